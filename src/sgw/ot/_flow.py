@@ -1,0 +1,122 @@
+"""A maximum flow over a list of matches, kept up to date as the list grows.
+
+Rows are the nodes 0..n-1 and columns the nodes n..n+m-1. Match `e` has the two half-edges `2e` (at its row)
+and `2e + 1` (at its column), linked into a list at each node. SciPy's `maximum_flow` takes only integer
+capacities and cannot resume.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sgw._kernels import kernel
+
+NONE = -1  # the end of a list; also a node that no search has reached
+ROOT = -2  # a node where a search began
+
+
+class Network(NamedTuple):
+    """The matches and their flow. Mass is counted in whole units, so that "full" is exact."""
+
+    size: np.ndarray  # the number of matches, as an array so that kernels can change it
+    node: np.ndarray  # by half-edge
+    following: np.ndarray  # by half-edge
+    flow: np.ndarray  # by match
+    head: np.ndarray  # by node
+    spare: np.ndarray  # by node
+    came_by: np.ndarray  # by node: the half-edge that the last search arrived by
+    queue: np.ndarray
+
+
+def whole_units(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the nodes' masses as integers, and the mass of one unit."""
+    most = min(a.sum(), b.sum())
+    unit = most / 2**40
+    return np.ceil(np.minimum(np.concatenate([a, b]), most) / unit).astype(np.int64), float(unit)
+
+
+def empty_network(capacity: np.ndarray, max_matches: int) -> Network:
+    """Return a network without matches."""
+    return Network(
+        np.zeros(1, np.int64),
+        np.empty(2 * max_matches, np.int64),
+        np.empty(2 * max_matches, np.int64),
+        np.empty(max_matches, np.int64),
+        np.full(len(capacity), NONE, np.int64),
+        capacity.copy(),
+        np.empty_like(capacity),
+        np.empty_like(capacity),
+    )
+
+
+@kernel
+def connect(network: Network, row: int, column_node: int, limit: int) -> None:
+    """Add a match, and send along it what both ends can spare, up to `limit`."""
+    match = network.size[0]
+    network.size[0] += 1
+    amount = min(network.spare[row], network.spare[column_node], limit)
+    network.flow[match] = amount
+    for side, node in enumerate((row, column_node)):
+        network.node[2 * match + side], network.following[2 * match + side] = node, network.head[node]
+        network.head[node] = 2 * match + side
+        network.spare[node] -= amount
+
+
+@kernel
+def connect_all(network: Network, rows: np.ndarray, column_nodes: np.ndarray, limits: np.ndarray) -> None:
+    """Add several matches."""
+    for match in range(len(rows)):
+        connect(network, rows[match], column_nodes[match], limits[match])
+
+
+@kernel
+def maximise(network: Network, n: int, is_open: np.ndarray) -> None:
+    """Make the flow maximal, and mark the open nodes: a new match adds flow iff both its ends are open."""
+    _, node_at, following, flow, head, spare, came_by, queue = network
+    side = 0
+    while side < 2:
+        # Breadth first from the side's nodes with spare mass: out by any match, back by one with flow.
+        n_queued = 0
+        for node in range(len(spare)):
+            came_by[node] = NONE
+            if (node >= n) == side and spare[node] > 0:
+                came_by[node], queue[n_queued] = ROOT, node
+                n_queued += 1
+        position, augmented = 0, False
+        while position < n_queued:
+            node = queue[position]
+            position += 1
+            outward = (node >= n) == side
+            if not outward and spare[node] > 0:
+                _augment(network, node)
+                augmented = True
+            half = head[node]
+            while half != NONE:
+                other = node_at[half ^ 1]
+                if came_by[other] == NONE and (outward or flow[half >> 1] > 0):
+                    came_by[other], queue[n_queued] = half, other
+                    n_queued += 1
+                half = following[half]
+        if not augmented:
+            for node in range(n * side, len(spare) if side else n):
+                is_open[node] = came_by[node] != NONE
+            side += 1
+
+
+@kernel
+def _augment(network: Network, end: int) -> None:
+    """Send what the path from a row with spare mass to the column `end` can take."""
+    amount, node = network.spare[end], end
+    while network.came_by[node] != ROOT:
+        half = network.came_by[node]
+        if half & 1:
+            amount = min(amount, network.flow[half >> 1])
+        node = network.node[half]
+    amount = min(amount, network.spare[node])
+    network.spare[node] -= amount
+    network.spare[end] -= amount
+    node = end
+    while network.came_by[node] != ROOT:
+        half = network.came_by[node]
+        network.flow[half >> 1] += -amount if half & 1 else amount
+        node = network.node[half]

@@ -1,0 +1,140 @@
+"""The Gibbs kernel with the potentials absorbed, so that an iteration needs products but no `exp`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sgw._kernels import kernel
+from sgw.ot._pattern import Pattern
+
+MAX_LOG_SCALE = 200.0  # far beyond any scale reached between absorptions, and its square is finite
+SHRINK = 1 - 1e-12  # keeps the marginals under their bounds in whatever order they are summed
+
+
+class Scaling(NamedTuple):
+    """The plan `diag(row_scale) K diag(exp(shift))`, with the best row scales for that shift."""
+
+    shift: np.ndarray
+    row_scale: np.ndarray
+    row_mass: np.ndarray
+    column_mass: np.ndarray
+
+
+class Plan(NamedTuple):
+    """A feasible plan `exp((f + g - cost) / epsilon)` on a pattern, with its marginals."""
+
+    values: np.ndarray
+    f: np.ndarray
+    g: np.ndarray
+    row_mass: np.ndarray
+    column_mass: np.ndarray
+
+
+class GibbsKernel:
+    """`K = exp((f + g - cost) / epsilon)` for the given `g` and the best `f <= gamma`, stored in `out`."""
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        cost: np.ndarray,
+        a: np.ndarray,
+        g: np.ndarray,
+        epsilon: float,
+        gamma: float,
+        out: np.ndarray,
+    ) -> None:
+        self.pattern, self.a, self.g, self.epsilon, self.values = pattern, a, g, epsilon, out
+        self.f = np.full(len(a), gamma)
+        pattern.map_chunks(lambda first, end: self._fill_rows(cost, gamma, first, end))
+        self.max_row_scale = np.exp(np.minimum((gamma - self.f) / epsilon, MAX_LOG_SCALE))
+        self.max_shift = (gamma - g) / epsilon
+
+    def _fill_rows(self, cost: np.ndarray, gamma: float, first: int, end: int) -> None:
+        """Make the rows' update in the log domain. NumPy's `exp` is vectorised; numba's is not."""
+        starts, lengths = self.pattern.starts, self.pattern.lengths
+        rows = first + np.flatnonzero(lengths[first:end])
+        entries = slice(starts[first], starts[end])
+        offsets, values = starts[rows] - starts[first], self.values[entries]
+        with np.errstate(all="ignore"):  # rows without mass, or with only infinite costs
+            np.subtract(self.g.take(self.pattern.indices[entries]), cost[entries], out=values)
+            peak = np.maximum.reduceat(values, offsets)
+            peak[np.isinf(peak)] = 0
+            values -= np.repeat(peak, lengths[rows])
+            values /= self.epsilon
+            np.exp(values, out=values)
+            log_full = np.log(self.a[rows] / np.add.reduceat(values, offsets))
+            usable = np.isfinite(log_full)
+            self.f[rows] = np.where(usable, np.minimum(self.epsilon * log_full - peak, gamma), gamma)
+            log_scale = np.where(usable, np.minimum(log_full, (gamma + peak) / self.epsilon), -np.inf)
+            values *= np.repeat(np.exp(log_scale), lengths[rows])
+
+    def scale(self, shift: np.ndarray) -> Scaling:
+        """Shift the columns' potentials (in units of epsilon) and fit the rows to them, in one pass."""
+        column_scale, row_scale, row_mass = np.exp(shift), np.empty_like(self.a), np.empty_like(self.a)
+        sums = self.pattern.column_sums(
+            _fit_rows, self.values, column_scale, self.a, self.max_row_scale, row_scale, row_mass
+        )
+        return Scaling(shift, row_scale, row_mass, sums * column_scale)
+
+    def column_potential(self, scaling: Scaling) -> np.ndarray:
+        """Return `g` with the shift absorbed."""
+        return self.g + self.epsilon * scaling.shift
+
+    def into_plan(self, scaling: Scaling, b: np.ndarray) -> Plan:
+        """Overwrite the kernel with the plan, scaling down any column that still exceeds its bound."""
+        over = scaling.column_mass > b
+        cut = SHRINK * np.divide(b, scaling.column_mass, out=np.ones_like(b), where=over)
+        row_mass = np.empty_like(self.a)
+        column_mass = self.pattern.column_sums(
+            _rescale, self.values, scaling.row_scale, np.exp(scaling.shift) * cut, row_mass
+        )
+        f = self.f + self.epsilon * np.log(scaling.row_scale)
+        g = self.column_potential(scaling) + self.epsilon * np.log(cut)
+        return Plan(self.values, f, g, row_mass, column_mass)
+
+
+@kernel
+def _fit_rows(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    first: int,
+    end: int,
+    sums: np.ndarray,
+    values: np.ndarray,
+    column_scale: np.ndarray,
+    a: np.ndarray,
+    max_row_scale: np.ndarray,
+    row_scale: np.ndarray,
+    row_mass: np.ndarray,
+) -> None:
+    for row in range(first, end):
+        total = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            total += values[entry] * column_scale[indices[entry]]
+        scale = max_row_scale[row] if total * max_row_scale[row] <= a[row] else a[row] / total
+        row_scale[row] = scale
+        row_mass[row] = scale * total
+        for entry in range(indptr[row], indptr[row + 1]):
+            sums[indices[entry]] += values[entry] * scale
+
+
+@kernel
+def _rescale(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    first: int,
+    end: int,
+    sums: np.ndarray,
+    values: np.ndarray,
+    row_scale: np.ndarray,
+    column_scale: np.ndarray,
+    row_mass: np.ndarray,
+) -> None:
+    for row in range(first, end):
+        total = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            value = values[entry] * row_scale[row] * column_scale[indices[entry]]
+            values[entry] = value
+            total += value
+            sums[indices[entry]] += value
+        row_mass[row] = total
