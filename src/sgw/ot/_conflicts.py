@@ -9,6 +9,7 @@ from sgw._progress import progress
 from sgw.ot._problem import Problem
 
 TESTS_PER_CALL = 200_000_000  # kernels return to Python this often, so that Ctrl-C is heard
+MATCHES_PER_GROUP = 256  # bounds the memory, however large the support
 FIRST_LOOK = 16  # most pairs fail against the first few matches
 QUOTA_GROWTH = 4
 
@@ -26,12 +27,20 @@ def compatible_pairs(
 ) -> Candidates:
     """Return the pairs of the mask `among` that conflict with none of the matches `(rows, columns)`."""
     pairs = np.flatnonzero(among)
-    found = Candidates(np.empty(len(pairs), np.uint32), np.empty(len(pairs), np.uint32), np.empty(len(pairs)))
-    left, right = problem.D1.take(rows, axis=1), problem.D2.take(columns, axis=1)
-    n_found, batch = 0, TESTS_PER_CALL // (len(rows) + 1)
-    for first in range(0, len(pairs), batch):
-        n_found = _screen(left, right, problem.rho, pairs[first : first + batch], n_found, *found)
-    return Candidates(*(array[:n_found] for array in found))
+    found = Candidates(np.empty(len(pairs), np.uint32), np.empty(len(pairs), np.uint32), np.zeros(len(pairs)))
+    n_pairs, n_groups = len(pairs), len(rows) // MATCHES_PER_GROUP + 1
+    batch = TESTS_PER_CALL // MATCHES_PER_GROUP
+    for group in range(n_groups):
+        left = problem.D1.take(rows[group::n_groups], axis=1)
+        right = problem.D2.take(columns[group::n_groups], axis=1)
+        n_kept = 0
+        for first in range(0, n_pairs, batch):
+            end = min(first + batch, n_pairs)
+            n_kept = _screen(left, right, problem.rho, first, end, n_kept, pairs, *found)
+        n_pairs = n_kept
+        if n_pairs == 0:
+            break
+    return Candidates(*(array[:n_pairs] for array in found))
 
 
 def complete(
@@ -44,7 +53,8 @@ def complete(
     row costs no more to test against than a single pair.
     """
     support = support.copy()
-    rows, columns, distortion = compatible_pairs(problem, *np.nonzero(support), among & ~support)
+    held_rows, held_columns = np.nonzero(support)
+    rows, columns, distortion = compatible_pairs(problem, held_rows, held_columns, among & ~support)
     order = np.lexsort((distortion if priority is None else -priority[rows, columns], rows))
     rows, columns, quota = rows[order], columns[order], 1
     while len(rows):
@@ -62,16 +72,19 @@ def _screen(
     left: np.ndarray,
     right: np.ndarray,
     rho: float,
+    first: int,
+    end: int,
+    n_kept: int,
     pairs: np.ndarray,
-    n_found: int,
     rows: np.ndarray,
     columns: np.ndarray,
     distortion: np.ndarray,
 ) -> int:
-    """Append the flat `pairs` that fit, given each row's and each column's distances to the matches."""
+    """Move up the flat `pairs` that fit, given each row's and each column's distances to the matches."""
     m, n_matches = right.shape
     gaps, row = np.empty(n_matches), 0
-    for pair in pairs:
+    for index in range(first, end):
+        pair = pairs[index]
         while pair >= (row + 1) * m:
             row += 1
         column = pair - row * m
@@ -87,9 +100,10 @@ def _screen(
             gaps[match] = gap
             n_conflicts += abs(gap) > rho
         if not n_conflicts:
-            rows[n_found], columns[n_found], distortion[n_found] = row, column, np.dot(gaps, gaps)
-            n_found += 1
-    return n_found
+            pairs[n_kept], rows[n_kept], columns[n_kept] = pair, row, column
+            distortion[n_kept] = distortion[index] + np.dot(gaps, gaps)
+            n_kept += 1
+    return n_kept
 
 
 @kernel

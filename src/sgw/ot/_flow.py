@@ -11,6 +11,7 @@ import numpy as np
 
 from sgw._kernels import kernel
 
+FULL_FLOW = 2**40  # the smaller of the two total masses, in whole units
 NONE = -1  # the end of a list; also a node that no search has reached
 ROOT = -2  # a node where a search began
 
@@ -31,7 +32,7 @@ class Network(NamedTuple):
 def whole_units(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the nodes' masses as integers, and the mass of one unit."""
     most = min(a.sum(), b.sum())
-    unit = most / 2**40
+    unit = most / FULL_FLOW
     return np.ceil(np.minimum(np.concatenate([a, b]), most) / unit).astype(np.int64), float(unit)
 
 

@@ -78,8 +78,8 @@ def supervised_gromov_wasserstein(
         A non-negative n x m coupling to start from, for `search="mass"`. The support is then built once,
         without randomness: it keeps as much of this coupling as it can, and is completed within `allowed`.
     n_starts
-        The effort of the search. For `"mass"` it is the number of random starts (by default 128, falling
-        to 16 on large problems); for `"gvc"`, the number of covers (by default 10). Unused with `init`.
+        The effort of the search. For `"mass"` it is the number of random starts (by default 256, falling
+        to 32 on large problems); for `"gvc"`, the number of covers (by default 10). Unused with `init`.
     rng
         The seed or generator of the search. The result does not depend on the number of threads.
     max_iter

@@ -23,6 +23,10 @@ class Matches(NamedTuple):
         """Return the matches picked by a mask or by indices."""
         return Matches(self.rows[which], self.columns[which], self.flow[which])
 
+    def transposed(self) -> "Matches":
+        """Swap the two sides."""
+        return Matches(self.columns, self.rows, self.flow)
+
 
 class Grower:
     """Adds, again and again, the match of least distortion among those that raise the maximum flow."""
@@ -96,15 +100,16 @@ def _extend(
         else:
             row_open[row], column_open[column] = network.spare[row] > 0, network.spare[n + column] > 0
         n_tests += n_left
-        n_kept, least = np.uint64(0), np.inf
+        n_kept, least = 0, np.inf
         for pair in range(n_left):
             k, j = rows[pair], columns[pair]
             gap = D1[row, k] - D2[column, j]
             total = score[pair] + gap * gap
             keep = (abs(gap) <= rho) & row_open[k] & column_open[j]
-            rows[n_kept], columns[n_kept], score[n_kept] = k, j, total
+            slot = np.uint64(n_kept)  # always written, so that there is no branch to mispredict
+            rows[slot], columns[slot], score[slot] = k, j, total
             if keep & (total < least):
-                best, least = np.int64(n_kept), total
-            n_kept += np.uint64(keep)
-        n_left = np.int64(n_kept)
+                best, least = n_kept, total
+            n_kept += keep
+        n_left = n_kept
     return n_left

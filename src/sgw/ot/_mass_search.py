@@ -1,33 +1,30 @@
-"""Search for the conflict-free support that carries most mass: grow from many seeds, then rework the best."""
+"""Search for the support that carries most mass: grow from many pairs, then rework the best outcomes."""
 
-from typing import NamedTuple
+from collections import Counter
+from functools import partial
 
 import numpy as np
 
-from sgw._kernels import n_threads, thread_map
+from sgw._kernels import kernel, thread_map
 from sgw._progress import progress
 from sgw.ot._conflicts import complete
+from sgw.ot._flow import FULL_FLOW
 from sgw.ot._growth import NO_LIMIT, Grower, Matches
 from sgw.ot._problem import Problem
 
-CULL = 2  # each stage keeps one contender in this many
-REWORKS = 2
+FIRST_CULL = 8  # one start in this many is reworked; each later stage keeps half
 N_FINALISTS = 2
-DROPPED_SHARE = (0.05, 0.5)
-NOISE = 0.5
-MASS_RESOLUTION = 2**20  # in flow units: masses closer than a millionth are compared by distortion
-
-
-class Contender(NamedTuple):
-    """A set of matches, with a generator of its own so that the order of the threads cannot matter."""
-
-    matches: Matches
-    rng: np.random.Generator
+PAIRS_PER_TASK = 1_000_000  # a thread regrows about this many pairs' worth before Ctrl-C can stop it
+STARTS_PER_TICK = 16
+REGION_CHANCE = 0.15  # of a rework dropping a region rather than forcing a match
+REGION_SHARE = (0.05, 0.5)
+NOISE = 2.0  # a rework multiplies scores by up to 1 + NOISE, or it would undo little
+MASS_RESOLUTION = 2**20  # in flow units: masses closer than a millionth are compared by objective
 
 
 def default_n_starts(problem: Problem) -> int:
     """Return an effort that keeps large problems affordable."""
-    return int(np.clip(3e6 / problem.allowed.sum(), 16, 128))
+    return int(np.clip(1e7 / problem.allowed.sum(), 32, 256))
 
 
 def search_by_mass(
@@ -36,105 +33,111 @@ def search_by_mass(
     """Return a maximal support, and a plan on it."""
     grower = Grower(problem)
     chance = np.outer(problem.a / problem.a.max(), problem.b / problem.b.max()) * problem.allowed
-    seeds = rng.choice(chance.size, n_starts, p=chance.ravel() / chance.sum())
-    generators = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=n_starts)]
+    pairs = rng.choice(chance.size, n_starts, p=chance.ravel() / chance.sum())
+    starts = list(zip(pairs, rng.integers(2**63, size=n_starts), strict=True))
+    contenders: list[_Contender] = []
+    for first in progress(range(0, n_starts, STARTS_PER_TICK), "Growing supports"):
+        batch = starts[first : first + STARTS_PER_TICK]
+        contenders += thread_map(lambda start: _Contender(grower, *start), batch)
 
-    def sprout(index: int) -> Contender:
-        row, column = np.divmod(seeds[index : index + 1], len(problem.b))
-        return Contender(grower.grow(Matches(row, column, np.array([NO_LIMIT]))), generators[index])
-
-    contenders = thread_map(sprout, range(n_starts))
-    stages = []
-    size = n_starts
-    while size > N_FINALISTS or not stages:
-        size = max(size // CULL, min(N_FINALISTS, size))
-        stages.append(size)
-    for size in progress(stages, "Searching for a support"):
-        contenders = sorted(contenders, key=lambda c: _rank(grower, c.matches))[:size]
-        n = REWORKS * n_starts // size
-        contenders = thread_map(lambda c: _rework(grower, c, n), contenders)
-    best = min((contender.matches for contender in contenders), key=lambda m: _rank(grower, m))
+    schedule = _schedule(n_starts, max(PAIRS_PER_TASK // chance.size, 1))
+    for size, n_reworks in progress(schedule, "Reworking supports"):
+        if size < len(contenders):
+            contenders = _best_first(contenders)[:size]
+        thread_map(partial(_Contender.rework, n_rounds=n_reworks), contenders)
+    best = _best_first(contenders)[0].best
     plan = np.zeros(problem.allowed.shape)
     plan[best.rows, best.columns] = best.flow * grower.unit
     return complete(problem, plan > 0, problem.allowed), plan
+
+
+def _schedule(n_starts: int, per_task: int) -> list[tuple[int, int]]:
+    """List short tasks as (contenders kept, reworks of each): each stage shares out `n_starts` reworks."""
+    sizes = [max(n_starts // FIRST_CULL, N_FINALISTS)]
+    while sizes[-1] > N_FINALISTS:
+        sizes.append(max(sizes[-1] // 2, N_FINALISTS))
+    tasks = []
+    for size in sizes:
+        total = max(n_starts // size, 1)
+        tasks += [(size, min(per_task, total - done)) for done in range(0, total, per_task)]
+    return tasks
+
+
+def _best_first(contenders: list["_Contender"]) -> list["_Contender"]:
+    """Order by mass, and equal masses by objective."""
+    shared = Counter(_mass(contender.best) for contender in contenders)
+    return sorted(
+        contenders, key=lambda c: (-_mass(c.best), c.objective() if shared[_mass(c.best)] > 1 else 0)
+    )
 
 
 def _mass(matches: Matches) -> int:
     return round(int(matches.flow.sum()) / MASS_RESOLUTION)
 
 
-def _rank(grower: Grower, matches: Matches) -> tuple[int, float]:
-    """Order by mass, most first, and then by the objective."""
-    problem, (rows, columns, flow) = grower.problem, matches
-    mass = flow * grower.unit
-    gaps = problem.D1[rows].take(rows, axis=1) - problem.D2[columns].take(columns, axis=1)
-    per_unit = np.einsum("ef,ef,f->e", gaps, gaps, mass) / 2 + problem.cost[rows, columns]
-    return -_mass(matches), float((per_unit * mass).sum())
+class _Contender:
+    """A local search from one pair. It has its own generator, so the order of the threads cannot matter."""
+
+    def __init__(self, grower: Grower, pair: int, seed: int) -> None:
+        self.grower, self.problem, self.rng = grower, grower.problem, np.random.default_rng(seed)
+        row, column = np.divmod([pair], len(self.problem.b))
+        self.best = self.matches = grower.grow(Matches(row, column, np.array([NO_LIMIT])))
+
+    def objective(self) -> float:
+        """Return the distortion and linear cost of the best flow so far."""
+        problem, (rows, columns, flow) = self.problem, self.best
+        mass = flow * self.grower.unit
+        gaps = problem.D1[rows].take(rows, axis=1) - problem.D2[columns].take(columns, axis=1)
+        per_unit = np.einsum("ef,ef,f->e", gaps, gaps, mass) / 2 + problem.cost[rows, columns]
+        return float((per_unit * mass).sum())
+
+    def rework(self, n_rounds: int) -> None:
+        """Disturb the matches and grow them again, keeping each outcome that is not much worse."""
+        for _ in range(n_rounds):
+            if self.best.flow.sum() >= FULL_FLOW:
+                return
+            # Both moves are written for the rows, and serve the columns by transposing.
+            flip = self.rng.random() < 0.5
+            problem = self.problem.transposed() if flip else self.problem
+            move = _drop_region if self.rng.random() < REGION_CHANCE else _force_match
+            kept = move(problem, self.matches.transposed() if flip else self.matches, self.rng)
+            trial = self.grower.grow(kept.transposed() if flip else kept, self.rng, NOISE)
+            # Losing up to a typical match's mass lets the search leave a local optimum.
+            setback = self.rng.random() / len(self.matches.flow)
+            if _mass(trial) >= _mass(self.matches) * (1 - setback):
+                self.matches = trial
+                self.best = max(self.best, trial, key=_mass)
 
 
-def _rework(grower: Grower, contender: Contender, n_rounds: int) -> Contender:
-    """Drop a region and grow again, keeping the outcome unless it carries less."""
-    problem, (matches, rng) = grower.problem, contender
-    for _ in range(n_rounds):
-        size = len(matches.rows)
-        kind = rng.integers(KINDS)
-        i, j = rng.integers(len(problem.a)), rng.integers(len(problem.b))
-        if kind == 0:
-            order = np.argsort(problem.D1[i, matches.rows])
-        elif kind == 1:
-            order = np.argsort(problem.D2[j, matches.columns])
-        if kind < 2:
-            kept = matches.subset(
-                rng.permutation(order[min(int(size * rng.uniform(*DROPPED_SHARE)) + 1, size - 1) :])
-            )
-        else:
-            spare = grower.capacity - np.bincount(
-                np.concatenate([matches.rows, matches.columns + len(problem.a)]),
-                np.tile(matches.flow, 2),
-                len(grower.capacity),
-            )
-            side = rng.integers(2)
-            D1, D2, r, c, al, sp = (
-                (
-                    problem.D1,
-                    problem.D2,
-                    matches.rows,
-                    matches.columns,
-                    problem.allowed,
-                    spare[: len(problem.a)],
-                )
-                if side
-                else (
-                    problem.D2,
-                    problem.D1,
-                    matches.columns,
-                    matches.rows,
-                    problem.allowed.T,
-                    spare[len(problem.a) :],
-                )
-            )
-            i = np.argmax(sp * rng.random(len(sp)))
-            clash = np.abs(D2.take(c, axis=1) - D1[i, r]) > problem.rho
-            so = spare[len(problem.a) :] if side else spare[: len(problem.a)]
-            loss = (
-                (clash @ matches.flow + 1.0) * (1 + rng.random(len(D2)) * FN)
-                + 1e15 * ~al[i]
-                + 1e14 * (so <= 0) * (kind == 2)
-            )
-            j = np.argmin(loss)
-            if not al[i, j]:
-                continue
-            kept = matches.subset(rng.permutation(np.flatnonzero(~clash[j])))
-            if not side:
-                i, j = j, i
-            kept = Matches(
-                np.append(i, kept.rows), np.append(j, kept.columns), np.append(NO_LIMIT, kept.flow)
-            )
-        trial = grower.grow(kept, rng, NOISE)
-        if _mass(trial) >= _mass(matches):
-            matches = trial
-    return Contender(matches, rng)
+def _drop_region(problem: Problem, matches: Matches, rng: np.random.Generator) -> Matches:
+    """Drop the matches nearest to a random row."""
+    size = len(matches.rows)
+    nearest_first = np.argsort(problem.D1[rng.integers(len(problem.a)), matches.rows], kind="stable")
+    n_dropped = min(int(size * rng.uniform(*REGION_SHARE)) + 1, size - 1)
+    # Shuffled, so that the first few matches, which screening tries first, are spread out.
+    return matches.subset(rng.permutation(nearest_first[n_dropped:]))
 
 
-KINDS = 4
-FN = 1.0
+def _force_match(problem: Problem, matches: Matches, rng: np.random.Generator) -> Matches:
+    """Match a row that has spare mass where that displaces little, and drop the matches it displaces."""
+    spare = problem.a / problem.max_mass * FULL_FLOW - np.bincount(matches.rows, matches.flow, len(problem.a))
+    row = np.argmax(np.where(problem.allowed.any(axis=1), spare * rng.random(len(spare)), -np.inf))
+    columns = np.flatnonzero(problem.allowed[row])
+    from_row, displaced = problem.D1[row, matches.rows], np.zeros(len(problem.b), np.int64)
+    _displaced_flow(from_row, problem.D2, problem.rho, matches.columns, matches.flow, displaced)
+    column = columns[np.argmin((displaced[columns] + 1) * (1 + NOISE * rng.random(len(columns))))]
+    fits = np.abs(from_row - problem.D2[column, matches.columns]) <= problem.rho
+    fits &= (matches.rows != row) | (matches.columns != column)
+    rows, columns, flow = matches.subset(rng.permutation(np.flatnonzero(fits)))
+    return Matches(np.append(row, rows), np.append(column, columns), np.append(NO_LIMIT, flow))
+
+
+@kernel
+def _displaced_flow(
+    from_row: np.ndarray, D2: np.ndarray, rho: float, columns: np.ndarray, flow: np.ndarray, out: np.ndarray
+) -> None:
+    """Add up, for each column as the row's partner, the flow of the matches in conflict with that pair."""
+    for match in range(len(flow)):
+        distance, amount, from_column = from_row[match], flow[match], D2[columns[match]]
+        for column in range(len(out)):
+            out[column] += amount * (abs(distance - from_column[column]) > rho)

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Problem(NamedTuple):
-    """Checked, contiguous float64 inputs. The pairs (i, j) and (k, l) conflict if `|D1[i, k] - D2[j, l]| > rho`."""
+    """Checked float64 inputs. The pairs (i, j) and (k, l) conflict if `|D1[i, k] - D2[j, l]| > rho`."""
 
     D1: np.ndarray
     D2: np.ndarray
@@ -15,6 +15,10 @@ class Problem(NamedTuple):
     rho: float
     allowed: np.ndarray  # false too wherever a mass is zero or the cost infinite
     cost: np.ndarray  # zero outside `allowed`
+
+    def transposed(self) -> "Problem":
+        """Swap the two sides."""
+        return Problem(self.D2, self.D1, self.b, self.a, self.rho, self.allowed.T, self.cost.T)
 
     @property
     def max_mass(self) -> float:

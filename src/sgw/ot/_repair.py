@@ -7,8 +7,10 @@ from sgw.ot._conflicts import complete
 from sgw.ot._growth import NO_LIMIT, Grower, Matches
 from sgw.ot._problem import Problem
 
-NEGLIGIBLE = 1e-3  # an entropic plan's tails hold about this share of it, yet would rule out much
-MAX_CONTESTED = 12_000  # choosing among the heaviest entries is quadratic in their number
+NEGLIGIBLE = 1e-3  # an entropic plan's far tails weigh next to nothing, yet would rule out much
+# Both are quadratic in their number of entries. Peeling more than the heaviest keeps no more mass.
+PEELED_PER_POINT = 2
+MAX_CONTESTED = 20_000
 
 
 def support_from_coupling(problem: Problem, coupling: np.ndarray) -> np.ndarray:
@@ -32,7 +34,7 @@ def support_from_coupling(problem: Problem, coupling: np.ndarray) -> np.ndarray:
 
 
 def _without_tail(coupling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """List the entries, heaviest first, but for those that are a negligible share of both their row and column."""
+    """List the entries, heaviest first, but for those negligible in both their row and their column."""
     rows, columns = np.nonzero(coupling)
     weights = coupling[rows, columns]
     bulk = weights >= NEGLIGIBLE * np.minimum(coupling.max(axis=1)[rows], coupling.max(axis=0)[columns])
@@ -48,7 +50,9 @@ def _heavy_compatible_subset(
     geometry = problem.D1, problem.D2, problem.rho
     # Whole numbers, so that an entry's conflicts cancel to exactly zero.
     units = np.ceil(weights / weights.max(initial=0) * 2**30).astype(np.int64)
-    survives = _peel(*geometry, rows.copy(), columns.copy(), units)
+    heavy = slice(PEELED_PER_POINT * (len(problem.a) + len(problem.b)))
+    survives = np.zeros(len(rows), dtype=bool)
+    survives[heavy] = _peel(*geometry, rows[heavy].copy(), columns[heavy].copy(), units[heavy])
     orders = np.argsort(~survives, kind="stable"), np.arange(len(rows))
     subsets = [order[_take_in_order(*geometry, rows[order], columns[order])] for order in orders]
     return max(subsets, key=lambda subset: units[subset].sum())
@@ -58,7 +62,7 @@ def _heavy_compatible_subset(
 def _take_in_order(
     D1: np.ndarray, D2: np.ndarray, rho: float, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """Mark each pair that fits all the marked ones before it."""
+    """Mark each pair that fits all the marked ones before it. Overwrites `rows` and `columns`."""
     taken = np.empty(len(rows), np.bool_)
     n_taken = 0
     for pair in range(len(rows)):
@@ -78,7 +82,7 @@ def _take_in_order(
 def _peel(
     D1: np.ndarray, D2: np.ndarray, rho: float, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Drop the pair that conflicts with most weight until none conflicts; mark the survivors."""
+    """Mark what survives dropping the most conflicted pair in turn. Overwrites `rows` and `columns`."""
     size = len(rows)
     against, identity, survives = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_)
     for pair in range(size):

@@ -115,7 +115,7 @@ def supervised_ot(
 
 def _cost_matrix(cost: Any) -> Any:
     """Return a float array, or a CSR matrix of floats with sorted, distinct entries."""
-    matrix = cost if sparse.issparse(cost) else _checks.real_array(cost, "cost")
+    matrix: Any = cost if sparse.issparse(cost) else _checks.real_array(cost, "cost")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"`cost` has shape {matrix.shape}. Pass a matrix with at least one row and column.")
     if not sparse.issparse(matrix):

@@ -1,17 +1,20 @@
 """The paper's Algorithm 1: greedy vertex covers of the conflict graph, which is never built."""
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
-from sgw._kernels import kernel, thread_map
+from sgw._kernels import kernel, n_threads, thread_map
 from sgw._progress import progress
 from sgw.ot._conflicts import TESTS_PER_CALL, complete
 from sgw.ot._problem import Problem
 
 DEFAULT_N_COVERS = 10
+RANKED_TESTS_PER_CALL = 5 * TESTS_PER_CALL
+CACHE_LINE = 64
 LANES = 64  # rows are padded to whole vector loops
 
 
@@ -30,16 +33,17 @@ def search_by_cover(problem: Problem, n_covers: int, rng: np.random.Generator) -
     """Return the complement of the minimal cover that lets most mass through."""
     ranked = rank_distances(problem)
     degrees = conflict_degrees(ranked, problem.allowed)
-    covers = [_Cover(ranked, degrees, seed) for seed in rng.integers(2**63, size=n_covers)]
+    seeds = rng.integers(2**63, size=n_covers)
     best, most = problem.allowed, -1
-    for first in progress(range(0, n_covers, 16), "Covering conflicts"):
-        batch = covers[first : first + 16]
-        while not all(thread_map(_Cover.advance, batch)):
-            pass
-        for cover in batch:
+    for first in progress(range(0, n_covers, n_threads()), "Trying covers"):
+        covers = [_Cover(ranked, degrees, seed) for seed in seeds[first : first + n_threads()]]
+        for _ in progress(count(), "Covering conflicts"):
+            if all(thread_map(_Cover.advance, covers)):
+                break
+        for cover in covers:
             # Giving back every vertex that fits is what trims the cover to a minimal one.
-            support = complete(problem, cover.uncovered(), problem.allowed)
-            mass = _flow_value(support, problem.a, problem.b)
+            support = complete(problem, cover.degrees[:, : len(problem.b)] >= 0, problem.allowed)
+            mass = flow_value(support, problem.a, problem.b)
             if mass > most:
                 best, most = support, mass
     return best
@@ -54,7 +58,7 @@ def rank_distances(problem: Problem) -> RankedDistances:
     own_levels, own_rank = np.unique(problem.D1, return_inverse=True)
     low, high = _ranges_within(own_levels, levels, problem.rho)
     own_rank = own_rank.reshape(problem.D1.shape)
-    return RankedDistances(padded, low[own_rank], high[own_rank])
+    return RankedDistances(_aligned_copy(padded), low[own_rank], high[own_rank])
 
 
 def conflict_degrees(ranked: RankedDistances, allowed: np.ndarray) -> np.ndarray:
@@ -79,24 +83,25 @@ class _Cover:
     """One greedy cover, built in short runs so that Ctrl-C is heard."""
 
     def __init__(self, ranked: RankedDistances, degrees: np.ndarray, seed: int) -> None:
-        self.ranked, self.first_degrees, self.rng = ranked, degrees, np.random.default_rng(seed)
-        self.degrees: np.ndarray | None = None
+        self.ranked, self.degrees, self.rng = ranked, _aligned_copy(degrees), np.random.default_rng(seed)
 
     def advance(self) -> bool:
         """Cover some more vertices; return whether no conflict is left."""
-        if self.degrees is None:
-            self.degrees = self.first_degrees.copy()
         size = self.degrees.size
-        draws = self.rng.random(min(10 * TESTS_PER_CALL // size + 1, size))
+        draws = self.rng.random(min(RANKED_TESTS_PER_CALL // size + 1, size))
         return bool(_cover_vertices(*self.ranked, self.degrees, self.degrees.max(axis=1), draws))
 
-    def uncovered(self) -> np.ndarray:
-        """Return the mask of the vertices left, and free the memory."""
-        degrees, self.degrees = self.degrees, None
-        return np.ascontiguousarray(degrees[:, : len(self.ranked.rank)] >= 0)
+
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    """Copy to the start of a cache line, so that no vector load or store straddles two."""
+    buffer = np.empty(array.nbytes + CACHE_LINE, np.uint8)
+    offset = -buffer.ctypes.data % CACHE_LINE
+    aligned = buffer[offset : offset + array.nbytes].view(array.dtype).reshape(array.shape)
+    aligned[...] = array
+    return aligned
 
 
-def _flow_value(support: np.ndarray, a: np.ndarray, b: np.ndarray) -> int:
+def flow_value(support: np.ndarray, a: np.ndarray, b: np.ndarray) -> int:
     """Return the most mass that the support carries, in units of 2**-30 of the smaller total."""
     (n, m), most = support.shape, min(a.sum(), b.sum())
     rows, columns = np.nonzero(support)
