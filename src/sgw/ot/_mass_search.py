@@ -16,6 +16,7 @@ FIRST_CULL = 8  # one start in this many is reworked; each later stage keeps hal
 N_FINALISTS = 2
 PAIRS_PER_TASK = 1_000_000  # a thread regrows about this many pairs' worth before Ctrl-C can stop it
 STARTS_PER_TICK = 16
+BASE_LOSS = 3  # in typical matches; without it a column that displaces nothing would always win
 REGION_CHANCE = 0.15  # of a rework dropping a region rather than forcing a match
 REGION_SHARE = (0.05, 0.5)
 NOISE = 2.0  # a rework multiplies scores by up to 1 + NOISE, or it would undo little
@@ -125,7 +126,8 @@ def _force_match(problem: Problem, matches: Matches, rng: np.random.Generator) -
     columns = np.flatnonzero(problem.allowed[row])
     from_row, displaced = problem.D1[row, matches.rows], np.zeros(len(problem.b), np.int64)
     _displaced_flow(from_row, problem.D2, problem.rho, matches.columns, matches.flow, displaced)
-    column = columns[np.argmin((displaced[columns] + 1) * (1 + NOISE * rng.random(len(columns))))]
+    loss = displaced[columns] + BASE_LOSS * matches.flow.mean()
+    column = columns[np.argmin(loss * (1 + NOISE * rng.random(len(columns))))]
     fits = np.abs(from_row - problem.D2[column, matches.columns]) <= problem.rho
     fits &= (matches.rows != row) | (matches.columns != column)
     rows, columns, flow = matches.subset(rng.permutation(np.flatnonzero(fits)))

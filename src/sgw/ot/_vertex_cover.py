@@ -36,9 +36,9 @@ def search_by_cover(problem: Problem, n_covers: int, rng: np.random.Generator) -
     seeds = rng.integers(2**63, size=n_covers)
     best, most = problem.allowed, -1
     for first in progress(range(0, n_covers, n_threads()), "Trying covers"):
-        covers = [_Cover(ranked, degrees, seed) for seed in seeds[first : first + n_threads()]]
+        covers = [Cover(ranked, degrees, seed) for seed in seeds[first : first + n_threads()]]
         for _ in progress(count(), "Covering conflicts"):
-            if all(thread_map(_Cover.advance, covers)):
+            if all(thread_map(Cover.advance, covers)):
                 break
         for cover in covers:
             # Giving back every vertex that fits is what trims the cover to a minimal one.
@@ -58,7 +58,7 @@ def rank_distances(problem: Problem) -> RankedDistances:
     own_levels, own_rank = np.unique(problem.D1, return_inverse=True)
     low, high = _ranges_within(own_levels, levels, problem.rho)
     own_rank = own_rank.reshape(problem.D1.shape)
-    return RankedDistances(_aligned_copy(padded), low[own_rank], high[own_rank])
+    return RankedDistances(aligned_copy(padded), low[own_rank], high[own_rank])
 
 
 def conflict_degrees(ranked: RankedDistances, allowed: np.ndarray) -> np.ndarray:
@@ -79,20 +79,20 @@ def conflict_degrees(ranked: RankedDistances, allowed: np.ndarray) -> np.ndarray
     return degrees
 
 
-class _Cover:
+class Cover:
     """One greedy cover, built in short runs so that Ctrl-C is heard."""
 
     def __init__(self, ranked: RankedDistances, degrees: np.ndarray, seed: int) -> None:
-        self.ranked, self.degrees, self.rng = ranked, _aligned_copy(degrees), np.random.default_rng(seed)
+        self.ranked, self.degrees, self.rng = ranked, aligned_copy(degrees), np.random.default_rng(seed)
 
-    def advance(self) -> bool:
+    def advance(self, max_vertices: int | None = None) -> bool:
         """Cover some more vertices; return whether no conflict is left."""
         size = self.degrees.size
-        draws = self.rng.random(min(RANKED_TESTS_PER_CALL // size + 1, size))
+        draws = self.rng.random(max_vertices or min(RANKED_TESTS_PER_CALL // size + 1, size))
         return bool(_cover_vertices(*self.ranked, self.degrees, self.degrees.max(axis=1), draws))
 
 
-def _aligned_copy(array: np.ndarray) -> np.ndarray:
+def aligned_copy(array: np.ndarray) -> np.ndarray:
     """Copy to the start of a cache line, so that no vector load or store straddles two."""
     buffer = np.empty(array.nbytes + CACHE_LINE, np.uint8)
     offset = -buffer.ctypes.data % CACHE_LINE
