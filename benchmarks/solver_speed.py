@@ -26,6 +26,7 @@ from sgw.ot import _vertex_cover, supervised_gromov_wasserstein, supervised_ot
 from sgw.ot._problem import Problem
 
 OCTOPUS_RHO = 0.2
+POT_STEPS = 1  # run to convergence it takes minutes at 300 points, so its time here is a lower bound
 
 # A set-up builds its inputs and compiles, and returns the work to be timed. That returns a remark.
 Work = Callable[[], str]
@@ -124,7 +125,8 @@ def pot_solve(size: int) -> Work:
 
     warnings.simplefilter("ignore")
     D1, D2 = spirals(size)
-    return lambda: f"mass {entropic_partial_gromov_wasserstein(D1, D2, reg=0.01, m=0.8).sum():.3f}"
+    solve = partial(entropic_partial_gromov_wasserstein, D1, D2, reg=0.01, m=0.8, numItermax=POT_STEPS)
+    return lambda: f"mass {solve().sum():.3f}, stopped after {POT_STEPS} outer step"
 
 
 def init_solve() -> Work:
@@ -139,10 +141,12 @@ def init_solve() -> Work:
     return lambda: f"mass {solve(init=init).mass:.3f}"
 
 
-def sparse_solve(size: int) -> Work:
+def sparse_solve(size: int, ordered: bool) -> Work:
     """Give each point its 20 nearest on the other side, where a quarter of the points are displaced."""
     x, y = np.random.default_rng(0).random((2, size, 3))
     y[: size // 4] += 0.5
+    if ordered:  # neighbours in space become neighbours in memory
+        x, y = x[KDTree(x).indices], y[KDTree(y).indices]
     tree, parts = KDTree(y), []
     for block in np.array_split(x, 100):
         distances, columns = tree.query(block, 20, workers=-1)
@@ -198,8 +202,9 @@ def main() -> None:
     if args.only in (None, "init"):
         report("300 x 300 from `init`, 15 allowed a row", init_solve, 10)
     if args.only in (None, "sparse"):
-        for size in (10_000, 100_000, 1_000_000):
-            report(f"sOT, {size:,} a side, 20 entries a row", partial(sparse_solve, size))
+        for size in (100_000, 1_000_000):
+            for order in ("ordered", "shuffled"):
+                report(f"sOT, {size:,} a side, {order}", partial(sparse_solve, size, order == "ordered"))
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ def supervised_ot(
     cost
         The n x m matrix :math:`C`. `inf` forbids a pair. In a sparse matrix an absent entry forbids it
         too, and a stored zero is a cost of zero. CSR with sorted indices is read without a copy.
+        A very large one is solved faster if rows that share columns, and those columns, lie together.
     a, b
         The most mass that each row and each column may carry. Their totals may differ. By default
         each side has equal masses that sum to 1.
