@@ -1,0 +1,165 @@
+"""Arguments that name cells: priors, and the user's own landmarks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sgw._input import checks
+from sgw._input.matrix import Matrix, dense
+from sgw._input.sides import Side
+from sgw.geometry.space import MOST_LANDMARKS, Layout
+from sgw.ot._checks import count
+
+FEWEST_LANDMARKS = 3
+
+
+def find_rows(side: Side, cells: Any, argument: str) -> np.ndarray:
+    """Return the rows in the side's object of cells given by name, by position or as a mask."""
+    names, cells = pd.Index(side.adata.obs_names), np.asarray(cells)
+    if cells.dtype == bool and cells.shape == names.shape:
+        return np.flatnonzero(cells)
+    if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iuUOT"):
+        raise TypeError(f"`{argument}` must give cells by name, by position, or as a mask of {len(names)}.")
+    if cells.dtype.kind in "iu" or not cells.size:
+        if ((cells < 0) | (cells >= len(names))).any():
+            raise ValueError(
+                f"`{argument}` has a position outside `{side.argument}`. Pass 0 to {len(names) - 1}."
+            )
+        return cells.astype(int)
+    rows = names.get_indexer_for(cells)
+    if len(rows) != len(cells):
+        raise ValueError(f"`{argument}` names a cell that `{side.argument}` has twice. Pass its position.")
+    if (rows < 0).any():
+        checks.existing(
+            str(cells[rows < 0][0]), names[: checks.KEYS_LISTED + 1], argument, f"{side.argument}.obs_names"
+        )
+    return rows
+
+
+def read_pairs(sides: list[Side], pairs: Any, roots: Any) -> list[np.ndarray]:
+    """Return, for each side after the first, the known pairs as positions within the two sides."""
+    groups = [("pairs", pair, 2) for pair in ([] if pairs is None else _listed(pairs, "pairs"))]
+    groups += [] if roots is None else [("roots", roots, len(sides))]
+    known: list[list[tuple[int, int]]] = [[] for _ in sides[1:]]
+    for argument, group, size in groups:
+        cells = _listed(group, argument)
+        if len(cells) != size:
+            raise ValueError(f"`{argument}` holds {group!r}. Pass {size} cells there, one of each side.")
+        positions = _positions_by_side(sides, cells, argument)
+        if len(positions) != size or 0 not in positions:
+            raise ValueError(
+                f"`{argument}` holds {group!r}. Pass cells of different batches, one of the reference."
+            )
+        for index in positions.keys() - {0}:
+            known[index - 1].append((positions[0], positions[index]))
+    return [np.array(own, int).reshape(-1, 2) for own in known]
+
+
+def _listed(value: Any, argument: str) -> list[Any]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        example = "[(cell1, cell2), ...]" if argument == "pairs" else "(cell1, cell2)"
+        raise TypeError(f"`{argument}` holds {value!r}. Pass `{example}`, by name or position.")
+    return list(value.to_numpy() if isinstance(value, pd.DataFrame) else value)
+
+
+def _positions_by_side(sides: list[Side], cells: list[Any], argument: str) -> dict[int, int]:
+    if sides[0].batch is None:
+        return {index: find_rows(side, [cells[index]], argument)[0] for index, side in enumerate(sides)}
+    rows = [find_rows(sides[0], [cell], argument)[0] for cell in cells]
+    return {
+        index: int(np.searchsorted(side.rows, row))
+        for row in rows
+        for index, side in enumerate(sides)
+        if row in side.rows
+    }
+
+
+def read_classes(sides: list[Side], labels: Any) -> list[np.ndarray] | None:
+    """Return the known labels as codes that all sides share, -1 where missing."""
+    if labels is None:
+        return None
+    keys = checks.one_a_side(labels, len(sides), "labels")
+    columns = [side.column(key, "labels").to_numpy(object) for side, key in zip(sides, keys, strict=True)]
+    codes, names = pd.factorize(np.concatenate(columns))
+    if len(names) > MOST_LANDMARKS:
+        raise ValueError(
+            f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
+        )
+    classes = np.split(codes, np.cumsum([len(own) for own in columns])[:-1])
+    if not any((np.intersect1d(classes[0], own) >= 0).any() for own in classes[1:]):
+        shown = " against ".join(str(pd.Series(own).dropna().unique()[:5].tolist()) for own in columns[:2])
+        raise ValueError(
+            f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
+        )
+    return classes
+
+
+def read_layouts(
+    sides: list[Side], downsample: Any, n_landmarks: Any, n_neighbors: Any, landmarks: Any, geodesics: Any
+) -> list[Layout]:
+    """Check how landmarks are to be found, and refuse at once a number that cannot be solved."""
+    if downsample not in ("geosketch", "mapper", None):
+        raise ValueError(f'`downsample` is {downsample!r}. Pass "geosketch", "mapper" or None.')
+    n_neighbors = None if n_neighbors is None else count(n_neighbors, "n_neighbors")
+    n_landmarks = None if n_landmarks is None else count(n_landmarks, "n_landmarks")
+    if landmarks is not None and geodesics is not None:
+        raise ValueError("`geodesics` brings its own landmarks. Leave out `landmarks`.")
+    in_one_object = len({id(side.adata) for side in sides}) == 1
+    if landmarks is not None and in_one_object:
+        landmarks = [landmarks] * len(sides)
+    layouts = []
+    for side, chosen, key in zip(
+        sides,
+        checks.one_a_side(landmarks, len(sides), "landmarks"),
+        checks.one_a_side(geodesics, len(sides), "geodesics"),
+        strict=True,
+    ):
+        cells, distances = None, None
+        if key is not None:
+            cells, distances = _read_geodesics(side, key)
+        elif chosen is not None:
+            cells = _read_landmarks(side, chosen)
+        if cells is not None:
+            _check_count(len(cells), side, "`landmarks`" if key is None else "`geodesics`")
+        elif downsample is None:
+            _check_count(len(side.rows), side, "`downsample=None`")
+        elif n_landmarks is not None:
+            _check_count(min(n_landmarks, len(side.rows)), side, "`n_landmarks`")
+        layouts.append(Layout(downsample, n_landmarks, n_neighbors, cells, distances))
+    return layouts
+
+
+def _check_count(n_landmarks: int, side: Side, cause: str) -> None:
+    if not FEWEST_LANDMARKS <= n_landmarks <= MOST_LANDMARKS:
+        raise ValueError(
+            f"{cause} gives {side.title} {n_landmarks:,} landmarks; the limits are {FEWEST_LANDMARKS} and "
+            f'{MOST_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the defaults.'
+        )
+
+
+def _read_landmarks(side: Side, chosen: Any) -> np.ndarray:
+    if not isinstance(chosen, str):
+        return np.flatnonzero(np.isin(side.rows, find_rows(side, chosen, "landmarks")))
+    flags = side.column(chosen, "landmarks")
+    if not pd.api.types.is_bool_dtype(flags):
+        raise TypeError(
+            f"`landmarks` names {chosen!r}, which is not boolean. Pass a column of True and False."
+        )
+    return np.flatnonzero(flags.fillna(False).to_numpy(bool))
+
+
+def _read_geodesics(side: Side, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's landmark, which is the cell at distance 0, and the distances."""
+    matrix = Matrix.of_embedding(side, key, "geodesics")
+    distances = np.empty(matrix.shape, np.float32)
+    for tile, part in matrix.map(dense):
+        distances[tile.cells, tile.columns] = part
+    cells = distances.argmin(axis=0)
+    if distances.min(axis=0).any() or len(set(cells)) < len(cells):
+        raise ValueError(
+            f"`geodesics`: in each column of `{matrix.name}` one cell of {side.title}, its landmark, must be at "
+            "distance 0 and none below. If cells were removed, call `sgw.pp.geodesics` again."
+        )
+    return cells, distances

@@ -1,0 +1,68 @@
+"""Refusals that name the argument and the cure."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+KEYS_LISTED = 30
+
+
+class MissingKeyError(KeyError, ValueError):
+    """A key that the user named does not exist."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def annotated_data(value: Any, name: str) -> AnnData:
+    """Return the value if it is an AnnData."""
+    if not isinstance(value, AnnData):
+        cure = "one modality, such as `mdata['rna']`" if hasattr(value, "mod") else "an AnnData"
+        raise TypeError(f"`{name}` is a {type(value).__name__}. Pass {cure}.")
+    return value
+
+
+def existing(key: Any, keys: Iterable[Any], argument: str, place: str) -> Any:
+    """Return the key if it is among `keys`; otherwise list those."""
+    keys = [known for known in keys if known is not None]
+    if not isinstance(key, str | int) or key not in keys:
+        listed = ", ".join(map(repr, keys[:KEYS_LISTED])) + (", ..." if len(keys) > KEYS_LISTED else "")
+        cure = f"Pass one of: {listed}." if keys else "It is empty; add the entry first."
+        raise MissingKeyError(f"`{argument}` names {key!r}, which is not in `{place}`. {cure}")
+    return key
+
+
+def column(adata: AnnData, key: Any, argument: str, name: str) -> pd.Series:
+    """Return a column of `.obs` in memory, indexed by row."""
+    values = adata.obs[existing(key, adata.obs.columns, argument, f"{name}.obs")]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(f"`{name}.obs` has several columns called {key!r}. Rename all but one.")
+    if not isinstance(values, pd.Series):  # a lazy object's column
+        values = adata.obs[[key]].to_memory()[key]
+    return values.reset_index(drop=True)
+
+
+def one_a_side(value: Any, n_sides: int, argument: str) -> list[Any]:
+    """Expand one key for all sides, or check that there is one for each."""
+    if value is None or isinstance(value, str):
+        return [value] * n_sides
+    if not isinstance(value, list | tuple) or len(value) != n_sides:
+        raise TypeError(f"`{argument}` must be one key, or a list of {n_sides} with one for each side.")
+    return list(value)
+
+
+def storage_key(key: Any, argument: str) -> str:
+    """Return the key if .h5ad and .zarr can store it."""
+    if not isinstance(key, str) or key in ("", ".", "..") or "/" in key:
+        raise ValueError(f"`{argument}` is {key!r}. Pass a non-empty string without a slash.")
+    return key
+
+
+def writable(adata: AnnData, name: str) -> None:
+    """Refuse an object that anndata cannot add to."""
+    if adata.isbacked and adata.is_view:
+        raise ValueError(
+            f"`{name}` is a view of a backed file, which cannot take results. Pass `{name}.to_memory()`."
+        )

@@ -1,0 +1,117 @@
+"""Principal components fitted on samples: of one side alone, or of features that the sides share."""
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from sgw._input.expression import Expression
+from sgw._log import info
+from sgw._warnings import warn
+
+MOST_FEATURES = 2_000
+FEWEST_FOR_CORRELATION = 8
+N_STRUCTURAL_COMPONENTS = 10
+
+
+def own_components(expression: Expression, n_pcs: int) -> np.ndarray:
+    """Return every cell's principal components; NaN for a cell with nothing measured."""
+    (columns,) = _most_variable([expression], [np.arange(expression.matrix.shape[1])])
+    sample = expression.sample[:, columns].toarray()
+    points, _, squares = expression.project(columns, _axes(sample - sample.mean(axis=0), n_pcs)[1].T)
+    if _are_profiles([expression], columns):
+        points[squares == 0] = np.nan
+    return points
+
+
+def shared_components(
+    expressions: list[Expression], columns: list[np.ndarray], n_pcs: int
+) -> list[np.ndarray]:
+    """Place all sides on the axes along which cells vary within a side, leaving the batch effect in.
+
+    Centring each side on its own mean would remove it, but also shift the shared types apart whenever the
+    sides differ in composition.
+    """
+    columns = _most_variable(expressions, columns)
+    samples = [own.sample[:, chosen].toarray() for own, chosen in zip(expressions, columns, strict=True)]
+    correlate = _are_profiles(expressions, columns[0])
+    offsets, factors = _common_scale(expressions, samples)
+    samples = [(own - offset) * factor for own, offset, factor in zip(samples, offsets, factors, strict=True)]
+    if correlate:
+        samples = [_standardised_rows(own) for own in samples]
+    means = np.array([own.mean(axis=0) for own in samples])
+    within = np.vstack([(own - mean) / np.sqrt(len(own)) for own, mean in zip(samples, means, strict=True)])
+    weights = _feature_weights(within, means)
+    loadings = (_axes(within * weights, n_pcs)[1] * weights).T
+
+    placed = []
+    for expression, chosen, offset, factor in zip(expressions, columns, offsets, factors, strict=True):
+        points, sums, squares = expression.project(chosen, loadings * factor[:, None])
+        points -= (offset * factor) @ loadings
+        if correlate:
+            spread = squares - sums**2 / len(chosen)
+            points -= np.outer(sums / len(chosen), loadings.sum(axis=0))
+            points /= np.sqrt(np.where(spread > 1e-12 * squares, spread, np.nan))[:, None]
+        placed.append(points)
+    return placed
+
+
+def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
+    """Tell whether rows are abundances over many features, so that their pattern matters, not their depth."""
+    return len(columns) >= FEWEST_FOR_CORRELATION and all(own.kind != "centred" for own in expressions)
+
+
+def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> list[np.ndarray]:
+    """Keep the most variable features, ordered by variance so that their stored order cannot matter."""
+    variance = np.zeros(len(columns[0]))
+    for expression, chosen in zip(expressions, columns, strict=True):
+        sample = expression.sample[:, chosen]
+        mean_square = np.asarray(sample.power(2).mean(axis=0)).ravel()
+        own = mean_square - np.asarray(sample.mean(axis=0)).ravel() ** 2
+        varies = own > 1e-10 * mean_square
+        if not varies.any():
+            raise ValueError(
+                f"All cells of `{expression.matrix.name}` are identical on the features used, so there is "
+                "nothing to align. Check the matrix, or pass another `layer` or `use_rep`."
+            )
+        variance += own * varies
+    order = np.argsort(-variance, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(variance))]
+    return [chosen[order] for chosen in columns]
+
+
+def _common_scale(expressions: list[Expression], samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return an offset and a factor for each side's features: none, unless only some sides are scaled."""
+    means, deviations = np.array([[own.mean(axis=0), own.std(axis=0)] for own in samples]).transpose(1, 0, 2)
+    centred = [
+        own.matrix.name
+        for own, sample in zip(expressions, samples, strict=True)
+        if own.kind == "centred" and (sample < 0).mean() > 0.25
+    ]
+    if not centred or all(own.kind == "centred" for own in expressions):
+        return np.zeros_like(means), np.ones_like(means)
+    warn(
+        f"`{centred[0]}` has been scaled or centred and the other side has not, so each was scaled on its own. "
+        "That hides which populations one side lacks. Pass log-normalised values or counts on both sides, "
+        "with `layer` or `adata.raw.to_adata()`."
+    )
+    info("scaled each side's features to unit variance")
+    return means, (deviations > 0).all(axis=0) / np.where(deviations > 0, deviations, 1)
+
+
+def _standardised_rows(sample: np.ndarray) -> np.ndarray:
+    """Centre each cell and give it unit length: distance then measures correlation, whatever the depth."""
+    sample = sample[np.ptp(sample, axis=1) > 0] if np.ptp(sample, axis=1).any() else sample
+    sample = sample - sample.mean(axis=1, keepdims=True)
+    return sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
+
+
+def _feature_weights(within: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Weigh each feature by the share of its variance that is structure, rather than noise or batch."""
+    sizes, axes = _axes(within, N_STRUCTURAL_COMPONENTS)
+    structure = ((sizes[:, None] * axes) ** 2).sum(axis=0)
+    total = (within**2).sum(axis=0) + 2 * len(means) * means.var(axis=0)
+    return np.sqrt(structure / np.maximum(total, 1e-12 * total.max()))
+
+
+def _axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading singular values and, as rows, their axes."""
+    _, sizes, axes = randomized_svd(centred, min(count, *centred.shape), n_iter=3, random_state=0)
+    return sizes, axes

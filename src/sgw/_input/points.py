@@ -1,0 +1,145 @@
+"""Choose what represents the cells, and return it as points."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from sgw._chunks import spans
+from sgw._input import checks, pca
+from sgw._input.expression import Expression, survey
+from sgw._input.matrix import Matrix, dense
+from sgw._input.names import shared_columns
+from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._log import info
+from sgw._warnings import warn
+
+DEFAULT_PCS = 30
+WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
+CELLS_FITTED = 6_000  # over all sides
+
+
+@dataclass(frozen=True)
+class Points:
+    """A side's cells as float32 points of unit spread. `usable` lists the cells that have one."""
+
+    values: np.ndarray
+    usable: np.ndarray
+
+
+@dataclass(frozen=True)
+class Representation:
+    """The points of every side, and what they were made from."""
+
+    points: list[Points]
+    mode: Literal["shared_features", "joint_rep", "geometry"]
+    n_shared_features: int = 0
+
+
+def represent(
+    sides: list[Side],
+    rng: np.random.Generator,
+    *,
+    use_rep: Any = None,
+    joint_rep: Any = None,
+    shared_features: bool = False,
+    layer: Any = None,
+    n_pcs: int | None = None,
+) -> Representation:
+    """Use a joint embedding, else the named embeddings, else shared features, else each side's own PCA."""
+    if joint_rep is not None and use_rep is not None:
+        raise ValueError("Pass `joint_rep` for one space that holds both sides, or `use_rep`, but not both.")
+    argument = "use_rep" if joint_rep is None else "joint_rep"
+    keys = checks.one_a_side(use_rep if joint_rep is None else joint_rep, len(sides), argument)
+    matrices = [
+        Matrix.of_features(side, own_layer)
+        if joint_rep is None and key in (None, "X")
+        else Matrix.of_embedding(side, key, argument)
+        for side, key, own_layer in zip(
+            sides, keys, checks.one_a_side(layer, len(sides), "layer"), strict=True
+        )
+    ]
+    if joint_rep is not None:
+        widths = [matrix.shape[1] for matrix in matrices]
+        if len(set(widths)) > 1:
+            raise ValueError(
+                f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
+            )
+        info(f"aligning in the joint embedding {joint_rep!r}")
+        return Representation(_normalised([_read(own, n_pcs) for own in matrices], sides), "joint_rep")
+
+    n_sampled = max(CELLS_FITTED // len(sides), 500)
+    columns = shared_columns(sides) if shared_features and not any(keys) else None
+    if columns is not None:
+        info(f"aligning with {len(columns[0])} shared features")
+        expressions = [_survey(matrix, n_sampled, rng) for matrix in matrices]
+        if len({own.kind == "counts" for own in expressions}) > 1:
+            warn(
+                f"`{next(own.matrix.name for own in expressions if own.kind == 'counts')}` looks like raw counts "
+                "and the other side does not. The counts were normalised to 10,000 a cell and put on a log "
+                "scale, on a copy. Give both sides the same treatment to silence this."
+            )
+        placed = pca.shared_components(expressions, columns, n_pcs or DEFAULT_PCS)
+        return Representation(_normalised(placed, sides), "shared_features", len(columns[0]))
+
+    info("using geometry alone, from " + " and ".join(f"`{matrix.name}`" for matrix in matrices))
+    points = []
+    for side, matrix, key in zip(sides, matrices, keys, strict=True):
+        if key is None:
+            values = pca.own_components(_survey(matrix, n_sampled, rng), n_pcs or DEFAULT_PCS)
+        elif min(matrix.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING:
+            values = pca.own_components(survey(matrix, n_sampled, rng, as_is=True), WIDEST_EMBEDDING)
+        else:
+            values = _read(matrix, n_pcs)
+        points += _normalised([values], [side])
+    return Representation(points, "geometry")
+
+
+def _survey(matrix: Matrix, n_sampled: int, rng: np.random.Generator) -> Expression:
+    expression = survey(matrix, n_sampled, rng)
+    if expression.kind == "counts":
+        info(f"`{matrix.name}` looks like counts: using them normalised and on a log scale")
+    return expression
+
+
+def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:
+    values = np.empty(matrix.shape, np.float32 if matrix.data.dtype == np.float32 else float)
+    for tile, part in matrix.map(dense):
+        values[tile.cells, tile.columns] = part
+    return values[:, :n_columns]
+
+
+def _normalised(placed: list[np.ndarray], sides: list[Side]) -> list[Points]:
+    """Drop the cells without a position, then centre and scale the sides together."""
+    usable = [np.flatnonzero(~np.isnan(values[:, 0])) for values in placed]
+    placed = [
+        values if len(rows) == len(values) else values[rows]
+        for values, rows in zip(placed, usable, strict=True)
+    ]
+    for side, values in zip(sides, placed, strict=True):
+        _check_spread(side, values)
+    centre = np.mean([values.mean(axis=0, dtype=float) for values in placed], axis=0)
+    extent = max(np.ptp(values, axis=0).max() for values in placed)  # keeps the squares within range
+    spread = extent * np.mean(
+        [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
+    )
+    points = []
+    for values, rows in zip(placed, usable, strict=True):
+        scaled = np.empty(values.shape, np.float32)
+        for span in spans(len(values), 2**16):
+            scaled[span] = (values[span] - centre) / (spread or extent)
+        points.append(Points(scaled, rows))
+    return points
+
+
+def _check_spread(side: Side, values: np.ndarray) -> None:
+    if len(values) < FEWEST_CELLS or not np.ptp(values, axis=0).any():
+        raise ValueError(
+            f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
+            "Check its matrix, or pass another `layer` or `use_rep`."
+        )
+    if n_empty := len(side.rows) - len(values):
+        warn(
+            f"{n_empty} cells of {side.title} are all zero, or constant, on the features used, and are left "
+            "unmatched. `scanpy.pp.filter_cells(adata, min_genes=1)` removes empty cells."
+        )

@@ -1,0 +1,1 @@
+"""The shape of one data set, and the recovery of a cell coupling from a landmark one. Arrays only."""

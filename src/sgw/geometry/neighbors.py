@@ -1,0 +1,139 @@
+"""Nearest neighbours, at a cost a query that is bounded however many points there are."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from sgw._chunks import map_chunks, spans
+from sgw._kernels import kernel
+
+EXACT_UP_TO = 8_000  # points to search among; beyond it, only the nearest buckets are searched
+BUCKET_SIZE = 600
+BUCKETS_SEARCHED = 8
+QUERIES_A_CHUNK = 8_192
+ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
+
+
+def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return all squared Euclidean distances between two sets of rows."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    return np.maximum((first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T, 0)
+
+
+def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of each query's `k` nearest points, nearest first, and their distances."""
+    k = min(k, len(points))
+    if len(queries) <= QUERIES_A_CHUNK // 8 and len(points) <= EXACT_UP_TO:
+        return _search(queries, points, k)
+    if len(points) > EXACT_UP_TO and len(queries) > EXACT_UP_TO:
+        return _nearest_by_buckets(queries, points, k)
+    size = int(np.clip(QUERIES_A_CHUNK * EXACT_UP_TO // len(points), 64, QUERIES_A_CHUNK))
+    chunks = [queries[span] for span in spans(len(queries), min(size, len(queries) // 4 + 1))]
+    rows, distances = zip(
+        *map_chunks(partial(_search, points=points, k=k), chunks, "Neighbours"), strict=True
+    )
+    return np.concatenate(rows), np.concatenate(distances)
+
+
+def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
+    """Build the sparse matrix that has `values[i]` at `columns[i]` in row i."""
+    n_rows, k = columns.shape
+    data = np.broadcast_to(values, columns.shape).astype(np.float32).ravel()
+    return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
+
+
+def _search(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Search exactly. Places beyond the number of points stay infinitely far."""
+    queries, points = np.asarray(queries, float), np.asarray(points, float)
+    rows, keys = np.zeros((len(queries), k), np.int32), np.full((len(queries), k), np.inf)
+    queries = np.column_stack([queries, np.ones(len(queries))])
+    for part in spans(len(points), 1024):
+        # With these columns one product gives |p|^2 - 2 q.p, which ranks points as the distance does.
+        columns = np.vstack([-2 * points[part].T, (points[part] ** 2).sum(axis=1)])
+        for block in spans(len(queries), ENTRIES_A_BLOCK // columns.shape[1]):
+            _keep_least(queries[block] @ columns, part.start, keys[block], rows[block])
+    squares = keys + (queries[:, :-1] ** 2).sum(axis=1, keepdims=True)
+    return rows, np.sqrt(np.maximum(squares, 0)).astype(np.float32)
+
+
+@kernel
+def _keep_least(candidates: np.ndarray, first_row: int, keys: np.ndarray, rows: np.ndarray) -> None:
+    """Merge each row of candidates into the sorted row of the least keys so far."""
+    last = keys.shape[1] - 1
+    for query in range(candidates.shape[0]):
+        worst = keys[query, last]
+        for column in range(candidates.shape[1]):
+            key = candidates[query, column]
+            if key < worst:
+                place = last
+                while place > 0 and keys[query, place - 1] > key:
+                    keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
+                    place -= 1
+                keys[query, place], rows[query, place] = key, first_row + column
+                worst = keys[query, last]
+
+
+def means_by_label(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Average the rows that share a label. Labels run from 0, with none unused."""
+    return (by_rows(labels[:, None], 1, labels.max() + 1).T @ values) / np.bincount(labels)[:, None]
+
+
+def settle(points: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
+    """Move each centre to the mean of the points nearest to it, repeatedly. Drop those that get none."""
+    for _ in range(n_steps):
+        labels = np.unique(nearest(points, centres, 1)[0][:, 0], return_inverse=True)[1]
+        centres = means_by_label(np.asarray(points, float), labels)
+    return centres
+
+
+def _nearest_by_buckets(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Search an inverted file: each query looks only in the buckets whose centres are nearest."""
+    rng, n_buckets = np.random.default_rng(0), len(points) // BUCKET_SIZE
+    training = points[rng.choice(len(points), 32 * n_buckets, replace=False)]
+    centres = settle(training, training[:n_buckets], 3)
+    members = _grouped(nearest(points, centres, 1)[0], len(centres))
+    visitors = _grouped(nearest(queries, centres, BUCKETS_SEARCHED)[0], len(centres))
+    visits = [
+        (who[span], bucket[part])
+        for who, bucket in zip(visitors, members, strict=True)
+        for span in spans(len(who), 2 * QUERIES_A_CHUNK)
+        # Identical points cannot be told apart, so a bucket swollen by them is searched only in part.
+        for part in spans(len(bucket), EXACT_UP_TO)[:1]
+    ]
+    rows, distances = np.zeros((len(queries), k), np.int32), np.full((len(queries), k), np.inf, np.float32)
+    found = map_chunks(
+        partial(_search_pair, k=k), visits, "Neighbours", lambda visit: (queries[visit[0]], points[visit[1]])
+    )
+    for (who, bucket), (new_rows, new_distances) in zip(visits, found, strict=True):
+        _merge(who, bucket[new_rows], new_distances, rows, distances)
+    short = np.flatnonzero(np.isinf(distances[:, -1]))
+    rows[short], distances[short] = _search(queries[short], points, k) if len(short) else (0, 0)
+    return rows, distances
+
+
+def _search_pair(pair: tuple[np.ndarray, np.ndarray], k: int) -> tuple[np.ndarray, np.ndarray]:
+    return _search(*pair, k)
+
+
+def _grouped(labels: np.ndarray, n_labels: int) -> list[np.ndarray]:
+    """List, for each label, the rows in which it appears."""
+    table = by_rows(labels, 1, n_labels).tocsc()
+    return np.split(table.indices.astype(np.int32), table.indptr[1:-1])
+
+
+@kernel
+def _merge(
+    queries: np.ndarray, new_rows: np.ndarray, new_distances: np.ndarray, rows: np.ndarray, keys: np.ndarray
+) -> None:
+    """Merge sorted finds into the sorted rows of the named queries."""
+    last = keys.shape[1] - 1
+    for index, query in enumerate(queries):
+        for column in range(last + 1):
+            key, place = new_distances[index, column], last
+            if not key < keys[query, last]:
+                break
+            while place > 0 and keys[query, place - 1] > key:
+                keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
+                place -= 1
+            keys[query, place], rows[query, place] = key, new_rows[index, column]

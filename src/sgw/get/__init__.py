@@ -1,0 +1,6 @@
+"""Read an alignment back, for the cells as they now are."""
+
+from sgw.get._cells import coupling, group_mass, matches
+from sgw.get._overview import solutions, summary
+
+__all__ = ["coupling", "group_mass", "matches", "solutions", "summary"]

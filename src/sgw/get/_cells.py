@@ -1,0 +1,147 @@
+"""The coupling of cells, whole or as tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from sgw import _store
+from sgw._input import checks
+from sgw.ot._checks import count
+
+UNMATCHED = "unmatched"
+
+
+def coupling(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> sparse.csr_matrix:
+    """Return the coupling of the cells, in the objects' present row order.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, in either order, or one object aligned by `batch_key`.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    A new n1 x n2 matrix or, for one object, a symmetric n x n one.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.get.coupling(query[:10], reference[:20]).shape
+    (10, 20)
+    """
+    links = _store.load(adata1, adata2, key)
+    return _store.square_coupling(links) if adata2 is None else links[0].coupling
+
+
+def matches(adata1: AnnData, adata2: AnnData | None = None, *, n: int = 1, key: str = "sgw") -> pd.DataFrame:
+    """List the best matches of each cell of `adata1`. Swap the objects for those of the other's cells.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`.
+    n
+        The most matches to list for a cell.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    A row for each `cell` and `match`, with its `rank` from 1, its `mass`, and its `share` of the cell's mass.
+    An unmatched cell has no row.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.get.matches(query, reference, n=3).columns.tolist()
+    ['cell', 'match', 'rank', 'mass', 'share']
+    """
+    n, plan = count(n, "n"), coupling(adata1, adata2, key=key)
+    rows = np.repeat(np.arange(plan.shape[0]), np.diff(plan.indptr))
+    ranks = np.arange(plan.nnz) - plan.indptr[rows] + 1
+    best = np.lexsort((-plan.data, rows))[ranks <= n]
+    return pd.DataFrame(
+        {
+            "cell": adata1.obs_names[rows[best]],
+            "match": (adata1 if adata2 is None else adata2).obs_names[plan.indices[best]],
+            "rank": ranks[ranks <= n],
+            "mass": plan.data[best],
+            "share": plan.data[best] / plan.sum(axis=1).A1[rows[best]],
+        }
+    )
+
+
+def group_mass(
+    adata1: AnnData, adata2: AnnData | None = None, *, groupby: str | Sequence[str], key: str = "sgw"
+) -> pd.DataFrame:
+    """Sum the coupling between groups of cells.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`, whose reference is then the first side.
+    groupby
+        A column of `.obs`, or one for each side. Cells without a value form the group `"NA"`.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    A row for each `batch` after the first, `group1` and `group2`, with the `mass` between them. The group
+    `"unmatched"` holds the cells without a counterpart, each weighing 1/n. `share1` and `share2` say what
+    share of the first and of the second group's cells the row accounts for.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> table = sgw.get.group_mass(reference, query, groupby="cell_type")
+    >>> table.columns.tolist()
+    ['batch', 'group1', 'group2', 'mass', 'share1', 'share2']
+    """
+    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    return pd.concat([_group_mass(link, columns) for link in links], ignore_index=True)
+
+
+def _group_mass(link: _store.Link, columns: list[str]) -> pd.DataFrame:
+    (names1, members1), (names2, members2) = _groups(link.first, columns[0]), _groups(link.second, columns[1])
+    share1 = _shares(link.coupling, members1, members2)
+    share2 = _shares(link.coupling.T.tocsr(), members2, members1)
+    mass = np.zeros((len(names1) + 1, len(names2) + 1))
+    mass[:-1, :-1] = (members1.T @ link.coupling @ members2).toarray()
+    mass[:-1, -1] = share1[:-1, -1] * members1.getnnz(axis=0) / link.first.n_aligned
+    mass[-1, :-1] = share2[:-1, -1] * members2.getnnz(axis=0) / link.second.n_aligned
+    index = pd.MultiIndex.from_product(
+        [[*names1, UNMATCHED], [*names2, UNMATCHED]], names=["group1", "group2"]
+    )
+    table = pd.DataFrame({"mass": mass.ravel(), "share1": share1.ravel(), "share2": share2.T.ravel()}, index)
+    table = table.iloc[:-1].reset_index()
+    table.insert(0, "batch", link.second.name)
+    return table
+
+
+def _groups(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matrix]:
+    """Return the groups that have cells, in their order, and cells x groups membership."""
+    groups = pd.Categorical(end.side.column(column, "groupby")).remove_unused_categories()
+    names = [f"{name} (group)" if name == UNMATCHED else str(name) for name in groups.categories]
+    codes = np.where(groups.codes < 0, len(names), groups.codes)
+    names += ["NA"] * bool(groups.isna().any())
+    return names, sparse.csr_matrix((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def _shares(plan: sparse.csr_matrix, own: sparse.csr_matrix, other: sparse.csr_matrix) -> np.ndarray:
+    """Divide each group's cells among the other side's groups and "unmatched". The last row is NaN."""
+    totals = plan.sum(axis=1).A1
+    sent = (own.T @ sparse.diags(1 / np.where(totals > 0, totals, 1)) @ plan @ other).toarray()
+    shares = np.column_stack([sent, own.T @ (totals == 0)]) / own.getnnz(axis=0)[:, None]
+    return np.vstack([shares, np.full(shares.shape[1], np.nan)])

@@ -1,0 +1,85 @@
+"""An alignment at a glance."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sgw import _store
+
+
+def summary(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> pd.DataFrame:
+    """Summarise an alignment.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`, whose reference is then the first side.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    A row for each side after the first. It gives both sides' numbers of cells (`n_cells1`, `n_cells2`), the
+    shares of them that have a counterpart (`overlap1`, `overlap2`), the transported `mass`, the `mode`, `rho`,
+    `scale` and `cutoff` that were used, and whether the result is `ambiguous` and has `converged`.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.get.summary(reference, query)["mode"].item()
+    'shared_features'
+    """
+    links = _store.load(adata1, adata2, key)
+    rows = [
+        {
+            "n_cells1": link.coupling.shape[0],
+            "n_cells2": link.coupling.shape[1],
+            "overlap1": (link.coupling.getnnz(axis=1) > 0).mean(),
+            "overlap2": (link.coupling.getnnz(axis=0) > 0).mean(),
+            "mass": link.coupling.sum(),
+            "mode": str(link.params["mode"]),
+            **{name: float(link.params[name]) for name in ("rho", "scale", "cutoff")},
+            "ambiguous": link.ambiguous,
+            "converged": link.converged,
+        }
+        for link in links
+    ]
+    return pd.DataFrame(rows, pd.Index([link.second.name for link in links], name="batch"))
+
+
+def solutions(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> pd.DataFrame:
+    """List the clearly different alignments that the search found, best first.
+
+    To look at one or take it, repeat the call to :func:`sgw.tl.align` with its number as `solution`; another
+    `key_added` keeps both. With shared features or a joint embedding there is only one.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    A row for each `batch` after the first and each `solution`. `loss_ratio` is its loss over the best one's.
+    `difference` is how far it moves cells from where the `chosen` one puts them, where the mean distance
+    between two cells is 1.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.get.solutions(reference, query)
+        batch  solution  loss_ratio  difference  chosen
+    0  adata2         0         1.0         0.0    True
+    """
+    tables = []
+    for link in _store.load(adata1, adata2, key):
+        numbers = np.arange(len(link.solutions["loss_ratio"]))
+        columns = {"solution": numbers, **link.solutions, "chosen": numbers == link.params["solution"]}
+        tables.append(pd.DataFrame({"batch": link.second.name, **columns}))
+    return pd.concat(tables, ignore_index=True)

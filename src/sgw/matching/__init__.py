@@ -1,0 +1,1 @@
+"""Decide which landmarks correspond, and solve the sGW problem among them. Arrays only."""

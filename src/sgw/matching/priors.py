@@ -1,0 +1,81 @@
+"""Turn what the user knows of cells into knowledge of landmarks."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from sgw.geometry.space import Space
+
+NEIGHBORS_VOTES = 3  # against a landmark's own labelled cells, so that one stray label cannot decide
+LEAST_EVIDENCE = 0.05  # of what is usual where there are labels
+LEAST_AGREEMENT = 0.1
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Known pairs of rows, and known labels as codes shared by both sides (-1 where unknown)."""
+
+    pairs: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
+    classes: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Hints:
+    """One side's share of the priors, with a row for each landmark."""
+
+    ties: np.ndarray  # a column for each known pair or shared label: where its cells lie, summing to 1
+    classes: np.ndarray  # a column for each label: its probability, or a row of zeros where unknown
+
+    def merged(self, shares: np.ndarray) -> Self:
+        """Return the hints of the groups that `Sketch.merged` made."""
+        classes = shares @ self.classes
+        total = classes.sum(axis=1, keepdims=True)
+        return type(self)((shares > 0) @ self.ties, classes * (total > 0.5) / np.maximum(total, 0.5))
+
+
+def hints_from(priors: Priors, first: Space, second: Space) -> tuple[Hints, Hints]:
+    """Locate the known pairs and labels among each side's landmarks."""
+    classes = priors.classes or (np.full(len(first.points), -1), np.full(len(second.points), -1))
+    n_classes = max(codes.max() for codes in classes) + 1
+    shared = np.intersect1d(*classes)
+    hints = []
+    for space, cells, codes in zip((first, second), priors.pairs.T, classes, strict=True):
+        counts = np.zeros((len(space.sketch), n_classes))
+        np.add.at(counts, (space.labels[codes >= 0], codes[codes >= 0]), 1)
+        ties = np.hstack(
+            [np.arange(len(counts))[:, None] == space.labels[cells], counts[:, shared[shared >= 0]]]
+        )
+        hints.append(Hints(ties / ties.sum(axis=0), _class_probabilities(space, counts)))
+    return hints[0], hints[1]
+
+
+def _class_probabilities(space: Space, counts: np.ndarray) -> np.ndarray:
+    if not counts.any():
+        return counts
+    around = space.sketch.diffuse(counts / space.sketch.weights[:, None], 3)
+    evidence = around.sum(axis=1, keepdims=True)
+    votes = counts + NEIGHBORS_VOTES * around / np.maximum(evidence, 1e-300)
+    informed = evidence >= LEAST_EVIDENCE * np.median(evidence[counts.any(axis=1)])
+    return informed * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
+
+
+def forbidden(first: Hints, second: Hints) -> np.ndarray:
+    """Mark the pairs of landmarks that are known to be of different classes."""
+    both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
+    return both_known & (np.sqrt(first.classes) @ np.sqrt(second.classes).T < np.sqrt(LEAST_AGREEMENT))
+
+
+def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
+    """Reweigh so that a known class weighs the same on both sides, and one that a side lacks, nothing."""
+    totals = [own @ side.classes for own, side in zip(weights, hints, strict=True)]
+    common = np.sqrt(totals[0] * totals[1])
+    balanced = []
+    for own, side, total, other in zip(weights, hints, totals, hints[::-1], strict=True):
+        if common.any():
+            unknown_there = ~other.classes.any(axis=1)
+            # A class that the other side has not labelled may still lie among its unlabelled cells.
+            factors = np.where(common > 0, common / np.maximum(total, 1e-300), unknown_there.mean() > 0.05)
+            own = own * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
+        balanced.append(own / own.sum())
+    return balanced

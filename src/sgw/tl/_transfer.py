@@ -1,0 +1,204 @@
+"""Carry annotations, embeddings and expression across an alignment."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+from scipy import sparse
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.matrix import Matrix
+from sgw._input.sides import Side
+from sgw._log import info
+from sgw.tl._carry import Carrier, holds_labels, row_normalised
+
+MOST_VALUES_CARRIED = 250_000_000
+
+Names = str | Sequence[str] | None
+
+
+def transfer(
+    source: AnnData,
+    target: AnnData | None = None,
+    *,
+    obs: Names = None,
+    obsm: Names = None,
+    genes: Names = None,
+    layer: str | None = None,
+    method: Literal["auto", "vote", "mean"] = "auto",
+    probabilities: bool = False,
+    key: str = "sgw",
+) -> None:
+    """Give each cell of `target` the values of its matches in `source`.
+
+    An unmatched cell gets a missing value. Either partner of an alignment may be the source.
+
+    Parameters
+    ----------
+    source, target
+        The aligned objects. For one object aligned by `batch_key`, leave out `target`: every batch then
+        receives from the reference, whose cells keep their own values or, lacking one, get their matches'.
+    obs
+        Columns of `source.obs`.
+    obsm
+        Keys of `source.obsm`: `"X_umap"` places the target on the source's UMAP.
+    genes
+        Features of `source`.
+    layer
+        With `genes`, the layer to read instead of `.X`. Alone, a whole layer to carry, or `"X"`.
+    method
+        How `obs` is combined. `"auto"` takes a weighted vote of categories, strings, booleans and integers
+        with few distinct values, and a weighted mean of other numbers.
+    probabilities
+        Also write each class's share of the vote.
+    key
+        The `key_added` of the alignment, and the suffix of the new fields.
+
+    Returns
+    -------
+    `None`. `target` gains, for each name asked for:
+
+    `.obs["{column}_sgw"]`, `.obs["{column}_sgw_confidence"]`
+        The value, and a confidence from 0 to 1. Categories keep their order and colours.
+    `.obsm["{column}_sgw_probabilities"]`
+        A DataFrame with a column for each class.
+    `.obs["{gene}_sgw"]`, `.obsm["{obsm key}_sgw"]`
+        Weighted means.
+    `.obsm["{layer}_sgw"]`
+        A DataFrame of weighted means, with the source's features as columns; `"expression_sgw"` for `.X`.
+
+    Files cannot hold a slash in a column's name, so there it becomes `|`.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.tl.transfer(reference, query, obs="cell_type")
+    >>> bool((query.obs["cell_type_sgw"].notna() == query.obs["sgw_matched"]).all())
+    True
+    """
+    links = _store.load(source, target, key, ("source", "target"))
+    receiver = source if target is None else target
+    checks.writable(receiver, "source" if target is None else "target")
+    if method not in ("auto", "vote", "mean"):
+        raise ValueError(f'`method` is {method!r}. Pass "auto", "vote" or "mean".')
+    if obs is None and obsm is None and genes is None and layer is None:
+        raise ValueError("There is nothing to transfer. Pass `obs`, `obsm`, `genes` or `layer`.")
+
+    side, new_obs, new_obsm, colours = Side(source, np.arange(source.n_obs), "source"), {}, {}, {}
+    carrier = _carrier(links, None if target is not None else np.ones(source.n_obs, bool))
+    for name in _listed(obs):
+        values, added = side.column(name, "obs"), f"{name}_{key}"
+        if values.isna().all():
+            raise ValueError(
+                f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
+            )
+        own = carrier if target is not None else _carrier(links, values.notna().to_numpy())
+        if method == "vote" or (method == "auto" and holds_labels(values)):
+            info(f"transferring {name!r} by vote")
+            labels = pd.Categorical(values)
+            votes = own.votes(labels)
+            new_obs[added], new_obs[f"{added}_confidence"] = own.winners(votes, labels)
+            colours[f"{added}_colors"] = source.uns.get(f"{name}_colors")
+            if probabilities:
+                new_obsm[f"{added}_probabilities"] = _probabilities(votes, labels, receiver)
+        else:
+            new_obs[added], new_obs[f"{added}_confidence"] = own.numbers(_as_numbers(values, name))
+    for name in _listed(obsm):
+        matrix = Matrix.of_embedding(side, checks.existing(name, source.obsm, "obsm", "source.obsm"), "obsm")
+        new_obsm[f"{name}_{key}"] = _means(carrier, matrix, np.arange(matrix.shape[1]))
+    if genes is not None or layer is not None:
+        matrix = Matrix.of_features(side, None if layer == "X" else layer)
+        columns = np.arange(source.n_vars) if genes is None else _gene_columns(source, _listed(genes))
+        table = _table(_means(carrier, matrix, columns), source.var_names[columns], receiver)
+        if genes is None:
+            new_obsm[f"{'expression' if layer == 'X' else layer}_{key}"] = table
+        else:
+            new_obs |= {f"{gene}_{key}": table[gene].to_numpy() for gene in table}
+    _write(receiver, new_obs, new_obsm, colours)
+
+
+def _listed(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def _carrier(links: list[_store.Link], has_value: np.ndarray | None) -> Carrier:
+    """Weigh each cell's matches. In one object, the reference's cells that have a value keep it."""
+    if has_value is None:
+        return Carrier(row_normalised(links[0].coupling.T), links[0].second.certainty)
+    keeps, certainty = np.zeros(len(has_value), bool), np.zeros(len(has_value))
+    for link in links:
+        for end in (link.first, link.second):
+            certainty[end.side.rows] = np.maximum(certainty[end.side.rows], end.certainty)
+    reference = links[0].first.side.rows
+    keeps[reference] = has_value[reference]
+    weights = sparse.diags(1.0 * ~keeps) @ _store.square_coupling(links) + sparse.diags(1.0 * keeps)
+    weights.eliminate_zeros()
+    return Carrier(row_normalised(weights), np.where(keeps, 1, certainty))
+
+
+def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
+    try:
+        numbers = values.astype("Float64").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f'`method="mean"` needs numbers, and `source.obs[{name!r}]` has none. Pass "vote".'
+        ) from None
+    if not np.isfinite(numbers).any():
+        raise ValueError(f"`obs`: `source.obs[{name!r}]` has no finite value. Pass another column.")
+    return numbers
+
+
+def _gene_columns(source: AnnData, genes: list[str]) -> np.ndarray:
+    names = pd.Index(source.var_names)
+    for gene in set(genes) - set(names):
+        checks.existing(gene, names[: checks.KEYS_LISTED + 1], "genes", "source.var_names")
+    columns = np.flatnonzero(names.isin(genes))
+    if names[columns].has_duplicates:
+        raise ValueError(
+            "`genes` names a feature that `source` has twice. Call `source.var_names_make_unique()`."
+        )
+    return columns
+
+
+def _means(carrier: Carrier, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
+    if (n_values := max(carrier.weights.shape) * len(columns)) > MOST_VALUES_CARRIED:
+        raise ValueError(
+            f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is {MOST_VALUES_CARRIED:,}. "
+            "Pass the `genes` that you need."
+        )
+    return carrier.mean(matrix.read(columns)).astype(np.float32)
+
+
+def _probabilities(votes: sparse.csr_matrix, labels: pd.Categorical, receiver: AnnData) -> pd.DataFrame:
+    shares = row_normalised(votes).toarray()
+    shares[votes.getnnz(axis=1) == 0] = np.nan
+    return _table(shares, labels.categories, receiver)
+
+
+def _table(values: np.ndarray, names: Iterable[Any], receiver: AnnData) -> pd.DataFrame:
+    """Label the columns with names that .h5ad and .zarr can store."""
+    storable = [str(name).replace("/", "|") for name in names]
+    storable = [
+        f"'{name}'" if name in ("", ".", "..", "_index", receiver.obs_names.name) else name
+        for name in storable
+    ]
+    return pd.DataFrame(values, receiver.obs_names, make_index_unique(pd.Index(storable)))
+
+
+def _write(receiver: AnnData, obs: dict[str, Any], obsm: dict[str, Any], colours: dict[str, Any]) -> None:
+    with _store.editing(receiver):
+        for name, values in obs.items():
+            receiver.obs[name] = values
+        receiver.obsm.update(obsm)
+        for name, palette in colours.items():
+            receiver.uns.pop(name, None)
+            if palette is not None:
+                receiver.uns[name] = np.array(palette)
