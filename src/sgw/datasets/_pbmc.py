@@ -15,11 +15,12 @@ COLOURS = {
     "Dendritic": "#009e73",
     "CD34+": "#e69f00",
 }
-ONLY_IN_REFERENCE, ONLY_IN_QUERY = "CD14+ Monocyte", "CD19+ B"
+# Each is a cluster of its own. Monocytes are not: many cells labelled dendritic lie among them.
+ONLY_IN_REFERENCE, ONLY_IN_QUERY = "CD34+", "CD19+ B"
 
 
 def pbmc_pair(*, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, AnnData]:
-    """Cut 700 real blood cells into a reference without B cells and a query without monocytes.
+    """Cut 700 real blood cells into a reference without B cells and a query without CD34+ progenitors.
 
     The cells are those of :func:`scanpy.datasets.pbmc68k_reduced`, which ships inside scanpy. Data and labels
     are by 10x Genomics (Zheng et al., Nature Communications 8, 14049, 2017). No cell is on both sides. Both

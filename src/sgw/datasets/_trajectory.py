@@ -33,10 +33,10 @@ TREE = (
 N_SHARED = 4  # then one branch for each side
 STARTS, ENDS = np.array([[branch.start, branch.end] for branch in TREE]).T
 
-DRIFT = 2.5  # the spread over genes of the change in log expression, for a unit of pseudotime
-COMMITMENT = 0.05  # the least pseudotime between a cell without a counterpart and the shared tree
+DRIFT = 4.0  # the spread over genes of the change in log expression, for a unit of pseudotime
+COMMITMENT = 0.1  # the least pseudotime between a cell without a counterpart and the shared tree
 CELL_NOISE, DEPTH_NOISE = 0.2, 0.25  # on the log scale
-COUNTS_A_GENE = 3.0
+COUNTS_A_GENE = 5.0
 ENTRIES_A_CHUNK = 2**21
 
 
@@ -51,7 +51,8 @@ def branching_trajectory(
     """Simulate counts of two independent samples from one asymmetric tree.
 
     Both have `"progenitor"` cells, which become a `"short fate"` or, through a `"precursor"`, a
-    `"long fate"`. Unless `overlap` is 1, each also has a branch of its own, `"first only"` or `"second only"`.
+    `"long fate"`. Unless `overlap` is 1, each also has a branch of its own, `"first only"` or
+    `"second only"`. Its first 0.1 of pseudotime has no cells, since these would be as good as shared.
 
     Parameters
     ----------
