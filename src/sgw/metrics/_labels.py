@@ -1,0 +1,61 @@
+"""How many labels the alignment carries across rightly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sgw import _store
+from sgw._input import checks
+from sgw.tl._carry import Carrier, row_normalised
+
+
+def label_accuracy(
+    adata1: AnnData, adata2: AnnData | None = None, *, labels: str | Sequence[str], key: str = "sgw"
+) -> float:
+    """Return the share of the cells of `adata2` that get their own label from `adata1`, or rightly none.
+
+    Labels go by the vote of :func:`sgw.tl.transfer`, which need not have been called. An unmatched cell is
+    right if no cell of `adata1` has its label, and wrong otherwise.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`. The cells of all its other batches are
+        then scored against the reference.
+    labels
+        The column of `.obs` with the true labels, or one for each side. A cell without one is not scored.
+    key
+        The `key_added` of the alignment.
+
+    Returns
+    -------
+    From 0 to 1.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.metrics.label_accuracy(reference, query, labels="cell_type") > 0.8
+    True
+    """
+    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
+    offered = pd.Categorical(links[0].first.side.column(columns[0], "labels")).remove_unused_categories()
+    right = np.concatenate([_right(link, offered, columns[1]) for link in links])
+    if offered.isna().all() or not len(right):
+        raise ValueError(
+            f"`labels`: one side has only missing values in {labels!r}. Pass a column that is known on both."
+        )
+    return float(right.mean())
+
+
+def _right(link: _store.Link, offered: pd.Categorical, column: str) -> np.ndarray:
+    """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
+    truth = link.second.side.column(column, "labels")
+    carrier = Carrier(row_normalised(link.coupling.T), link.second.certainty)
+    given = carrier.winners(carrier.votes(offered), offered)[0].codes
+    wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
+    right = np.where(wanted >= 0, given == wanted, link.coupling.getnnz(axis=0) == 0)
+    return right[truth.notna().to_numpy()]

@@ -1,0 +1,207 @@
+"""Embeddings side by side, joined by their matches."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from scipy import sparse
+
+from sgw import _store
+from sgw.ot._checks import positive
+from sgw.pl import _axes, _colours, _panels
+from sgw.pl._colours import Colouring
+from sgw.pl._panels import Panel
+
+
+def alignment(
+    adata1: AnnData,
+    adata2: AnnData | None = None,
+    *,
+    basis: str | Sequence[str] = "umap",
+    color: str | Sequence[str | None] | None = None,
+    level: Literal["cells", "landmarks"] = "cells",
+    projection: Literal["2d", "3d"] = "2d",
+    n_lines: int = 150,
+    size: float | None = None,
+    titles: Sequence[str] | None = None,
+    legend_loc: Literal["right margin", "on data"] | None = "right margin",
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the embeddings side by side, with lines between matched cells and unmatched cells in grey.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`, whose batches then surround the reference.
+    basis
+        A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
+    color
+        A column of `.obs` or a feature, or one for each side. A label has one colour on all sides: that of
+        the first object that gives it one. Matched cells without a value are dark, as are those of a side
+        that lacks the key.
+    level
+        Draw the coupling of the cells, or that of the landmarks, whose areas show their weights.
+    projection
+        With `"3d"`, a side whose embedding has two columns is a plane that faces the viewer.
+    n_lines
+        The most lines to draw. They join a fixed random sample of the second side's matched cells to their
+        strongest matches, and take the colour of the first side's end if it has a value.
+    size
+        The area of a cell's dot. By default it falls with the number of cells.
+    titles
+        A title for each side. By default the batch, or the name of the argument.
+    legend_loc
+        Where labels are named. `"on data"` also names the populations that are unmatched.
+    key
+        The `key_added` of the alignment.
+    ax
+        The one axes to draw all sides in. By default those of a new figure.
+    show
+        Show the figure. By default `scanpy.settings.autoshow` decides.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.alignment(reference, query, color="cell_type", show=False)
+    """
+    _check_options(level, legend_loc, n_lines, size)
+    links = _store.load(adata1, adata2, key)
+    ends = _panels.ends_of(links)
+    panels = _panels.lay_out([end.side for end in ends], basis, projection, titles)
+    colouring = _colours.colour_cells([end.side for end in ends], color)
+    couplings = [link.coupling if level == "cells" else _landmarks_as_cells(link) for link in links]
+    matched = _panels.have_matches(couplings)
+
+    ax = _panels.canvas(panels, ax)
+    dots = _axes.dots(max(len(panel.points) for panel in panels), size)
+    greyed = False
+    for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
+        colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
+        if level == "cells":
+            greyed |= _draw_cells(ax, panel, colours, has_match, dots)
+        else:
+            greyed |= _draw_landmarks(ax, panel, end, colours, has_match, dots)
+    for index, plan in enumerate(couplings):
+        own_share = len(range(index, n_lines, len(couplings)))
+        _draw_lines(ax, panels, colouring, index + 1, plan, own_share)
+    if legend_loc is not None:
+        _explain(ax, panels, colouring, matched, greyed, color, legend_loc)
+    return _axes.finish(ax, show)
+
+
+def _check_options(level: Any, legend_loc: Any, n_lines: Any, size: Any) -> None:
+    _axes.choice(level, ("cells", "landmarks"), "level")
+    _axes.choice(legend_loc, ("right margin", "on data", None), "legend_loc")
+    if not isinstance(n_lines, Integral) or n_lines < 0:
+        raise ValueError(f"`n_lines` is {n_lines!r}. Pass a whole number, or 0 for no lines.")
+    if size is not None:
+        positive(size, "size")
+
+
+def _landmarks_as_cells(link: _store.Link) -> sparse.csr_matrix:
+    """Put the coupling of the remaining landmarks at the rows and columns of their cells."""
+    first, second, plan = link.first.landmarks, link.second.landmarks, link.landmark_coupling
+    rows, columns = np.nonzero(plan * np.outer(first >= 0, second >= 0))
+    shape = len(link.first.cells), len(link.second.cells)
+    return sparse.csr_matrix((plan[rows, columns], (first[rows], second[columns])), shape)
+
+
+def _draw_cells(
+    ax: Axes, panel: Panel, colours: np.ndarray, has_match: np.ndarray, dots: dict[str, Any]
+) -> bool:
+    """Draw in random order, so that no label hides another. Tell whether any cell is grey."""
+    order = _axes.evenly_drawn(len(colours), len(colours))
+    _panels.scatter(ax, panel.points[order], c=colours[order], zorder=3, gid="cells", **dots)
+    return not has_match.all()
+
+
+def _draw_landmarks(
+    ax: Axes, panel: Panel, end: _store.End, colours: np.ndarray, has_match: np.ndarray, dots: dict[str, Any]
+) -> bool:
+    """Draw the landmarks over faint cells. Tell whether any landmark is grey."""
+    remaining = end.landmarks >= 0
+    cells, areas = end.landmarks[remaining], _panels.landmark_areas(end.landmark_weights[remaining])
+    _panels.scatter(ax, panel.points, color="#ececec", zorder=1, gid="cells", **dots)
+    outline = {"edgecolors": "white", "linewidths": 0.4}
+    _panels.scatter(ax, panel.points[cells], c=colours[cells], s=areas, zorder=3, gid="landmarks", **outline)
+    return not has_match[cells].all()
+
+
+def _draw_lines(
+    ax: Any, panels: list[Panel], colouring: Colouring, index: int, plan: sparse.csr_matrix, n_lines: int
+) -> None:
+    first, second = panels[0].points, panels[index].points
+    plan = (sparse.diags(1.0 * np.isfinite(first[:, 0])) @ plan).tocsc()
+    plan.eliminate_zeros()
+    candidates = np.flatnonzero((plan.getnnz(axis=0) > 0) & np.isfinite(second[:, 0]))
+    columns = candidates[_axes.evenly_drawn(len(candidates), n_lines)]
+    if not len(columns):
+        return
+    rows = np.asarray(plan[:, columns].argmax(axis=0)).ravel()
+    has_value = colouring.values[0].notna().to_numpy()[rows, None]
+    colours = np.where(has_value, colouring.cells[0][rows], colouring.cells[index][columns])
+    segments = np.stack([first[rows], second[columns]], axis=1)
+    style = {"colors": colours, "alpha": 0.3, "linewidths": 0.6, "zorder": 2}
+    if ax.name == "3d":
+        ax.add_collection(Line3DCollection(segments, gid="matches", **style), autolim=False)
+    else:
+        ax.add_collection(LineCollection(list(segments), gid="matches", **style), autolim=False)
+
+
+def _explain(
+    ax: Any,
+    panels: list[Panel],
+    colouring: Colouring,
+    matched: list[np.ndarray],
+    greyed: bool,
+    color: Any,
+    legend_loc: str,
+) -> None:
+    """Name the colours that were drawn, and no others."""
+    shown = [values[has_match] for values, has_match in zip(colouring.values, matched, strict=True)]
+    entries = {}
+    if colouring.scale is not None:
+        names = dict.fromkeys([color] if isinstance(color, str) else filter(None, color))
+        ax.figure.colorbar(
+            colouring.scale, ax=ax, label=", ".join(names), shrink=0.6, fraction=0.04, pad=0.04
+        )
+    elif colouring.palette and legend_loc == "on data":
+        for panel, labels in zip(panels, colouring.values, strict=True):
+            _label_on_data(ax, panel.points, labels)
+    elif colouring.palette:
+        drawn = {label for labels in shown for label in labels.dropna().unique()}
+        entries = {label: colour for label, colour in colouring.palette.items() if label in drawn}
+    if colouring.scale is None and not colouring.palette:
+        entries |= {"matched": _colours.MATCHED} if any(map(len, shown)) else {}
+    elif any(values.isna().any() for values in shown):
+        entries["no value"] = _colours.NO_VALUE
+    if greyed:
+        entries["unmatched"] = _colours.UNMATCHED
+    _axes.legend(ax, entries, below=not colouring.palette or legend_loc == "on data")
+
+
+def _label_on_data(ax: Any, points: np.ndarray, labels: pd.Series) -> None:
+    placed = np.isfinite(points[:, 0])
+    for label in labels[placed].dropna().unique():
+        own = points[placed & (labels == label).to_numpy()]
+        # The median of a population in two clusters lies between them, so take the cell nearest to it.
+        middle = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
+        middle[-1] += 0.025  # a label must not hide a small population
+        ax.text(
+            *middle, label, ha="center", va="bottom", fontsize="small", path_effects=_axes.halo(), zorder=5
+        )

@@ -1,0 +1,137 @@
+"""One colour scheme for all sides."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, cycle
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_hex, to_rgba, to_rgba_array
+from scanpy.plotting import palettes
+
+from sgw._input import checks
+from sgw._input.matrix import Matrix
+from sgw._input.sides import Side
+from sgw.tl._carry import holds_labels
+
+MATCHED, UNMATCHED, HIGHLIGHT, NO_VALUE = "#0072b2", "#c8c8c8", "#d55e00", "#37474f"
+LEAST_SATURATION = 0.1  # a greyer colour would read as "unmatched"
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """The RGBA of each side's cells, and what explains it: a palette with the labels, or a scale."""
+
+    cells: list[np.ndarray]
+    values: list[pd.Series]
+    palette: dict[str, str]
+    scale: ScalarMappable | None = None
+
+
+def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
+    """Return a column of `.obs` or a feature, labels as categories. None if the side has neither."""
+    if name in side.adata.obs.columns:
+        values = side.column(name, argument).reset_index(drop=True)
+        return as_labels(values) if holds_labels(values) else values.astype("Float64").astype(float)
+    columns = np.flatnonzero(side.adata.var_names == name)
+    if len(columns) > 1:
+        raise ValueError(
+            f"`{argument}` names a feature that `{side.argument}` has twice. Call `var_names_make_unique()`."
+        )
+    return (
+        pd.Series(Matrix.of_features(side, None).read(columns)[:, 0], dtype=float) if len(columns) else None
+    )
+
+
+def as_labels(values: pd.Series) -> pd.Series:
+    """Return categories named by strings, so that a label is the same in whatever type a side holds it."""
+    labels = values.astype("category")
+    names = [label_name(category) for category in labels.cat.categories]
+    codes, distinct = pd.factorize(np.array(names, object))
+    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[labels.cat.codes], distinct))
+
+
+def label_name(category: Any) -> str:
+    """Spell a label. Integers with missing values reach us as floats."""
+    return str(int(category) if isinstance(category, float) and category.is_integer() else category)
+
+
+def colour_cells(sides: list[Side], color: Any) -> Colouring:
+    """Colour by one key, which some sides may lack, or by one key a side."""
+    names = checks.one_a_side(color, len(sides), "color")
+    found = [
+        None if name is None else read_values(side, name, "color")
+        for side, name in zip(sides, names, strict=True)
+    ]
+    for side, name, own in zip(sides, names, found, strict=True):
+        if name is not None and own is None and (not isinstance(color, str) or all(x is None for x in found)):
+            checks.existing(name, side.adata.obs.columns, "color", f"{side.argument}.obs")
+    values = [
+        pd.Series(np.full(len(side.rows), np.nan)) if own is None else own
+        for side, own in zip(sides, found, strict=True)
+    ]
+    if all(name is None for name in names):
+        return Colouring([np.tile(to_rgba(MATCHED), (len(own), 1)) for own in values], values, {})
+    if any(own.dtype == "category" for own in values):
+        return _by_label(sides, names, values)
+    return _by_number(values)
+
+
+def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series]) -> Colouring:
+    if any(own.dtype != "category" and (own.dropna() % 1).any() for own in values):
+        raise TypeError("`color` holds labels on one side and numbers on another. Pass keys of one kind.")
+    values = [as_labels(own) for own in values]
+    palette = _palette(sides, names, values)
+    cells = [
+        to_rgba_array([*(palette[label] for label in own.cat.categories), NO_VALUE])[own.cat.codes]
+        for own in values
+    ]
+    return Colouring(cells, values, palette)
+
+
+def label_palette(sides: list[Side], columns: list[str]) -> dict[str, str]:
+    """Return a colour for each label in the sides' columns of `.obs`."""
+    values = [
+        as_labels(side.column(name, "color")) if name in side.adata.obs.columns else as_labels(pd.Series([]))
+        for side, name in zip(sides, columns, strict=True)
+    ]
+    return _palette(sides, columns, values)
+
+
+def _palette(sides: list[Side], names: list[Any], values: list[pd.Series]) -> dict[str, str]:
+    chosen: dict[str, str] = {}
+    for index, (side, name) in enumerate(zip(sides, names, strict=True)):
+        for label, colour in _own_colours(side, name).items():
+            # Objects coloured apart tend to use one colour for different labels. The first keeps it.
+            if label not in chosen and (index == 0 or colour not in chosen.values()):
+                chosen[label] = colour
+    spare = spare_colours(set(chosen.values()))
+    labels = dict.fromkeys(label for own in values for label in own.cat.categories)
+    return {label: chosen.get(label) or next(spare) for label in labels}
+
+
+def _own_colours(side: Side, name: Any) -> dict[str, str]:
+    if name not in side.adata.obs.columns or f"{name}_colors" not in side.adata.uns:
+        return {}
+    categories = side.column(name, "color").astype("category").cat.categories
+    colours = map(to_hex, side.adata.uns[f"{name}_colors"])
+    return dict(zip(map(label_name, categories), colours, strict=False))
+
+
+def spare_colours(taken: set[str]) -> Iterator[str]:
+    """Yield scanpy's colours without the greys and those taken, repeating only when they run out."""
+    colours = dict.fromkeys(map(to_hex, chain(palettes.default_20, palettes.default_102)))
+    vivid = [colour for colour in colours if np.ptp(to_rgba(colour)[:3]) >= LEAST_SATURATION]
+    return cycle([colour for colour in vivid if colour not in taken] or vivid)
+
+
+def _by_number(values: list[pd.Series]) -> Colouring:
+    values = [own.where(np.isfinite(own)) for own in values]
+    together = pd.concat(values).dropna()
+    low, high = (together.min(), together.max()) if len(together) else (0, 1)
+    colormap = mpl.colormaps[mpl.rcParams["image.cmap"]].with_extremes(bad=NO_VALUE)
+    scale = ScalarMappable(Normalize(low, high if high > low else low + 1), colormap)
+    return Colouring([scale.to_rgba(own.to_numpy()) for own in values], values, {}, scale)

@@ -1,0 +1,163 @@
+"""How the landmarks' problem was solved."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from sgw import _store
+from sgw.pl import _axes, _colours
+
+MATCHES_DRAWN = 120  # every two of them give a point
+SIZE = 5.0, 4.2
+
+
+def distances(
+    adata1: AnnData,
+    adata2: AnnData | None = None,
+    *,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the distance between two landmarks against that between their matches, with the band of `rho`.
+
+    No point can leave the band. Points that crowd its edges mean that `rho` limits what is matched. The
+    matches are a fixed sample of the landmark coupling, drawn by mass.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`. Each batch then has a colour and a band.
+    key, ax, show
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.distances(reference, query, show=False)
+    """
+    links = _store.load(adata1, adata2, key)
+    samples = [_paired_distances(link) for link in links]
+    ax, top = _axes.prepare(ax, SIZE), 1.05 * max(own.max(initial=0) for own in samples) or 1.0
+    diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
+    for link, sample, colour in zip(links, samples, _batch_colours(links), strict=True):
+        rho = float(link.params["rho"])
+        label, half = f"{link.second.name}: " * (len(links) > 1) + rf"$\rho$ = {rho:.2g}", min(rho, top)
+        band = {"facecolor": (colour, 0.12 / len(links)), "edgecolor": colour, "linewidth": 0.8}
+        ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
+        ax.scatter(*sample.T, color=colour, alpha=0.5, gid="distances", **dots)
+    if not any(map(len, samples)):
+        _axes.note(ax, "fewer than two landmarks matched")
+    second = links[0].second.name if len(links) == 1 else "the other batch"
+    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.set(xlabel=f"distance in {links[0].first.name}", ylabel=f"distance in {second}")
+    ax.legend(loc="upper left", frameon=False)
+    return _axes.finish(ax, show)
+
+
+def _paired_distances(link: _store.Link) -> np.ndarray:
+    """Return both sides' distances between every two of some matches among the remaining landmarks."""
+    plan = link.landmark_coupling * np.outer(link.first.landmarks >= 0, link.second.landmarks >= 0)
+    if not plan.any():
+        return np.zeros((0, 2))
+    steps = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
+    drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), steps))
+    (rows, columns), (one, other) = np.unravel_index(drawn, plan.shape), np.triu_indices(len(drawn), 1)
+    problem = link.problem
+    return np.column_stack([problem.D1[rows[one], rows[other]], problem.D2[columns[one], columns[other]]])
+
+
+def convergence(
+    adata1: AnnData,
+    adata2: AnnData | None = None,
+    *,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot the objective of the landmarks' problem after each step of its solver.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`. Each batch then has a line.
+    key, ax, show
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.convergence(reference, query, show=False)
+    """
+    links = _store.load(adata1, adata2, key)
+    ax = _axes.prepare(ax, SIZE)
+    for link, colour in zip(links, _batch_colours(links), strict=True):
+        label = f"{link.second.name}: " * (len(links) > 1) + "not " * (not link.converged) + "converged"
+        ax.plot(np.arange(len(link.history)) + 1, link.history, ".-", color=colour, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="step", ylabel="objective")
+    ax.legend(frameon=False)
+    return _axes.finish(ax, show)
+
+
+def _batch_colours(links: list[_store.Link]) -> list[str]:
+    """Return a colour for each side after the first: its batch's own, if the object has any."""
+    if len(links) == 1:
+        return [_colours.MATCHED]
+    side, column = links[0].first.side, str(links[0].params.get("batch_key"))
+    palette = _colours.label_palette([side], [column])
+    spare = _colours.spare_colours(set(palette.values()))
+    return [palette.get(link.second.name) or next(spare) for link in links]
+
+
+def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None) -> Axes | None:
+    """Plot the transported mass, and the distortion, against `rho`.
+
+    A good `rho` lies where the mass has levelled off and the distortion is still low.
+
+    Parameters
+    ----------
+    path
+        The table that :func:`sgw.tl.rho_path` returns.
+    ax, show
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> path = sgw.tl.rho_path(*sgw.datasets.pbmc_pair(), rhos=[0.05, 0.2, 0.8])
+    >>> ax = sgw.pl.rho_path(path, show=False)
+    """
+    if not isinstance(path, pd.DataFrame) or not {"batch", "rho", "mass", "distortion"} <= set(path.columns):
+        raise TypeError(
+            "`path` is not a table of masses. Pass what `sgw.tl.rho_path(adata1, adata2)` returns."
+        )
+    ax, batches = _axes.prepare(ax, SIZE), path.sort_values("rho").groupby("batch", observed=True)
+    for (batch, own), colour in zip(batches, _colours.spare_colours(set()), strict=False):
+        for column, style in (("mass", "o-"), ("distortion", ".--")):
+            label = f"{batch}: " * (batches.ngroups > 1) + column
+            ax.plot(own["rho"], own[column], style, color=colour, label=label)
+    ax.set(xscale="log", xlabel=r"$\rho$", ylabel="mass, distortion", ylim=(0, None))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.legend(frameon=False)
+    return _axes.finish(ax, show)

@@ -1,0 +1,160 @@
+"""The sides' embeddings, laid out beside each other in one axes so that lines can join them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.matrix import Matrix, dense
+from sgw._input.sides import Side
+from sgw.pl import _axes
+
+SPACING = 1.22  # between the centres of panels, which are at most 1 wide
+INCHES_A_PANEL, WIDEST_FIGURE = 3.4, 10.0
+SIZE_IN_3D = 8.6, 6.6  # Matplotlib's 3-D axes are always square
+
+NEIGHBOURS = "sc.pp.neighbors({0}); "
+RECIPES = {
+    "umap": NEIGHBOURS + "sc.tl.umap({0})",
+    "tsne": "sc.tl.tsne({0})",
+    "pca": "sc.pp.pca({0})",
+    "diffmap": NEIGHBOURS + "sc.tl.diffmap({0})",
+    "draw_graph_fa": NEIGHBOURS + "sc.tl.draw_graph({0})",
+    "sgw": "sgw.tl.integrate(...)",
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A side's cells where they are drawn. A cell without a position is NaN, which Matplotlib skips."""
+
+    side: Side
+    title: str
+    points: np.ndarray
+
+
+def ends_of(links: list[_store.Link]) -> list[_store.End]:
+    """Return each side once, the first or the reference leading."""
+    return [links[0].first, *(link.second for link in links)]
+
+
+def have_matches(couplings: Sequence[Any]) -> list[np.ndarray]:
+    """Tell for each side which of its items carry mass. The reference's may do so with any batch."""
+    first = sum(np.asarray(plan.sum(axis=1)).ravel() for plan in couplings)
+    return [np.asarray(mass).ravel() > 0 for mass in (first, *(plan.sum(axis=0) for plan in couplings))]
+
+
+def lay_out(sides: list[Side], basis: Any, projection: str, titles: Any) -> list[Panel]:
+    """Place two sides left and right, and more in a ring around the first."""
+    _axes.choice(projection, ("2d", "3d"), "projection")
+    n_dimensions, bases = int(projection[0]), checks.one_a_side(basis, len(sides), "basis")
+    embeddings = [_read(side, own, n_dimensions) for side, own in zip(sides, bases, strict=True)]
+    if max(own.shape[1] for own in embeddings) < 3 == n_dimensions:
+        raise ValueError(
+            f'`projection="3d"` needs three columns, and `basis` {basis!r} has fewer. Make them with '
+            '`sc.tl.umap(adata, n_components=3)`, or pass `basis="pca"`.'
+        )
+    embeddings = [np.pad(own, ((0, 0), (0, n_dimensions - own.shape[1]))) for own in embeddings]
+    if n_dimensions == 3:  # the third column is depth, so that the first two look as they do in 2-D
+        embeddings = [own[:, [0, 2, 1]] for own in embeddings]
+    # Batches of one embedding keep one frame, so that a place means the same in every panel.
+    one_frame = sides[0].batch is not None and len(set(bases)) == 1
+    frames = [np.vstack(embeddings)] * len(sides) if one_frame else embeddings
+    centres = _centres(len(sides), n_dimensions)
+    return [
+        Panel(side, title or side.batch or side.argument, _fitted(own, frame) + centre)
+        for side, title, own, frame, centre in zip(
+            sides, checks.one_a_side(titles, len(sides), "titles"), embeddings, frames, centres, strict=True
+        )
+    ]
+
+
+def _read(side: Side, basis: Any, n_dimensions: int) -> np.ndarray:
+    obsm, short = side.adata.obsm, str(basis).removeprefix("X_")
+    key = basis if isinstance(basis, str) and basis in obsm else f"X_{basis}"
+    if key not in obsm:
+        recipe = RECIPES.get(short, RECIPES["umap"]).format(side.argument)
+        cure = f"Make it with `{recipe}`" if short in RECIPES else f"Make a UMAP with `{recipe}`"
+        others = f", or pass one of: {', '.join(map(repr, obsm))}" if len(obsm) else ""
+        raise checks.MissingKeyError(
+            f"`basis` names {basis!r}, which is not in `{side.argument}.obsm`. {cure}{others}."
+        )
+    start = int(short == "diffmap")  # its first component is the steady state
+    data = Matrix.of_embedding(side, key, "basis").data
+    points = dense(data[:, start : start + n_dimensions])[side.rows].astype(float)
+    points[~np.isfinite(points).all(axis=1)] = np.nan
+    return points
+
+
+def _fitted(points: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Centre the frame and make its longest edge 1."""
+    if np.isnan(frame[:, 0]).all():
+        return points
+    low, high = np.nanmin(frame, axis=0), np.nanmax(frame, axis=0)
+    return (points - (low + high) / 2) / ((high - low).max() or 1)
+
+
+def _centres(n_sides: int, n_dimensions: int) -> np.ndarray:
+    n_others = n_sides - 1
+    angles = 2 * np.pi * np.arange(n_others) / max(n_others, 1)
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    centres = np.vstack([np.zeros(2), ring])
+    if n_others:  # the ring grows until no two squares overlap
+        gaps = np.abs(centres[:, None] - centres).max(axis=2)[np.triu_indices(n_sides, 1)]
+        centres *= SPACING / gaps.min()
+    return centres if n_dimensions == 2 else np.insert(centres, 1, 0, axis=1)  # in 3-D, z points up
+
+
+def canvas(panels: list[Panel], ax: Axes | None, subtitles: Sequence[str] | None = None) -> Any:
+    """Return bare axes that frame the panels, with a title over each."""
+    n_dimensions = panels[0].points.shape[1]
+    centres = _centres(len(panels), n_dimensions)
+    low, high = centres.min(axis=0) - 0.55, centres.max(axis=0) + 0.55
+    high[-1] += 0.1  # room for the titles
+    extent = (high - low)[[0, -1]]
+    width, height = extent * min(INCHES_A_PANEL, WIDEST_FIGURE / extent.max())
+    size = (width + 1.8, height + 0.4) if n_dimensions == 2 else SIZE_IN_3D
+    ax = _axes.prepare(ax, size, f"{n_dimensions}d")
+    ax.set_axis_off()
+    ax.set(**{f"{name}lim": limits for name, *limits in zip("xyz", low, high, strict=False)})
+    if n_dimensions == 2:
+        ax.set_aspect("equal")
+        for centre in centres:
+            ax.add_patch(Rectangle(centre - 0.54, 1.08, 1.08, fill=False, color="0.85", lw=0.8, zorder=0))
+    else:
+        _frame_in_3d(ax, centres, high - low)
+    for index, (panel, centre) in enumerate(zip(panels, centres, strict=True)):
+        title = panel.title if subtitles is None else f"{panel.title}: {subtitles[index]}"
+        above = centre + np.eye(n_dimensions)[-1] * (0.56 if n_dimensions == 2 else 0.62)
+        ax.text(
+            *above, title, ha="center", va="bottom", fontweight="bold", path_effects=_axes.halo(), zorder=6
+        )
+    return ax
+
+
+def _frame_in_3d(ax: Any, centres: np.ndarray, extent: np.ndarray) -> None:
+    """Look at the panels from the front, and give each a floor, without which depth cannot be read."""
+    ax.computed_zorder = False
+    ax.view_init(elev=18, azim=-76)
+    ax.set_box_aspect(extent, zoom=1.1)
+    floor = np.array([[-1, -1, -1], [1, -1, -1], [1, 1, -1], [-1, 1, -1], [-1, -1, -1]]) / 2
+    for centre in centres:
+        ax.plot(*(centre + floor).T, color="0.8", linewidth=0.8, zorder=0)
+
+
+def scatter(ax: Any, points: np.ndarray, **style: Any) -> None:
+    """Draw points in 2-D or 3-D, with their true colours."""
+    if ax.name == "3d":
+        style["depthshade"] = False
+    if len(points):
+        ax.scatter(*points.T, **style)
+
+
+def landmark_areas(weights: np.ndarray) -> np.ndarray:
+    """Return marker areas that grow with the cells that each landmark stands for."""
+    return np.clip(5_000 * weights, 5, 200)

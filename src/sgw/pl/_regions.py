@@ -1,0 +1,129 @@
+"""Where on each embedding the matched cells and the landmarks lie."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.sides import Side
+from sgw.pl import _axes, _colours, _panels
+
+Landmarks = tuple[Side, np.ndarray, np.ndarray]  # a side, its landmarks among its rows, and their weights
+
+
+def matched(
+    adata1: AnnData,
+    adata2: AnnData | None = None,
+    *,
+    basis: str | Sequence[str] = "umap",
+    projection: Literal["2d", "3d"] = "2d",
+    titles: Sequence[str] | None = None,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Show which regions of each side have a counterpart, and which have none.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`. A cell of its reference counts as matched
+        if it has a counterpart in any batch.
+    basis, projection, titles, key, ax, show
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.matched(reference, query, show=False)
+    """
+    links = _store.load(adata1, adata2, key)
+    panels = _panels.lay_out([end.side for end in _panels.ends_of(links)], basis, projection, titles)
+    flags = _panels.have_matches([link.coupling for link in links])
+    ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
+    colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
+    table, dots = to_rgba_array(list(colours.values())), _axes.dots(max(map(len, flags)))
+    for panel, has_match in zip(panels, flags, strict=True):
+        order = _axes.evenly_drawn(len(has_match), len(has_match))
+        _panels.scatter(ax, panel.points[order], c=table[1 - has_match[order]], gid="cells", **dots)
+    _axes.legend(ax, colours, below=True)
+    return _axes.finish(ax, show)
+
+
+def landmarks(
+    adata1: AnnData,
+    adata2: AnnData | None = None,
+    *,
+    basis: str | Sequence[str] = "umap",
+    projection: Literal["2d", "3d"] = "2d",
+    titles: Sequence[str] | None = None,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Show the landmarks among the cells. Their areas grow with the cells that they stand for.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, one object aligned by `batch_key`, or one after :func:`sgw.pp.landmarks`.
+    key
+        The `key_added` of the alignment or of :func:`sgw.pp.landmarks`. For one object that is not aligned,
+        the default finds `.obs["sgw_landmark"]`.
+    basis, projection, titles, ax, show
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> adata, _ = sgw.datasets.pbmc_pair()
+    >>> sgw.pp.landmarks(adata, n_landmarks=30)
+    >>> ax = sgw.pl.landmarks(adata, show=False)
+    """
+    found = _find_landmarks(checks.annotated_data(adata1, "adata1"), adata2, key)
+    panels = _panels.lay_out([side for side, _, _ in found], basis, projection, titles)
+    ax = _panels.canvas(panels, ax, [f"{len(cells)} landmarks" for _, cells, _ in found])
+    dots = _axes.dots(max(len(panel.points) for panel in panels))
+    rings = {"facecolors": "none", "edgecolors": _colours.HIGHLIGHT, "linewidths": 1, "gid": "landmarks"}
+    for panel, (_, cells, weights) in zip(panels, found, strict=True):
+        _panels.scatter(ax, panel.points, color=_colours.UNMATCHED, gid="cells", **dots)
+        _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
+    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, below=True)
+    return _axes.finish(ax, show)
+
+
+def _find_landmarks(adata1: AnnData, adata2: AnnData | None, key: str) -> list[Landmarks]:
+    if adata2 is None and not _store.is_aligned(adata1, key):
+        for column in (key, f"{key}_landmark"):
+            if column in adata1.obs.columns:
+                return [_from_column(Side(adata1, np.arange(adata1.n_obs), "adata1"), column)]
+    return [
+        (end.side, end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
+        for end in _panels.ends_of(_store.load(adata1, adata2, key))
+    ]
+
+
+def _from_column(side: Side, column: str) -> Landmarks:
+    flags = side.column(column, "key")
+    if not pd.api.types.is_bool_dtype(flags):
+        raise TypeError(f"`key` names {column!r}, which is not boolean. Call `sgw.pp.landmarks` first.")
+    cells = np.flatnonzero(flags.fillna(False).to_numpy(bool))
+    if f"{column}_weight" in side.adata.obs.columns:
+        return side, cells, side.column(f"{column}_weight", "key").to_numpy(float)[cells]
+    return side, cells, np.ones(len(cells)) / len(cells)

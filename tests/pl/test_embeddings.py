@@ -1,0 +1,181 @@
+"""The plots on embeddings, read back from what they drew."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from scipy.spatial import KDTree
+
+import sgw
+from sgw import _store
+from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE, UNMATCHED
+
+
+def drawn(ax, gid):
+    return [artist for artist in ax.collections if artist.get_gid() == gid]
+
+
+def rows_at(positions, cells, adata):
+    """Return the rows of the object that lie at positions in the panel of a scatter of all its cells."""
+    offsets, umap = np.asarray(cells.get_offsets()), adata.obsm["X_umap"]
+    scale = np.ptp(umap[:, 0]) / np.ptp(offsets[:, 0])
+    gaps, rows = KDTree(umap).query((positions - offsets.min(axis=0)) * scale + umap.min(axis=0))
+    assert gaps.max() < 1e-4
+    return rows
+
+
+def colours_by_row(ax, objects):
+    colours = []
+    for cells, adata in zip(drawn(ax, "cells"), objects, strict=True):
+        order = np.argsort(rows_at(np.asarray(cells.get_offsets()), cells, adata))
+        colours.append(np.array([to_hex(colour) for colour in cells.get_facecolors()[order]]))
+    return colours
+
+
+def line_ends(ax, objects):
+    segments = np.array(drawn(ax, "matches")[0].get_segments())
+    return [rows_at(segments[:, side], drawn(ax, "cells")[side], objects[side]) for side in (0, 1)]
+
+
+def legend_of(ax):
+    legend = ax.get_legend()
+    return {
+        t.get_text(): to_hex(h.get_color()) for t, h in zip(legend.texts, legend.legend_handles, strict=True)
+    }
+
+
+def test_cells_have_their_own_colours_or_grey(cuts):
+    ax = sgw.pl.alignment(*cuts, color="cell_type")
+    for adata, colours in zip(cuts, colours_by_row(ax, cuts), strict=True):
+        own = adata.uns["cell_type_colors"][adata.obs["cell_type"].cat.codes]
+        assert (colours == np.where(adata.obs["sgw_matched"], own, UNMATCHED)).all()
+    left, right = (cells.get_offsets()[:, 0] for cells in drawn(ax, "cells"))
+    assert left.max() < right.min()
+    assert (legend_of(ax)["T"], legend_of(ax)["unmatched"]) == (cuts[0].uns["cell_type_colors"][0], UNMATCHED)
+
+
+def test_lines_join_strongest_matches_after_sorting_and_subsetting(cuts):
+    objects = cuts[1][::-1], cuts[0][::2]
+    rows, columns = line_ends(sgw.pl.alignment(*objects, n_lines=40), objects)
+    assert len(set(columns)) == 40
+    assert (sgw.get.coupling(*objects).toarray().argmax(axis=0)[columns] == rows).all()
+    assert not drawn(sgw.pl.alignment(*objects, n_lines=0), "matches")
+
+
+def test_landmark_lines_are_in_the_landmark_coupling(cuts):
+    objects = cuts[0][::-2], cuts[1]
+    (link,) = _store.load(*objects, "sgw")
+    ax = sgw.pl.alignment(*objects, level="landmarks")
+    rows, columns = line_ends(ax, objects)
+    first, second = link.first.landmarks.tolist(), link.second.landmarks.tolist()
+    assert len(rows) > 10
+    assert (link.landmark_coupling[list(map(first.index, rows)), list(map(second.index, columns))] > 0).all()
+    assert len(drawn(ax, "landmarks")[0].get_offsets()) == (link.first.landmarks >= 0).sum()
+
+
+@pytest.mark.parametrize("palettes", ["clashing", "none"])
+def test_a_label_has_one_colour_and_a_colour_one_label(cuts, palettes):
+    for adata, order in zip(cuts, (1, -1), strict=True):
+        labels = adata.obs["cell_type"].astype(str).replace("NK", f"NK{order}")
+        adata.obs["kind"] = pd.Categorical(labels, sorted(set(labels))[::order])
+        if palettes == "clashing":
+            adata.uns["kind_colors"] = ["red", "green", "blue", "cyan", "magenta"]
+    colours = colours_by_row(sgw.pl.alignment(*cuts, color="kind"), cuts)
+    seen = {
+        pair
+        for own, adata in zip(colours, cuts, strict=True)
+        for pair in zip(adata.obs["kind"], own, strict=True)
+    }
+    seen = [pair for pair in seen if pair[1] != UNMATCHED]
+    assert len(seen) == len(dict(seen)) == len({colour for _, colour in seen}) >= 5
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize("column", ["cell_type", "score"])
+def test_the_colour_may_be_on_one_side_only(cuts, side, column):
+    del cuts[side].obs[column]
+    ax = sgw.pl.alignment(*cuts, color=column)
+    colours = colours_by_row(ax, cuts)
+    assert set(colours[side]) == {NO_VALUE, UNMATCHED}
+    assert len(set(colours[1 - side]) - {NO_VALUE, UNMATCHED}) >= 4
+    assert NO_VALUE not in map(to_hex, drawn(ax, "matches")[0].get_colors())
+
+
+def test_a_gene_has_one_scale_on_both_sides(cuts):
+    cuts[1].X = cuts[1].X * 2
+    ax = sgw.pl.alignment(*cuts, color="LYZ")
+    values = [adata[:, "LYZ"].X.toarray().ravel() for adata in cuts]
+    assert ax.figure.axes[1].get_ylim() == pytest.approx((0, values[1].max()))
+    brightest = [colours[own.argmax()] for colours, own in zip(colours_by_row(ax, cuts), values, strict=True)]
+    assert brightest[0] != brightest[1] == "#fde725"
+
+
+def test_labels_on_the_data_name_unmatched_populations(cuts):
+    ax = sgw.pl.alignment(*cuts, color="cell_type", legend_loc="on data", titles=("left", "right"))
+    assert {"left", "right", "CD19+ B", "CD34+"} <= {text.get_text() for text in ax.texts}
+
+
+def test_cells_without_a_position_get_no_line(cuts):
+    sgw.tl.transfer(*cuts, obsm="X_umap")
+    cuts[0].obsm["X_umap"][::2] = np.nan
+    ax = sgw.pl.alignment(*cuts, basis=("umap", "umap_sgw"))
+    segments = np.array(drawn(ax, "matches")[0].get_segments())
+    assert segments.shape == (150, 2, 2)
+    assert np.ma.count(drawn(ax, "cells")[1].get_offsets()[:, 0]) == cuts[1].obs["sgw_matched"].sum()
+
+
+def test_a_plane_faces_a_solid_in_3d(cuts):
+    ax = sgw.pl.alignment(*cuts, basis=("umap", "pca"), projection="3d")
+    flat, solid = (np.ptp(np.array(cells._offsets3d), axis=1) for cells in drawn(ax, "cells"))
+    assert flat[1] == 0
+    extents = np.ptp(cuts[1].obsm["X_pca"][:, [0, 2, 1]], axis=0)
+    np.testing.assert_allclose(solid, extents / extents.max(), rtol=1e-5)
+
+
+def test_each_batch_has_a_panel_of_its_own(three_batches):
+    ax = sgw.pl.alignment(three_batches, n_lines=31)
+    assert [text.get_text() for text in ax.texts] == ["r", "a", "b"]
+    assert [len(cells.get_offsets()) for cells in drawn(ax, "cells")] == [308, 196, 196]
+    assert [len(lines.get_segments()) for lines in drawn(ax, "matches")] == [16, 15]
+    assert not any(
+        one.get_bbox().overlaps(two.get_bbox()) for one, two in zip(ax.patches, ax.patches[1:], strict=False)
+    )
+
+
+def test_a_concatenation_draws_on_its_joint_embedding(cuts):
+    sgw.tl.integrate(*cuts)
+    ax = sgw.pl.matched(sgw.tl.concat(*cuts, keys=("x", "y")), basis="sgw")
+    shares = [adata.obs["sgw_matched"].mean() for adata in cuts]
+    assert [text.get_text() for text in ax.texts] == [
+        f"x: {shares[0]:.0%} matched",
+        f"y: {shares[1]:.0%} matched",
+    ]
+
+
+def test_all_is_grey_when_nothing_matched(strangers):
+    ax = sgw.pl.alignment(*strangers, color="cell_type")
+    assert set(np.concatenate(colours_by_row(ax, strangers))) == {UNMATCHED}
+    assert (drawn(ax, "matches"), legend_of(ax)) == ([], {"unmatched": UNMATCHED})
+
+
+def test_matched_highlights_the_unmatched(cuts):
+    for adata, colours in zip(cuts, colours_by_row(sgw.pl.matched(*cuts), cuts), strict=True):
+        assert (colours == np.where(adata.obs["sgw_matched"], MATCHED, HIGHLIGHT)).all()
+
+
+def test_landmarks_ring_their_cells(cuts):
+    adata, _ = sgw.datasets.pbmc_pair()
+    sgw.pp.landmarks(adata, n_landmarks=20)
+    stored = _store.load(*cuts, "sgw")[0].first.landmarks
+    for objects, expected in (([adata], np.flatnonzero(adata.obs["sgw_landmark"])), (cuts, stored)):
+        ax = sgw.pl.landmarks(*objects)
+        rings = np.asarray(drawn(ax, "landmarks")[0].get_offsets())
+        assert np.array_equal(rows_at(rings, drawn(ax, "cells")[0], objects[0]), expected)
+
+
+def test_many_cells_get_small_rasterised_dots(cuts):
+    with _store.quietly():
+        many = [adata[np.tile(np.arange(adata.n_obs), 20)] for adata in cuts]
+    few, crowded = (drawn(sgw.pl.alignment(*objects), "cells")[0] for objects in (cuts, many))
+    assert crowded.get_sizes()[0] < few.get_sizes()[0] / 10
+    assert (crowded.get_rasterized(), few.get_rasterized()) == (True, False)
