@@ -101,6 +101,12 @@ def test_the_colour_may_be_on_one_side_only(cuts, side, column):
     assert NO_VALUE not in map(to_hex, drawn(ax, "matches")[0].get_colors())
 
 
+def test_the_legend_names_what_is_drawn_without_values(cuts):
+    cuts[0].obs["empty"] = np.nan
+    assert legend_of(sgw.pl.alignment(*cuts, color="empty")) == {"no value": NO_VALUE, "unmatched": UNMATCHED}
+    assert legend_of(sgw.pl.alignment(*cuts)) == {"matched": MATCHED, "unmatched": UNMATCHED}
+
+
 def test_a_gene_has_one_scale_on_both_sides(cuts):
     cuts[1].X = cuts[1].X * 2
     ax = sgw.pl.alignment(*cuts, color="LYZ")

@@ -175,8 +175,8 @@ def _explain(
     """Name the colours that were drawn, and no others."""
     shown = [values[has_match] for values, has_match in zip(colouring.values, matched, strict=True)]
     entries = {}
+    names = dict.fromkeys([color] if isinstance(color, str) else filter(None, () if color is None else color))
     if colouring.scale is not None:
-        names = dict.fromkeys([color] if isinstance(color, str) else filter(None, color))
         ax.figure.colorbar(
             colouring.scale, ax=ax, label=", ".join(names), shrink=0.6, fraction=0.04, pad=0.04
         )
@@ -186,7 +186,7 @@ def _explain(
     elif colouring.palette:
         drawn = {label for labels in shown for label in labels.dropna().unique()}
         entries = {label: colour for label, colour in colouring.palette.items() if label in drawn}
-    if colouring.scale is None and not colouring.palette:
+    if not names:
         entries |= {"matched": _colours.MATCHED} if any(map(len, shown)) else {}
     elif any(values.isna().any() for values in shown):
         entries["no value"] = _colours.NO_VALUE

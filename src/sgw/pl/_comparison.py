@@ -88,7 +88,8 @@ def transfer(
     """Compare what :func:`sgw.tl.transfer` gave the target's cells with what is known of them.
 
     Labels give a heatmap in which each known label's row sums to 100%. Numbers give a scatter plot, with the
-    cells that got none as grey ticks on its lower edge. Cells without a known value are left out.
+    cells that got none as grey ticks on its lower edge. A cell whose matches all lack a value counts as
+    unmatched here. Cells without a known value are left out.
 
     Parameters
     ----------
