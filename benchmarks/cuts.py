@@ -14,6 +14,7 @@ from sklearn.preprocessing import normalize
 
 SMALLEST_SCORED_TYPE = 20
 Shares = Mapping[str, float]  # the share of a cell type that one side keeps; 1 when not named
+ALL: Shares = {}
 
 
 @dataclass
@@ -55,22 +56,25 @@ def halves(adata, rng) -> list[ad.AnnData]:
     return [adata[rows] for rows in np.array_split(rng.permutation(adata.n_obs), 2)]
 
 
-def batches(name, names, first: Shares = {}, second: Shares = {}, *, size=None, folder, seed) -> Cut:
+def batches(name, names, first: Shares = ALL, second: Shares = ALL, *, size=None, folder, seed) -> Cut:
     """Two real batches or, when `names` is None, two random halves."""
     adata, rng = load(folder, name), np.random.default_rng(seed)
     sides = [adata[adata.obs["batch"] == batch] for batch in names] if names else halves(adata, rng)
     return Cut(thin(sides[0], first, size, rng), thin(sides[1], second, size, rng), "cell_type")
 
 
-def random_batches(name, *, folder, seed) -> Cut:
+def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
     """Two batches drawn at random, with types removed or thinned at random, at a random size."""
     adata, rng = load(folder, name), np.random.default_rng([seed, len(name)])
     names = rng.choice(adata.obs["batch"].cat.categories, 2, replace=False)
     counts = pd.crosstab(adata.obs["cell_type"], adata.obs["batch"])[names].drop("undefined", errors="ignore")
     shares = [without("undefined"), without("undefined")]
-    commonest = counts.min(axis=1).idxmax()  # left whole, so that the two sides overlap
-    for kind in counts.index.drop(commonest):
-        shares[rng.integers(2)][kind] = rng.choice([0, 0.3, 1], p=[0.35, 0.2, 0.45])
+    by_size = counts.min(axis=1).sort_values(ascending=False, kind="stable").index
+    for rank, kind in enumerate(counts.index.drop(by_size[0]) if not disjoint else by_size):
+        if disjoint:  # the two commonest go to different sides, so that neither is empty
+            shares[(rank + seed) % 2 if rank < 2 else rng.integers(2)][kind] = 0
+        else:  # the commonest is left whole, so that the two sides overlap
+            shares[rng.integers(2)][kind] = rng.choice([0, 0.3, 1], p=[0.35, 0.2, 0.45])
     return batches(name, tuple(names), *shares, size=rng.choice([200, 600, 2500]), folder=folder, seed=seed)
 
 
@@ -89,9 +93,12 @@ def batches_apart(*args, **options) -> Cut:
     return Cut(*_own_pca([cut.reference, cut.query]), "cell_type", "X_emb")
 
 
-def trajectory(name, first=(0, 1), second=(0, 1), *, size=None, umap=False, folder, seed) -> Cut:
+def trajectory(
+    name, first=(0, 1), second=(0, 1), *, size=None, umap=False, lineage=None, folder, seed
+) -> Cut:
     """Disjoint halves of a trajectory, each kept between two quantiles of pseudotime, embedded apart."""
     adata, rng = load(folder, name), np.random.default_rng(seed)
+    adata = adata if lineage is None else adata[adata.obs[f"weight_lineage{lineage}"] > 0.9]
     adata = adata[adata.obs["pseudotime"].notna()].copy()
     adata.obs["rank"] = adata.obs["pseudotime"].rank(pct=True)
     sides = [half[:size].copy() for half in halves(adata, rng)]
@@ -105,7 +112,7 @@ def trajectory(name, first=(0, 1), second=(0, 1), *, size=None, umap=False, fold
     return Cut(*sides, "pseudotime", "X_emb")
 
 
-def assays(names, first: Shares = {}, second: Shares = {}, *, size=None, folder, seed) -> Cut:
+def assays(names, first: Shares = ALL, second: Shares = ALL, *, size=None, folder, seed) -> Cut:
     """Two assays of the same cells, rows scaled to unit length as SCOT's authors do."""
     rng = np.random.default_rng(seed)
     sides = [load(folder, name, counts=False) for name in names]
@@ -151,6 +158,14 @@ endocrine = partial(trajectory, "pancreas_endocrinogenesis")
 SNARE, SCGEM = ("snare_rna", "snare_atac"), ("scgem_rna", "scgem_methylation")
 B, CD4, CD8, CD14, CD16 = "B cells", "CD4 T cells", "CD8 T cells", "CD14+ Monocytes", "FCGR3A+ Monocytes"
 GATED = without("undefined")
+WITH_BATCHES = (
+    "pancreas_baron_seg",
+    "kang_ifnb",
+    "cellbench_lines",
+    "pbmc_asap_cite_protein",
+    "pancreas_5tech_small",
+    "citeseq_13studies_protein",
+)
 
 FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
     "batches": {
@@ -201,31 +216,8 @@ FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
             batches, "paul15_myeloid", None, without("Erythrocyte"), {"Monocytes": 0.2}
         ),
     },
-    "random-batches": {
-        name: partial(random_batches, name)
-        for name in (
-            "pancreas_baron_seg",
-            "kang_ifnb",
-            "cellbench_lines",
-            "pbmc_asap_cite_protein",
-            "pancreas_5tech_small",
-            "citeseq_13studies_protein",
-        )
-    },
-    "nothing-shared": {
-        "pancreas": partial(
-            pancreas, without("beta", "ductal", "gamma"), without("alpha", "delta", "endothelial")
-        ),
-        "pancreas-back": partial(
-            pancreas_back, without("alpha", "gamma", "endothelial"), without("beta", "delta", "ductal")
-        ),
-        "ifnb": partial(ifnb, without(CD14, CD16), without(B, CD4, CD8)),
-        "ifnb-mixed": partial(ifnb_back, without(CD4, CD8), without(B, CD14, CD16)),
-        "lines": partial(lines, ("celseq2-5cl", "dropseq-3cl"), without("H1975", "H2228", "HCC827")),
-        "protein": partial(
-            protein, ("CITE_ctrl", "ASAP_ctrl"), without("Bcell", "Myeloid"), without("Tcell", "NK")
-        ),
-    },
+    "random-batches": {name: partial(random_batches, name) for name in WITH_BATCHES},
+    "nothing-shared": {name: partial(random_batches, name, disjoint=True) for name in WITH_BATCHES},
     "geometry": {
         "myeloid-pca": myeloid,
         "myeloid-pca-partial": partial(myeloid, (0, 0.9), (0.1, 1)),
@@ -240,6 +232,8 @@ FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
         "myeloid-300": partial(myeloid, size=300),
         "myeloid-subset": partial(myeloid, (0, 1), (0, 0.75)),
         "myeloid-late": partial(myeloid, (0.2, 1), (0, 1)),
+        "lineage-1": partial(myeloid, (0, 1), (0, 0.8), lineage=1),
+        "lineage-2": partial(myeloid, (0.1, 1), (0, 0.9), lineage=2),
         "endocrine-120": partial(endocrine, size=120),
         "endocrine-partial": partial(endocrine, (0, 0.85), (0.15, 1)),
         "endocrine-late": partial(endocrine, (0, 1), (0.3, 1)),

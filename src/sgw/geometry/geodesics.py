@@ -8,8 +8,8 @@ from sgw._chunks import spans
 from sgw._progress import progress
 from sgw.geometry.neighbors import by_rows, nearest, squared_distances
 
-STRAIGHT_SHARE = 1 / 3
-HOP_SHARE = 1 / 2
+STRAIGHT_SHARE = 0.45
+HOP_SHARE = 0.7  # of an average edge
 BRIDGE_SLACK = 1.5
 
 

@@ -19,16 +19,23 @@ def by_profiles(first: Space, second: Space, plan: np.ndarray, scale: float) -> 
     """
     rows, columns = plan.sum(axis=1), plan.sum(axis=0)
     root_rows, root_columns = np.sqrt(rows), np.sqrt(columns)
-    own1, own2 = first.profiles / np.sqrt(scale), second.profiles * np.sqrt(scale)
+    own1, own2 = _denoised(first, rows) / np.sqrt(scale), _denoised(second, columns) * np.sqrt(scale)
     profiles = [
         np.hstack([own1 * root_rows, own1 @ plan / np.maximum(root_columns, 1e-300)]),
         np.hstack([own2 @ plan.T / np.maximum(root_rows, 1e-300), own2 * root_columns]),
     ]
     stacked = np.vstack(profiles)
     centre = stacked.mean(axis=0)
-    some = stacked[:: len(stacked) // 1000 + 1] - centre
-    axes = np.linalg.svd(some, full_matrices=False)[2][:PROFILE_DIMENSIONS].T / np.sqrt(2 * plan.sum())
+    some = stacked[:: len(stacked) // 500 + 1] - centre
+    sizes, mixtures = (part[..., ::-1][..., :PROFILE_DIMENSIONS] for part in np.linalg.eigh(some @ some.T))
+    axes = some.T @ mixtures / np.sqrt(2 * plan.sum() * np.maximum(sizes, 1e-12 * sizes[0] + 1e-200))
     return [space.extend((own - centre) @ axes) for space, own in zip((first, second), profiles, strict=True)]
+
+
+def _denoised(space: Space, mass: np.ndarray) -> np.ndarray:
+    """Smooth the profiles and centre each: a noisy cell is further from every landmark alike."""
+    profiles = (1 - DENOISING) * space.profiles + DENOISING * (space.smoother[space.sample] @ space.profiles)
+    return profiles - (profiles @ mass / mass.sum())[:, None]
 
 
 def common_displacement(source: Sketch, target: Sketch, plan: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from sgw.ot import GromovWassersteinResult, supervised_gromov_wasserstein
 
 NEGLIGIBLE = 0.01  # of the largest entry in its row and in its column
 PAIRS_MEASURED = 1_000
-TYPICAL_MATCH, WORST_PARTNER = 0.9, 0.95
+TYPICAL_MATCH, WORST_PARTNER = 0.9, 0.98
 LEAST_RHO = 0.05
 EPSILON = 0.01
 

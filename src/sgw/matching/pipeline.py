@@ -49,7 +49,7 @@ def match(
     if solutions is None:
         proposal, beliefs = features.propose(sketches, hints, rng), [np.ones(len(side)) for side in sketches]
     else:
-        proposal, beliefs = solutions.propose(solution, sketches, hints), solutions.certainties(solution)
+        proposal, beliefs = solutions.propose(solution), solutions.certainties(solution)
 
     problem, scale = pose(*sketches, proposal)
     rho = problem.automatic_rho() if rho is None else rho
@@ -79,4 +79,6 @@ def _matched_around(
     A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
     """
     kept = plan.sum(axis=1 - side) / np.maximum(start.sum(axis=1 - side), 1e-300)
-    return space.sketch.diffuse(proposal.wanted[side] * np.minimum(2 * kept, 1), proposal.n_diffusion_steps)
+    return proposal.possible[side] * space.sketch.diffuse(
+        proposal.wanted[side] * np.minimum(2 * kept, 1), proposal.n_diffusion_steps
+    )

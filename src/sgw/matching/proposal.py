@@ -11,6 +11,7 @@ class Proposal:
 
     plan: np.ndarray  # its marginals are within the landmarks' weights
     wanted: tuple[np.ndarray, np.ndarray]  # from 0 to 1, how far each landmark is thought to be matched
+    possible: tuple[np.ndarray, np.ndarray]  # whether it may count as matched for its neighbours' sake
     n_diffusion_steps: int  # how widely to look around a landmark, when deciding whether it is matched
     least_matched: float  # and the share of what lies there that must be
     cost: np.ndarray | None = None  # the linear cost that shared features give

@@ -1,0 +1,120 @@
+"""Pairs of landmarks that surely correspond, in a space of shared features with a batch effect."""
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from sgw.geometry.joint import common_displacement
+from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.sketch import Sketch
+from sgw.matching.priors import Hints, forbidden
+
+RIVALS_BEYOND = 1.25  # neighbourhood radii
+LEAST_MARGIN = 0.55
+LEAST_POPULATION_MARGIN = 0.42
+LEAST_MARGIN_MOVED, LEAST_POPULATIONS = 0.7, 3
+WIDTH = 0.5  # of the kernel that shares out weight, in squared radii
+
+
+def find_anchors(
+    first: Sketch, second: Sketch, permitted: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs that prefer each other to every rival, and the squared distances that showed it.
+
+    Stray landmarks pass that test by chance. It counts only if a whole population passes as the sides lie, or
+    if several do once the sides are brought together: any two populations can be made to line up, three not.
+    """
+    squares = squared_distances(first.positions, second.positions)
+    scores = margins(first, second, squares)
+    anchors, squares = _extended(
+        first, second, permitted, known | (permitted & (scores > LEAST_MARGIN)), squares
+    )
+    if known.any() or (anchors.any() and _best_population(first, second, scores) > LEAST_POPULATION_MARGIN):
+        return anchors, squares
+
+    centred = squared_distances(*(side.positions - side.weights @ side.positions for side in (first, second)))
+    guesses = squares, centred
+    strong = [permitted & (margins(first, second, guess) > LEAST_MARGIN_MOVED) for guess in guesses]
+    counts = [
+        min(_count_populations(first, pairs.any(axis=1)), _count_populations(second, pairs.any(axis=0)))
+        for pairs in strong
+    ]
+    best = int(np.argmax(counts))
+    return _extended(
+        first, second, permitted, strong[best] & (counts[best] >= LEAST_POPULATIONS), guesses[best]
+    )
+
+
+def _extended(
+    first: Sketch, second: Sketch, permitted: np.ndarray, anchors: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Remove the batch effect that the anchors have in common, and add the anchors that this reveals."""
+    if not anchors.any():
+        return anchors, squares
+    plan = share_out(anchors, squares, first, second)
+    squares = squared_distances(
+        first.positions + common_displacement(first, second, plan) / 2,
+        second.positions + common_displacement(second, first, plan.T) / 2,
+    )
+    return anchors | (permitted & (margins(first, second, squares) > LEAST_MARGIN)), squares
+
+
+def _best_population(first: Sketch, second: Sketch, scores: np.ndarray) -> float:
+    """Return the margin that the best population reaches on average, on the side where that is less."""
+    return min(first.diffuse(scores.max(axis=1), 4).max(), second.diffuse(scores.max(axis=0), 4).max())
+
+
+def margins(first: Sketch, second: Sketch, squares: np.ndarray) -> np.ndarray:
+    """Score how specific each match is: 1 for a true counterpart, near 0 for merely the nearest stranger.
+
+    Take landmark A, a rival X from another population on its side, and B from the other side. Then
+    (|B - X|^2 - |B - A|^2) / |X - A|^2 is 1 if B has all that sets A apart from X, and 0 if it lies half-way.
+    A batch effect at right angles to X - A cancels, however large. The score is the least over all rivals,
+    averaged over the two sides; a side with one population has no say.
+    """
+    own, theirs = _least_margins(first, squares), _least_margins(second, squares.T).T
+    own, theirs = np.where(np.isinf(own), theirs, own), np.where(np.isinf(theirs), own, theirs)
+    near = squares < RIVALS_BEYOND**2 * squared_radii(first, second)
+    return np.where(np.isinf(own), near, (np.minimum(own, 1) + np.minimum(theirs, 1)) / 2)
+
+
+def _least_margins(side: Sketch, squares: np.ndarray) -> np.ndarray:
+    apart = squared_distances(side.positions, side.positions)
+    rivals = apart > (RIVALS_BEYOND * side.radii[:, None]) ** 2
+    return np.array(
+        [
+            ((squares[others] - own) / gaps[others, None]).min(axis=0, initial=np.inf)
+            for own, gaps, others in zip(squares, apart, rivals, strict=True)
+        ]
+    )
+
+
+def _count_populations(side: Sketch, chosen: np.ndarray) -> int:
+    if chosen.sum() < 2:
+        return int(chosen.sum())
+    gap = RIVALS_BEYOND * np.median(side.radii)
+    return int(fcluster(linkage(side.positions[chosen]), gap, "distance").max())
+
+
+def known_anchors(first: Sketch, second: Sketch, hints: tuple[Hints, Hints]) -> np.ndarray:
+    """Pair up the landmarks of each known pair or label, each with its nearest once both are centred."""
+    anchors = np.zeros((len(first), len(second)), bool)
+    for tie1, tie2 in zip(hints[0].ties.T, hints[1].ties.T, strict=True):
+        rows, columns = np.flatnonzero(tie1), np.flatnonzero(tie2)
+        squares = squared_distances(
+            first.positions[rows] - tie1 @ first.positions,
+            second.positions[columns] - tie2 @ second.positions,
+        )
+        anchors[rows, columns[squares.argmin(axis=1)]] = anchors[rows[squares.argmin(axis=0)], columns] = True
+    return anchors & ~forbidden(*hints)
+
+
+def squared_radii(first: Sketch, second: Sketch) -> np.ndarray:
+    """Return the unit of squared distance for each pair of landmarks."""
+    return np.add.outer(first.radii**2, second.radii**2) / 2
+
+
+def share_out(pairs: np.ndarray, squares: np.ndarray, first: Sketch, second: Sketch) -> np.ndarray:
+    """Let every landmark share its weight among its pairs, by nearness, whatever the others do."""
+    nearness = pairs * np.exp(-np.minimum(squares / (WIDTH * squared_radii(first, second)), 600))
+    rows = nearness / np.maximum(nearness.sum(axis=1, keepdims=True), 1e-300) * first.weights[:, None]
+    return (rows + nearness / np.maximum(nearness.sum(axis=0), 1e-300) * second.weights) / 2
