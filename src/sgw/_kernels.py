@@ -18,6 +18,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile into each kernel that calls it, which saves passing arrays in an inner loop."""
+    return numba.njit(function, inline="always")
+
+
 def n_threads() -> int:
     """Return the number of threads to use: every core, unless `NUMBA_NUM_THREADS` says fewer."""
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

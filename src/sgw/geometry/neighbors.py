@@ -1,17 +1,19 @@
 """Nearest neighbours, at a cost a query that is bounded however many points there are."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sgw._chunks import map_chunks, spans
-from sgw._kernels import kernel
+from sgw._kernels import inlined, kernel
 
 EXACT_UP_TO = 8_000  # points to search among; beyond it, only the nearest buckets are searched
 BUCKET_SIZE = 600
 BUCKETS_SEARCHED = 8
 QUERIES_A_CHUNK = 8_192
+RUN = 64
 ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
 
 
@@ -43,35 +45,46 @@ def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> 
     return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
 
 
-def _search(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Search exactly. Places beyond the number of points stay infinitely far."""
-    queries, points = np.asarray(queries, float), np.asarray(points, float)
-    rows, keys = np.zeros((len(queries), k), np.int32), np.full((len(queries), k), np.inf)
-    queries = np.column_stack([queries, np.ones(len(queries))])
+def _search(
+    queries: np.ndarray, points: np.ndarray, k: int, bounds: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search exactly, within a bound for each query if given. A place not filled is infinitely far."""
+    queries, points = np.column_stack([queries, np.ones(len(queries))]), np.asarray(points, float)
+    norms = np.einsum("ij,ij->i", queries[:, :-1], queries[:, :-1])[:, None]
+    rows, keys = np.full((len(queries), k), -1, np.int32), np.full((len(queries), k), np.inf)
+    if bounds is not None:
+        keys[:] = (1.001 * bounds[:, None].astype(float)) ** 2 + 1e-9 - norms
     for part in spans(len(points), 1024):
         # With these columns one product gives |p|^2 - 2 q.p, which ranks points as the distance does.
         columns = np.vstack([-2 * points[part].T, (points[part] ** 2).sum(axis=1)])
         for block in spans(len(queries), ENTRIES_A_BLOCK // columns.shape[1]):
             _keep_least(queries[block] @ columns, part.start, keys[block], rows[block])
-    squares = keys + (queries[:, :-1] ** 2).sum(axis=1, keepdims=True)
-    return rows, np.sqrt(np.maximum(squares, 0)).astype(np.float32)
+    return rows, np.where(rows < 0, np.inf, np.sqrt(np.maximum(keys + norms, 0))).astype(np.float32)
+
+
+@inlined
+def _insert(key: float, row: int, keys: np.ndarray, rows: np.ndarray, query: int) -> None:
+    """Put a key into a query's sorted keys, dropping the last."""
+    place = keys.shape[1] - 1
+    while place > 0 and keys[query, place - 1] > key:
+        keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
+        place -= 1
+    keys[query, place], rows[query, place] = key, row
 
 
 @kernel
 def _keep_least(candidates: np.ndarray, first_row: int, keys: np.ndarray, rows: np.ndarray) -> None:
     """Merge each row of candidates into the sorted row of the least keys so far."""
-    last = keys.shape[1] - 1
     for query in range(candidates.shape[0]):
-        worst = keys[query, last]
-        for column in range(candidates.shape[1]):
-            key = candidates[query, column]
-            if key < worst:
-                place = last
-                while place > 0 and keys[query, place - 1] > key:
-                    keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
-                    place -= 1
-                keys[query, place], rows[query, place] = key, first_row + column
-                worst = keys[query, last]
+        worst = keys[query, -1]
+        for start in range(0, candidates.shape[1], RUN):
+            run, n_nearer = candidates[query, start : start + RUN], 0
+            for offset in range(len(run)):  # most runs hold nothing nearer, and this test is vectorised
+                n_nearer += run[offset] < worst
+            for offset in range(len(run) if n_nearer else 0):
+                if run[offset] < worst:
+                    _insert(run[offset], first_row + start + offset, keys, rows, query)
+                    worst = keys[query, -1]
 
 
 def means_by_label(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -102,18 +115,21 @@ def _nearest_by_buckets(queries: np.ndarray, points: np.ndarray, k: int) -> tupl
         for part in spans(len(bucket), EXACT_UP_TO)[:1]
     ]
     rows, distances = np.zeros((len(queries), k), np.int32), np.full((len(queries), k), np.inf, np.float32)
-    found = map_chunks(
-        partial(_search_pair, k=k), visits, "Neighbours", lambda visit: (queries[visit[0]], points[visit[1]])
-    )
+
+    def load(visit: tuple[np.ndarray, np.ndarray]) -> tuple[Any, ...]:
+        return queries[visit[0]], points[visit[1]], k, distances[visit[0], -1]
+
+    found = map_chunks(_search_bucket, visits, "Neighbours", load)
     for (who, bucket), (new_rows, new_distances) in zip(visits, found, strict=True):
         _merge(who, bucket[new_rows], new_distances, rows, distances)
     short = np.flatnonzero(np.isinf(distances[:, -1]))
-    rows[short], distances[short] = _search(queries[short], points, k) if len(short) else (0, 0)
+    if len(short):
+        rows[short], distances[short] = _search(queries[short], points, k)
     return rows, distances
 
 
-def _search_pair(pair: tuple[np.ndarray, np.ndarray], k: int) -> tuple[np.ndarray, np.ndarray]:
-    return _search(*pair, k)
+def _search_bucket(arguments: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return _search(*arguments)
 
 
 def _grouped(labels: np.ndarray, n_labels: int) -> list[np.ndarray]:
@@ -127,13 +143,8 @@ def _merge(
     queries: np.ndarray, new_rows: np.ndarray, new_distances: np.ndarray, rows: np.ndarray, keys: np.ndarray
 ) -> None:
     """Merge sorted finds into the sorted rows of the named queries."""
-    last = keys.shape[1] - 1
     for index, query in enumerate(queries):
-        for column in range(last + 1):
-            key, place = new_distances[index, column], last
-            if not key < keys[query, last]:
+        for column in range(keys.shape[1]):
+            if not new_distances[index, column] < keys[query, -1]:
                 break
-            while place > 0 and keys[query, place - 1] > key:
-                keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
-                place -= 1
-            keys[query, place], rows[query, place] = key, new_rows[index, column]
+            _insert(new_distances[index, column], new_rows[index, column], keys, rows, query)
