@@ -1,0 +1,55 @@
+"""A few cuts of public data. The accuracy benchmark has them all."""
+
+from pathlib import Path
+
+import pytest
+from simulated import align_quietly
+
+import sgw
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not in ../shared/data")
+
+
+@pytest.fixture
+def cuts(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import cuts
+
+    return cuts
+
+
+@pytest.mark.parametrize(
+    ("family", "task", "least"),
+    [
+        ("batches", "pancreas-whole", 0.96),
+        ("batches", "ifnb-whole", 0.86),
+        ("batches", "lines-partial", 0.95),
+        ("geometry", "myeloid-pca", 0.85),
+        ("geometry", "endocrine-pca", 0.95),
+        ("geometry", "snare", 0.85),
+    ],
+)
+def test_default_arguments_score_well(cuts, family, task, least):
+    cut = cuts.FAMILIES[family][task](folder=DATA, seed=0)
+    align_quietly(cut.reference, cut.query, use_rep=cut.use_rep)
+    sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
+    assert cuts.score(cut, cut.query.obs[f"{cut.column}_sgw"]) > least
+
+
+def test_cell_lines_with_none_in_common_are_unmatched(cuts):
+    shared = cuts.without("H1975", "H2228", "HCC827")
+    cut = cuts.lines(("celseq2-5cl", "dropseq-3cl"), shared, folder=DATA, seed=0)
+    with pytest.warns(sgw.SgwWarning, match="share no population"):
+        sgw.tl.align(cut.reference, cut.query)
+    assert not cut.query.obs["sgw_matched"].any()
+
+
+def test_five_technologies_are_labelled_from_one(cuts):
+    adata = cuts.load(DATA, "pancreas_5tech_small").copy()
+    sgw.tl.align(adata, batch_key="batch", reference="indrop")
+    sgw.tl.transfer(adata, obs="cell_type")
+    others = adata.obs[adata.obs["batch"] != "indrop"]
+    assert (others["cell_type_sgw"] == others["cell_type"]).mean() > 0.85

@@ -1,0 +1,103 @@
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib
+import numba
+import numpy as np
+import pytest
+import scanpy as sc
+from simulated import align_quietly, pair, plan, snapshot
+from threadpoolctl import threadpool_info
+
+import sgw
+from sgw import _progress
+from sgw.geometry import recovery
+
+ALIGN_AND_SAVE = """
+import sys, numpy as np, simulated, sgw
+plans = [simulated.plan(*simulated.align_quietly(*simulated.pair(), shared_features=shared, copy=True))
+         for shared in (True, False)]
+np.save(sys.argv[1], plans)
+print(sgw.__file__)
+"""
+
+
+def run(code, *arguments, path=(), **environment):
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, [*path, Path(__file__).parent]))
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.run(
+        command, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def test_another_process_with_other_threads_and_no_writable_cache_gives_the_same_result(
+    expected_plan, tmp_path
+):
+    installed = shutil.copytree(
+        Path(sgw.__file__).parent, tmp_path / "sgw", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for folder in {module.parent for module in installed.rglob("*.py")}:
+        (folder / "__pycache__").touch()  # a file in the folder's place stops even root from writing there
+    # The dependencies need a cache of their own, so it is taken away only once they are loaded.
+    no_cache = "import scanpy, os; os.environ['XDG_CACHE_HOME'] = os.environ['HOME'] = os.devnull\n"
+    used = run(
+        no_cache + ALIGN_AND_SAVE,
+        tmp_path / "plans.npy",
+        path=[tmp_path],
+        NUMBA_NUM_THREADS="3",
+        PYTHONHASHSEED="7",
+    )
+    assert used.startswith(str(installed))
+    by_geometry = plan(*align_quietly(*pair(), shared_features=False, copy=True))
+    np.testing.assert_array_equal(np.load(tmp_path / "plans.npy"), [expected_plan, by_geometry])
+
+
+def test_the_solver_imports_no_single_cell_or_plotting_library():
+    code = "import sys, sgw; sgw.ot.supervised_ot([[1.0]]); print({'anndata', 'scanpy', 'matplotlib'} & set(sys.modules))"
+    assert run(code).strip() == "set()"
+
+
+def global_state():
+    return (
+        repr(np.random.get_state()),  # noqa: NPY002
+        list(warnings.filters),
+        (sc.settings.verbosity, sc.settings.n_jobs, sc.settings.autoshow),
+        dict(matplotlib.rcParams),
+        {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()},
+        numba.config.NUMBA_NUM_THREADS,
+        np.geterr(),
+    )
+
+
+@pytest.mark.parametrize("downsample", ["geosketch", "mapper"])
+def test_global_state_is_left_as_found(downsample):
+    first, second = pair()
+    before = global_state()
+    sgw.tl.align(first, second, downsample=downsample)
+    sgw.tl.transfer(first, second, obs="kind")
+    sgw.tl.integrate(first, second)
+    assert global_state() == before
+
+
+def test_an_interrupt_in_the_last_stage_leaves_the_objects_unchanged(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    objects = pair()
+    before = list(map(snapshot, objects)), global_state()
+    monkeypatch.setattr(recovery, "supervised_ot", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sgw.tl.align(*objects)
+    assert (list(map(snapshot, objects)), global_state()) == before
+
+
+@pytest.mark.parametrize(("verbosity", "shown"), [("warning", True), ("error", False)])
+def test_progress_follows_the_verbosity_of_scanpy(monkeypatch, capsys, verbosity, shown):
+    monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
+    monkeypatch.setattr(sc.settings, "verbosity", verbosity)
+    sgw.tl.align(*pair())
+    assert ("Geodesics" in capsys.readouterr().err) == shown
