@@ -57,8 +57,8 @@ def test_another_process_with_other_threads_and_no_writable_cache_gives_the_same
 
 
 def test_the_solver_imports_no_single_cell_or_plotting_library():
-    code = "import sys, sgw; sgw.ot.supervised_ot([[1.0]]); print({'anndata', 'scanpy', 'matplotlib'} & set(sys.modules))"
-    assert run(code).strip() == "set()"
+    loaded = set(run("import sys, sgw; sgw.ot.supervised_ot([[1.0]]); print(*sys.modules)").split())
+    assert loaded & {"numba", "anndata", "scanpy", "matplotlib"} == {"numba"}
 
 
 def global_state():
@@ -98,6 +98,9 @@ def test_an_interrupt_in_the_last_stage_leaves_the_objects_unchanged(monkeypatch
 @pytest.mark.parametrize(("verbosity", "shown"), [("warning", True), ("error", False)])
 def test_progress_follows_the_verbosity_of_scanpy(monkeypatch, capsys, verbosity, shown):
     monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
-    monkeypatch.setattr(sc.settings, "verbosity", verbosity)
-    sgw.tl.align(*pair())
+    before, sc.settings.verbosity = sc.settings.verbosity, verbosity
+    try:
+        sgw.tl.align(*pair())
+    finally:
+        sc.settings.verbosity = before
     assert ("Geodesics" in capsys.readouterr().err) == shown

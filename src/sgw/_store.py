@@ -391,9 +391,9 @@ def load(
             if len(first.cells) == adata1.n_obs and len(second.cells) == adata2.n_obs:
                 return [Link(first, second)]
     raise ValueError(
-        f"`{names[0]}` and `{names[1]}` are not the two partners of one alignment under the key {key!r}: one was "
-        "aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on the two; "
-        "`key_added` keeps several alignments side by side."
+        f"`{names[0]}` and `{names[1]}` are not the two partners of one alignment under the key {key!r}: one "
+        "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "
+        "the two; `key_added` keeps several alignments side by side."
     )
 
 
@@ -407,13 +407,13 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
     version = int(adata.uns[key]["version"])
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"`{name}.uns[{key!r}]` has format version {version}, which is newer than the {FORMAT_VERSION} that "
-            "this sgw reads. Upgrade sgw."
+            f"`{name}.uns[{key!r}]` has format version {version}, which is newer than the {FORMAT_VERSION} "
+            "that this sgw reads. Upgrade sgw."
         )
     if f"{key}_id" not in adata.obs.columns:
         raise ValueError(
-            f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or run "
-            "`sgw.tl.align` again."
+            f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or "
+            "run `sgw.tl.align` again."
         )
     ids = checks.column(adata, f"{key}_id", "key", name).astype(float).fillna(-1).to_numpy(np.int64)
     return _pair_records(adata.uns[key]), ids

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from simulated import accuracy, align_quietly, cells, logged, pair, plan, snapshot
+from simulated import accuracy, align_quietly, cells, pair, plan, snapshot
 
 import sgw
 
@@ -59,13 +59,17 @@ def test_nothing_in_common_leaves_everything_unmatched(kinds):
     assert accuracy(first, second) == 1
 
 
-def test_one_population_a_side_matches_only_its_own_kind():
-    first, same, other = cells({"A": 100}, 1, 0.1), cells({"A": 100}, 2, 0.1), cells({"B": 100}, 3, 0.1)
-    sgw.tl.align(first, same)
-    with pytest.warns(sgw.SgwWarning, match="Next to nothing"):
-        sgw.tl.align(first, other)
-    assert same.obs["sgw_matched"].mean() > 0.95
-    assert not other.obs["sgw_matched"].any()
+def test_one_population_a_side_is_matched_with_a_warning():
+    first, second = cells({"A": 100}, 1, 0.1), cells({"A": 100}, 2, 0.1)
+    with pytest.warns(sgw.SgwWarning, match="each look like a single population"):
+        sgw.tl.align(first, second)
+    assert second.obs["sgw_matched"].mean() > 0.95
+
+
+def test_one_population_is_found_among_several():
+    first, second = cells({"B": 100}, 1), cells({"A": 60, "B": 60, "C": 60}, 2)
+    sgw.tl.align(first, second)
+    assert accuracy(first, second) == accuracy(second, first) == 1
 
 
 def test_an_unshared_branch_is_unmatched_and_pseudotime_carries():
@@ -131,5 +135,5 @@ def test_copy_leaves_the_objects_alone_and_in_place_adds_only_our_fields():
 def test_the_log_says_what_was_used(monkeypatch, options, said):
     lines = []
     monkeypatch.setattr(sc.logging, "info", lines.append)
-    align_quietly(*map(logged, pair(20)), **options)
+    align_quietly(*pair(20), **options)
     assert said in lines[0]

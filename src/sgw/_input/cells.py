@@ -135,7 +135,8 @@ def _check_count(n_landmarks: int, side: Side, cause: str) -> None:
     if not FEWEST_LANDMARKS <= n_landmarks <= MOST_LANDMARKS:
         raise ValueError(
             f"{cause} gives {side.title} {n_landmarks:,} landmarks; the limits are {FEWEST_LANDMARKS} and "
-            f'{MOST_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the defaults.'
+            f'{MOST_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the '
+            "defaults."
         )
 
 
@@ -159,7 +160,7 @@ def _read_geodesics(side: Side, key: str) -> tuple[np.ndarray, np.ndarray]:
     cells = distances.argmin(axis=0)
     if distances.min(axis=0).any() or len(set(cells)) < len(cells):
         raise ValueError(
-            f"`geodesics`: in each column of `{matrix.name}` one cell of {side.title}, its landmark, must be at "
-            "distance 0 and none below. If cells were removed, call `sgw.pp.geodesics` again."
+            f"`geodesics`: in each column of `{matrix.name}` one cell of {side.title}, its landmark, must be "
+            "at distance 0 and none below. If cells were removed, call `sgw.pp.geodesics` again."
         )
     return cells, distances

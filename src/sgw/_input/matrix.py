@@ -129,6 +129,7 @@ def dense(values: Any) -> np.ndarray:
 
 
 def _apply(function: Callable[..., Any], name: str, loaded: tuple[Any, ...]) -> Any:
+    values: Any
     values, rows, *arguments = loaded
     values = sparse.csr_matrix(values) if sparse.issparse(values) else np.asarray(values)
     values = values if len(rows) == values.shape[0] else values[rows]

@@ -26,8 +26,9 @@ def shared_columns(sides: list[Side]) -> list[np.ndarray] | None:
     if len(folded[0]) > 2 * len(exact[0]) and _enough(folded, names):
         columns = folded
         warn(
-            f"The objects spell their features in different letter case: {len(exact[0])} names match exactly and "
-            f"{len(folded[0])} when case is ignored, so it was ignored. Give both one spelling to silence this."
+            f"The objects spell their features in different letter case: {len(exact[0])} names match exactly "
+            f"and {len(folded[0])} when case is ignored, so it was ignored. Give both one spelling to "
+            "silence this."
         )
     if not _enough(columns, names):
         found = f"The objects have {len(columns[0])} feature names in common, too few to use"
@@ -63,6 +64,6 @@ def _cure(sides: list[Side], names: list[pd.Index]) -> str:
 
 def _warn_of_geometry(reason: str, cure: str) -> None:
     warn(
-        f"{reason} Aligning by geometry alone, which is less sure. If they measure the same features, {cure}. "
-        "If not, pass `shared_features=False` to silence this."
+        f"{reason} Aligning by geometry alone, which is less sure. If they measure the same features, "
+        f"{cure}. If not, pass `shared_features=False` to silence this."
     )

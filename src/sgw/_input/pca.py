@@ -88,9 +88,9 @@ def _common_scale(expressions: list[Expression], samples: list[np.ndarray]) -> t
     if not centred or all(own.kind == "centred" for own in expressions):
         return np.zeros_like(means), np.ones_like(means)
     warn(
-        f"`{centred[0]}` has been scaled or centred and the other side has not, so each was scaled on its own. "
-        "That hides which populations one side lacks. Pass log-normalised values or counts on both sides, "
-        "with `layer` or `adata.raw.to_adata()`."
+        f"`{centred[0]}` has been scaled or centred and the other side has not, so each was scaled on its "
+        "own. That hides which populations one side lacks. Pass log-normalised values or counts on both "
+        "sides, with `layer` or `adata.raw.to_adata()`."
     )
     info("scaled each side's features to unit variance")
     return means, (deviations > 0).all(axis=0) / np.where(deviations > 0, deviations, 1)

@@ -73,13 +73,13 @@ def represent(
     if columns is not None:
         info(f"aligning with {len(columns[0])} shared features")
         expressions = [_survey(matrix, n_sampled, rng) for matrix in matrices]
+        placed = pca.shared_components(expressions, columns, n_pcs or DEFAULT_PCS)
         if len({own.kind == "counts" for own in expressions}) > 1:
             warn(
-                f"`{next(own.matrix.name for own in expressions if own.kind == 'counts')}` looks like raw counts "
-                "and the other side does not. The counts were normalised to 10,000 a cell and put on a log "
-                "scale, on a copy. Give both sides the same treatment to silence this."
+                f"`{next(own.matrix.name for own in expressions if own.kind == 'counts')}` looks like raw "
+                "counts and the other side does not. The counts were normalised to 10,000 a cell and put on "
+                "a log scale, on a copy. Give both sides the same treatment to silence this."
             )
-        placed = pca.shared_components(expressions, columns, n_pcs or DEFAULT_PCS)
         return Representation(_normalised(placed, sides), "shared_features", len(columns[0]))
 
     info("using geometry alone, from " + " and ".join(f"`{matrix.name}`" for matrix in matrices))

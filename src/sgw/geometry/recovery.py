@@ -13,7 +13,6 @@ N_CANDIDATES = 15
 CUTOFF = 3.0  # times the distance within which the cells around find their candidates
 SHARPNESS = 2.0
 LARGEST_COST = 20.0
-GAMMA = 1.0
 LEAST_CAPACITY = 0.02
 
 
@@ -36,22 +35,26 @@ class Recovery:
     converged: bool
 
 
-def recover(first: Cells, second: Cells, known_pairs: np.ndarray) -> Recovery:
+def recover(first: Cells, second: Cells, known_pairs: np.ndarray, gamma: float) -> Recovery:
     """Couple each overlapping cell with its nearest on the other side. No cell carries over 1/n."""
     shape = len(first.joint), len(second.joint)
     if not (first.overlapping.any() and second.overlapping.any()):
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
     (forward, cutoff1), (backward, cutoff2) = _affinities(first, second), _affinities(second, first)
-    affinity = forward / np.float32(shape[0]) + backward.T.tocsr() / np.float32(shape[1])
-    if len(known_pairs):
-        pinned = sparse.csr_matrix((np.ones(len(known_pairs)), tuple(known_pairs.T)), shape, np.float32)
-        affinity += pinned * np.float32(10 / min(shape))
     a, b = _capacities(first.space, backward), _capacities(second.space, forward)
+    for shares, capacities in ((forward, a), (backward, b)):
+        shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
+    affinity = forward + backward.T.tocsr()
     del forward, backward
+    if len(known_pairs):
+        rows, columns = known_pairs.T
+        affinity += sparse.csr_matrix(
+            (10 * np.maximum(a[rows], b[columns]), (rows, columns)), shape, np.float32
+        )
     affinity.eliminate_zeros()
     affinity.sort_indices()
-    affinity.data = -np.log(affinity.data / np.float32(2))
-    result = supervised_ot(affinity, a, b, epsilon=1.0, gamma=GAMMA, tol=1e-3)
+    affinity.data = -np.log(affinity.data)
+    result = supervised_ot(affinity, a, b, epsilon=1.0, gamma=gamma, tol=1e-3)
     coupling = sparse.csr_matrix(result.coupling, copy=True)
     coupling.eliminate_zeros()
     return Recovery(coupling, (cutoff1 + cutoff2) / 2, result.converged)

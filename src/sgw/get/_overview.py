@@ -20,8 +20,8 @@ def summary(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw")
     Returns
     -------
     A row for each side after the first. It gives both sides' numbers of cells (`n_cells1`, `n_cells2`), the
-    shares of them that have a counterpart (`overlap1`, `overlap2`), the transported `mass`, the `mode`, `rho`,
-    `scale` and `cutoff` that were used, and whether the result is `ambiguous` and has `converged`.
+    shares of them that have a counterpart (`overlap1`, `overlap2`), the transported `mass`, the `mode`,
+    `rho`, `scale` and `cutoff` that were used, and whether the result is `ambiguous` and `converged`.
 
     Examples
     --------

@@ -9,6 +9,7 @@ from sgw.geometry.sketch import Sketch
 from sgw.matching.priors import Hints, forbidden
 
 RIVALS_BEYOND = 1.25  # neighbourhood radii
+FAR_SHARE, NEAREST_RIVALS = 0.65, 0.75
 LEAST_MARGIN = 0.55
 LEAST_POPULATION_MARGIN = 0.42
 LEAST_MARGIN_MOVED, LEAST_POPULATIONS = 0.7, 3
@@ -77,9 +78,17 @@ def margins(first: Sketch, second: Sketch, squares: np.ndarray) -> np.ndarray:
     return np.where(np.isinf(own), near, (np.minimum(own, 1) + np.minimum(theirs, 1)) / 2)
 
 
+def has_rivals(side: Sketch) -> bool:
+    """Tell whether a side has more than one population, so that its matches can be told from strangers."""
+    centres = side.diffuse(side.positions, 2)
+    return bool(squared_distances(centres, centres).max() > (NEAREST_RIVALS * np.median(side.radii)) ** 2)
+
+
 def _least_margins(side: Sketch, squares: np.ndarray) -> np.ndarray:
     apart = squared_distances(side.positions, side.positions)
-    rivals = apart > (RIVALS_BEYOND * side.radii[:, None]) ** 2
+    # Where noise makes neighbourhoods nearly as wide as the data set, the rivals are simply the farthest.
+    beyond = np.clip(FAR_SHARE * np.sqrt(apart.max(axis=1)) / side.radii, NEAREST_RIVALS, RIVALS_BEYOND)
+    rivals = apart > (beyond * side.radii)[:, None] ** 2
     return np.array(
         [
             ((squares[others] - own) / gaps[others, None]).min(axis=0, initial=np.inf)

@@ -56,7 +56,7 @@ class LandmarkProblem:
 
 
 def pose(first: Sketch, second: Sketch, proposal: Proposal) -> tuple[LandmarkProblem, float]:
-    """Return the problem, and the scale that makes the proposed part of the second side as large as the first's."""
+    """Return the problem, and the scale that makes the two sides' proposed parts equally large."""
     plan = proposal.plan
     plan = plan * (plan >= NEGLIGIBLE * np.minimum.outer(plan.max(axis=1), plan.max(axis=0)))
     plan = plan * (plan > 1e-9 * plan.max())

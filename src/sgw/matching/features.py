@@ -5,7 +5,7 @@ import numpy as np
 from sgw.geometry.joint import displacement
 from sgw.geometry.neighbors import squared_distances
 from sgw.geometry.sketch import Sketch
-from sgw.matching.anchors import WIDTH, find_anchors, known_anchors, share_out, squared_radii
+from sgw.matching.anchors import WIDTH, find_anchors, has_rivals, known_anchors, share_out, squared_radii
 from sgw.matching.priors import Hints, forbidden
 from sgw.matching.proposal import Proposal, within_weights
 
@@ -45,6 +45,7 @@ def propose(
         N_DIFFUSION_STEPS,
         LEAST_MATCHED,
         members1 @ (squares / (WIDTH * squared_radii(first, second))) @ members2.T,
+        is_unverified=not (has_rivals(first) or has_rivals(second) or hints[0].ties.size),
     )
 
 

@@ -17,6 +17,7 @@ PLANS_A_BATCH = 8
 OVERLAP_PENALTY = 2.0  # any part fits better than the whole, so leaving out 15% must cut the loss by 28%
 DENSITY_WEIGHT = 0.4
 TIE_WEIGHT, TIE_TOLERANCE = 0.05, 0.25
+DROPPED_TIE_PENALTY = 3.0
 
 
 @dataclass(frozen=True)
@@ -110,13 +111,15 @@ class Level:
         return np.einsum("pij,pi,pj->p", plans, *deviations) / np.sqrt(variances[0] * variances[1])
 
     def _violations(self, plans: np.ndarray) -> np.ndarray:
-        """Penalise plans that carry known cells away from their known counterparts."""
+        """Penalise plans that carry known cells away from their known counterparts, or leave them out."""
         penalty = np.zeros(len(plans))
         if self.hints[0].ties.size:
             for side, oriented in enumerate((plans, plans.transpose(0, 2, 1))):
                 images = self.hints[side].ties.T @ _conditional(oriented)
                 gaps = _gaps(images, self.hints[1 - side].ties.T, self.groups[1 - side].distances)
                 penalty += np.sqrt((gaps**2).mean(axis=1)) / TIE_TOLERANCE / 2
+                carried = np.minimum(oriented.sum(axis=2) / (self.problem.a, self.problem.b)[side], 1)
+                penalty += DROPPED_TIE_PENALTY * (1 - carried @ self.hints[side].ties).max(axis=1) ** 2
         return penalty
 
     def moves(self, plan: np.ndarray, others: np.ndarray) -> list[np.ndarray]:

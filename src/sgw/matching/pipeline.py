@@ -13,6 +13,9 @@ from sgw.matching.priors import Priors, hints_from
 from sgw.matching.proposal import Proposal
 from sgw.ot import GromovWassersteinResult
 
+# How hard the recovery fills each cell. Features are better evidence than density; shapes are not.
+GAMMA_WITH_FEATURES, GAMMA_BY_SHAPE = 0.5, 3.0
+
 
 @dataclass(frozen=True)
 class Match:
@@ -26,6 +29,7 @@ class Match:
     certainties: list[np.ndarray]  # for each cell
     corrected_points: np.ndarray  # the second side in the first's space; no rows if they share none
     solutions: shape.Solutions | None  # None with shared features, which leave no choice
+    is_unverified: bool  # the features had no second population to test the match against
 
 
 def match(
@@ -40,16 +44,15 @@ def match(
     """Propose a matching of landmarks, hold it to rho, and recover the cells' coupling from it."""
     sketches, hints = (spaces[0].sketch, spaces[1].sketch), hints_from(priors, *spaces)
     solutions = None if shared else shape.search(sketches, hints, rng)
-    n_solutions = 1 if solutions is None else len(solutions.plans)
-    if solution >= n_solutions:
-        raise ValueError(
-            f"`solution` is {solution}, but the search found {n_solutions}, numbered from 0. "
-            "See `sgw.get.solutions` for them."
-        )
     if solutions is None:
         proposal, beliefs = features.propose(sketches, hints, rng), [np.ones(len(side)) for side in sketches]
-    else:
+    elif solution < len(solutions.plans):
         proposal, beliefs = solutions.propose(solution), solutions.certainties(solution)
+    else:
+        raise ValueError(
+            f"`solution` is {solution}, but the search found {len(solutions.plans)}, numbered from 0. "
+            "See `sgw.get.solutions` for them."
+        )
 
     problem, scale = pose(*sketches, proposal)
     rho = problem.automatic_rho() if rho is None else rho
@@ -66,9 +69,11 @@ def match(
         overlapping = space.to_cells(around > proposal.least_matched) > 0.5
         sides.append(Cells(space, placed[side], overlapping, priors.classes and priors.classes[side]))
         certainties.append(np.clip(space.to_cells(beliefs[side] * np.minimum(around / 0.7, 1)), 0, 1))
-    cells = recover(sides[0], sides[1], priors.pairs)
+    cells = recover(sides[0], sides[1], priors.pairs, GAMMA_WITH_FEATURES if shared else GAMMA_BY_SHAPE)
     corrected = joint.corrected(spaces[1], spaces[0], plan.T) if shared else spaces[1].points[:0]
-    return Match(problem, scale, rho, landmarks, cells, certainties, corrected, solutions)
+    return Match(
+        problem, scale, rho, landmarks, cells, certainties, corrected, solutions, proposal.is_unverified
+    )
 
 
 def _matched_around(

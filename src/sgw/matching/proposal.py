@@ -15,6 +15,7 @@ class Proposal:
     n_diffusion_steps: int  # how widely to look around a landmark, when deciding whether it is matched
     least_matched: float  # and the share of what lies there that must be
     cost: np.ndarray | None = None  # the linear cost that shared features give
+    is_unverified: bool = False
 
 
 def within_weights(plan: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

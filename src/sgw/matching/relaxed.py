@@ -19,7 +19,7 @@ class RelaxedProblem:
     linear_cost: np.ndarray
 
     def gradient(self, plans: np.ndarray) -> np.ndarray:
-        """Return each pair's squared distortion against its plan, both spaces scaled to unit size under it."""
+        """Return each pair's squared distortion against its plan, with both spaces scaled to unit size."""
         rows, columns = plans.sum(axis=2), plans.sum(axis=1)
         squares1, squares2 = rows @ self.D1**2, columns @ self.D2**2
         size1 = (squares1 * rows).sum(axis=1, keepdims=True) + 1e-12

@@ -144,11 +144,13 @@ def align(
     layouts = read_layouts(sides, downsample, n_landmarks, n_neighbors, landmarks, geodesics)
     known_pairs, classes = read_pairs(sides, pairs, roots), read_classes(sides, labels)
     random = generator(rng)
-    sources = {"use_rep": use_rep, "joint_rep": joint_rep, "layer": layer, "n_pcs": n_pcs}
+    sources: dict[str, Any] = {"use_rep": use_rep, "joint_rep": joint_rep, "layer": layer, "n_pcs": n_pcs}
 
     # Our own threads use the cores; one BLAS thread keeps the result the same for any number of them.
     with threadpool_limits(1, "blas"):
         data = represent(sides, random, shared_features=shared_features, **sources)
+        if solution and data.mode != "geometry":
+            raise ValueError(f"`solution` is {solution}, but shared features leave only one. Leave it out.")
         aligned = [_lay_out(*own, random) for own in zip(sides, data.points, layouts, strict=True)]
         matches = [
             match(
@@ -232,16 +234,22 @@ def _report(first: Side, second: Side, found: Match, solution: int, fixed_rho: f
     info(f"{outcome} (rho = {found.rho:.2g})")
     if max(overlap) < LEAST_OVERLAP_UNREMARKED:
         cure = (
-            "They seem to share no population. If they should, pass `labels` or `pairs` for a few known cells, "
-            "or a batch-corrected `joint_rep`."
+            "They seem to share no population. If they should, pass `labels` or `pairs` for a few known "
+            "cells, or a batch-corrected `joint_rep`."
             if fixed_rho is None
             else f'`rho` = {fixed_rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
         )
         warn(f"Next to nothing matched: {outcome}. {cure}")
+    elif found.is_unverified:
+        warn(
+            f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
+            "be told from a difference in cell type. They were matched; check that they are the same type."
+        )
     if found.solutions is not None and solution == 0 and found.solutions.is_ambiguous(0):
         warn(
-            f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has only "
-            f"{found.solutions.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle it with "
-            "`roots`, `pairs` or `labels`, or see `sgw.get.solutions` and take another with `solution=1`.",
+            f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has "
+            f"only {found.solutions.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle "
+            "it with `roots`, `pairs` or `labels`, or see `sgw.get.solutions` and take another with "
+            "`solution=1`.",
             AmbiguityWarning,
         )

@@ -109,7 +109,7 @@ def _stacked_column(
 
 def _palette(parts: list[AnnData], stacked: pd.Series, name: str) -> np.ndarray | None:
     """Return the objects' own colours for the stacked categories, if they give each a different one."""
-    colours = {}
+    colours: dict[object, str] = {}
     for part in reversed(parts):
         if f"{name}_colors" in part.uns and name in part.obs and part.obs[name].dtype == "category":
             colours |= dict(zip(part.obs[name].cat.categories, part.uns[f"{name}_colors"], strict=False))

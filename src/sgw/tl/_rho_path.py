@@ -51,7 +51,8 @@ def rho_path(
     """
     values = None if rhos is None else [positive(rho, "rhos", at_most=np.inf) for rho in np.ravel(rhos)]
     if options or not _store.is_aligned(checks.annotated_data(adata1, "adata1"), key):
-        copies: Any = align(adata1, adata2, **options | {"key_added": key, "copy": True})
+        options.update(key_added=key, copy=True)
+        copies: Any = align(adata1, adata2, **options)
         adata1, adata2 = (copies, None) if adata2 is None else copies
     rows = []
     for link in _store.load(adata1, adata2, key):

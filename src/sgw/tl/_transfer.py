@@ -171,8 +171,8 @@ def _gene_columns(source: AnnData, genes: list[str]) -> np.ndarray:
 def _means(carrier: Carrier, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     if (n_values := max(carrier.weights.shape) * len(columns)) > MOST_VALUES_CARRIED:
         raise ValueError(
-            f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is {MOST_VALUES_CARRIED:,}. "
-            "Pass the `genes` that you need."
+            f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
+            f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
         )
     return carrier.mean(matrix.read(columns)).astype(np.float32)
 
