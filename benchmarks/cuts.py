@@ -12,6 +12,8 @@ import scanpy as sc
 from scipy.stats import spearmanr
 from sklearn.preprocessing import normalize
 
+import sgw
+
 SMALLEST_SCORED_TYPE = 20
 Shares = Mapping[str, float]  # the share of a cell type that one side keeps; 1 when not named
 ALL: Shares = {}
@@ -39,10 +41,13 @@ def _names(prefix, adata):
 def load(folder: Path, name: str, counts: bool = True) -> ad.AnnData:
     adata = ad.read_h5ad(folder / f"{name}.h5ad")
     adata.obsm.clear()
-    if counts:
-        adata = adata[np.asarray(adata.X.sum(axis=1)).ravel() > 0].copy()
-        sc.pp.normalize_total(adata, target_sum=1e4)
-        sc.pp.log1p(adata)
+    return _log_normalised(adata) if counts else adata
+
+
+def _log_normalised(adata) -> ad.AnnData:
+    adata = adata[np.asarray(adata.X.sum(axis=1)).ravel() > 0].copy()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
     return adata
 
 
@@ -76,6 +81,12 @@ def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
         else:  # the commonest is left whole, so that the two sides overlap
             shares[rng.integers(2)][kind] = rng.choice([0, 0.3, 1], p=[0.35, 0.2, 0.45])
     return batches(name, tuple(names), *shares, size=rng.choice([200, 600, 2500]), folder=folder, seed=seed)
+
+
+def branches(n_genes, batch_effect, *, folder, seed) -> Cut:
+    """A simulated tree, in which each side has one branch of its own. Fewer genes make it noisier."""
+    sides = sgw.datasets.branching_trajectory(800, n_genes, batch_effect=batch_effect, rng=seed)
+    return Cut(*map(_log_normalised, sides), "cell_type")
 
 
 def _embedded(adata, points) -> ad.AnnData:
@@ -218,6 +229,9 @@ FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
     },
     "random-batches": {name: partial(random_batches, name) for name in WITH_BATCHES},
     "nothing-shared": {name: partial(random_batches, name, disjoint=True) for name in WITH_BATCHES},
+    "branches": {
+        f"{n_genes}-genes-{effect}": partial(branches, n_genes, effect) for n_genes in (30, 60) for effect in (0.2, 0.6)
+    },
     "geometry": {
         "myeloid-pca": myeloid,
         "myeloid-pca-partial": partial(myeloid, (0, 0.9), (0.1, 1)),

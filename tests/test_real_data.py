@@ -25,6 +25,7 @@ def cuts(monkeypatch):
     ("family", "task", "least"),
     [
         ("batches", "pancreas-whole", 0.96),
+        ("batches", "pancreas-slight", 0.95),
         ("batches", "ifnb-whole", 0.86),
         ("batches", "lines-partial", 0.95),
         ("geometry", "myeloid-pca", 0.85),

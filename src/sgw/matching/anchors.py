@@ -10,7 +10,7 @@ from sgw.matching.priors import Hints, forbidden
 
 RIVALS_BEYOND = 1.25  # neighbourhood radii
 FAR_SHARE, NEAREST_RIVALS = 0.65, 0.75
-LEAST_MARGIN = 0.55
+LEAST_MARGIN, LEAST_MARGIN_AROUND = 0.55, 0.1
 LEAST_POPULATION_MARGIN = 0.42
 LEAST_MARGIN_MOVED, LEAST_POPULATIONS = 0.7, 3
 WIDTH = 0.5  # of the kernel that shares out weight, in squared radii
@@ -27,9 +27,9 @@ def find_anchors(
     squares = squared_distances(first.positions, second.positions)
     scores = margins(first, second, squares)
     anchors, squares = _extended(
-        first, second, permitted, known | (permitted & (scores > LEAST_MARGIN)), squares
+        first, second, permitted, known | (permitted & _specific(first, second, scores)), squares
     )
-    if known.any() or (anchors.any() and _best_population(first, second, scores) > LEAST_POPULATION_MARGIN):
+    if known.any() or (anchors.any() and _population_margins(first, second, scores).max() > LEAST_POPULATION_MARGIN):
         return anchors, squares
 
     centred = squared_distances(*(side.positions - side.weights @ side.positions for side in (first, second)))
@@ -56,12 +56,17 @@ def _extended(
         first.positions + common_displacement(first, second, plan) / 2,
         second.positions + common_displacement(second, first, plan.T) / 2,
     )
-    return anchors | (permitted & (margins(first, second, squares) > LEAST_MARGIN)), squares
+    return anchors | (permitted & _specific(first, second, margins(first, second, squares))), squares
 
 
-def _best_population(first: Sketch, second: Sketch, scores: np.ndarray) -> float:
-    """Return the margin that the best population reaches on average, on the side where that is less."""
-    return min(first.diffuse(scores.max(axis=1), 4).max(), second.diffuse(scores.max(axis=0), 4).max())
+def _specific(first: Sketch, second: Sketch, scores: np.ndarray) -> np.ndarray:
+    """Mark the pairs with a good margin, except strays from populations that have none."""
+    return (scores > LEAST_MARGIN) & (_population_margins(first, second, scores) > LEAST_MARGIN_AROUND)
+
+
+def _population_margins(first: Sketch, second: Sketch, scores: np.ndarray) -> np.ndarray:
+    """Return the best margins averaged over the population around each pair, on its worse side."""
+    return np.minimum.outer(first.diffuse(scores.max(axis=1), 4), second.diffuse(scores.max(axis=0), 4))
 
 
 def margins(first: Sketch, second: Sketch, squares: np.ndarray) -> np.ndarray:
