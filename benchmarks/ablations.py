@@ -8,7 +8,9 @@ import numpy as np
 
 def _mutually_nearest(first, second, squares):
     """Score 1 where each landmark is among the other's five nearest, as MNN methods do."""
-    return 1.0 * ((squares.argsort(axis=0).argsort(axis=0) < 5) & (squares.argsort(axis=1).argsort(axis=1) < 5))
+    return 1.0 * (
+        (squares.argsort(axis=0).argsort(axis=0) < 5) & (squares.argsort(axis=1).argsort(axis=1) < 5)
+    )
 
 
 def _equal_weights(weights, hints):
@@ -36,7 +38,9 @@ WITH_FEATURES = IN_BOTH | {
     "one batch effect for all cells": {"geometry.joint.FIELD_WIDTH": 1e6},
     "no side-branch test": {"matching.features.OFFSHOOT_RATIO": np.inf},
     "matches not spread over populations": {"matching.features.N_DIFFUSION_STEPS": 0},
-    "equal cell masses": {"geometry.recovery._capacities": lambda space, _: np.full(len(space.points), 1 / len(space.points))},
+    "equal cell masses": {
+        "geometry.recovery._capacities": lambda space, _: np.full(len(space.points), 1 / len(space.points))
+    },
 }
 WITHOUT_FEATURES = IN_BOTH | {
     "no straight-line distance": {"geometry.geodesics.STRAIGHT_SHARE": 0},

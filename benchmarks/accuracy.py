@@ -1,6 +1,6 @@
 """Score sgw beside its peers, or with each ingredient turned off.
 
-    python benchmarks/accuracy.py DATA_FOLDER [--seeds 3] [--with peers ablations] [--families ...]
+python benchmarks/accuracy.py DATA_FOLDER [--seeds 3] [--with peers ablations] [--families ...]
 """
 
 import argparse
@@ -45,17 +45,27 @@ def run_task(folder, family, task, seed, extras) -> list[dict]:
         methods |= {name: partial(with_peer, peer) for name, peer in getattr(peers, mode).items()}
     if "ablations" in extras:
         methods |= {name: partial(with_sgw, changes) for name, changes in getattr(ablations, mode).items()}
-    return [{"family": family, "task": task, "seed": seed, "method": name, **run(cut)} for name, run in methods.items()]
+    return [
+        {"family": family, "task": task, "seed": seed, "method": name, **run(cut)}
+        for name, run in methods.items()
+    ]
 
 
 def report(runs: pd.DataFrame) -> None:
     print(runs.pivot_table("score", "method", "family", sort=False).round(3).to_string(na_rep=""), end="\n\n")
     own = runs[runs["method"] == "sgw"]
-    print(own.groupby(["family", "task"], sort=False)[["score", "ambiguous"]].mean().round(2).to_string(), end="\n\n")
+    print(
+        own.groupby(["family", "task"], sort=False)[["score", "ambiguous"]].mean().round(2).to_string(),
+        end="\n\n",
+    )
     for family, group in own.groupby("family", sort=False):
         if "geometry" in family:
-            bad, good = (group["ambiguous"][chosen] for chosen in (group["score"] < 0.4, group["score"] > 0.75))
-            print(f"{family}: flagged {bad.sum()} of {len(bad)} runs under 0.4, {good.sum()} of {len(good)} over 0.75")
+            bad, good = (
+                group["ambiguous"][chosen] for chosen in (group["score"] < 0.4, group["score"] > 0.75)
+            )
+            print(
+                f"{family}: flagged {bad.sum()} of {len(bad)} runs under 0.4, {good.sum()} of {len(good)} over 0.75"
+            )
         elif "batches" in family:
             share = group["n_sure_and_right"].sum() / group["n_sure"].sum()
             print(f"{family}: {share:.3f} of the labels with confidence above 0.9 are right")

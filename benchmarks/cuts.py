@@ -230,7 +230,9 @@ FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
     "random-batches": {name: partial(random_batches, name) for name in WITH_BATCHES},
     "nothing-shared": {name: partial(random_batches, name, disjoint=True) for name in WITH_BATCHES},
     "branches": {
-        f"{n_genes}-genes-{effect}": partial(branches, n_genes, effect) for n_genes in (30, 60) for effect in (0.2, 0.6)
+        f"{n_genes}-genes-{effect}": partial(branches, n_genes, effect)
+        for n_genes in (30, 60)
+        for effect in (0.2, 0.6)
     },
     "geometry": {
         "myeloid-pca": myeloid,

@@ -1,6 +1,6 @@
 """Judge the joint embedding beside Harmony's, and the match of paired cells by FOSCTTM.
 
-    python benchmarks/embeddings.py DATA_FOLDER [--seeds 3]
+python benchmarks/embeddings.py DATA_FOLDER [--seeds 3]
 """
 
 import argparse
@@ -29,7 +29,9 @@ def judge(cut, reference, query) -> dict:
     shared = np.concatenate([np.isin(kinds[0], kinds[1]), np.isin(kinds[1], kinds[0])])
     is_query = np.arange(len(shared)) >= len(reference)
     right = pd.Series(peers.vote(cut, reference, query).to_numpy() == kinds[1])[shared[is_query]]
-    neighbors = NearestNeighbors(n_neighbors=peers.N_VOTERS).fit(np.vstack([reference, query])).kneighbors()[1]
+    neighbors = (
+        NearestNeighbors(n_neighbors=peers.N_VOTERS).fit(np.vstack([reference, query])).kneighbors()[1]
+    )
     foreign = (is_query[neighbors] != is_query[:, None]).mean(axis=1)
     return {
         "shared types labelled right": right.groupby(kinds[1][right.index]).mean().mean(),
@@ -62,7 +64,11 @@ def main() -> None:
     table = pd.DataFrame(rows).groupby(["method", "task"]).mean()
     print(table.round(3).to_string(), table.groupby("method").mean().round(3).to_string(), sep="\n\n")
     for names in (cuts.SNARE, cuts.SCGEM):
-        print("FOSCTTM", *names, f"{np.mean([foscttm(args.folder, names, seed) for seed in range(args.seeds)]):.3f}")
+        print(
+            "FOSCTTM",
+            *names,
+            f"{np.mean([foscttm(args.folder, names, seed) for seed in range(args.seeds)]):.3f}",
+        )
 
 
 if __name__ == "__main__":

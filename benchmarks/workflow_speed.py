@@ -1,6 +1,6 @@
 """Time `align` beside what else a user would run, each in a process of its own, with peak memory.
 
-    python benchmarks/workflow_speed.py DATA_FOLDER [--only small genes growth real first-call]
+python benchmarks/workflow_speed.py DATA_FOLDER [--only small genes growth real first-call]
 """
 
 import argparse
@@ -54,7 +54,9 @@ def sparse_genes(kinds, rng) -> ad.AnnData:
     """Draw 2,000 genes, about a tenth of them detected in a cell."""
     rates = np.exp(np.random.default_rng(0).normal(-2.7, 1, (N_TYPES, 2000)) + rng.normal(0, 0.3, 2000))
     parts = np.array_split(kinds, len(kinds) // 2000 + 1)
-    return ad.AnnData(sparse.vstack([sparse.csr_matrix(np.log1p(rng.poisson(rates[part]), dtype="f4")) for part in parts]))
+    return ad.AnnData(
+        sparse.vstack([sparse.csr_matrix(np.log1p(rng.poisson(rates[part]), dtype="f4")) for part in parts])
+    )
 
 
 def embedding(kinds, rng) -> ad.AnnData:
@@ -97,38 +99,53 @@ def small(folder):
     make = partial(cuts.myeloid, folder=folder, seed=0)
     tiny = partial(make, size=100)
     ours = measure("myeloid-pca: align and transfer", with_sgw, make, tiny)
-    print(f"  {measure('myeloid-pca: entropic GW (POT)', peers.entropic_gw, make, tiny) / ours:.0f} times faster")
+    print(
+        f"  {measure('myeloid-pca: entropic GW (POT)', peers.entropic_gw, make, tiny) / ours:.0f} times faster"
+    )
 
 
 def genes(folder):
     make, warm = partial(simulated, sparse_genes, 100_000), partial(simulated, sparse_genes, 10_000)
     ours = measure("100,000 a side x 2,000: align and transfer", with_sgw, make, warm)
-    print(f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} times faster")
+    print(
+        f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} times faster"
+    )
 
 
 def growth(folder):
     method, sizes = partial(with_sgw, joint_rep="X_emb"), (10_000, 100_000, 1_000_000)
     warm = partial(simulated, embedding, 12_000)
     seconds = [measure(f"{n:,} a side x 50", method, partial(simulated, embedding, n), warm) for n in sizes]
-    print(f"  ten times the cells take {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long")
+    print(
+        f"  ten times the cells take {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long"
+    )
 
 
 def real_scale(folder):
     for size in (5000, None):
         for name, method in (("sgw", with_sgw), ("Harmony and vote", peers.harmony_and_vote)):
-            measure(f"hao_2020 to triana_2021, {size or 'all'} cells: {name}", method, partial(real, folder, size), partial(real, folder, 500))
+            measure(
+                f"hao_2020 to triana_2021, {size or 'all'} cells: {name}",
+                method,
+                partial(real, folder, size),
+                partial(real, folder, 500),
+            )
 
 
 def first_call(folder):
     def seconds(before, timed, **environment):
-        code = f"import time; {before}; start = time.perf_counter(); {timed}; print(time.perf_counter() - start)"
+        code = (
+            f"import time; {before}; start = time.perf_counter(); {timed}; print(time.perf_counter() - start)"
+        )
         return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment))
 
     call = "import scanpy, sgw; pair = sgw.datasets.pbmc_pair()", "sgw.tl.align(*pair)"
     with tempfile.TemporaryDirectory() as cache:
         cold, cached = (seconds(*call, NUMBA_CACHE_DIR=cache) for _ in range(2))
     print(f"first call {cold:.1f} s, then {cached:.1f} s: {cold - cached:.1f} s of compiling")
-    print(f"after scanpy, importing sgw with tl, pl and get takes {seconds('import scanpy', 'import sgw.tl, sgw.pl, sgw.get'):.2f} s")
+    print(
+        f"after scanpy, importing sgw with tl, pl and get takes {seconds('import scanpy', 'import sgw.tl, sgw.pl, sgw.get'):.2f} s"
+    )
 
 
 def main() -> None:

@@ -22,6 +22,13 @@ class Sketch:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @property
+    def spread(self) -> float:
+        """The root-mean-square distance of the landmarks from their centre."""
+        return float(
+            np.sqrt(self.weights @ ((self.positions - self.weights @ self.positions) ** 2).sum(axis=1))
+        )
+
     def separations(self) -> np.ndarray:
         """Return the distances less the landmarks' own extents, so that neighbours are close to 0 apart."""
         extents = self.distances.diagonal()

@@ -1,5 +1,7 @@
 """Pairs of landmarks that surely correspond, in a space of shared features with a batch effect."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
@@ -12,51 +14,51 @@ RIVALS_BEYOND = 1.25  # neighbourhood radii
 FAR_SHARE, NEAREST_RIVALS = 0.65, 0.75
 LEAST_MARGIN, LEAST_MARGIN_AROUND = 0.55, 0.1
 LEAST_POPULATION_MARGIN = 0.42
-LEAST_MARGIN_MOVED, LEAST_POPULATIONS = 0.7, 3
+LEAST_MARGIN_UNSUPPORTED, LEAST_POPULATIONS = 0.62, 3
+N_ROUNDS = 3
 WIDTH = 0.5  # of the kernel that shares out weight, in squared radii
 
 
 def find_anchors(
     first: Sketch, second: Sketch, permitted: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pairs that prefer each other to every rival, and the squared distances that showed it.
+    """Return the pairs that prefer each other to every rival, and squared distances without their shift.
 
-    Stray landmarks pass that test by chance. It counts only if a whole population passes as the sides lie, or
-    if several do once the sides are brought together: any two populations can be made to line up, three not.
+    Stray landmarks pass that test by chance, so none counts unless a whole population passes. Each round
+    then removes the batch effect that the anchors have in common, which reveals more.
     """
     squares = squared_distances(first.positions, second.positions)
     scores = margins(first, second, squares)
-    anchors, squares = _extended(
-        first, second, permitted, known | (permitted & _specific(first, second, scores)), squares
-    )
-    if known.any() or (anchors.any() and _population_margins(first, second, scores).max() > LEAST_POPULATION_MARGIN):
-        return anchors, squares
-
-    centred = squared_distances(*(side.positions - side.weights @ side.positions for side in (first, second)))
-    guesses = squares, centred
-    strong = [permitted & (margins(first, second, guess) > LEAST_MARGIN_MOVED) for guess in guesses]
-    counts = [
-        min(_count_populations(first, pairs.any(axis=1)), _count_populations(second, pairs.any(axis=0)))
-        for pairs in strong
-    ]
-    best = int(np.argmax(counts))
-    return _extended(
-        first, second, permitted, strong[best] & (counts[best] >= LEAST_POPULATIONS), guesses[best]
-    )
+    overlapping = known.any() or _population_margins(first, second, scores).max() > LEAST_POPULATION_MARGIN
+    centred = _anchors_when_centred(first, second, LEAST_MARGIN if overlapping else LEAST_MARGIN_UNSUPPORTED)
+    anchors = known | (permitted & (centred | (overlapping & _specific(first, second, scores))))
+    for _ in range(N_ROUNDS if anchors.any() else 0):
+        plan = share_out(anchors, squares, first, second)
+        squares = squared_distances(
+            first.positions + common_displacement(first, second, plan) / 2,
+            second.positions + common_displacement(second, first, plan.T) / 2,
+        )
+        anchors |= permitted & _specific(first, second, margins(first, second, squares))
+    return anchors, squares
 
 
-def _extended(
-    first: Sketch, second: Sketch, permitted: np.ndarray, anchors: np.ndarray, squares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Remove the batch effect that the anchors have in common, and add the anchors that this reveals."""
-    if not anchors.any():
-        return anchors, squares
-    plan = share_out(anchors, squares, first, second)
-    squares = squared_distances(
-        first.positions + common_displacement(first, second, plan) / 2,
-        second.positions + common_displacement(second, first, plan.T) / 2,
+def _anchors_when_centred(first: Sketch, second: Sketch, least_margin: float) -> np.ndarray:
+    """Look past a batch effect that hides matches, by giving both sides one centre and spread.
+
+    Any two populations line up that way, so it takes three to count.
+    """
+    spreads = [max(side.spread, 1e-12) for side in (first, second)]
+    first, second = (
+        replace(
+            side,
+            positions=(side.positions - side.weights @ side.positions) / spread,
+            radii=side.radii / spread,
+        )
+        for side, spread in zip((first, second), spreads, strict=True)
     )
-    return anchors | (permitted & _specific(first, second, margins(first, second, squares))), squares
+    anchors = margins(first, second, squared_distances(first.positions, second.positions)) > least_margin
+    counts = _count_populations(first, anchors.any(axis=1)), _count_populations(second, anchors.any(axis=0))
+    return anchors & (min(counts) >= LEAST_POPULATIONS)
 
 
 def _specific(first: Sketch, second: Sketch, scores: np.ndarray) -> np.ndarray:

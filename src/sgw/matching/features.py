@@ -1,5 +1,7 @@
 """Match two data sets that lie in one space of shared features, apart from a batch effect."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sgw.geometry.joint import displacement
@@ -12,6 +14,7 @@ from sgw.matching.proposal import Proposal, within_weights
 N_GROUPS, CELLS_A_GROUP = 150, 5
 NEAR = 0.25  # neighbourhood radii
 RESIDUAL_ALLOWANCE = 0.75  # of the local batch effect, which is never removed in full
+WIDEST_BLUR = 0.55  # of a side's spread
 OFFSHOOT_RATIO = 1.75
 N_DIFFUSION_STEPS, LEAST_MATCHED = 8, 0.3  # anchors are sparse, so a few vouch for their population
 
@@ -22,6 +25,7 @@ def propose(
     """Find anchors, measure the batch effect on them, and admit the pairs that it brings together."""
     (first, shares1), (second, shares2) = (side.merged(N_GROUPS, CELLS_A_GROUP, rng) for side in sketches)
     hints = hints[0].merged(shares1), hints[1].merged(shares2)
+    first, second = _blurred(first, second), _blurred(second, first)
     permitted = ~forbidden(*hints)
     anchors, shifted = find_anchors(first, second, permitted, known_anchors(first, second, hints))
     plausible, squares, possible = anchors, shifted, (anchors.any(axis=1), anchors.any(axis=0))
@@ -47,6 +51,13 @@ def propose(
         members1 @ (squares / (WIDTH * squared_radii(first, second))) @ members2.T,
         is_unverified=not (has_rivals(first) or has_rivals(second) or hints[0].ties.size),
     )
+
+
+def _blurred(own: Sketch, other: Sketch) -> Sketch:
+    """Widen neighbourhoods to the gap between the sides: finer detail cannot be expected to correspond."""
+    squares = squared_distances(own.positions, other.positions)
+    gap = np.mean([np.sqrt(np.median(squares.min(axis=axis))) for axis in (0, 1)])
+    return replace(own, radii=np.maximum(own.radii, min(gap, WIDEST_BLUR * own.spread)))
 
 
 def _not_offshoots(own: Sketch, other: Sketch, squares: np.ndarray, plan: np.ndarray) -> np.ndarray:
