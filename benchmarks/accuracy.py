@@ -64,7 +64,8 @@ def report(runs: pd.DataFrame) -> None:
                 group["ambiguous"][chosen] for chosen in (group["score"] < 0.4, group["score"] > 0.75)
             )
             print(
-                f"{family}: flagged {bad.sum()} of {len(bad)} runs under 0.4, {good.sum()} of {len(good)} over 0.75"
+                f"{family}: flagged {bad.sum()} of {len(bad)} runs under 0.4, {good.sum()} of {len(good)} "
+                "over 0.75"
             )
         elif "batches" in family:
             share = group["n_sure_and_right"].sum() / group["n_sure"].sum()

@@ -84,7 +84,7 @@ def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
 
 
 def branches(n_genes, batch_effect, *, folder, seed) -> Cut:
-    """A simulated tree, in which each side has one branch of its own. Fewer genes make it noisier."""
+    """Simulate a tree, in which each side has one branch of its own. Fewer genes make it noisier."""
     sides = sgw.datasets.branching_trajectory(800, n_genes, batch_effect=batch_effect, rng=seed)
     return Cut(*map(_log_normalised, sides), "cell_type")
 

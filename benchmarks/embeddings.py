@@ -24,7 +24,7 @@ def sgw_embedding(cut) -> list[np.ndarray]:
 
 
 def judge(cut, reference, query) -> dict:
-    """Vote on the shared types, and count cells with a third or more of their neighbours from the other batch."""
+    """Vote on the shared types, and count cells with at least a third of their neighbours foreign."""
     kinds = [cut.reference.obs[cut.column].to_numpy(), cut.truth.to_numpy()]
     shared = np.concatenate([np.isin(kinds[0], kinds[1]), np.isin(kinds[1], kinds[0])])
     is_query = np.arange(len(shared)) >= len(reference)

@@ -100,7 +100,8 @@ def small(folder):
     tiny = partial(make, size=100)
     ours = measure("myeloid-pca: align and transfer", with_sgw, make, tiny)
     print(
-        f"  {measure('myeloid-pca: entropic GW (POT)', peers.entropic_gw, make, tiny) / ours:.0f} times faster"
+        f"  {measure('myeloid-pca: entropic GW (POT)', peers.entropic_gw, make, tiny) / ours:.0f} times "
+        "faster"
     )
 
 
@@ -108,7 +109,8 @@ def genes(folder):
     make, warm = partial(simulated, sparse_genes, 100_000), partial(simulated, sparse_genes, 10_000)
     ours = measure("100,000 a side x 2,000: align and transfer", with_sgw, make, warm)
     print(
-        f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} times faster"
+        f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} "
+        "times faster"
     )
 
 
@@ -117,7 +119,8 @@ def growth(folder):
     warm = partial(simulated, embedding, 12_000)
     seconds = [measure(f"{n:,} a side x 50", method, partial(simulated, embedding, n), warm) for n in sizes]
     print(
-        f"  ten times the cells take {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long"
+        f"  ten times the cells take {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times "
+        "as long"
     )
 
 
@@ -144,7 +147,8 @@ def first_call(folder):
         cold, cached = (seconds(*call, NUMBA_CACHE_DIR=cache) for _ in range(2))
     print(f"first call {cold:.1f} s, then {cached:.1f} s: {cold - cached:.1f} s of compiling")
     print(
-        f"after scanpy, importing sgw with tl, pl and get takes {seconds('import scanpy', 'import sgw.tl, sgw.pl, sgw.get'):.2f} s"
+        "after scanpy, importing sgw with tl, pl and get takes "
+        f"{seconds('import scanpy', 'import sgw.tl, sgw.pl, sgw.get'):.2f} s"
     )
 
 

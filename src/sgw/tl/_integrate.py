@@ -2,13 +2,14 @@
 
 import numpy as np
 from anndata import AnnData
+from threadpoolctl import threadpool_limits
 
 from sgw import _store
 from sgw._input import checks
-from sgw.geometry.neighbors import nearest
+from sgw.geometry.neighbors import by_rows, nearest
 from sgw.tl._carry import row_normalised
 
-PULL = 0.5
+N_NEIGHBORS, DENOISING = 15, 0.85
 GAP = 1.0  # in spreads of the reference
 
 
@@ -44,47 +45,46 @@ def integrate(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw
     for name, adata in objects.items():
         checks.writable(adata, name)
 
-    own_points = links[0].first.points
-    placed = [_in_reference_space(link, own_points) for link in links]
-    reference, matched = own_points.copy(), np.zeros(len(own_points))
-    for link, (positions, _) in zip(links, placed, strict=True):
-        has_match = link.coupling.getnnz(axis=1) > 0
-        reference[has_match] += (
-            PULL / len(links) * (row_normalised(link.coupling) @ positions - own_points)[has_match]
-        )
-        matched += has_match
-    blocks = [(reference, np.zeros((len(reference), 0)), matched > 0)]
-    for link, (positions, offsets) in zip(links, placed, strict=True):
-        has_match = link.coupling.getnnz(axis=0) > 0
-        positions[has_match] += PULL * (row_normalised(link.coupling.T) @ own_points - positions)[has_match]
-        blocks.append((positions, offsets, has_match))
+    reference = ends[0].points
+    in_any = np.any([link.coupling.getnnz(axis=1) > 0 for link in links], axis=0)
+    with threadpool_limits(1, "blas"):
+        blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(link, reference) for link in links)]
 
-    n_shared, n_offsets = own_points.shape[1], max(offsets.shape[1] for _, offsets, _ in blocks)
-    width = n_shared + n_offsets + len(ends)
-    embeddings = {name: np.zeros((adata.n_obs, width), np.float32) for name, adata in objects.items()}
-    for index, (end, (positions, offsets, has_match)) in enumerate(zip(ends, blocks, strict=True)):
-        embedding, rows = embeddings[end.side.argument], end.side.rows
-        embedding[rows, : n_shared + offsets.shape[1]] = np.hstack([positions, offsets])
-        embedding[rows[~has_match], n_shared + n_offsets + index] = GAP
+    width = max(positions.shape[1] for positions, _ in blocks)
+    embeddings = {
+        name: np.zeros((adata.n_obs, width + len(ends)), np.float32) for name, adata in objects.items()
+    }
+    for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
+        embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
+        embeddings[end.side.argument][end.side.rows, width + index] = GAP * apart
     for name, adata in objects.items():
         with _store.editing(adata):
             adata.obsm[f"X_{key}"] = embeddings[name]
 
 
+def _denoised(points: np.ndarray) -> np.ndarray:
+    """Move cells towards their neighbours' mean. Noise alone would mix populations that only lie close."""
+    rows = nearest(points, points, int(np.clip(len(points) // 10, 1, N_NEIGHBORS)))[0]
+    return (1 - DENOISING) * points + by_rows(rows, DENOISING / rows.shape[1], len(points)) @ points
+
+
 def _in_reference_space(link: _store.Link, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the second side's positions among the reference, and offsets in further dimensions.
+    """Return the second side's positions among the reference, and from 0 to 1 how far apart each belongs.
 
     Without a common space, a matched cell lies amid its matches. An unmatched one lies with the nearest
-    matched cell of its own side and keeps its offset from it, so its population keeps its shape.
+    matched cell of its own side and keeps its offset from it in further columns, so its population keeps
+    its shape.
     """
+    matched = link.coupling.getnnz(axis=0) > 0
     if (corrected := link.second.points_in_common) is not None:
-        return corrected, np.zeros((len(corrected), 0))
-    own, has_match = link.second.points, link.coupling.getnnz(axis=0) > 0
+        return _denoised(corrected), np.where(matched, 1 - link.second.certainty, 1)
     positions = row_normalised(link.coupling.T) @ reference
-    if not has_match.any():
-        return positions, own
-    offsets = np.zeros_like(own)
-    if not has_match.all():
-        hosts = np.flatnonzero(has_match)[nearest(own[~has_match], own[has_match], 1)[0][:, 0]]
-        positions[~has_match], offsets[~has_match] = positions[hosts], own[~has_match] - own[hosts]
-    return positions, offsets[:, : 0 if has_match.all() else None]
+    if matched.all():
+        return positions, ~matched
+    own = link.second.points
+    offsets = own * ~matched[:, None]
+    if matched.any():
+        hosts = np.flatnonzero(matched)[nearest(own[~matched], own[matched], 1)[0][:, 0]]
+        positions[~matched] = positions[hosts]
+        offsets[~matched] -= own[hosts]
+    return np.hstack([positions, offsets]), ~matched
