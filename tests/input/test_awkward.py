@@ -28,7 +28,9 @@ def test_counts_against_log_values(expected_plan):
 
 
 def test_scaled_on_both_sides():
-    first, second = (sc.pp.scale(logged(adata), copy=True) for adata in pair())
+    first, second = map(logged, pair())
+    sc.pp.scale(first)
+    sc.pp.scale(second)
     sgw.tl.align(first, second)
     assert accuracy(first, second) > 0.95
 

@@ -121,7 +121,9 @@ def test_files_of_format_version_1_open():
         sgw.tl.integrate(*objects)
         pd.testing.assert_frame_equal(target.obs[stored.columns], stored)
         np.testing.assert_allclose(target.obsm["X_sgw"], joint, atol=1e-5)
-        assert (sgw.tl.rho_path(*objects, rhos=[1])["mass"] > 0.3).all()
+        records = target.uns["sgw"].get("pairs", {"0": target.uns["sgw"]}).values()
+        proposed = [record["landmark_proposal"].sum() for record in records]
+        np.testing.assert_allclose(sgw.tl.rho_path(*objects, rhos=[np.inf])["mass"], proposed, rtol=0.01)
         assert sgw.get.solutions(*objects)["chosen"].any()
     np.testing.assert_allclose(plan(first, second).sum(axis=0), second.obs["sgw_mass"])
     np.testing.assert_array_equal(plan(batches), batches.obsp["sgw_coupling"].toarray())

@@ -62,8 +62,10 @@ def test_batches_mix_in_the_joint_embedding_and_types_do_not(three_batches):
 def test_two_modalities_of_a_mudata_work():
     first, second = pair()
     with warnings.catch_warnings(action="ignore"):  # mudata announces changes to its defaults
-        import mudata
-
+        try:
+            import mudata
+        except TypeError as error:
+            pytest.skip(f"this mudata cannot be imported beside this anndata: {error}")
         mdata = mudata.MuData({"one": first, "two": second})
     sgw.tl.align(mdata["one"], mdata["two"])
     assert accuracy(mdata["one"], mdata["two"]) == 1
