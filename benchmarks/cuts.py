@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 
 import anndata as ad
@@ -81,6 +82,14 @@ def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
         else:  # the commonest is left whole, so that the two sides overlap
             shares[rng.integers(2)][kind] = rng.choice([0, 0.3, 1], p=[0.35, 0.2, 0.45])
     return batches(name, tuple(names), *shares, size=rng.choice([200, 600, 2500]), folder=folder, seed=seed)
+
+
+def studies(names, size=5000, *, folder, seed) -> Cut:
+    """Take two studies of nine proteins. Cells that the gates left undefined are aligned, but not scored."""
+    cut = nine_proteins(names, size=size, folder=folder, seed=seed)
+    cut.reference.obs["cell_type"] = cut.reference.obs["cell_type"].cat.remove_categories("undefined")
+    cut.truth = cut.truth.cat.remove_categories("undefined")
+    return cut
 
 
 def branches(n_genes, batch_effect, *, folder, seed) -> Cut:
@@ -169,6 +178,14 @@ endocrine = partial(trajectory, "pancreas_endocrinogenesis")
 SNARE, SCGEM = ("snare_rna", "snare_atac"), ("scgem_rna", "scgem_methylation")
 B, CD4, CD8, CD14, CD16 = "B cells", "CD4 T cells", "CD8 T cells", "CD14+ Monocytes", "FCGR3A+ Monocytes"
 GATED = without("undefined")
+LARGE_STUDIES = (
+    "hao_2020",
+    "triana_2021",
+    "stuart_2019",
+    "kotliarov_2020",
+    "witkowski_2020",
+    "granja_2019_pbmc",
+)
 WITH_BATCHES = (
     "pancreas_baron_seg",
     "kang_ifnb",
@@ -229,6 +246,7 @@ FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
     },
     "random-batches": {name: partial(random_batches, name) for name in WITH_BATCHES},
     "nothing-shared": {name: partial(random_batches, name, disjoint=True) for name in WITH_BATCHES},
+    "studies": {f"{pair[0]}-{pair[1]}": partial(studies, pair) for pair in pairwise(LARGE_STUDIES)},
     "branches": {
         f"{n_genes}-genes-{effect}": partial(branches, n_genes, effect)
         for n_genes in (30, 60)

@@ -67,12 +67,7 @@ def embedding(kinds, rng) -> ad.AnnData:
 
 
 def real(folder, size) -> cuts.Cut:
-    """All cells are aligned, but those that the gates left undefined are not scored."""
-    cut = cuts.nine_proteins(("hao_2020", "triana_2021"), size=size, folder=folder, seed=0)
-    cuts.load.cache_clear()
-    cut.reference.obs["cell_type"] = cut.reference.obs["cell_type"].cat.remove_categories("undefined")
-    cut.truth = cut.truth.cat.remove_categories("undefined")
-    return cut
+    return cuts.studies(("hao_2020", "triana_2021"), size, folder=folder, seed=0)
 
 
 def _measure(method, make, make_small):

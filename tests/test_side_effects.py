@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import warnings
 from pathlib import Path
 
@@ -70,6 +71,7 @@ def global_state():
         {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()},
         numba.config.NUMBA_NUM_THREADS,
         np.geterr(),
+        threading.active_count(),
     )
 
 

@@ -42,11 +42,12 @@ def map_chunks(
     width = max(sum(client.nthreads().values()), 1) if client else n_threads()
     for wave in progress(spans(len(items), CHUNKS_A_THREAD * width), description):
         chunks = [load(item) for item in items[wave]]
-        lazy = any(hasattr(part, "dask") for chunk in chunks for part in _parts(chunk))
-        if client or lazy:
+        if any(hasattr(part, "dask") for chunk in chunks for part in _parts(chunk)):
             import dask
 
             yield from dask.compute(*(dask.delayed(function, pure=False)(chunk) for chunk in chunks))
+        elif client:  # scattered, since data in the task graph would all pass through the scheduler's queue
+            yield from client.gather(client.map(function, client.scatter(chunks, hash=False), pure=False))
         else:
             yield from thread_map(function, chunks)
 

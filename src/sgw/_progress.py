@@ -19,4 +19,7 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         warnings.simplefilter("ignore")  # in a notebook without ipywidgets, the text bar will do
         from tqdm.auto import tqdm
 
-    return tqdm(items, desc=description, total=total, delay=SECONDS_BEFORE_SHOWING, leave=False)
+    class Bar(tqdm):
+        monitor_interval = 0  # tqdm's monitor is a thread that would outlive the call
+
+    return Bar(items, desc=description, total=total, delay=SECONDS_BEFORE_SHOWING, leave=False)

@@ -9,8 +9,8 @@ import pandas as pd
 from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.sides import Side
+from sgw._scalars import count
 from sgw.geometry.space import MOST_LANDMARKS, Layout
-from sgw.ot._checks import count
 
 FEWEST_LANDMARKS = 3
 

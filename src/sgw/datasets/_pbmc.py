@@ -5,7 +5,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from sgw.ot._checks import generator
+from sgw._scalars import generator
 
 COLOURS = {
     "T": "#0072b2",

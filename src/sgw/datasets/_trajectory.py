@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from sgw._chunks import spans
-from sgw.ot._checks import count, generator, non_negative_number, positive
+from sgw._scalars import count, generator, non_negative_number, positive
 
 
 class Branch(NamedTuple):

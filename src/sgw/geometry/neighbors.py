@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sgw._chunks import map_chunks, spans
-from sgw._kernels import inlined, kernel
+from sgw._kernels import inlined, kernel, thread_map
 
 EXACT_UP_TO = 8_000  # points to search among; beyond it, only the nearest buckets are searched
 BUCKET_SIZE = 600
@@ -26,15 +26,18 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of each query's `k` nearest points, nearest first, and their distances."""
     k = min(k, len(points))
-    if len(queries) <= QUERIES_A_CHUNK // 8 and len(points) <= EXACT_UP_TO:
-        return _search(queries, points, k)
     if len(points) > EXACT_UP_TO and len(queries) > EXACT_UP_TO:
         return _nearest_by_buckets(queries, points, k)
-    size = int(np.clip(QUERIES_A_CHUNK * EXACT_UP_TO // len(points), 64, QUERIES_A_CHUNK))
-    chunks = [queries[span] for span in spans(len(queries), min(size, len(queries) // 4 + 1))]
-    rows, distances = zip(
-        *map_chunks(partial(_search, points=points, k=k), chunks, "Neighbours"), strict=True
-    )
+    search = partial(_search, points=points, k=k)
+    if len(queries) > EXACT_UP_TO:
+        found = map_chunks(
+            search, [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK)], "Neighbours"
+        )
+    else:  # too few to be worth sending the points to a cluster
+        found = iter(
+            thread_map(search, [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK // 16)])
+        )
+    rows, distances = zip(*found, strict=True)
     return np.concatenate(rows), np.concatenate(distances)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
-from sgw.ot._checks import count
+from sgw._scalars import count
 
 UNMATCHED = "unmatched"
 

@@ -56,8 +56,13 @@ def _anchors_when_centred(first: Sketch, second: Sketch, least_margin: float) ->
         )
         for side, spread in zip((first, second), spreads, strict=True)
     )
-    anchors = margins(first, second, squared_distances(first.positions, second.positions)) > least_margin
-    counts = _count_populations(first, anchors.any(axis=1)), _count_populations(second, anchors.any(axis=0))
+    anchors: np.ndarray = (
+        margins(first, second, squared_distances(first.positions, second.positions)) > least_margin
+    )
+    counts = (
+        _count_populations(first, np.any(anchors, axis=1)),
+        _count_populations(second, anchors.any(axis=0)),
+    )
     return anchors & (min(counts) >= LEAST_POPULATIONS)
 
 

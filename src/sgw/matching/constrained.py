@@ -10,9 +10,9 @@ from sgw.ot import GromovWassersteinResult, supervised_gromov_wasserstein
 
 NEGLIGIBLE = 0.01  # of the largest entry in its row and in its column
 PAIRS_MEASURED = 1_000
-TYPICAL_MATCH, WORST_PARTNER = 0.9, 0.98
+TYPICAL_MATCH, WORST_PARTNER = 0.9, 0.99
 LEAST_RHO = 0.05
-EPSILON = 0.01
+EPSILON, GAMMA_IN_EPSILONS = 0.01, 100  # so that rho, not the price of a match, decides what is dropped
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class LandmarkProblem:
             self.start.sum(axis=0),
             rho=rho,
             epsilon=epsilon,
-            gamma=10 * epsilon + float(self.cost[self.start > 0].max(initial=0)),
+            gamma=GAMMA_IN_EPSILONS * epsilon + float(self.cost[self.start > 0].max(initial=0)),
             allowed=self.start > 0,
             cost=self.cost,
             init=self.start,

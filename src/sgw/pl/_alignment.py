@@ -14,7 +14,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import sparse
 
 from sgw import _store
-from sgw.ot._checks import positive
+from sgw._scalars import positive
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._colours import Colouring
 from sgw.pl._panels import Panel

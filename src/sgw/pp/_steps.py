@@ -11,8 +11,8 @@ from sgw._input import checks
 from sgw._input.cells import read_layouts
 from sgw._input.points import represent
 from sgw._input.sides import whole
+from sgw._scalars import count, generator
 from sgw.geometry.space import Space, build_space
-from sgw.ot._checks import count, generator
 
 
 def landmarks(

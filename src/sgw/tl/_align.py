@@ -15,11 +15,11 @@ from sgw._input.cells import read_classes, read_layouts, read_pairs
 from sgw._input.points import Points, represent
 from sgw._input.sides import Side, read_sides
 from sgw._log import info
+from sgw._scalars import count, generator, positive
 from sgw._warnings import AmbiguityWarning, warn
 from sgw.geometry.space import Layout, build_space
 from sgw.matching.pipeline import Match, match
 from sgw.matching.priors import Priors
-from sgw.ot._checks import count, generator, positive
 
 Keys = str | Sequence[str | None] | None
 Cell = str | int

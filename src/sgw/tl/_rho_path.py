@@ -10,7 +10,7 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input import checks
 from sgw._progress import progress
-from sgw.ot._checks import positive
+from sgw._scalars import positive
 from sgw.tl._align import align
 
 DEFAULT_MULTIPLES = np.geomspace(1 / 8, 4, 11)  # of the automatic rho

@@ -1,0 +1,25 @@
+"""Change an object without disturbing its user."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from anndata import AnnData, ImplicitModificationWarning
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence what anndata says on every copy: the user has heard it, and it does no harm here."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImplicitModificationWarning)
+        warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
+        yield
+
+
+@contextmanager
+def editing(adata: AnnData) -> Iterator[None]:
+    """Let a view become an object of its own, as scanpy does."""
+    with quietly():
+        if adata.is_view:
+            adata.obs = adata.obs.copy()
+        yield
