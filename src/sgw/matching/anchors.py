@@ -59,10 +59,7 @@ def _anchors_when_centred(first: Sketch, second: Sketch, least_margin: float) ->
     anchors: np.ndarray = (
         margins(first, second, squared_distances(first.positions, second.positions)) > least_margin
     )
-    counts = (
-        _count_populations(first, np.any(anchors, axis=1)),
-        _count_populations(second, anchors.any(axis=0)),
-    )
+    counts = _count_populations(first, anchors), _count_populations(second, anchors.T)
     return anchors & (min(counts) >= LEAST_POPULATIONS)
 
 
@@ -109,7 +106,8 @@ def _least_margins(side: Sketch, squares: np.ndarray) -> np.ndarray:
     )
 
 
-def _count_populations(side: Sketch, chosen: np.ndarray) -> int:
+def _count_populations(side: Sketch, pairs: np.ndarray) -> int:
+    chosen = pairs.sum(axis=1) > 0
     if chosen.sum() < 2:
         return int(chosen.sum())
     gap = RIVALS_BEYOND * np.median(side.radii)
