@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sgw._input import checks
-from sgw._input.matrix import Matrix, dense
+from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._scalars import count
 from sgw.geometry.space import MOST_LANDMARKS, Layout
@@ -154,9 +154,7 @@ def _read_landmarks(side: Side, chosen: Any) -> np.ndarray:
 def _read_geodesics(side: Side, key: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's landmark, which is the cell at distance 0, and the distances."""
     matrix = Matrix.of_embedding(side, key, "geodesics")
-    distances = np.empty(matrix.shape, np.float32)
-    for tile, part in matrix.map(dense):
-        distances[tile.cells, tile.columns] = part
+    distances = matrix.read(np.arange(matrix.shape[1]))
     cells = distances.argmin(axis=0)
     if distances.min(axis=0).any() or len(set(cells)) < len(cells):
         raise ValueError(

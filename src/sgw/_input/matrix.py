@@ -90,9 +90,9 @@ class Matrix:
         results = map_chunks(partial(_apply, function, self.name), places, f"Reading {self.name}", load)
         return zip((tile for _, tile in places), results, strict=True)
 
-    def read(self, columns: np.ndarray) -> np.ndarray:
-        """Return sorted columns as a dense float32 array."""
-        values = np.zeros((len(self.rows), len(columns)), np.float32)
+    def read(self, columns: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """Return sorted columns as a dense array."""
+        values: np.ndarray = np.zeros((len(self.rows), len(columns)), dtype)
         for tile, part in self.map(_dense_columns, lambda tile: (within(columns, tile.columns)[1],)):
             values[tile.cells, within(columns, tile.columns)[0]] = part
         return values

@@ -8,7 +8,7 @@ import numpy as np
 from sgw._chunks import spans
 from sgw._input import checks, pca
 from sgw._input.expression import Expression, survey
-from sgw._input.matrix import Matrix, dense
+from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._log import info
@@ -103,10 +103,8 @@ def _survey(matrix: Matrix, n_sampled: int, rng: np.random.Generator) -> Express
 
 
 def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:
-    values = np.empty(matrix.shape, np.float32 if matrix.data.dtype == np.float32 else float)
-    for tile, part in matrix.map(dense):
-        values[tile.cells, tile.columns] = part
-    return values[:, :n_columns]
+    dtype = np.float32 if matrix.data.dtype == np.float32 else float
+    return matrix.read(np.arange(matrix.shape[1])[:n_columns], dtype)
 
 
 def _normalised(placed: list[np.ndarray], sides: list[Side]) -> list[Points]:
