@@ -1,62 +1,75 @@
-"""Each ingredient of `align`, and how to turn it off."""
+"""Each ingredient of `align` and `transfer`, and the arguments or settings that turn it off."""
 
-from contextlib import ExitStack, contextmanager
-from unittest.mock import patch
+from dataclasses import asdict, replace
 
 import numpy as np
 
+from sgw._settings import DEFAULTS
 
-def _mutually_nearest(first, second, squares):
-    """Score 1 where each landmark is among the other's five nearest, as MNN methods do."""
-    return 1.0 * (
-        (squares.argsort(axis=0).argsort(axis=0) < 5) & (squares.argsort(axis=1).argsort(axis=1) < 5)
-    )
-
-
-def _equal_weights(weights, hints):
-    return [np.full(len(own), 1 / len(own)) for own in weights]
-
-
-# A name with a dot is patched inside the package; any other is an argument of `align`.
 IN_BOTH = {
     "no bound on distortion": {"rho": np.inf},
-    "no denoising before recovery": {"geometry.joint.DENOISING": 0},
-    "landmarks not settled": {"geometry.landmarks.SETTLING_STEPS": 0},
+    "nothing left out": {"overlap": "full"},
+    "the paper's pipeline": {"search": "gvc"},
 }
 WITH_FEATURES = IN_BOTH | {
-    "shared features unused": {"shared_features": False},
-    "no correlation or feature weights": {
-        "_input.pca.FEWEST_FOR_CORRELATION": np.inf,
-        "_input.pca._feature_weights": lambda within, means: np.ones(within.shape[1]),
-    },
-    "mutual neighbours for margins": {"matching.anchors.margins": _mutually_nearest},
-    "no population test of anchors": {
-        "matching.anchors.LEAST_POPULATION_MARGIN": -np.inf,
-        "matching.anchors.LEAST_MARGIN_AROUND": -np.inf,
-    },
-    "no second look after centring": {"matching.anchors.LEAST_POPULATIONS": np.inf},
-    "one batch effect for all cells": {"geometry.joint.FIELD_WIDTH": 1e6},
-    "no side-branch test": {"matching.features.OFFSHOOT_RATIO": np.inf},
-    "matches not spread over populations": {"matching.features.N_DIFFUSION_STEPS": 0},
-    "equal cell masses": {
-        "geometry.recovery._capacities": lambda space, _: np.full(len(space.points), 1 / len(space.points))
-    },
+    "metric not learned from the matches": {"residual_weight": 0},
+    "no metric": {"shrinkage": 1e6},
+    "150 landmarks": {"n_landmarks": 150},
+    "limit of strangeness not from the data": {"stranger_multiple": 1e6},
+    "samples not sought": {"least_sample_effect": 1e6},
+    "verdicts not pooled over populations": {"n_diffusion_steps": 0},
+    "classes not balanced": {"class_balance": 0},
+    "no second opinion": {"second_opinion": 0},
 }
 WITHOUT_FEATURES = IN_BOTH | {
-    "no straight-line distance": {"geometry.geodesics.STRAIGHT_SHARE": 0},
-    "no graph distance": {"geometry.geodesics.STRAIGHT_SHARE": 1},
-    "equal landmark weights": {"matching.level.balanced_weights": _equal_weights},
-    "one start": {"matching.shape.N_STARTS": 1},
-    "full overlap assumed": {"matching.shape.OVERLAPS": np.ones((1, 2))},
-    "no density term": {"matching.level.DENSITY_WEIGHT": 0},
+    "no straight-line distance": {"straight_share": 0},
+    "no graph distance": {"straight_share": 1},
+    "no density term": {"density_weight": 0},
+}
+ONLY_WITH_FEATURES = {
+    "n_shared_components",
+    "n_structural_components",
+    "n_mutual",
+    "residual_weight",
+    "shrinkage",
+    "population_width",
+    "stranger",
+    "stranger_multiple",
+    "least_explained",
+    "least_sample_effect",
+    "rho_multiple",
+    "second_opinion",
+}
+ONLY_WITHOUT_FEATURES = {
+    "n_components",
+    "straight_share",
+    "hop_share",
+    "epsilon",
+    "overlap_penalty",
+    "density_weight",
+    "tie_weight",
+    "different_from",
+    "ambiguous_below",
+    "filling",
 }
 
 
-@contextmanager
-def applied(changes):
-    """Patch the package, and yield the arguments for `align`."""
-    with ExitStack() as stack:
-        for name, value in changes.items():
-            if "." in name:
-                stack.enter_context(patch(f"sgw.{name}", value))
-        yield {name: value for name, value in changes.items() if "." not in name}
+def nudges(with_features: bool) -> dict[str, dict]:
+    """Make each setting a quarter less and a quarter more."""
+    idle, changes = ONLY_WITHOUT_FEATURES if with_features else ONLY_WITH_FEATURES, {}
+    for name, value in asdict(DEFAULTS).items():
+        for factor in () if name in idle else (0.75, 1.25):
+            nudged = round(value * factor) if isinstance(value, int) else value * factor
+            # A ratio of losses starts from 1, so its excess is what is nudged.
+            changes[f"{name} x {factor}"] = {
+                name: 1 + (value - 1) * factor if name == "ambiguous_below" else nudged
+            }
+    return changes
+
+
+def as_arguments(changes: dict) -> dict:
+    """Return the arguments of `align`, with any changed settings gathered in `_settings`."""
+    tuned = {name: value for name, value in changes.items() if hasattr(DEFAULTS, name)}
+    return {name: changes[name] for name in changes.keys() - tuned} | {
+        "_settings": replace(DEFAULTS, **tuned)
+    }

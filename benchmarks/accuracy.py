@@ -1,6 +1,6 @@
-"""Score sgw beside its peers, or with each ingredient turned off.
+"""Score sgw beside its peers, with each ingredient turned off, or with each setting nudged.
 
-python benchmarks/accuracy.py DATA_FOLDER [--seeds 3] [--with peers ablations] [--families ...]
+python benchmarks/accuracy.py DATA_FOLDER [--seeds 3] [--with peers ablations nudges] [--families ...]
 """
 
 import argparse
@@ -13,18 +13,18 @@ import cuts
 import pandas as pd
 import peers
 import scanpy as sc
+from families import FAMILIES, HELD_OUT, data_set
 from joblib import Parallel, delayed
 
 import sgw
 
 
 def with_sgw(changes, cut) -> dict:
-    with ablations.applied(changes) as options:
-        reference, query = sgw.tl.align(cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **options)
-    sgw.tl.transfer(reference, query, obs=cut.column)
+    options = ablations.as_arguments(changes)
+    reference, query = sgw.tl.align(cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **options)
+    sgw.tl.transfer(reference, query, obs=cut.column, _settings=options["_settings"])
     predicted, sure = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"] > 0.9
-    return {
-        "score": cuts.score(cut, predicted),
+    return scored(cut, predicted) | {
         "ambiguous": query.uns["sgw"]["ambiguous"],
         "n_sure": sure.sum(),
         "n_sure_and_right": (cuts.is_right(cut, predicted) & sure).sum(),
@@ -32,64 +32,91 @@ def with_sgw(changes, cut) -> dict:
 
 
 def with_peer(peer, cut) -> dict:
-    return {"score": cuts.score(cut, peer(cut))}
+    return scored(cut, peer(cut))
+
+
+def scored(cut, predicted) -> dict:
+    return {"score": cuts.score(cut, predicted), "cells": cuts.share_of_cells(cut, predicted)}
 
 
 def run_task(folder, family, task, seed, extras) -> list[dict]:
     warnings.simplefilter("ignore")
     sc.settings.verbosity = "error"
-    cut = cuts.FAMILIES[family][task](folder=folder, seed=seed)
+    cut = FAMILIES[family][task](folder=folder, seed=seed)
     mode = "WITHOUT_FEATURES" if cut.use_rep else "WITH_FEATURES"
-    methods = {"sgw": partial(with_sgw, {})}
+    variants = {"sgw": {}}
+    if "ablations" in extras:
+        variants |= getattr(ablations, mode)
+    if "nudges" in extras:
+        variants |= ablations.nudges(with_features=not cut.use_rep)
+    methods = {name: partial(with_sgw, changes) for name, changes in variants.items()}
     if "peers" in extras:
         methods |= {name: partial(with_peer, peer) for name, peer in getattr(peers, mode).items()}
-    if "ablations" in extras:
-        methods |= {name: partial(with_sgw, changes) for name, changes in getattr(ablations, mode).items()}
-    return [
-        {"family": family, "task": task, "seed": seed, "method": name, **run(cut)}
-        for name, run in methods.items()
-    ]
+    row = {"family": family, "task": task, "data": data_set(FAMILIES[family][task]), "seed": seed}
+    return [{**row, "method": name, **run(cut)} for name, run in methods.items()]
+
+
+def show(title: str, table: pd.DataFrame | pd.Series) -> None:
+    print(title, table.round(3).to_string(na_rep=""), sep="\n", end="\n\n")
 
 
 def report(runs: pd.DataFrame) -> None:
-    print(runs.pivot_table("score", "method", "family", sort=False).round(3).to_string(na_rep=""), end="\n\n")
+    for value, title in (("score", "Mean over types"), ("cells", "Share of cells right")):
+        show(title, runs.pivot_table(value, "method", "family", sort=False))
+    held_out = runs["data"].isin(HELD_OUT).rename("held out")
+    show("By data set", runs.pivot_table("score", [held_out, "data"], "method"))
+    show("By task", runs.pivot_table("score", ["family", "task"], "method", sort=False))
+
     own = runs[runs["method"] == "sgw"]
-    print(
-        own.groupby(["family", "task"], sort=False)[["score", "ambiguous"]].mean().round(2).to_string(),
-        end="\n\n",
-    )
-    for family, group in own.groupby("family", sort=False):
-        if "geometry" in family:
-            bad, good = (
-                group["ambiguous"][chosen] for chosen in (group["score"] < 0.4, group["score"] > 0.75)
-            )
-            print(
-                f"{family}: flagged {bad.sum()} of {len(bad)} runs under 0.4, {good.sum()} of {len(good)} "
-                "over 0.75"
-            )
-        elif "batches" in family:
-            share = group["n_sure_and_right"].sum() / group["n_sure"].sum()
-            print(f"{family}: {share:.3f} of the labels with confidence above 0.9 are right")
+    by_shape = own["family"].str.contains("geometry")
+    sure = own[~by_shape].groupby(["family", "task"], sort=False)[["n_sure", "n_sure_and_right"]].sum()
+    totals, each = sure.groupby("family").sum(), sure["n_sure_and_right"] / sure["n_sure"]
+    shares = {
+        "all": totals["n_sure_and_right"] / totals["n_sure"],
+        "worst task": each.groupby("family").min(),
+    }
+    show("Right, of the labels with confidence over 0.9", pd.DataFrame(shares))
+    bands = pd.cut(own["score"][by_shape], [-1, 0.5, 0.75, 1])
+    flags = own["ambiguous"][by_shape].astype(bool).groupby(bands, observed=True)
+    show("Flagged as ambiguous, by score", flags.agg(["sum", "size"]))
+
+
+def report_nudges(runs: pd.DataFrame) -> None:
+    """Show the cliffs, and what tuning would gain on a data set that had no say in it."""
+    for _, group in runs.groupby(runs["family"].str.contains("geometry")):
+        group = group[group["method"].str.contains(r"^sgw$| x \d")]
+        means = group.groupby("method")["score"].mean()
+        show("Change of the mean score", (means - means["sgw"]).sort_values())
+        by_data, rows = group.pivot_table("score", "data", "method"), {}
+        for name, scores in by_data.iterrows():
+            best = by_data.drop(name).mean().idxmax()
+            rows[name] = {"best on the others": best, "its gain here": scores[best] - scores["sgw"]}
+        show("Each data set left out in turn", pd.DataFrame.from_dict(rows, orient="index"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--with", dest="extras", nargs="+", choices=["peers", "ablations"], default=[])
-    parser.add_argument("--families", nargs="+", choices=cuts.FAMILIES, default=list(cuts.FAMILIES))
+    parser.add_argument(
+        "--with", dest="extras", nargs="+", choices=["peers", "ablations", "nudges"], default=[]
+    )
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--csv", type=Path, help="also save every run")
     args = parser.parse_args()
     results = Parallel(n_jobs=-1)(
         delayed(run_task)(args.folder, family, task, seed, args.extras)
         for family in args.families
-        for task in cuts.FAMILIES[family]
+        for task in FAMILIES[family]
         for seed in range(args.seeds)
     )
     runs = pd.DataFrame([row for rows in results for row in rows])
     if args.csv:
         runs.to_csv(args.csv, index=False)
-    report(runs)
+    if "nudges" in args.extras:
+        report_nudges(runs)
+    else:
+        report(runs)
 
 
 if __name__ == "__main__":

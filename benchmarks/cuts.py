@@ -1,9 +1,8 @@
-"""Alignment tasks with known answers, cut from public data, and how each is scored."""
+"""Ways to cut public data into two sides with a known answer, and how that is scored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
-from itertools import pairwise
+from functools import cache
 from pathlib import Path
 
 import anndata as ad
@@ -18,6 +17,7 @@ import sgw
 SMALLEST_SCORED_TYPE = 20
 Shares = Mapping[str, float]  # the share of a cell type that one side keeps; 1 when not named
 ALL: Shares = {}
+INTENSITIES = ("tnbc_mibi", "tcell_flow", "brain_wnv_flow")  # already transformed; other files hold counts
 
 
 @dataclass
@@ -42,7 +42,7 @@ def _names(prefix, adata):
 def load(folder: Path, name: str, counts: bool = True) -> ad.AnnData:
     adata = ad.read_h5ad(folder / f"{name}.h5ad")
     adata.obsm.clear()
-    return _log_normalised(adata) if counts else adata
+    return _log_normalised(adata) if counts and name not in INTENSITIES else adata
 
 
 def _log_normalised(adata) -> ad.AnnData:
@@ -62,11 +62,57 @@ def halves(adata, rng) -> list[ad.AnnData]:
     return [adata[rows] for rows in np.array_split(rng.permutation(adata.n_obs), 2)]
 
 
+def _sides(folder, name, names, rng) -> list[ad.AnnData]:
+    """Return two batches, the files whose names end in "_a" and "_b", or, for None, two random halves.
+
+    A batch may also be a `(column, value)` of `.obs`.
+    """
+    if names is None:
+        return halves(load(folder, name), rng)
+    if names[0] in ("_a", "_b"):
+        return [load(folder, name + ending) for ending in names]
+    adata, choices = load(folder, name), [("batch", own) if isinstance(own, str) else own for own in names]
+    return [adata[adata.obs[column].astype(str) == value] for column, value in choices]
+
+
 def batches(name, names, first: Shares = ALL, second: Shares = ALL, *, size=None, folder, seed) -> Cut:
-    """Two real batches or, when `names` is None, two random halves."""
-    adata, rng = load(folder, name), np.random.default_rng(seed)
-    sides = [adata[adata.obs["batch"] == batch] for batch in names] if names else halves(adata, rng)
+    """Two real samples, each thinned by type."""
+    rng = np.random.default_rng(seed)
+    sides = _sides(folder, name, names, rng)
     return Cut(thin(sides[0], first, size, rng), thin(sides[1], second, size, rng), "cell_type")
+
+
+def _shared_types(folder, name, names) -> pd.Index:
+    """List the types that are large enough to score on both sides, the commonest first."""
+    counts = pd.concat(
+        [own.obs["cell_type"].value_counts() for own in _sides(folder, name, names, None)], axis=1
+    )
+    least = counts.fillna(0).min(axis=1).drop("undefined", errors="ignore")
+    return least[least >= SMALLEST_SCORED_TYPE].sort_values(ascending=False, kind="stable").index
+
+
+def random_removals(name, names, *, folder, seed) -> Cut:
+    """Remove a quarter of the shared types from the reference, and a quarter from the query."""
+    kinds = np.random.default_rng([seed, len(name)]).permutation(_shared_types(folder, name, names))
+    count = max(len(kinds) // 4, 1)
+    shares = without(*kinds[:count]), without(*kinds[count : 2 * count])
+    return batches(name, names, *shares, size=3000, folder=folder, seed=seed)
+
+
+def sorted_query(name, names, *, folder, seed) -> Cut:
+    """Keep one type in the query. The seed counts down from the commonest."""
+    kinds = _shared_types(folder, name, names)
+    others = set(_sides(folder, name, names, None)[1].obs["cell_type"]) - {kinds[seed % len(kinds)]}
+    return batches(name, names, ALL, without(*others), size=3000, folder=folder, seed=seed)
+
+
+def mixed_query(name, names, *, folder, seed) -> Cut:
+    """Give the query two samples: half of the reference's own, and the other. Odd seeds swap their roles."""
+    rng = np.random.default_rng(seed)
+    own, other = _sides(folder, name, names, rng)[:: (-1) ** seed]
+    reference, rest = halves(own, rng)
+    query = ad.concat([thin(rest, ALL, 1500, rng), thin(other, ALL, 1500, rng)], index_unique="-")
+    return Cut(thin(reference, ALL, 3000, rng), query, "cell_type")
 
 
 def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
@@ -84,9 +130,9 @@ def random_batches(name, *, disjoint=False, folder, seed) -> Cut:
     return batches(name, tuple(names), *shares, size=rng.choice([200, 600, 2500]), folder=folder, seed=seed)
 
 
-def studies(names, size=5000, *, folder, seed) -> Cut:
-    """Take two studies of nine proteins. Cells that the gates left undefined are aligned, but not scored."""
-    cut = nine_proteins(names, size=size, folder=folder, seed=seed)
+def gated(name, names, size=5000, *, folder, seed) -> Cut:
+    """Take two whole studies. Cells that the gates left undefined are aligned, but not scored."""
+    cut = batches(name, names, size=size, folder=folder, seed=seed)
     cut.reference.obs["cell_type"] = cut.reference.obs["cell_type"].cat.remove_categories("undefined")
     cut.truth = cut.truth.cat.remove_categories("undefined")
     return cut
@@ -146,6 +192,13 @@ def is_right(cut: Cut, predicted: pd.Series) -> pd.Series:
     return (predicted == truth).where(truth.isin(set(cut.reference.obs[cut.column])), predicted.isna())
 
 
+def share_of_cells(cut: Cut, predicted: pd.Series) -> float:
+    """Return the share of all cells that are right, for labels."""
+    if pd.api.types.is_numeric_dtype(cut.truth):
+        return np.nan
+    return float(is_right(cut, predicted)[cut.truth.notna()].mean())
+
+
 def score(cut: Cut, predicted: pd.Series) -> float:
     """Score labels by the mean accuracy over types, and numbers by rank correlation times coverage."""
     if pd.api.types.is_numeric_dtype(cut.truth):
@@ -163,128 +216,3 @@ def score(cut: Cut, predicted: pd.Series) -> float:
 
 def without(*kinds: str) -> dict[str, float]:
     return dict.fromkeys(kinds, 0.0)
-
-
-pancreas = partial(batches, "pancreas_baron_seg", ("baron", "segerstolpe"))
-pancreas_back = partial(batches, "pancreas_baron_seg", ("segerstolpe", "baron"))
-ifnb = partial(batches, "kang_ifnb", ("ctrl", "stim"))
-ifnb_back = partial(batches, "kang_ifnb", ("stim", "ctrl"))
-lines = partial(batches, "cellbench_lines")
-protein = partial(batches, "pbmc_asap_cite_protein")
-technologies = partial(batches, "pancreas_5tech_small")
-nine_proteins = partial(batches, "citeseq_13studies_protein", size=3000)
-myeloid = partial(trajectory, "paul15_myeloid")
-endocrine = partial(trajectory, "pancreas_endocrinogenesis")
-SNARE, SCGEM = ("snare_rna", "snare_atac"), ("scgem_rna", "scgem_methylation")
-B, CD4, CD8, CD14, CD16 = "B cells", "CD4 T cells", "CD8 T cells", "CD14+ Monocytes", "FCGR3A+ Monocytes"
-GATED = without("undefined")
-LARGE_STUDIES = (
-    "hao_2020",
-    "triana_2021",
-    "stuart_2019",
-    "kotliarov_2020",
-    "witkowski_2020",
-    "granja_2019_pbmc",
-)
-WITH_BATCHES = (
-    "pancreas_baron_seg",
-    "kang_ifnb",
-    "cellbench_lines",
-    "pbmc_asap_cite_protein",
-    "pancreas_5tech_small",
-    "citeseq_13studies_protein",
-)
-
-FAMILIES: dict[str, dict[str, Callable[..., Cut]]] = {
-    "batches": {
-        "pancreas-whole": pancreas,
-        "pancreas-partial": partial(pancreas, without("beta"), without("ductal")),
-        "pancreas-slight": partial(pancreas_back, without("ductal", "gamma"), without("alpha", "delta")),
-        "ifnb-whole": ifnb,
-        "ifnb-partial": partial(ifnb, without(B), without(CD8)),
-        "lines-3-to-5": partial(lines, ("dropseq-3cl", "celseq2-5cl")),
-        "lines-partial": partial(lines, ("celseq2-5cl", "dropseq-3cl"), without("HCC827"), without("H1975")),
-        "protein-partial": partial(protein, ("CITE_ctrl", "ASAP_ctrl"), without("Bcell"), without("Myeloid")),
-    },
-    "more-batches": {
-        "pancreas-no-delta": partial(pancreas, without("delta"), without("gamma")),
-        "pancreas-no-alpha": partial(pancreas_back, without("alpha"), without("beta")),
-        "pancreas-no-gamma": partial(pancreas_back, without("gamma")),
-        "pancreas-skewed": partial(pancreas, {"alpha": 0.05, "ductal": 0.1}, {"beta": 0.3}),
-        "pancreas-150": partial(pancreas, without("ductal"), size=150),
-        "ifnb-no-cd8": partial(ifnb, without(CD8), without(B)),
-        "ifnb-no-cd16": partial(ifnb_back, without(CD16), without(CD4)),
-        "ifnb-no-myeloid": partial(ifnb, without(CD14, CD16), without(B)),
-        "ifnb-subset": partial(ifnb_back, {}, without(B, CD4, CD8)),
-        "ifnb-skewed": partial(ifnb_back, {CD4: 0.15, CD14: 0.15}, {B: 0.2, CD16: 0.3}),
-        "ifnb-150": partial(ifnb, without(B), size=150),
-        "lines-5-to-3": partial(lines, ("celseq2-5cl", "celseq2-3cl"), without("H2228")),
-        "lines-one-shared": partial(
-            lines, ("dropseq-3cl", "celseq2-3cl"), without("H1975"), without("H2228")
-        ),
-        "lines-100": partial(lines, ("celseq2-3cl", "dropseq-3cl"), size=100),
-        "protein-stim": partial(protein, ("CITE_ctrl", "ASAP_stim")),
-        "protein-no-nk": partial(protein, ("ASAP_stim", "CITE_stim"), without("NK"), without("Bcell")),
-        "protein-no-t": partial(protein, ("CITE_stim", "CITE_ctrl"), without("Tcell"), without("Myeloid")),
-        "protein-few-t": partial(protein, ("ASAP_ctrl", "CITE_ctrl"), {"Tcell": 0.05}),
-        "tech-whole": partial(technologies, ("indrop", "smartseq2")),
-        "tech-partial": partial(technologies, ("celseq2", "celseq"), without("ductal"), without("beta")),
-        "tech-no-beta": partial(technologies, ("smartseq2", "fluidigmc1"), without("beta")),
-        "nine-whole": partial(nine_proteins, ("hao_2020", "triana_2021"), GATED, GATED),
-        "nine-partial": partial(
-            nine_proteins, ("stuart_2019", "kotliarov_2020"), GATED | without("B"), GATED | without("NK")
-        ),
-        "nine-no-cd8": partial(
-            nine_proteins, ("10X_pbmc_10k", "granja_2019_pbmc"), GATED | without("CD8 T"), GATED
-        ),
-        "endocrine-halves": partial(
-            batches, "pancreas_endocrinogenesis", None, without("Beta"), without("Ductal")
-        ),
-        "myeloid-halves": partial(
-            batches, "paul15_myeloid", None, without("Erythrocyte"), {"Monocytes": 0.2}
-        ),
-    },
-    "random-batches": {name: partial(random_batches, name) for name in WITH_BATCHES},
-    "nothing-shared": {name: partial(random_batches, name, disjoint=True) for name in WITH_BATCHES},
-    "studies": {f"{pair[0]}-{pair[1]}": partial(studies, pair) for pair in pairwise(LARGE_STUDIES)},
-    "branches": {
-        f"{n_genes}-genes-{effect}": partial(branches, n_genes, effect)
-        for n_genes in (30, 60)
-        for effect in (0.2, 0.6)
-    },
-    "geometry": {
-        "myeloid-pca": myeloid,
-        "myeloid-pca-partial": partial(myeloid, (0, 0.9), (0.1, 1)),
-        "myeloid-umap": partial(myeloid, (0, 0.93), (0.03, 1), umap=True),
-        "endocrine-pca": endocrine,
-        "endocrine-pca-subset": partial(endocrine, (0, 1), (0, 0.7)),
-        "snare": partial(assays, SNARE),
-        "snare-subset": partial(assays, SNARE, {}, without("K562")),
-        "scgem": partial(assays, SCGEM),
-    },
-    "more-geometry": {
-        "myeloid-300": partial(myeloid, size=300),
-        "myeloid-subset": partial(myeloid, (0, 1), (0, 0.75)),
-        "myeloid-late": partial(myeloid, (0.2, 1), (0, 1)),
-        "lineage-1": partial(myeloid, (0, 1), (0, 0.8), lineage=1),
-        "lineage-2": partial(myeloid, (0.1, 1), (0, 0.9), lineage=2),
-        "endocrine-120": partial(endocrine, size=120),
-        "endocrine-partial": partial(endocrine, (0, 0.85), (0.15, 1)),
-        "endocrine-late": partial(endocrine, (0, 1), (0.3, 1)),
-        "endocrine-umap": partial(endocrine, (0, 0.95), (0.05, 1), umap=True),
-        "snare-400": partial(assays, SNARE[::-1], size=400),
-        "snare-no-bj": partial(assays, SNARE, {}, without("BJ")),
-        "snare-extra": partial(assays, SNARE, without("K562")),
-        "scgem-back": partial(assays, SCGEM[::-1]),
-        "scgem-subset": partial(assays, SCGEM, {}, without("iPS")),
-        "ifnb-apart": partial(batches_apart, "kang_ifnb", ("ctrl", "stim")),
-        "ifnb-apart-subset": partial(batches_apart, "kang_ifnb", ("ctrl", "stim"), {}, without(B)),
-        "pancreas-apart": partial(batches_apart, "pancreas_baron_seg", ("baron", "segerstolpe")),
-        "pancreas-halves": partial(batches_apart, "pancreas_baron_seg", None, without("delta")),
-        "protein-apart": partial(
-            batches_apart, "pbmc_asap_cite_protein", ("CITE_ctrl", "ASAP_ctrl"), size=2000
-        ),
-        "endocrine-types": partial(batches_apart, "pancreas_endocrinogenesis", None),
-        "myeloid-types": partial(batches_apart, "paul15_myeloid", None),
-    },
-}

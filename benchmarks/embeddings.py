@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import cuts
+import families
 import numpy as np
 import pandas as pd
 import peers
@@ -56,14 +57,14 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
-    for name, task in cuts.FAMILIES["batches"].items():
+    for name, task in families.FAMILIES["batches"].items():
         for seed in range(0 if name.endswith("whole") else args.seeds):
             cut = task(folder=args.folder, seed=seed)
             for method, embed in (("sgw", sgw_embedding), ("Harmony", peers.harmony_embedding)):
                 rows.append({"task": name, "method": method, **judge(cut, *embed(cut))})
     table = pd.DataFrame(rows).groupby(["method", "task"]).mean()
     print(table.round(3).to_string(), table.groupby("method").mean().round(3).to_string(), sep="\n\n")
-    for names in (cuts.SNARE, cuts.SCGEM):
+    for names in (families.SNARE, families.SCGEM):
         print(
             "FOSCTTM",
             *names,

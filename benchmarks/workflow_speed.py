@@ -17,6 +17,7 @@ from pathlib import Path
 
 import anndata as ad
 import cuts
+import families
 import numpy as np
 import peers
 import scanpy as sc
@@ -67,7 +68,7 @@ def embedding(kinds, rng) -> ad.AnnData:
 
 
 def real(folder, size) -> cuts.Cut:
-    return cuts.studies(("hao_2020", "triana_2021"), size, folder=folder, seed=0)
+    return cuts.gated(families.NINE_PROTEINS, ("hao_2020", "triana_2021"), size, folder=folder, seed=0)
 
 
 def _measure(method, make, make_small):
@@ -91,7 +92,7 @@ def measure(name, method, make, make_small=None) -> float:
 
 
 def small(folder):
-    make = partial(cuts.myeloid, folder=folder, seed=0)
+    make = partial(families.myeloid, folder=folder, seed=0)
     tiny = partial(make, size=100)
     ours = measure("myeloid-pca: align and transfer", with_sgw, make, tiny)
     print(

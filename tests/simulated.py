@@ -48,6 +48,16 @@ def embedded(points, seed, extra_dimensions=0, **obs):
     )
 
 
+def clouds(centres, sizes, seed, shift=0.0):
+    """Draw types A, B, ... with unit noise, in a space that all sides share."""
+    rng = np.random.default_rng(seed)
+    kinds = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    points = np.asarray(centres, float)[kinds] + shift + rng.normal(size=(len(kinds), len(centres[0])))
+    names = [f"s{seed}c{row}" for row in range(len(kinds))]
+    obs = pd.DataFrame({"kind": pd.Categorical([chr(65 + kind) for kind in kinds])}, names)
+    return ad.AnnData(obs=obs, obsm={"X_joint": points})
+
+
 def line(seed, n=200):
     """An even line, which fits itself either way round."""
     rng = np.random.default_rng(seed)
@@ -77,7 +87,9 @@ def accuracy(source, target, key="sgw"):
     """Return the share of cells that get their own type or, where the source lacks it, none."""
     sgw.tl.transfer(source, target, obs="kind", key=key)
     truth, given = (np.asarray(target.obs[name], object) for name in ("kind", f"kind_{key}"))
-    return np.where(np.isin(truth, np.asarray(source.obs["kind"])), truth == given, pd.isna(given)).mean()
+    return np.where(
+        np.isin(truth, pd.unique(np.asarray(source.obs["kind"]))), truth == given, pd.isna(given)
+    ).mean()
 
 
 def plan(*objects, **options):

@@ -21,6 +21,13 @@ def cuts(monkeypatch):
     return cuts
 
 
+@pytest.fixture
+def families(cuts):
+    import families
+
+    return families
+
+
 @pytest.mark.parametrize(
     ("family", "task", "least"),
     [
@@ -28,24 +35,33 @@ def cuts(monkeypatch):
         ("batches", "pancreas-slight", 0.95),
         ("batches", "ifnb-whole", 0.86),
         ("batches", "lines-partial", 0.95),
+        ("hard", "species", 0.9),
+        ("hard", "worm", 0.85),
         ("geometry", "myeloid-pca", 0.85),
         ("geometry", "endocrine-pca", 0.95),
         ("geometry", "snare", 0.85),
     ],
 )
-def test_default_arguments_score_well(cuts, family, task, least):
-    cut = cuts.FAMILIES[family][task](folder=DATA, seed=0)
+def test_default_arguments_score_well(cuts, families, family, task, least):
+    cut = families.FAMILIES[family][task](folder=DATA, seed=0)
     align_quietly(cut.reference, cut.query, use_rep=cut.use_rep)
     sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
     assert cuts.score(cut, cut.query.obs[f"{cut.column}_sgw"]) > least
 
 
-def test_cell_lines_with_none_in_common_are_unmatched(cuts):
+def test_cell_lines_with_none_in_common_are_unmatched(cuts, families):
     shared = cuts.without("H1975", "H2228", "HCC827")
-    cut = cuts.lines(("celseq2-5cl", "dropseq-3cl"), shared, folder=DATA, seed=0)
+    cut = families.lines(("celseq2-5cl", "dropseq-3cl"), shared, folder=DATA, seed=0)
     with pytest.warns(sgw.SgwWarning, match="share no population"):
         sgw.tl.align(cut.reference, cut.query)
     assert not cut.query.obs["sgw_matched"].any()
+
+
+def test_the_papers_pipeline_finds_the_shared_types_of_two_studies(cuts, families):
+    cut = families.FAMILIES["batches"]["pancreas-partial"](folder=DATA, seed=0)
+    sgw.tl.align(cut.reference, cut.query, search="gvc")
+    sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
+    assert cuts.score(cut, cut.query.obs[f"{cut.column}_sgw"]) > 0.75
 
 
 def test_five_technologies_are_labelled_from_one(cuts):

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 import sgw
 from sgw import _progress
-from sgw.geometry import recovery
+from sgw.matching import recovery
 
 ALIGN_AND_SAVE = """
 import sys, numpy as np, simulated, sgw
@@ -102,7 +102,7 @@ def test_progress_follows_the_verbosity_of_scanpy(monkeypatch, capsys, verbosity
     monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
     before, sc.settings.verbosity = sc.settings.verbosity, verbosity
     try:
-        sgw.tl.align(*pair())
+        align_quietly(*pair(), shared_features=False)
     finally:
         sc.settings.verbosity = before
     assert ("Geodesics" in capsys.readouterr().err) == shown

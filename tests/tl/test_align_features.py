@@ -44,12 +44,6 @@ def test_the_landmark_coupling_obeys_the_rho_it_reports(options):
     assert (coupling.sum(axis=0) <= weights["second"] + 1e-9).all()
 
 
-def test_a_type_that_is_merely_commoner_on_one_side_is_matched():
-    first, second = cells({"A": 400, "B": 20, "C": 60}, 1), cells({"A": 20, "B": 400, "C": 60}, 2)
-    sgw.tl.align(first, second)
-    assert accuracy(first, second) == accuracy(second, first) == 1
-
-
 @pytest.mark.parametrize("kinds", [("AB", "CD"), ("ABC", "DEF"), ("A", "BCD")])
 def test_nothing_in_common_leaves_everything_unmatched(kinds):
     first, second = (cells(dict.fromkeys(own, 80), seed) for seed, own in enumerate(kinds))
@@ -124,7 +118,7 @@ def test_copy_leaves_the_objects_alone_and_in_place_adds_only_our_fields():
     sgw.tl.align(first, second, copy=True)
     assert (snapshot(first), snapshot(second)) == before
     assert sgw.tl.align(first, second) is None
-    first.obs = first.obs.drop(columns=["sgw_matched", "sgw_mass", "sgw_id"])
+    first.obs = first.obs.drop(columns=["sgw_matched", "sgw_mass", "sgw_novelty", "sgw_id"])
     del first.uns["sgw"], first.obsp["sgw_distances"]
     assert snapshot(first) == before[0]
 

@@ -19,7 +19,8 @@ def test_votes_and_means_agree_with_dense_arithmetic(aligned_pair, expected_plan
     source.obs["coin"] = pd.Categorical(rng.choice(list("zyx"), 200), list("zyxw"), ordered=True)
     source.obs["number"] = 1e6 + rng.normal(size=200)
     source.uns["coin_colors"] = ["#000001", "#000002", "#000003", "#000004"]
-    sgw.tl.transfer(source, target, obs=["coin", "number"], probabilities=True)
+    sgw.tl.transfer(source, target, obs="coin", method="vote", probabilities=True)
+    sgw.tl.transfer(source, target, obs="number")
     shares, matched = (
         mean_through(expected_plan, pd.get_dummies(source.obs["coin"]).to_numpy(float)),
         expected_plan.any(axis=0),

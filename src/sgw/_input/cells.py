@@ -10,7 +10,7 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._scalars import count
-from sgw.geometry.space import MOST_LANDMARKS, Layout
+from sgw.geometry.layout import MOST_LANDMARKS, Layout
 
 FEWEST_LANDMARKS = 3
 
@@ -77,23 +77,36 @@ def _positions_by_side(sides: list[Side], cells: list[Any], argument: str) -> di
 
 
 def read_classes(sides: list[Side], labels: Any) -> list[np.ndarray] | None:
-    """Return the known labels as codes that all sides share, -1 where missing."""
+    """Return the known labels as codes that all sides share, -1 where missing. A side may have none."""
     if labels is None:
         return None
     keys = checks.one_a_side(labels, len(sides), "labels")
-    columns = [side.column(key, "labels").to_numpy(object) for side, key in zip(sides, keys, strict=True)]
+    if isinstance(labels, str) and any(labels in side.adata.obs.columns for side in sides):
+        keys = [labels if labels in side.adata.obs.columns else None for side in sides]
+    columns = [
+        np.full(len(side.rows), None) if key is None else side.column(key, "labels").to_numpy(object)
+        for side, key in zip(sides, keys, strict=True)
+    ]
     codes, names = pd.factorize(np.concatenate(columns))
-    if len(names) > MOST_LANDMARKS:
+    if not 0 < len(names) <= MOST_LANDMARKS:
         raise ValueError(
             f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
         )
     classes = np.split(codes, np.cumsum([len(own) for own in columns])[:-1])
-    if not any((np.intersect1d(classes[0], own) >= 0).any() for own in classes[1:]):
-        shown = " against ".join(str(pd.Series(own).dropna().unique()[:5].tolist()) for own in columns[:2])
+    others = [index for index in range(1, len(sides)) if classes[index].max() >= 0]
+    if classes[0].max() >= 0 and others and not any(share_labels(classes[0], classes[i]) for i in others):
+        shown = " against ".join(
+            str(pd.Series(columns[index]).dropna().unique()[:5].tolist()) for index in (0, others[0])
+        )
         raise ValueError(
             f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
         )
     return classes
+
+
+def share_labels(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two sides' codes have a label in common."""
+    return bool((np.intersect1d(first, second) >= 0).any())
 
 
 def read_layouts(

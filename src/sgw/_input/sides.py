@@ -1,6 +1,6 @@
 """The sets of cells to align: two objects, or the batches of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,17 @@ class Side:
     rows: np.ndarray
     argument: str  # how the user passed the object
     batch: str | None = None
+    empty: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # among `rows`; known once embedded
 
     @property
     def title(self) -> str:
         """What messages call it."""
         return f"`{self.argument}`" if self.batch is None else f"batch {self.batch!r}"
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The positions among `rows` of the cells that have a point."""
+        return np.delete(np.arange(len(self.rows)), self.empty)
 
     def column(self, key: Any, argument: str) -> pd.Series:
         """Return its part of a column of `.obs`."""

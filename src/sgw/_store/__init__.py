@@ -2,10 +2,9 @@
 
 from sgw._store.edits import editing, quietly
 from sgw._store.reading import End, Link, is_aligned, load, square_coupling
-from sgw._store.writing import Aligned, build_record, check_key_is_free, write, write_merged
+from sgw._store.writing import build_record, check_key_is_free, write, write_merged
 
 __all__ = [
-    "Aligned",
     "End",
     "Link",
     "build_record",

@@ -13,7 +13,8 @@ from scipy import sparse
 from sgw._input import checks
 from sgw._input.sides import Side
 from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, pair_records, symmetric
-from sgw.matching.constrained import LandmarkProblem
+from sgw.matching.frame import Frame
+from sgw.matching.problem import LandmarkProblem
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,20 @@ class End:
         """The cells in the space in which they were aligned."""
         return np.asarray(self.record["points"][self.slot])[self.cells]
 
+    def points_in(self, frame: Frame) -> np.ndarray:
+        """Return the cells in the learned space."""
+        points = self.points if self.slot == SLOTS[0] else frame.moved(self.points)
+        return points @ frame.whitening.astype(np.float32)
+
+    @property
+    def neighbors(self) -> np.ndarray:
+        """Each cell's nearest, as positions within the side when it was aligned. Stored with a frame."""
+        return np.asarray(self.record["neighbors"][self.slot])[self.cells]
+
+    def whole(self) -> Self:
+        """Return the end with all the cells that it had, in their first order; `side` is left as it is."""
+        return replace(self, cells=np.arange(self.n_aligned))
+
     @property
     def points_in_common(self) -> np.ndarray | None:
         """The cells in the first side's space, if the sides had one in common."""
@@ -80,9 +95,13 @@ class Link:
 
     def as_aligned(self) -> Self:
         """Return the link with its sides in the order in which they were aligned."""
-        return self if self.first.slot == SLOTS[0] else replace(self, first=self.second, second=self.first)
+        return self if self.first.slot == SLOTS[0] else self.turned()
 
-    def _turned(self, matrix: Any) -> Any:
+    def turned(self) -> Self:
+        """Return the link with its sides swapped."""
+        return replace(self, first=self.second, second=self.first)
+
+    def _oriented(self, matrix: Any) -> Any:
         return matrix if self.first.slot == SLOTS[0] else matrix.T
 
     @cached_property
@@ -90,14 +109,14 @@ class Link:
         """A fresh copy of the coupling of the remaining cells, in their present order."""
         stored = self.first.record["coupling"]
         stored = sparse.csr_matrix(stored.compute() if hasattr(stored, "dask") else stored)
-        coupling = self._turned(stored).tocsr()[self.first.cells][:, self.second.cells]
+        coupling = self._oriented(stored).tocsr()[self.first.cells][:, self.second.cells]
         coupling.sort_indices()
         return coupling
 
     @property
     def landmark_coupling(self) -> np.ndarray:
         """The sGW coupling of the landmarks."""
-        return self._turned(np.asarray(self.first.record["landmark_coupling"]))
+        return self._oriented(np.asarray(self.first.record["landmark_coupling"]))
 
     @property
     def problem(self) -> LandmarkProblem:
@@ -105,9 +124,22 @@ class Link:
         record = self.first.record
         D1, D2 = (np.asarray(record["landmark_distances"][end.slot]) for end in (self.first, self.second))
         start, cost = (
-            self._turned(np.asarray(record[name])) for name in ("landmark_proposal", "landmark_cost")
+            self._oriented(np.asarray(record[name])) for name in ("landmark_proposal", "landmark_cost")
         )
-        return LandmarkProblem(D1, D2, start, cost)
+        return LandmarkProblem(D1, D2, start, cost, "gvc" if self.params.get("search") == "gvc" else "mass")
+
+    @property
+    def frame(self) -> Frame | None:
+        """The space that was learned from the matches, if there is one."""
+        stored = self.first.record.get("frame")
+        if stored is None:
+            return None
+        return Frame(np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"]))
+
+    @property
+    def votes_plainly(self) -> bool:
+        """Whether the release that stored it gave labels by a plain vote, and so they must still be."""
+        return "novelty" not in self.first.record
 
     @property
     def params(self) -> Record:

@@ -6,10 +6,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spannin
 
 from sgw._chunks import spans
 from sgw._progress import progress
+from sgw._settings import Settings
 from sgw.geometry.neighbors import by_rows, nearest, squared_distances
 
-STRAIGHT_SHARE = 0.45
-HOP_SHARE = 0.7  # of an average edge
 BRIDGE_SLACK = 1.5
 
 
@@ -42,17 +41,21 @@ def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int) -> sparse.cs
     return bridges.maximum(bridges.T)
 
 
-def distances_from(
-    sources: np.ndarray, centres: np.ndarray, points: np.ndarray, graph: sparse.csr_matrix
+def shortest_paths(sources: np.ndarray, graph: sparse.csr_matrix) -> np.ndarray:
+    """Return the length of the shortest path from each source to each point, as points x sources."""
+    batches = progress(spans(len(sources), 32), "Geodesics")
+    return np.vstack([dijkstra(graph, indices=sources[batch]) for batch in batches]).T
+
+
+def blended_distances(
+    sources: np.ndarray, centres: np.ndarray, points: np.ndarray, graph: sparse.csr_matrix, settings: Settings
 ) -> np.ndarray:
     """Measure from each landmark to each point, as points x landmarks, with a mean near 1.
 
     Hops reflect density, path length reflects extent, and the straight line tells apart clusters that
     the graph joins by chance. Each alone fails on some data; the blend holds on most.
     """
-    lengths = graph.astype(float)
-    lengths.data = HOP_SHARE + (1 - HOP_SHARE) * lengths.data / lengths.data.mean()
-    batches = progress(spans(len(sources), 32), "Geodesics")
-    along = np.vstack([dijkstra(lengths, indices=sources[batch]) for batch in batches]).T
-    straight = np.sqrt(squared_distances(points, centres))
-    return (1 - STRAIGHT_SHARE) * along / along.mean() + STRAIGHT_SHARE * straight / straight.mean()
+    lengths, hop, share = graph.astype(float), settings.hop_share, settings.straight_share
+    lengths.data = hop + (1 - hop) * lengths.data / lengths.data.mean()
+    along, straight = shortest_paths(sources, lengths), np.sqrt(squared_distances(points, centres))
+    return (1 - share) * along / along.mean() + share * straight / straight.mean()

@@ -23,10 +23,7 @@ def principal_components(points: np.ndarray, n_components: int) -> np.ndarray:
 
 
 def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return centres that start from a geometric sketch and settle among their cells.
-
-    The sketch reaches rare populations; settling moves it off the outliers that it favours.
-    """
+    """Return points that cover the data evenly, whatever its density."""
     from geosketch import gs
 
     rows = rng.permutation(len(points))[: max(SKETCHED_POINTS, 2 * count)]
@@ -37,7 +34,12 @@ def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np
             chosen = gs(components, count, seed=int(rng.integers(2**32)), alpha=0.25)
         finally:
             np.random.set_state(state)  # noqa: NPY002
-    return settle(points, points[rows[chosen]], SETTLING_STEPS)
+    return points[rows[chosen]]
+
+
+def by_settled_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Move a geometric sketch off the outliers that it favours, to the centres of its cells."""
+    return settle(points, by_geosketch(points, count, rng), SETTLING_STEPS)
 
 
 def by_mapper(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,42 +1,17 @@
-"""The geometry of one data set, measured on a bounded sample and extended to every cell."""
+"""The geometry of one side, measured on a sample that covers it and extended to every cell."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from sgw.geometry import geodesics, landmarks
+from sgw._settings import Settings
+from sgw.geometry import geodesics
+from sgw.geometry.layout import Layout, choose_landmarks
 from sgw.geometry.neighbors import by_rows, means_by_label, nearest
-from sgw.geometry.sketch import Sketch, group_count
 
-SAMPLE_SIZE = 5_000
-MOST_LANDMARKS = 2_000
-DEFAULT_LANDMARKS = 150
 DEFAULT_NEIGHBORS = 50
-SMOOTHING_NEIGHBORS = 10
-NEIGHBORHOOD_SHARE = 1 / 50  # a share, so that a radius means the same at any number of cells
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How to lay out a space. `cells` are the user's own landmarks, and `geodesics` distances to them."""
-
-    downsample: str | None = "geosketch"
-    n_landmarks: int | None = None
-    n_neighbors: int | None = None
-    cells: np.ndarray | None = None
-    geodesics: np.ndarray | None = None
-
-    def among(self, rows: np.ndarray) -> Self:
-        """Return the layout for some of the cells, given as sorted rows."""
-        if self.cells is None:
-            return self
-        if not np.isin(self.cells, rows).all():
-            raise ValueError("`landmarks` includes a cell that is all zero. Leave it out.")
-        geodesics = None if self.geodesics is None else self.geodesics[rows]
-        return replace(self, cells=np.searchsorted(rows, self.cells), geodesics=geodesics)
 
 
 @dataclass(frozen=True)
@@ -50,18 +25,72 @@ class Space:
     n_neighbors: int
     graph: sparse.csr_matrix  # among the sample
     landmarks: np.ndarray  # rows of `points`
-    labels: np.ndarray  # for each cell, the landmark that stands for it
-    profiles: np.ndarray  # sample x landmarks distances
-    sketch: Sketch
+    centres: np.ndarray  # of which each landmark is the nearest cell
+    members: np.ndarray  # for each cell, the landmark that stands for it
+    layout: Layout
+    settings: Settings
 
     @cached_property
     def smoother(self) -> sparse.csr_matrix:
         """Cells x sample: averages values of the sample over each cell's neighbours."""
         return by_rows(self.neighbors, 1 / self.neighbors.shape[1], len(self.sample))
 
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The share of the cells that each landmark stands for."""
+        return np.bincount(self.members) / len(self.members)
+
+    @cached_property
+    def denoised(self) -> np.ndarray:
+        """Each sampled cell moved to the mean of its neighbours."""
+        return self.smoother[self.sample] @ self.points[self.sample].astype(float)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The mean of each landmark's denoised cells."""
+        return means_by_label(self.denoised, self.members[self.sample])
+
+    @cached_property
+    def profiles(self) -> np.ndarray:
+        """Sample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
+        if self.layout.geodesics is None:
+            sources, sampled = np.searchsorted(self.sample, self.landmarks), self.points[self.sample]
+            profiles = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
+        else:
+            profiles = self.layout.geodesics[self.sample].astype(float)
+        return profiles / (self.weights @ means_by_label(profiles, self.members[self.sample]) @ self.weights)
+
+    @cached_property
+    def _walk(self) -> np.ndarray:
+        """Landmarks x landmarks: the population around each, as a short walk on the graph finds it."""
+        members, near = by_rows(self.members[self.sample, None], 1, len(self.landmarks)), self.smoother
+        contacts = (members.T @ near[self.sample] @ members).toarray().astype(float)
+        contacts += contacts.T
+        walk = np.linalg.matrix_power(
+            contacts / contacts.sum(axis=1, keepdims=True), self.settings.n_diffusion_steps
+        )
+        if self.layout.populations is not None:
+            codes = self.layout.populations[self.landmarks]
+            together = np.equal.outer(codes, codes)[codes >= 0] * self.weights
+            walk[codes >= 0] = together / together.sum(axis=1, keepdims=True)
+        return walk
+
+    def diffuse(self, values: np.ndarray) -> np.ndarray:
+        """Average values of the landmarks over the population around each; a gap in the graph stops them."""
+        return self._walk @ values
+
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Spread values of the landmarks smoothly over all cells."""
-        return self.smoother @ np.asarray(values, np.float32)[self.labels[self.sample]]
+        return self.smoother @ np.asarray(values, np.float32)[self.members[self.sample]]
+
+    def half_smoothed(self, values: np.ndarray) -> np.ndarray:
+        """Move values of all cells half-way to their neighbours' mean, in place.
+
+        In many noisy dimensions, the nearest cells would otherwise be those of the largest population.
+        """
+        values += self.smoother @ values[self.sample]
+        values /= 2
+        return values
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Keep values of the sample, and give each other cell the mean over its nearest few."""
@@ -82,87 +111,40 @@ class Space:
         return graph.maximum(graph.T)
 
 
-def build_space(points: np.ndarray, layout: Layout, rng: np.random.Generator) -> Space:
-    """Sample the cells, link them, choose landmarks and measure from those."""
-    sample = _distinct_sample(points, layout.cells, rng)
-    sampled = points[sample].astype(float)
-    size = len(sample)
+def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
+    """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
+    sample, centres, sources, members = choose_landmarks(points, layout, settings, rng)
+    sampled, size = points[sample].astype(float), len(sample)
     n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
-    n_around = min(max(int(size * NEIGHBORHOOD_SHARE), 3), size - 1)
-    n_smoothing = min(int(np.clip(size // 20, 3, SMOOTHING_NEIGHBORS)) + 1, size // 3 + 1)
+    n_smoothing = min(int(np.clip(size // 20, 3, settings.smallest_population)) + 1, size // 3 + 1)
 
-    rows, distances = nearest(sampled, sampled, max(n_neighbors + 1, n_around + 1, n_smoothing))
+    rows, distances = nearest(sampled, sampled, max(n_neighbors + 1, n_smoothing))
     linked = slice(1, n_neighbors + 1)
     graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
-    if size == len(points):
-        neighbors, neighbor_distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
-    else:
-        neighbors, neighbor_distances = nearest(points, sampled, n_smoothing)
+    if size < len(points):
+        rows, distances = nearest(points, sampled, n_smoothing)
+    rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
+    if layout.populations is not None:
+        rows = _within_populations(rows, layout.populations, sample)
 
-    centres, sources, labels = _place_landmarks(sampled, sample, layout, rng)
-    if layout.geodesics is None:
-        profiles = geodesics.distances_from(sources, centres, sampled, graph)
-    else:
-        profiles = layout.geodesics[sample].astype(float)
-    cell_labels = labels[neighbors[:, 0]]
-    cell_labels[sample] = labels
-    weights = np.bincount(cell_labels) / len(points)
-    between = means_by_label(profiles, labels)
-    unit = weights @ between @ weights
-
-    smoother, members = (
-        by_rows(rows[:, :n_smoothing], 1 / n_smoothing, size),
-        by_rows(labels[:, None], 1, len(sources)),
-    )
-    radii = distances[:, 1 : n_around + 1].mean(axis=1, keepdims=True, dtype=float)
-    sketch = Sketch(
-        size,
-        weights,
-        means_by_label(smoother @ sampled, labels),
-        np.maximum(means_by_label(radii, labels)[:, 0], 1e-6),
-        (between + between.T) / (2 * unit),
-        (members.T @ (smoother + smoother.T) @ members).toarray().astype(float),
-    )
+    cell_members = members[rows[:, 0]]
+    cell_members[sample] = members
     return Space(
         points,
         sample,
-        neighbors,
-        neighbor_distances,
+        rows,
+        distances,
         n_neighbors,
         graph,
         sample[sources],
-        cell_labels,
-        profiles / unit,
-        sketch,
+        centres,
+        cell_members,
+        layout,
+        settings,
     )
 
 
-def _distinct_sample(points: np.ndarray, required: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-    """Draw sorted rows. Copies are left out, since they would give neighbourhoods of no size."""
-    rows = np.arange(len(points)) if len(points) <= SAMPLE_SIZE else rng.permutation(len(points))
-    rows = rows if required is None else np.r_[required, rows]
-    drawn = 2 * SAMPLE_SIZE
-    while True:
-        first_seen = np.sort(np.unique(points[rows[:drawn]], axis=0, return_index=True)[1])
-        if len(first_seen) >= SAMPLE_SIZE or drawn >= len(rows):
-            sample = rows[first_seen[:SAMPLE_SIZE]]
-            return np.unique(sample if required is None else np.r_[required, sample]).astype(np.int32)
-        drawn *= 4
-
-
-def _place_landmarks(
-    sampled: np.ndarray, sample: np.ndarray, layout: Layout, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the landmarks' centres, the sampled cell nearest to each, and each sampled cell's landmark."""
-    count = layout.n_landmarks or group_count(len(sample), DEFAULT_LANDMARKS, 2)
-    if layout.cells is not None or layout.downsample is None or count >= len(sample):
-        sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
-        labels = nearest(sampled, sampled[sources], 1)[0][:, 0]
-        labels[sources] = np.arange(len(sources))
-        return sampled[sources], sources, labels
-    choose = landmarks.by_geosketch if layout.downsample == "geosketch" else landmarks.by_mapper
-    centres = choose(sampled, count, rng)
-    labels, offsets = (found[:, 0] for found in nearest(sampled, centres, 1))
-    used, labels = np.unique(labels, return_inverse=True)
-    sources = np.lexsort((offsets, labels))[np.searchsorted(np.sort(labels), np.arange(len(used)))]
-    return centres[used], sources, labels
+def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Replace each neighbour from another population by the nearest from the cell's own, if there is one."""
+    alike = populations[sample][neighbors] == populations[:, None]
+    return np.where(alike, neighbors, np.take_along_axis(neighbors, alike.argmax(axis=1)[:, None], axis=1))

@@ -5,11 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from sgw._settings import Settings
+from sgw.geometry.neighbors import squared_distances
 from sgw.geometry.space import Space
-
-NEIGHBORS_VOTES = 3  # against a landmark's own labelled cells, so that one stray label cannot decide
-LEAST_EVIDENCE = 0.05  # of what is usual where there are labels
-LEAST_AGREEMENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,36 +32,38 @@ class Hints:
         return type(self)((shares > 0) @ self.ties, classes * (total > 0.5) / np.maximum(total, 0.5))
 
 
-def hints_from(priors: Priors, first: Space, second: Space) -> tuple[Hints, Hints]:
+def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) -> tuple[Hints, Hints]:
     """Locate the known pairs and labels among each side's landmarks."""
     classes = priors.classes or (np.full(len(first.points), -1), np.full(len(second.points), -1))
     n_classes = max(codes.max() for codes in classes) + 1
     shared = np.intersect1d(*classes)
     hints = []
     for space, cells, codes in zip((first, second), priors.pairs.T, classes, strict=True):
-        counts = np.zeros((len(space.sketch), n_classes))
-        np.add.at(counts, (space.labels[codes >= 0], codes[codes >= 0]), 1)
+        counts = np.zeros((len(space.landmarks), n_classes))
+        np.add.at(counts, (space.members[codes >= 0], codes[codes >= 0]), 1)
         ties = np.hstack(
-            [np.arange(len(counts))[:, None] == space.labels[cells], counts[:, shared[shared >= 0]]]
+            [np.arange(len(counts))[:, None] == space.members[cells], counts[:, shared[shared >= 0]]]
         )
-        hints.append(Hints(ties / ties.sum(axis=0), _class_probabilities(space, counts)))
+        hints.append(Hints(ties / ties.sum(axis=0), _class_probabilities(space, counts, settings)))
     return hints[0], hints[1]
 
 
-def _class_probabilities(space: Space, counts: np.ndarray) -> np.ndarray:
+def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -> np.ndarray:
     if not counts.any():
         return counts
-    around = space.sketch.diffuse(counts / space.sketch.weights[:, None], 3)
+    around = space.diffuse(counts / space.weights[:, None])
     evidence = around.sum(axis=1, keepdims=True)
-    votes = counts + NEIGHBORS_VOTES * around / np.maximum(evidence, 1e-300)
-    informed = evidence >= LEAST_EVIDENCE * np.median(evidence[counts.any(axis=1)])
+    # Each step out has one vote against the landmark's own cells, so that a stray label cannot decide.
+    votes = counts + settings.n_diffusion_steps * around / np.maximum(evidence, 1e-300)
+    informed = evidence >= settings.negligible_share * np.median(evidence[counts.any(axis=1)])
     return informed * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
-def forbidden(first: Hints, second: Hints) -> np.ndarray:
+def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
     """Mark the pairs of landmarks that are known to be of different classes."""
     both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
-    return both_known & (np.sqrt(first.classes) @ np.sqrt(second.classes).T < np.sqrt(LEAST_AGREEMENT))
+    agreement = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2
+    return both_known & (agreement < settings.negligible_share)
 
 
 def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
@@ -79,3 +79,20 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
             own = own * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
         balanced.append(own / own.sum())
     return balanced
+
+
+def vouched(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
+    """Mark the landmarks that hold a known pair's cell, or mostly a label that both sides have."""
+    shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
+    return [own.ties.any(axis=1) | (own.classes[:, shared].sum(axis=1) > 0.5) for own in hints]
+
+
+def known_anchors(spaces: tuple[Space, Space], hints: tuple[Hints, Hints]) -> np.ndarray:
+    """Pair up the landmarks of each known pair or label, each with its nearest once both are centred."""
+    first, second = (space.positions for space in spaces)
+    anchors = np.zeros((len(first), len(second)), bool)
+    for tie1, tie2 in zip(hints[0].ties.T, hints[1].ties.T, strict=True):
+        rows, columns = np.flatnonzero(tie1), np.flatnonzero(tie2)
+        squares = squared_distances(first[rows] - tie1 @ first, second[columns] - tie2 @ second)
+        anchors[rows, columns[squares.argmin(axis=1)]] = anchors[rows[squares.argmin(axis=0)], columns] = True
+    return anchors

@@ -9,9 +9,10 @@ from threadpoolctl import threadpool_limits
 from sgw import _store
 from sgw._input import checks
 from sgw._input.cells import read_layouts
-from sgw._input.points import represent
 from sgw._input.sides import whole
 from sgw._scalars import count, generator
+from sgw._settings import DEFAULTS
+from sgw.embedding.points import embed
 from sgw.geometry.space import Space, build_space
 
 
@@ -54,7 +55,7 @@ def landmarks(
         adata, key_added, (use_rep, layer, n_pcs), (downsample, n_landmarks, None, None), rng
     )
     weights = np.zeros(adata.n_obs)
-    weights[usable[space.landmarks]] = space.sketch.weights
+    weights[usable[space.landmarks]] = space.weights
     with _store.editing(adata):
         adata.obs[key_added], adata.obs[f"{key_added}_weight"] = weights > 0, weights
 
@@ -118,5 +119,6 @@ def _space(
     (checked,) = read_layouts(sides, *layout, None)
     n_pcs = None if n_pcs is None else count(n_pcs, "n_pcs")
     with threadpool_limits(1, "blas"):
-        (points,) = represent(sides, random, use_rep=use_rep, layer=layer, n_pcs=n_pcs).points
-        return build_space(points.values, checked.among(points.usable), random), points.usable
+        embedding = embed(sides, DEFAULTS, random, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
+        usable = embedding.sides[0].usable
+        return build_space(embedding.points[0], checked.among(usable), DEFAULTS, random), usable

@@ -77,7 +77,12 @@ def _in_reference_space(link: _store.Link, reference: np.ndarray) -> tuple[np.nd
     """
     matched = link.coupling.getnnz(axis=0) > 0
     if (corrected := link.second.points_in_common) is not None:
-        return _denoised(corrected), np.where(matched, 1 - link.second.certainty, 1)
+        positions, apart = _denoised(corrected), np.where(matched, 1 - link.second.certainty, 1)
+        if link.frame is not None:
+            # No frame removes a donor's own effect, so a matched cell is denoised by its matches instead.
+            amid = (1 - DENOISING) * corrected + DENOISING * row_normalised(link.coupling.T) @ reference
+            positions[matched] = amid[matched]
+        return positions, apart
     positions = row_normalised(link.coupling.T) @ reference
     if matched.all():
         return positions, ~matched

@@ -57,7 +57,9 @@ def rho_path(
     rows = []
     for link in _store.load(adata1, adata2, key):
         problem = link.as_aligned().problem
-        for rho in progress(values or problem.automatic_rho() * DEFAULT_MULTIPLES, "Trying rho"):
+        automatic = float(link.params.get("automatic_rho", np.inf))
+        centre = automatic if np.isfinite(automatic) else problem.tolerant_rho()
+        for rho in progress(values or centre * DEFAULT_MULTIPLES, "Trying rho"):
             result = problem.solve(float(rho))
             distortion = np.sqrt((problem.distortions(result.coupling) ** 2).mean())
             rows.append((link.second.name, rho, result.mass, distortion))

@@ -14,7 +14,10 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._log import info
+from sgw._settings import DEFAULTS, Settings
+from sgw.geometry.neighbors import by_rows
 from sgw.tl._carry import Carrier, holds_labels, row_normalised
+from sgw.tl._classify import fair_votes
 
 MOST_VALUES_CARRIED = 250_000_000
 
@@ -32,6 +35,7 @@ def transfer(
     method: Literal["auto", "vote", "mean"] = "auto",
     probabilities: bool = False,
     key: str = "sgw",
+    _settings: Settings = DEFAULTS,
 ) -> None:
     """Give each cell of `target` the values of its matches in `source`.
 
@@ -51,8 +55,9 @@ def transfer(
     layer
         With `genes`, the layer to read instead of `.X`. Alone, a whole layer to carry, or `"X"`.
     method
-        How `obs` is combined. `"auto"` takes a weighted vote of categories, strings, booleans and integers
-        with few distinct values, and a weighted mean of other numbers.
+        How `obs` is combined. `"auto"` takes a vote that is fair to rare classes (see :doc:`/method`) of
+        categories, strings, booleans and integers with few distinct values, and a weighted mean of other
+        numbers. `"vote"` counts the mass of a cell's matches and nothing else.
     probabilities
         Also write each class's share of the vote.
     key
@@ -102,7 +107,8 @@ def transfer(
         if method == "vote" or (method == "auto" and holds_labels(values)):
             info(f"transferring {name!r} by vote")
             labels = pd.Categorical(values)
-            votes = own.votes(labels)
+            plainly = method == "vote" or links[0].votes_plainly
+            votes = own.votes(labels) if plainly else _fair_votes(links, labels, target is None, _settings)
             new_obs[added], new_obs[f"{added}_confidence"] = own.winners(votes, labels)
             colours[f"{added}_colors"] = source.uns.get(f"{name}_colors")
             if probabilities:
@@ -142,6 +148,32 @@ def _carrier(links: list[_store.Link], has_value: np.ndarray | None) -> Carrier:
     weights = sparse.diags(1.0 * ~keeps) @ _store.square_coupling(links) + sparse.diags(1.0 * keeps)
     weights.eliminate_zeros()
     return Carrier(row_normalised(weights), np.where(keeps, 1, certainty))
+
+
+def _fair_votes(
+    links: list[_store.Link], labels: pd.Categorical, in_one_object: bool, settings: Settings
+) -> sparse.csr_matrix:
+    """Return the receiver's cells x classes. In one object, labelled cells of the reference keep theirs."""
+    codes, n_classes, reference = labels.codes, len(labels.categories), links[0].first.side.rows
+    if not in_one_object:
+        return fair_votes(links[0], codes, n_classes, settings)
+
+    def at(rows: np.ndarray, shares: np.ndarray | float = 1.0) -> sparse.csr_matrix:
+        return by_rows(rows[:, None], np.reshape(shares, (-1, 1)), len(codes)).T
+
+    keeps = codes[reference] >= 0
+    votes = at(reference[keeps]) @ by_rows(codes[reference[keeps], None], 1, n_classes)
+    masses = np.array([link.coupling.sum(axis=1).A1 for link in links])
+    for link, mass in zip(links, masses / np.maximum(masses.sum(axis=0), 1e-300), strict=True):
+        batch = link.second.side.rows
+        votes += at(batch) @ fair_votes(link, codes[reference], n_classes, settings)
+        if not keeps.all():
+            votes += at(reference, mass * ~keeps) @ fair_votes(
+                link.turned(), codes[batch], n_classes, settings
+            )
+    votes = votes.tocsr().astype(float)
+    votes.eliminate_zeros()
+    return votes
 
 
 def _as_numbers(values: pd.Series, name: str) -> np.ndarray:

@@ -8,16 +8,12 @@ import numpy as np
 
 from sgw._chunks import spans
 from sgw._kernels import thread_map
-from sgw.geometry.sketch import Sketch
+from sgw._settings import Settings
 from sgw.matching.priors import Hints, balanced_weights, forbidden
-from sgw.matching.relaxed import RelaxedProblem
+from sgw.matching.shape.relaxed import RelaxedProblem
+from sgw.matching.shape.sketch import Sketch
 
-CELLS_A_GROUP = 2
 PLANS_A_BATCH = 8
-OVERLAP_PENALTY = 2.0  # any part fits better than the whole, so leaving out 15% must cut the loss by 28%
-DENSITY_WEIGHT = 0.4
-TIE_WEIGHT, TIE_TOLERANCE = 0.05, 0.25
-DROPPED_TIE_PENALTY = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,19 +23,20 @@ class Level:
     groups: tuple[Sketch, Sketch]
     hints: tuple[Hints, Hints]
     shares: tuple[np.ndarray, np.ndarray]  # groups x the finer level's groups
+    settings: Settings
 
     @classmethod
-    def of_landmarks(cls, sketches: tuple[Sketch, Sketch], hints: tuple[Hints, Hints]) -> Self:
+    def of_landmarks(
+        cls, sketches: tuple[Sketch, Sketch], hints: tuple[Hints, Hints], settings: Settings
+    ) -> Self:
         """Return the finest level."""
-        return cls(sketches, hints, (np.eye(len(sketches[0])), np.eye(len(sketches[1]))))
+        return cls(sketches, hints, (np.eye(len(sketches[0])), np.eye(len(sketches[1]))), settings)
 
     def coarser(self, n_groups: int, rng: np.random.Generator) -> Self:
         """Merge the groups into at most so many."""
-        (first, shares1), (second, shares2) = (
-            side.merged(n_groups, CELLS_A_GROUP, rng) for side in self.groups
-        )
+        (first, shares1), (second, shares2) = (side.merged(n_groups, rng) for side in self.groups)
         hints = self.hints[0].merged(shares1), self.hints[1].merged(shares2)
-        return type(self)((first, second), hints, (shares1, shares2))
+        return type(self)((first, second), hints, (shares1, shares2), self.settings)
 
     def split(self, plans: np.ndarray) -> np.ndarray:
         """Express plans at the finer level."""
@@ -52,9 +49,10 @@ class Level:
         parts = [
             *(side.distances for side in self.groups),
             *(np.maximum(own, 1e-5) for own in weights),
-            TIE_WEIGHT * self._tie_cost + forbidden(*self.hints),
+            self.settings.tie_weight * self._tie_cost + forbidden(*self.hints, self.settings),
         ]
-        return RelaxedProblem(*(part.astype(np.float32) for part in parts))
+        D1, D2, a, b, cost = (part.astype(np.float32) for part in parts)
+        return RelaxedProblem(D1, D2, a, b, cost, self.settings.epsilon)
 
     @cached_property
     def _tie_cost(self) -> np.ndarray:
@@ -96,8 +94,8 @@ class Level:
         """Return the log of each plan's loss, with its penalties. Less is better."""
         return (
             np.log(np.maximum(self.problem.loss(plans), 1e-4))
-            - OVERLAP_PENALTY * np.log(overlaps).sum(axis=1)
-            - DENSITY_WEIGHT * self._density_agreement(plans)
+            - self.settings.overlap_penalty * np.log(overlaps).sum(axis=1)
+            - self.settings.density_weight * self._density_agreement(plans)
             + self._violations(plans)
         )
 
@@ -117,9 +115,10 @@ class Level:
             for side, oriented in enumerate((plans, plans.transpose(0, 2, 1))):
                 images = self.hints[side].ties.T @ _conditional(oriented)
                 gaps = _gaps(images, self.hints[1 - side].ties.T, self.groups[1 - side].distances)
-                penalty += np.sqrt((gaps**2).mean(axis=1)) / TIE_TOLERANCE / 2
+                penalty += np.sqrt((gaps**2).mean(axis=1)) / self.settings.different_from / 2
                 carried = np.minimum(oriented.sum(axis=2) / (self.problem.a, self.problem.b)[side], 1)
-                penalty += DROPPED_TIE_PENALTY * (1 - carried @ self.hints[side].ties).max(axis=1) ** 2
+                left_out = (1 - carried @ self.hints[side].ties).max(axis=1)
+                penalty += left_out**2 / self.settings.different_from  # as if moved by a mean distance
         return penalty
 
     def moves(self, plan: np.ndarray, others: np.ndarray) -> list[np.ndarray]:

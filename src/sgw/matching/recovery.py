@@ -5,25 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sgw._settings import Settings
 from sgw.geometry.neighbors import by_rows, nearest
 from sgw.geometry.space import Space
+from sgw.matching.evidence import Placement
+from sgw.matching.priors import Priors
 from sgw.ot import supervised_ot
 
 N_CANDIDATES = 15
-CUTOFF = 3.0  # times the distance within which the cells around find their candidates
 SHARPNESS = 2.0
 LARGEST_COST = 20.0
 LEAST_CAPACITY = 0.02
-
-
-@dataclass(frozen=True)
-class Cells:
-    """One side's cells, ready to be coupled."""
-
-    space: Space
-    joint: np.ndarray
-    overlapping: np.ndarray  # whether each lies in a region that the landmark coupling matched
-    classes: np.ndarray | None  # known labels as codes shared by both sides; -1 where unknown
 
 
 @dataclass(frozen=True)
@@ -35,55 +27,79 @@ class Recovery:
     converged: bool
 
 
-def recover(first: Cells, second: Cells, known_pairs: np.ndarray, gamma: float) -> Recovery:
+def recover(
+    spaces: tuple[Space, Space],
+    placement: Placement,
+    overlapping: list[np.ndarray],
+    priors: Priors,
+    settings: Settings,
+    full_overlap: bool,
+) -> Recovery:
     """Couple each overlapping cell with its nearest on the other side. No cell carries over 1/n."""
-    shape = len(first.joint), len(second.joint)
-    if not (first.overlapping.any() and second.overlapping.any()):
+    shape = len(overlapping[0]), len(overlapping[1])
+    if not (overlapping[0].any() and overlapping[1].any()):
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
-    (forward, cutoff1), (backward, cutoff2) = _affinities(first, second), _affinities(second, first)
-    a, b = _capacities(first.space, backward), _capacities(second.space, forward)
+    reach = np.inf if full_overlap else settings.cutoff
+    (forward, cutoff1), (backward, cutoff2) = (
+        _affinities(
+            space,
+            placement.joint[::turn],
+            overlapping[::turn],
+            priors.classes and priors.classes[::turn],
+            reach,
+        )
+        for space, turn in zip(spaces, (1, -1), strict=True)
+    )
+    a, b = _capacities(spaces[0], backward), _capacities(spaces[1], forward)
     for shares, capacities in ((forward, a), (backward, b)):
         shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
     affinity = forward + backward.T.tocsr()
     del forward, backward
-    if len(known_pairs):
-        rows, columns = known_pairs.T
+    if len(priors.pairs):
+        rows, columns = priors.pairs.T
         affinity += sparse.csr_matrix(
             (10 * np.maximum(a[rows], b[columns]), (rows, columns)), shape, np.float32
         )
     affinity.eliminate_zeros()
     affinity.sort_indices()
     affinity.data = -np.log(affinity.data)
+    gamma = settings.filling * placement.follows_density
     result = supervised_ot(affinity, a, b, epsilon=1.0, gamma=gamma, tol=1e-3)
     coupling = sparse.csr_matrix(result.coupling, copy=True)
     coupling.eliminate_zeros()
     return Recovery(coupling, (cutoff1 + cutoff2) / 2, result.converged)
 
 
-def _affinities(own: Cells, other: Cells) -> tuple[sparse.csr_matrix, float]:
+def _affinities(
+    space: Space,
+    joint: list[np.ndarray],
+    overlapping: list[np.ndarray],
+    classes: tuple[np.ndarray, ...] | None,
+    reach: float,
+) -> tuple[sparse.csr_matrix, float]:
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
-    seekers, offered = np.flatnonzero(own.overlapping), np.flatnonzero(other.overlapping).astype(np.int32)
+    seekers, offered = np.flatnonzero(overlapping[0]), np.flatnonzero(overlapping[1]).astype(np.int32)
     k = int(np.clip(len(offered) // 5, 1, N_CANDIDATES))
-    found, found_distances = nearest(own.joint[seekers], other.joint[offered], k)
-    rows, distances = np.zeros((len(own.joint), k), np.int32), np.zeros((len(own.joint), k), np.float32)
+    found, found_distances = nearest(joint[0][seekers], joint[1][offered], k)
+    rows, distances = np.zeros((len(joint[0]), k), np.int32), np.zeros((len(joint[0]), k), np.float32)
     rows[seekers], distances[seekers] = offered[found], found_distances
     del found, found_distances
 
     def around(values: np.ndarray) -> np.ndarray:
-        inside = own.overlapping[own.space.sample].astype(np.float32)
-        total = own.space.smoother @ (values[own.space.sample] * inside)
-        return total / np.maximum(own.space.smoother @ inside, 1e-6)
+        inside = overlapping[0][space.sample].astype(np.float32)
+        total = space.smoother @ (values[space.sample] * inside)
+        return total / np.maximum(space.smoother @ inside, 1e-6)
 
-    cutoffs = CUTOFF * around(distances[:, -1]) + 1e-6
-    permitted = own.overlapping[:, None] & (distances <= cutoffs[:, None])
-    if own.classes is not None and other.classes is not None:
-        mine, theirs = own.classes[:, None], other.classes[rows]
+    cutoffs = reach * (around(distances[:, -1]) + 1e-6)
+    permitted = overlapping[0][:, None] & (distances <= cutoffs[:, None])
+    if classes is not None:
+        mine, theirs = classes[0][:, None], classes[1][rows]
         permitted &= (mine < 0) | (theirs < 0) | (mine == theirs)
     excess = distances**2 - distances[:, :1] ** 2
     widths = around(excess[:, -1]) / SHARPNESS + 1e-12
     shares = np.exp(-np.minimum(excess / widths[:, None], LARGEST_COST)) * permitted
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
-    return by_rows(rows, shares, len(other.joint)), float(np.median(cutoffs[seekers]))
+    return by_rows(rows, shares, len(joint[1])), float(np.median(cutoffs[seekers]))
 
 
 def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:

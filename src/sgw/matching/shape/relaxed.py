@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FIRST_EPSILON, LAST_EPSILON, COOLING = 0.05, 0.007, 0.8
+FIRST_EPSILON, COOLING = 0.05, 0.8
 N_STEPS, N_SCALINGS = 30, 6
 
 
@@ -17,6 +17,7 @@ class RelaxedProblem:
     a: np.ndarray
     b: np.ndarray
     linear_cost: np.ndarray
+    epsilon: float
 
     def gradient(self, plans: np.ndarray) -> np.ndarray:
         """Return each pair's squared distortion against its plan, with both spaces scaled to unit size."""
@@ -36,7 +37,7 @@ class RelaxedProblem:
         overlaps = overlaps.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
         for step in range(N_STEPS):
-            epsilon = max(LAST_EPSILON, FIRST_EPSILON * COOLING**step)
+            epsilon = max(self.epsilon, FIRST_EPSILON * COOLING**step)
             plans = self._project(costs + self.linear_cost, overlaps, epsilon, f, g)
             costs = self.gradient(plans)
         return plans

@@ -5,11 +5,11 @@ from sklearn.utils.extmath import randomized_svd
 
 from sgw._input.expression import Expression
 from sgw._log import info
+from sgw._settings import Settings
 from sgw._warnings import warn
 
 MOST_FEATURES = 2_000
 FEWEST_FOR_CORRELATION = 8
-N_STRUCTURAL_COMPONENTS = 10
 
 
 def own_components(expression: Expression, n_pcs: int) -> np.ndarray:
@@ -23,7 +23,7 @@ def own_components(expression: Expression, n_pcs: int) -> np.ndarray:
 
 
 def shared_components(
-    expressions: list[Expression], columns: list[np.ndarray], n_pcs: int
+    expressions: list[Expression], columns: list[np.ndarray], n_pcs: int, settings: Settings
 ) -> list[np.ndarray]:
     """Place all sides on the axes along which cells vary within a side, leaving the batch effect in.
 
@@ -37,9 +37,8 @@ def shared_components(
     samples = [(own - offset) * factor for own, offset, factor in zip(samples, offsets, factors, strict=True)]
     if correlate:
         samples = [_standardised_rows(own) for own in samples]
-    means = np.array([own.mean(axis=0) for own in samples])
-    within = np.vstack([(own - mean) / np.sqrt(len(own)) for own, mean in zip(samples, means, strict=True)])
-    weights = _feature_weights(within, means)
+    within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in samples])
+    weights = _feature_weights(samples, within, settings)
     loadings = (_axes(within * weights, n_pcs)[1] * weights).T
 
     placed = []
@@ -103,12 +102,22 @@ def _standardised_rows(sample: np.ndarray) -> np.ndarray:
     return sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
 
 
-def _feature_weights(within: np.ndarray, means: np.ndarray) -> np.ndarray:
+def _feature_weights(samples: list[np.ndarray], within: np.ndarray, settings: Settings) -> np.ndarray:
     """Weigh each feature by the share of its variance that is structure, rather than noise or batch."""
-    sizes, axes = _axes(within, N_STRUCTURAL_COMPONENTS)
+    sizes, axes = _axes(within, settings.n_structural_components)
     structure = ((sizes[:, None] * axes) ** 2).sum(axis=0)
-    total = (within**2).sum(axis=0) + 2 * len(means) * means.var(axis=0)
+    centres = np.array([_centre(own, axes, settings.smallest_population // 2) for own in samples])
+    total = (within**2).sum(axis=0) + 2 * len(centres) * centres.var(axis=0)
     return np.sqrt(structure / np.maximum(total, 1e-12 * total.max()))
+
+
+def _centre(sample: np.ndarray, axes: np.ndarray, n_outliers: int) -> np.ndarray:
+    """Return the mean, moved to the middle of the range along each axis.
+
+    Means alone would take a type that is far commoner on one side for a batch effect, and mute its markers.
+    """
+    mean, share = sample.mean(axis=0), min(n_outliers / len(sample), 0.25)
+    return mean + np.quantile((sample - mean) @ axes.T, [share, 1 - share], axis=0).mean(axis=0) @ axes
 
 
 def _axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

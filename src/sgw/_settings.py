@@ -1,0 +1,53 @@
+"""Every tuned constant of the method, with its reason. `benchmarks/accuracy.py` varies each by argument.
+
+Constants elsewhere bound time and memory or guard the arithmetic: raising one costs time, not accuracy.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is a share, a ratio or a count, so none depends on the units of the data."""
+
+    # Embedding
+    n_components: int = 30  # by shape, further ones add noise to every distance
+    n_shared_components: int = 60  # fine types need more, and the learned metric fades the idle ones
+    n_structural_components: int = 10  # a feature counts by how much of it these explain
+
+    # Landmarks
+    smallest_population: int = 12  # cells; enough to average out their noise, few enough for a rare type
+    n_diffusion_steps: int = 3  # spreads a verdict over a population, but not along a whole branch
+    negligible_share: float = 0.1  # of a landmark's labels, mass or say: strays must decide nothing
+
+    # Shared features
+    n_mutual: int = 4  # landmarks anchor if each is among this many nearest to the other
+    residual_weight: float = 0.5  # a residual holds the noise of both sides, so half is one side's
+    shrinkage: float = 0.2  # of a scatter towards a sphere: its least axes are poorly known
+    population_width: float = 0.2  # in mean squared distances: what lies nearer counts as one population
+    stranger: float = 0.4  # a partner this far, against a random landmark, is no counterpart
+    stranger_multiple: float = 1.4  # of the root of the typical partner's ratio, where that gives less
+    least_explained: float = 0.3  # a shift that explains less of what it is meant to may be chance
+    least_sample_effect: float = 2.5  # in a cell's deviations; landmarks lie off their twins by less anyway
+    rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
+
+    # Shape
+    straight_share: float = 0.45  # tells apart clusters that the graph joins by chance
+    hop_share: float = 0.7  # of an edge's length; hops reflect density, which assays tend to share
+    epsilon: float = 0.007  # the blur at which the search ends; less gets stuck, more merges neighbours
+    overlap_penalty: float = 2.0  # any part fits better than the whole: omitting 15% must cut the loss by 28%
+    density_weight: float = 0.4  # tight populations tend to be tight on both sides
+    tie_weight: float = 0.05  # known cells steer the descent without bending the shape
+    different_from: float = 0.25  # in mean distances: cells moved this far have another counterpart
+    ambiguous_below: float = 1.18  # losses this close swap places from seed to seed
+
+    # Cells
+    cutoff: float = 3.0  # times the distance within which the cells around find their candidates
+    filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
+
+    # Transfer
+    class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
+    second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands
+
+
+DEFAULTS = Settings()

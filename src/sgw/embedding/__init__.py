@@ -1,0 +1,1 @@
+"""The first step: each side's cells as points."""

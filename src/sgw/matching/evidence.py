@@ -1,0 +1,59 @@
+"""What the loop asks of any kind of evidence."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+import numpy as np
+
+from sgw.matching.frame import Frame
+from sgw.matching.problem import LandmarkProblem
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Which pairs of landmarks are plausible and at what cost, not yet held to any bound on distortion."""
+
+    problem: LandmarkProblem
+    rho: float  # the bound that the evidence suggests
+    scale: float  # already in the problem's distances
+    doubts: list[np.ndarray]  # for each landmark, from 0 to 1; from a half on it is thought unmatched
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """The clearly different alignments that were found, best first, against the chosen one."""
+
+    loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))
+    differences: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    is_ambiguous: bool = False
+    agreements: list[np.ndarray] | None = None  # for each landmark, how far they put it in the same place
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Both sides' cells in one space, and what else the evidence concludes from a coupling of landmarks."""
+
+    joint: list[np.ndarray]
+    follows_density: bool  # whether to fill every cell, for want of anything but density to go by
+    rivals: Rivals = field(default_factory=Rivals)
+    frame: Frame | None = None
+    corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
+    is_unverified: bool = False  # there was no second population to test the match against
+
+
+class Evidence(Protocol):
+    """Features, shapes and the paper's geodesics differ in these three answers, and in nothing else."""
+
+    def propose(self) -> Proposal:
+        """Pose the sGW problem among the landmarks."""
+
+    def refined(self, matched: list[np.ndarray]) -> Self | None:
+        """Learn from the landmarks that were matched. None if there is nothing more to learn."""
+
+    def place(self, plan: np.ndarray) -> Placement:
+        """Put the cells of both sides in one space."""
+
+
+def graded(ratio: np.ndarray) -> np.ndarray:
+    """Turn a measure over its limit into a doubt: a half at the limit, and under 0.06 at half of it."""
+    return ratio**4 / (1 + ratio**4)

@@ -1,0 +1,74 @@
+"""The one loop: evidence proposes, sGW decides, the evidence learns. Then the cells follow the landmarks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sgw._settings import Settings
+from sgw.geometry.space import Space
+from sgw.matching.evidence import Evidence, Placement, Proposal, graded
+from sgw.matching.priors import Priors
+from sgw.matching.recovery import Recovery, recover
+from sgw.ot import GromovWassersteinResult
+
+N_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Match:
+    """Everything found about two spaces."""
+
+    proposal: Proposal
+    rho: float
+    landmarks: GromovWassersteinResult
+    placement: Placement
+    cells: Recovery
+    novelties: list[np.ndarray]  # for each cell, from 0 to 1
+    certainties: list[np.ndarray]
+
+
+def match(
+    spaces: tuple[Space, Space],
+    evidence: Evidence,
+    priors: Priors,
+    settings: Settings,
+    *,
+    rho: float | None,
+    full_overlap: bool,
+) -> Match:
+    """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
+    for rounds_left in reversed(range(N_ROUNDS)):
+        proposal = evidence.propose()
+        bound = proposal.rho if rho is None else rho
+        landmarks = proposal.problem.solve(bound)
+        novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
+        matched = [full_overlap | (own < 0.5) for own in novelties]
+        if not rounds_left or (refined := evidence.refined(matched)) is None:
+            break
+        evidence = refined
+
+    placement = evidence.place(landmarks.coupling)
+    novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
+    overlapping = [full_overlap | (own < 0.5) for own in novelties]
+    cells = recover(spaces, placement, overlapping, priors, settings, full_overlap)
+    certainties = []
+    for side, space in enumerate(spaces):
+        agreement = (
+            1 if placement.rivals.agreements is None else space.to_cells(placement.rivals.agreements[side])
+        )
+        certainties.append(np.clip(agreement * (1 - novelties[side] * (not full_overlap)), 0, 1))
+        left_out = cells.coupling.getnnz(axis=1 - side) == 0
+        novelties[side] = np.maximum(novelties[side], 0.5 * left_out, dtype=np.float32)
+    return Match(proposal, bound, landmarks, placement, cells, novelties, certainties)
+
+
+def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:
+    """Return, for each landmark, the evidence's doubt or how far rho dropped its population, if that is more.
+
+    A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
+    """
+    proposed = proposal.problem.start.any(axis=1 - side)
+    carried = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
+    dropped = np.where(proposed, 1 - np.minimum(carried / space.settings.negligible_share, 1), 0)
+    dropped = space.diffuse(dropped) / np.maximum(space.diffuse(1.0 * proposed), 1e-300)
+    return np.maximum(proposal.doubts[side], graded(2 * dropped))

@@ -1,0 +1,82 @@
+"""The sGW problem among the landmarks."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sgw.ot import GromovWassersteinResult, supervised_gromov_wasserstein
+
+PAIRS_MEASURED = 1_000
+LEAST_RHO = 0.05
+EPSILON, GAMMA_IN_EPSILONS = 0.01, 100  # so that rho, not the price of a match, decides what is dropped
+
+Search = Literal["mass", "gvc"]
+
+
+@dataclass(frozen=True)
+class LandmarkProblem:
+    """All of the problem but rho. Distances are about 1 between average cells."""
+
+    D1: np.ndarray
+    D2: np.ndarray
+    start: np.ndarray  # its non-zeros are the allowed pairs
+    cost: np.ndarray
+    search: Search = "mass"
+
+    def masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the most that each landmark may carry: what it starts with or, as in the paper, 1/n."""
+        n, m = self.start.shape
+        if self.search == "gvc":
+            return np.full(n, 1 / n), np.full(m, 1 / m)
+        return self.start.sum(axis=1), self.start.sum(axis=0)
+
+    def solve(self, rho: float) -> GromovWassersteinResult:
+        """Choose a support that obeys rho, and descend on it."""
+        a, b = self.masses()
+        epsilon = EPSILON * (a.sum() or 1)
+        return supervised_gromov_wasserstein(
+            self.D1,
+            self.D2,
+            a,
+            b,
+            rho=rho,
+            epsilon=epsilon,
+            gamma=GAMMA_IN_EPSILONS * epsilon + float(self.cost[self.start > 0].max(initial=0)),
+            search=self.search,
+            allowed=self.start > 0,
+            cost=self.cost,
+            init=self.start if self.search == "mass" else None,
+            tol=1e-3,
+        )
+
+    def distortions(self, plan: np.ndarray) -> np.ndarray:
+        """Return the distortion between every two of some matches, spread evenly over the plan's mass."""
+        if not plan.any():
+            return np.zeros((1, 1))
+        steps = (np.arange(PAIRS_MEASURED) + 0.5) / PAIRS_MEASURED
+        rows, columns = np.unravel_index(np.searchsorted(np.cumsum(plan) / plan.sum(), steps), plan.shape)
+        return np.abs(self.D1[np.ix_(rows, rows)] - self.D2[np.ix_(columns, columns)])
+
+    def worst_distortions(self, pairs: np.ndarray, against: np.ndarray) -> np.ndarray:
+        """Return, for each marked pair in row order, its largest distortion with any of the others."""
+        (rows, columns), (other_rows, other_columns) = pairs.nonzero(), against.nonzero()
+        return np.abs(self.D1[np.ix_(rows, other_rows)] - self.D2[np.ix_(columns, other_columns)]).max(axis=1)
+
+    def tolerant_rho(self) -> float:
+        """Return the least rho that nine proposed matches in ten obey with nearly all the others."""
+        worst = np.quantile(self.distortions(self.start), 0.99, axis=1)
+        return max(float(np.quantile(worst, 0.9)), LEAST_RHO)
+
+
+def within_weights(plan: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Scale down each entry by as much as its row or its column is overfull."""
+    rows, columns = plan.sum(axis=1) / first, plan.sum(axis=0) / second
+    return plan / np.maximum(np.maximum.outer(rows, columns), 1)
+
+
+def common_scale(D1: np.ndarray, D2: np.ndarray, plan: np.ndarray) -> float:
+    """Return the factor on `D2` that makes the two parts that a plan matches equally large."""
+    rows, columns = plan.sum(axis=1), plan.sum(axis=0)
+    sizes = rows @ D1**2 @ rows, columns @ D2**2 @ columns
+    return float(np.sqrt(sizes[0] / sizes[1])) if min(sizes) > 0 else 1.0

@@ -1,0 +1,1 @@
+"""Evidence from shape alone, for sides that share no feature."""

@@ -1,0 +1,37 @@
+"""Say how an alignment went."""
+
+from sgw._input.sides import Side
+from sgw._log import info
+from sgw._warnings import AmbiguityWarning, warn
+from sgw.matching.loop import Match
+from sgw.tl._request import Request
+
+LEAST_OVERLAP_UNREMARKED = 0.05
+
+
+def report(first: Side, second: Side, found: Match, request: Request) -> None:
+    """Log the outcome and give its warnings: before anything is written, as a warning may be an error."""
+    overlap = [(found.cells.coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]
+    outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
+    info(f"{outcome} (rho = {found.rho:.2g})")
+    if max(overlap) < LEAST_OVERLAP_UNREMARKED:
+        cure = (
+            "They seem to share no population. If they should, pass `labels` or `pairs` for a few known "
+            'cells, a batch-corrected `joint_rep`, or `overlap="full"`.'
+            if request.rho is None
+            else f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+        )
+        warn(f"Next to nothing matched: {outcome}. {cure}")
+    elif found.placement.is_unverified:
+        warn(
+            f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
+            "be told from a difference in cell type. They were matched; check that they are the same type."
+        )
+    if (rivals := found.placement.rivals).is_ambiguous and request.solution == 0:
+        warn(
+            f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has "
+            f"only {rivals.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle "
+            "it with `roots`, `pairs` or `labels`, or see `sgw.get.solutions` and take another with "
+            "`solution=1`.",
+            AmbiguityWarning,
+        )

@@ -1,0 +1,91 @@
+"""Check the arguments of `align` that steer the matching, before any work is done."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from sgw._input.cells import read_classes, read_pairs, share_labels
+from sgw._input.sides import Side
+from sgw._scalars import positive
+from sgw.embedding.points import Embedding
+from sgw.geometry.layout import Layout, Style
+from sgw.matching.priors import Priors
+from sgw.matching.problem import Search
+
+
+@dataclass(frozen=True)
+class Request:
+    """How the user wants the sides matched, and what they know of them."""
+
+    search: Search
+    full_overlap: bool
+    rho: float | None  # None leaves it to the evidence
+    solution: int
+    pairs: list[np.ndarray]  # for each side after the first
+    classes: list[np.ndarray] | None  # for each side
+
+    @classmethod
+    def read(
+        cls,
+        sides: list[Side],
+        search: Any,
+        overlap: Any,
+        rho: Any,
+        solution: Any,
+        known: tuple[Any, Any, Any],
+    ) -> Self:
+        """Check the arguments. `known` holds `pairs`, `roots` and `labels`."""
+        if not (isinstance(search, str) and search in ("mass", "gvc")):
+            raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
+        if not (isinstance(overlap, str) and overlap in ("auto", "full")):
+            raise ValueError(f'`overlap` is {overlap!r}. Pass "auto" or "full".')
+        if isinstance(rho, str) and rho != "auto":
+            raise ValueError(f'`rho` is {rho!r}. Pass "auto" or a positive number.')
+        if not isinstance(solution, Integral) or solution < 0:
+            raise ValueError(
+                f"`solution` is {solution!r}. Pass 0 for the best, or a row of `sgw.get.solutions`."
+            )
+        if solution and search == "gvc":
+            raise ValueError(f'`solution` is {solution}, but `search="gvc"` finds only one. Leave it out.')
+        return cls(
+            "gvc" if search == "gvc" else "mass",
+            overlap == "full",
+            None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
+            int(solution),
+            read_pairs(sides, *known[:2]),
+            read_classes(sides, known[2]),
+        )
+
+    def complete(self, layouts: list[Layout], embedding: Embedding) -> list[Layout]:
+        """Fit the layouts to the kind of evidence, and to the cells that have a point."""
+        by_shape = embedding.mode == "geometry"
+        if self.solution and not by_shape:
+            raise ValueError(
+                f"`solution` is {self.solution}, but shared features leave only one. Leave it out."
+            )
+        style: Style = "plain" if self.search == "gvc" else "settled" if by_shape else "adaptive"
+        return [
+            replace(layout, style=style, populations=self._populations(index)).among(side.usable)
+            for index, (layout, side) in enumerate(zip(layouts, embedding.sides, strict=True))
+        ]
+
+    def _populations(self, index: int) -> np.ndarray | None:
+        """Return a side's labels if its partners have none of them."""
+        if self.classes is None or self.classes[index].max() < 0:
+            return None
+        own, partners = self.classes[index], self.classes[:1] if index else self.classes[1:]
+        return None if any(share_labels(own, other) for other in partners) else own
+
+    def priors(self, sides: list[Side], index: int) -> Priors:
+        """Return what is known of the first side and another, among the cells that have a point."""
+        usable, pairs = (sides[0].usable, sides[index].usable), self.pairs[index - 1]
+        if not all(np.isin(cells, own).all() for cells, own in zip(pairs.T, usable, strict=True)):
+            raise ValueError("`pairs` or `roots` names a cell that is all zero. Pass another cell.")
+        pairs = np.column_stack(
+            [np.searchsorted(own, cells) for cells, own in zip(pairs.T, usable, strict=True)]
+        )
+        if self.classes is None or min(self.classes[0].max(), self.classes[index].max()) < 0:
+            return Priors(pairs)
+        return Priors(pairs, (self.classes[0][usable[0]], self.classes[index][usable[1]]))
