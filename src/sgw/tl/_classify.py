@@ -31,7 +31,7 @@ def fair_votes(link: _store.Link, codes: np.ndarray, n_classes: int, settings: S
         return sparse.csr_matrix((len(remaining), n_classes))
     present, codes = np.unique(codes[labelled], return_inverse=True)
     sizes, has_label = np.bincount(codes), matches.sum(axis=1).A1
-    balance = sizes**-settings.class_balance
+    balance = 1 / sizes**settings.class_balance
     votes = row_normalised(matches @ by_rows(codes[:, None], balance[codes, None], len(present)))
 
     frame, say = link.frame, settings.second_opinion
