@@ -83,15 +83,6 @@ class Space:
         """Spread values of the landmarks smoothly over all cells."""
         return self.smoother @ np.asarray(values, np.float32)[self.members[self.sample]]
 
-    def half_smoothed(self, values: np.ndarray) -> np.ndarray:
-        """Move values of all cells half-way to their neighbours' mean, in place.
-
-        In many noisy dimensions, the nearest cells would otherwise be those of the largest population.
-        """
-        values += self.smoother @ values[self.sample]
-        values /= 2
-        return values
-
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Keep values of the sample, and give each other cell the mean over its nearest few."""
         squares = self.neighbor_distances[:, :4].astype(float) ** 2 + 1e-14

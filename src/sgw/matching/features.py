@@ -76,7 +76,7 @@ class FeatureEvidence:
         corrected += second.to_cells(moves + self._offsets[1])
         whitening = self.frame.whitening.astype(np.float32)
         return Placement(
-            [first.half_smoothed(first.points @ whitening), second.half_smoothed(corrected @ whitening)],
+            [first.points @ whitening, corrected @ whitening],
             follows_density=False,
             frame=self.frame,
             corrected_points=corrected,
