@@ -78,11 +78,12 @@ def test_foscttm_pairs_by_name_in_any_order(pair):
 def test_label_accuracy_credits_only_the_rightly_unmatched(pair):
     reference, query = pair
     query.obs["truth"] = query.obs["cell_type"].astype(object).where(np.arange(query.n_obs) % 5 > 0)
-    plan, labels, right = sgw.get.coupling(*pair).toarray(), reference.obs["cell_type"].to_numpy(), []
-    for weights, truth in zip(plan.T, query.obs["truth"], strict=True):
-        if isinstance(truth, str):
-            vote = max(set(labels), key=lambda label, weights=weights: weights[labels == label].sum())
-            right.append(vote == truth if weights.any() else truth not in labels)
+    sgw.tl.transfer(reference, query, obs="cell_type")
+    right = [
+        given == truth if matched else truth not in set(reference.obs["cell_type"])
+        for given, matched, truth in query.obs[["cell_type_sgw", "sgw_matched", "truth"]].to_numpy()
+        if isinstance(truth, str)
+    ]
     assert sgw.metrics.label_accuracy(*pair, labels=("cell_type", "truth")) == pytest.approx(np.mean(right))
 
 

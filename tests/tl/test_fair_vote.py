@@ -33,6 +33,7 @@ def test_the_label_is_the_likeliest_and_confidence_sorts_right_from_wrong(sister
     np.testing.assert_allclose(shares.sum(axis=1), 1)
     np.testing.assert_array_equal(shares.idxmax(axis=1), target.obs["kind_sgw"])
     right = target.obs["kind_sgw"] == target.obs["kind"]
+    assert sgw.metrics.label_accuracy(source, target, labels="kind") == right.mean()
     assert right[confidence > 0.9].mean() > 0.98 > 0.8 > right[confidence < 0.7].mean()
 
 

@@ -8,7 +8,9 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
+from sgw._settings import DEFAULTS
 from sgw.tl._carry import Carrier, row_normalised
+from sgw.tl._classify import fair_votes
 
 
 def label_accuracy(
@@ -55,7 +57,11 @@ def _right(link: _store.Link, offered: pd.Categorical, column: str) -> np.ndarra
     """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
     truth = link.second.side.column(column, "labels")
     carrier = Carrier(row_normalised(link.coupling.T), link.second.certainty)
-    given = carrier.winners(carrier.votes(offered), offered)[0].codes
+    if link.votes_plainly:
+        votes = carrier.votes(offered)
+    else:
+        votes = fair_votes(link, offered.codes, len(offered.categories), DEFAULTS)
+    given = carrier.winners(votes, offered)[0].codes
     wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
     right = np.where(wanted >= 0, given == wanted, link.coupling.getnnz(axis=0) == 0)
     return right[truth.notna().to_numpy()]
