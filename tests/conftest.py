@@ -1,4 +1,5 @@
 import pytest
+import scanpy as sc
 import simulated
 
 import sgw
@@ -18,3 +19,13 @@ def aligned_pair(_aligned_pair):
 @pytest.fixture(scope="session")
 def expected_plan(_aligned_pair):
     return simulated.plan(*_aligned_pair)
+
+
+@pytest.fixture
+def log(monkeypatch):
+    """The lines that sgw logs."""
+    lines = []
+    monkeypatch.setattr(
+        sc.logging, "info", lambda line, **_: lines.append(line) if line.startswith("sgw") else None
+    )
+    return lines

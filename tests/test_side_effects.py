@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 import scanpy as sc
 from simulated import align_quietly, pair, plan, snapshot
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sgw
 from sgw import _progress
+from sgw._blas import one_blas_thread
 from sgw.matching import recovery
 
 ALIGN_AND_SAVE = """
@@ -83,6 +84,18 @@ def test_global_state_is_left_as_found(downsample):
     sgw.tl.transfer(first, second, obs="kind")
     sgw.tl.integrate(first, second)
     assert global_state() == before
+
+
+def test_calls_that_overlap_hold_blas_until_the_last_ends():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert set(threads()) == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_an_interrupt_in_the_last_stage_leaves_the_objects_unchanged(monkeypatch):

@@ -19,10 +19,21 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def active_client() -> Any:
-    """Return the current `dask.distributed` client, or None."""
+def _is_dask_task() -> bool:
     distributed = sys.modules.get("distributed")
     if distributed is not None:
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return False
+
+
+def active_client() -> Any:
+    """Return the current `dask.distributed` client, or None.
+
+    A task gets none: if it waited for tasks of its own, a cluster with every thread so taken would hang.
+    """
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and not _is_dask_task():
         with suppress(ValueError):
             return distributed.default_client()
     return None
@@ -33,24 +44,25 @@ def map_chunks(
     items: Sequence[Item],
     description: str,
     load: Callable[[Item], Any] = lambda item: item,
+    *,
+    is_lazy: bool = False,
 ) -> Iterator[Result]:
     """Yield `function(load(item))` in order, holding only a few chunks at a time.
 
-    `load` runs in the calling thread, since files may not be shared. It may return Dask objects.
+    `load` runs in the calling thread, since files may not be shared. If `is_lazy`, it returns Dask objects.
     """
+    if is_lazy:
+        import dask
+
+        # In one graph, so that what every chunk depends on, such as the genes' means, is computed once.
+        tasks = [dask.delayed(function, pure=False)(load(item)) for item in items]
+        yield from dask.compute(*tasks, **({"scheduler": "synchronous"} if _is_dask_task() else {}))
+        return
     client = active_client()
     width = max(sum(client.nthreads().values()), 1) if client else n_threads()
     for wave in progress(spans(len(items), CHUNKS_A_THREAD * width), description):
         chunks = [load(item) for item in items[wave]]
-        if any(hasattr(part, "dask") for chunk in chunks for part in _parts(chunk)):
-            import dask
-
-            yield from dask.compute(*(dask.delayed(function, pure=False)(chunk) for chunk in chunks))
-        elif client:  # scattered, since data in the task graph would all pass through the scheduler's queue
+        if client:  # scattered, since data in the task graph would all pass through the scheduler's queue
             yield from client.gather(client.map(function, client.scatter(chunks, hash=False), pure=False))
         else:
             yield from thread_map(function, chunks)
-
-
-def _parts(chunk: Any) -> tuple[Any, ...]:
-    return chunk if isinstance(chunk, tuple) else (chunk,)

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-import scanpy as sc
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulated import (
     accuracy,
     align_quietly,
-    assert_same_plan,
     blobs,
     cells,
     embedded,
@@ -19,55 +17,6 @@ from simulated import (
 )
 
 import sgw
-
-
-def test_counts_against_log_values(expected_plan):
-    first, second = pair()
-    with pytest.warns(sgw.SgwWarning, match=r"`adata1.X` looks like raw counts"):
-        assert_same_plan(plan(*sgw.tl.align(first, logged(second), copy=True)), expected_plan)
-
-
-def test_scaled_on_both_sides():
-    first, second = map(logged, pair())
-    sc.pp.scale(first)
-    sc.pp.scale(second)
-    sgw.tl.align(first, second)
-    assert accuracy(first, second) > 0.95
-
-
-def test_scaled_on_one_side():
-    first, second = map(logged, pair())
-    sc.pp.scale(second)
-    with pytest.warns(sgw.SgwWarning, match=r"`adata2.X` has been scaled"):
-        sgw.tl.align(first, second)
-    assert accuracy(first, second) > 0.95
-
-
-def test_gene_names_in_another_case(expected_plan):
-    first, second = pair()
-    second.var_names = second.var_names.str.upper()
-    with pytest.warns(sgw.SgwWarning, match="letter case"):
-        sgw.tl.align(first, second)
-    assert_same_plan(plan(first, second), expected_plan)
-
-
-@pytest.mark.parametrize(
-    ("names", "keep_symbols", "cure"),
-    [
-        ("ENSG{:011}", False, "Ensembl"),
-        ("ENSG{:011}", True, r"`.var\['symbol'\]`"),
-        ("{}", False, "numbered"),
-        ("peak{}", False, "same `var_names`"),
-    ],
-)
-def test_falling_back_on_geometry_is_said_aloud(names, keep_symbols, cure):
-    first, second = pair(15)
-    if keep_symbols:
-        second.var["symbol"] = second.var_names
-    second.var_names = [names.format(column) for column in range(80)]
-    with pytest.warns(sgw.SgwWarning, match=f"(?=.*geometry alone)(?=.*{cure})"):
-        align_quietly(first, second)
-    assert first.uns["sgw"]["params"]["mode"] == "geometry"
 
 
 @pytest.mark.parametrize("shared_features", [True, False])

@@ -7,7 +7,7 @@ import pytest
 import zarr
 from distributed import Client, LocalCluster, get_task_stream
 from scipy import sparse
-from simulated import accuracy, assert_same_plan, cells, pair, plan, save
+from simulated import accuracy, align_quietly, assert_same_plan, cells, logged, pair, plan, save
 
 import sgw
 
@@ -57,3 +57,58 @@ def test_the_per_cell_stages_run_on_a_cluster_with_the_same_result(tmp_path):
     ran = " ".join(str(task["key"]) for task in stream.data)
     assert all(stage in ran for stage in ("_apply", "_search-", "_search_bucket"))
     assert len({task["worker"] for task in stream.data}) == 2
+
+
+def counted(values, n_chunks):
+    """Return the values as a Dask array, and a list that grows with each chunk read."""
+    reads = []
+
+    def read(block):
+        reads.append(1)
+        return block
+
+    return da.from_array(values, (len(values) // n_chunks, -1)).map_blocks(read, meta=values[:0, :0]), reads
+
+
+@pytest.mark.parametrize("shared_features", [True, False])
+def test_interleaved_batches_are_read_twice_in_all(shared_features):
+    adata = ad.concat([cells({"A": 40, "B": 20}, seed) for seed in range(4)], label="batch")
+    adata = adata[np.random.default_rng(0).permutation(240)].copy()
+    options = {"batch_key": "batch", "shared_features": shared_features, "n_landmarks": 15}
+    expected = plan(align_quietly(adata, copy=True, **options))
+    adata.X, reads = counted(adata.X, 6)
+    align_quietly(adata, **options)
+    assert len(reads) == 2 * 6
+    assert_same_plan(plan(adata), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*has been scaled")
+def test_what_every_chunk_depends_on_is_computed_once_a_pass():
+    first, second = map(logged, pair())
+    values, reads = counted(first.X, 40)
+    first.X = (values - values.mean(axis=0)) / values.std(axis=0)
+    sgw.tl.align(first, second)
+    assert len(reads) == 2 * 40
+
+
+def aligned_plan(lazily):
+    first, second = pair()
+    first.X = da.from_array(first.X, (64, 80)) if lazily else first.X
+    return plan(*sgw.tl.align(first, second, copy=True))
+
+
+def test_alignments_that_take_every_thread_of_a_cluster_finish(expected_plan):
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    # Threads that enter `catch_warnings` together can leave its filters behind.
+    with (
+        warnings.catch_warnings(),
+        LocalCluster(processes=False, protocol="tcp://", **options) as cluster,
+        Client(cluster) as client,
+    ):
+        for future in client.map(aligned_plan, [False, True]):
+            assert_same_plan(future.result(timeout=120), expected_plan)

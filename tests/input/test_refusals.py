@@ -24,7 +24,7 @@ def objects():
         adata.obsm["flat"] = np.ones((50, 2))
         adata.obs["own"] = f"only {width}"
     second.obsm["holed"] = first.obsm["holed"] = np.where(np.eye(50, 2), np.inf, 1)
-    first.uns["taken"] = {"mine": 1}
+    first.uns["taken"], first.uns["array"] = {"mine": 1}, np.arange(3)
     return first, second
 
 
@@ -61,6 +61,13 @@ def objects():
         ({"rng": "seed"}, "`rng`"),
         ({"key_added": "a/b"}, "`key_added`"),
         ({"key_added": "taken"}, "holds something else"),
+        ({"key_added": "array"}, "holds something else"),
+        ({"key_added": "a\\b"}, "`key_added`"),
+        ({"use_raw": True}, "`adata1` has no `.raw`"),
+        ({"use_raw": "yes"}, "`use_raw` is 'yes'"),
+        ({"use_raw": True, "layer": "counts"}, "not both"),
+        ({"gene_symbols": "symbol"}, "`gene_symbols` names 'symbol'"),
+        ({"missing_labels": "x"}, "Pass `labels` too"),
         ({"batch_key": "kind"}, "either a second object"),
         ({"reference": "A"}, "`reference` names a batch"),
     ],
@@ -116,3 +123,5 @@ def test_a_request_that_cannot_fit_names_the_limit(objects):
         ValueError, match=r'`downsample=None` gives `adata2` 50,000 .* 2,000. Pass `downsample="geosketch"`'
     ):
         sgw.tl.align(objects[0], huge, downsample=None)
+    with pytest.raises(ValueError, match=r"`n_neighbors` is 40,000; the limit for `adata2` is 1,666"):
+        sgw.tl.align(objects[0], huge, n_neighbors=40_000)

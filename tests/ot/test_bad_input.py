@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from sgw import _memory
 from sgw.ot import supervised_gromov_wasserstein, supervised_ot
 
 D = 1 - np.eye(3)
@@ -75,3 +76,27 @@ def test_init_needs_the_mass_search():
 def test_rho_below_the_matrices_rounding_is_refused():
     with pytest.raises(ValueError, match="`rho` is smaller than the rounding"):
         supervised_gromov_wasserstein(D + 1e-7 * np.triu(D), D, rho=1e-9)
+
+
+def test_what_cannot_fit_is_refused_before_it_is_copied(monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 4 * 2**30)
+    huge = np.broadcast_to(0.0, (20_000, 20_000))
+    with pytest.raises(ValueError, match=r"20,000 x 20,000 needs about .* limit here is 4.0 GB.*sparse"):
+        supervised_ot(huge)
+    with pytest.raises(ValueError, match=r"20,000 points with 20,000 needs about .*landmarks"):
+        supervised_gromov_wasserstein(huge, huge, rho=1)
+    with pytest.raises(ValueError, match="`n_starts` is 1,000,000,000; the limit"):
+        supervised_gromov_wasserstein(1 - np.eye(2), 1 - np.eye(2), rho=0.5, n_starts=10**9)
+
+
+def test_the_memory_limit_follows_the_cap_on_the_process(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**20, -1))
+    assert _memory.memory_limit() == 2**20
+
+
+@pytest.mark.parametrize("form", ["dia", "coo", "csc", "lil", "bsr"])
+def test_a_stored_zero_is_a_free_pair_in_any_sparse_format(form):
+    cost = sparse.csr_matrix(([0.0, 5, 0, 5, 0], [0, 1, 1, 2, 2], [0, 2, 4, 5]))
+    cost = sparse.diags([[0.0] * 3, [5.0] * 2], [0, 1]) if form == "dia" else cost.asformat(form)
+    np.testing.assert_allclose(supervised_ot(cost).coupling.toarray(), np.eye(3) / 3, atol=1e-4)

@@ -181,7 +181,7 @@ def test_landmarks_ring_their_cells(cuts):
 
 def test_many_cells_get_small_rasterised_dots(cuts):
     with _store.quietly():
-        many = [adata[np.tile(np.arange(adata.n_obs), 20)] for adata in cuts]
+        many = sgw.tl.align(*(adata[np.tile(np.arange(adata.n_obs), 20)] for adata in cuts), copy=True)
     few, crowded = (drawn(sgw.pl.alignment(*objects), "cells")[0] for objects in (cuts, many))
     assert crowded.get_sizes()[0] < few.get_sizes()[0] / 10
     assert (crowded.get_rasterized(), few.get_rasterized()) == (True, False)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import anndata as ad
@@ -41,7 +42,7 @@ def test_a_new_process_reads_the_same_values(aligned_pair, expected_plan, suffix
         assert read["summary"] == sgw.get.summary(first, second).to_csv()
 
 
-@pytest.mark.filterwarnings("ignore:Next to nothing")
+@pytest.mark.filterwarnings("ignore:Next to nothing", "ignore:`labels` has 'E'")
 @pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
 @pytest.mark.parametrize(
     "options",
@@ -49,6 +50,7 @@ def test_a_new_process_reads_the_same_values(aligned_pair, expected_plan, suffix
         {"use_rep": ("X", None), "labels": ["kind", "kind"], "roots": (0, 0), "downsample": None},
         {"rho": 1e-12, "rng": np.random.default_rng(0), "n_pcs": np.int64(5)},
         {"rho": np.inf, "rng": None, "layer": (None, None)},
+        {"use_raw": False, "gene_symbols": (None, None), "labels": "kind", "missing_labels": [7, "x"]},
     ],
 )
 def test_any_arguments_can_be_saved(options, suffix, tmp_path):
@@ -102,6 +104,22 @@ def test_anndata_can_still_concatenate(aligned_pair, options, tmp_path):
     assert both.obs["sgw_matched"].sum() == 320
 
 
+def test_repeated_cells_are_refused(aligned_pair):
+    with warnings.catch_warnings(action="ignore"):
+        grown = aligned_pair[1][[0, 1, 2, 1]].copy()
+    with pytest.raises(ValueError, match="`adata2` repeats cells"):
+        sgw.get.summary(aligned_pair[0], grown)
+
+
+def test_what_is_left_of_two_merged_alignments_is_refused_and_can_be_replaced(aligned_pair):
+    third = sgw.tl.align(aligned_pair[0], cells({"A": 50, "B": 50}, 5), copy=True)[1]
+    both = ad.concat([aligned_pair[1], third], uns_merge="same", label="batch")
+    with pytest.raises(ValueError, match="has lost entries"):
+        sgw.get.summary(both)
+    sgw.tl.align(both, batch_key="batch")
+    assert sgw.get.summary(both)["overlap2"].item() == 1
+
+
 def test_a_newer_format_is_refused(aligned_pair):
     aligned_pair[1].uns["sgw"]["version"] += 1
     with pytest.raises(ValueError, match=r"format version 2.*Upgrade sgw"):
@@ -120,6 +138,7 @@ def test_files_of_format_version_1_open():
         stored, joint = target.obs[["kind_sgw", "kind_sgw_confidence"]].copy(), target.obsm["X_sgw"].copy()
         sgw.tl.transfer(*objects, obs="kind")
         sgw.tl.integrate(*objects)
+        stored["kind_sgw"] = stored["kind_sgw"].cat.remove_unused_categories()
         pd.testing.assert_frame_equal(target.obs[stored.columns], stored)
         np.testing.assert_allclose(target.obsm["X_sgw"], joint, atol=1e-5)
         records = target.uns["sgw"].get("pairs", {"0": target.uns["sgw"]}).values()

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import scanpy as sc
 from simulated import accuracy, align_quietly, cells, pair, plan, snapshot
 
 import sgw
@@ -89,7 +88,8 @@ def test_labels_overrule_misleading_features():
     first, second = pair()
     first.obs["known"] = first.obs["kind"]
     second.obs["known"] = second.obs["kind"].astype(str).replace({"E": "D", "B": "other"})
-    sgw.tl.align(first, second, labels="known")
+    with pytest.warns(sgw.SgwWarning, match="'other' only in `adata2`"):
+        sgw.tl.align(first, second, labels="known")
     sgw.tl.transfer(first, second, obs="kind")
     assert (second.obs["kind_sgw"][second.obs["kind"] == "E"] == "D").mean() > 0.9
     assert not second.obs["sgw_matched"][second.obs["kind"] == "B"].any()
@@ -126,8 +126,7 @@ def test_copy_leaves_the_objects_alone_and_in_place_adds_only_our_fields():
 @pytest.mark.parametrize(
     ("options", "said"), [({}, "80 shared features"), ({"shared_features": False}, "geometry alone")]
 )
-def test_the_log_says_what_was_used(monkeypatch, options, said):
-    lines = []
-    monkeypatch.setattr(sc.logging, "info", lines.append)
+def test_the_log_says_what_was_used(log, options, said):
     align_quietly(*pair(20), **options)
-    assert said in lines[0]
+    assert said in log[0]
+    assert "`adata1.X` looks like counts" in log[1]

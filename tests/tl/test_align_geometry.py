@@ -100,7 +100,8 @@ def test_labels_hold_when_proportions_differ_and_a_type_is_missing(n_known):
         adata.obs["known"] = adata.obs["kind"].where(
             adata.obs.groupby("kind", observed=True).cumcount() < n_known
         )
-    sgw.tl.align(first, second, use_rep="X_emb", labels="known")
+    with pytest.warns(sgw.SgwWarning, match="'D' only in `adata2`"):
+        sgw.tl.align(first, second, use_rep="X_emb", labels="known")
     assert accuracy(first, second) > 0.97
     assert accuracy(second, first) > 0.97
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 from scipy import sparse
-from simulated import align_quietly, blobs, round_trip, snapshot, uneven_blobs
+from simulated import align_quietly, blobs, clouds, logged, round_trip, snapshot, uneven_blobs
 from sklearn.neighbors import NearestNeighbors
 
 import sgw
@@ -33,8 +34,8 @@ def test_votes_and_means_agree_with_dense_arithmetic(aligned_pair, expected_plan
     np.testing.assert_allclose(
         target.obs["number_sgw"], mean_through(expected_plan, source.obs["number"].to_numpy()), rtol=1e-12
     )
-    assert target.obs["coin_sgw"].dtype == source.obs["coin"].dtype
-    assert list(target.uns["coin_sgw_colors"]) == source.uns["coin_colors"]
+    assert target.obs["coin_sgw"].dtype == pd.CategoricalDtype(list("zyx"), ordered=True)
+    assert list(target.uns["coin_sgw_colors"]) == source.uns["coin_colors"][:3]
     assert target.obs["number_sgw_confidence"].mean() < 0.3 < target.obs["coin_sgw_confidence"].mean()
 
 
@@ -62,6 +63,8 @@ def test_embeddings_genes_and_layers_are_weighted_means(aligned_pair, expected_p
         ([10, 20, 90, 40], int),
         ([10, None, 90, 40], "Int64"),
         ([10, None, 90, 40], float),
+        ([10, 20, 90, 40], float),
+        (["a\\b", "a/b", ".zarray", "x" * 300], object),
         ([True, False, True, False], bool),
         ([True, None, False, False], "boolean"),
         ([3, 1, None, 2], "category"),
@@ -138,3 +141,24 @@ def test_integration_mixes_matched_cells_and_keeps_the_others_apart(aligned_pair
     kind, side = np.r_[first.obs["kind"], second.obs["kind"]], np.arange(len(near)) < first.n_obs
     assert (kind[near] == kind[:, None]).mean() > 0.98
     assert (side[near] != side[:, None])[np.isin(kind, list("ABC"))].mean() > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::ImportWarning")
+def test_scanpy_finds_neighbours_in_the_joint_embedding_where_its_search_turns_approximate():
+    sides = sgw.tl.align(
+        *(clouds(9 * np.eye(3), [1400] * 3, seed) for seed in (1, 2)), joint_rep="X_joint", copy=True
+    )
+    sgw.tl.integrate(*sides)
+    both = sgw.tl.concat(*sides)
+    sc.pp.neighbors(both, use_rep="X_sgw")
+    rows, columns = both.obsp["distances"].nonzero()
+    kinds = both.obs["kind"].to_numpy()
+    assert (kinds[rows] == kinds[columns]).mean() > 0.99
+
+
+def test_scanpy_can_group_by_transferred_labels(aligned_pair):
+    source, target = aligned_pair[0], logged(aligned_pair[1])
+    sgw.tl.transfer(source, target, obs="kind")
+    sc.tl.rank_genes_groups(target, "kind_sgw")
+    best = target.uns["rank_genes_groups"]["names"][0]
+    assert [int(gene.removeprefix("Gene")) // 10 for gene in best] == [0, 1, 2]

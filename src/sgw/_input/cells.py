@@ -10,9 +10,10 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._scalars import count
-from sgw.geometry.layout import MOST_LANDMARKS, Layout
+from sgw.geometry.layout import MOST_LANDMARKS, RANDOM_SAMPLE, Layout
 
 FEWEST_LANDMARKS = 3
+MOST_EDGES = 10_000_000  # in the graph among the sampled cells
 
 
 def find_rows(side: Side, cells: Any, argument: str) -> np.ndarray:
@@ -76,39 +77,6 @@ def _positions_by_side(sides: list[Side], cells: list[Any], argument: str) -> di
     }
 
 
-def read_classes(sides: list[Side], labels: Any) -> list[np.ndarray] | None:
-    """Return the known labels as codes that all sides share, -1 where missing. A side may have none."""
-    if labels is None:
-        return None
-    keys = checks.one_a_side(labels, len(sides), "labels")
-    if isinstance(labels, str) and any(labels in side.adata.obs.columns for side in sides):
-        keys = [labels if labels in side.adata.obs.columns else None for side in sides]
-    columns = [
-        np.full(len(side.rows), None) if key is None else side.column(key, "labels").to_numpy(object)
-        for side, key in zip(sides, keys, strict=True)
-    ]
-    codes, names = pd.factorize(np.concatenate(columns))
-    if not 0 < len(names) <= MOST_LANDMARKS:
-        raise ValueError(
-            f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
-        )
-    classes = np.split(codes, np.cumsum([len(own) for own in columns])[:-1])
-    others = [index for index in range(1, len(sides)) if classes[index].max() >= 0]
-    if classes[0].max() >= 0 and others and not any(share_labels(classes[0], classes[i]) for i in others):
-        shown = " against ".join(
-            str(pd.Series(columns[index]).dropna().unique()[:5].tolist()) for index in (0, others[0])
-        )
-        raise ValueError(
-            f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
-        )
-    return classes
-
-
-def share_labels(first: np.ndarray, second: np.ndarray) -> bool:
-    """Tell whether two sides' codes have a label in common."""
-    return bool((np.intersect1d(first, second) >= 0).any())
-
-
 def read_layouts(
     sides: list[Side], downsample: Any, n_landmarks: Any, n_neighbors: Any, landmarks: Any, geodesics: Any
 ) -> list[Layout]:
@@ -140,6 +108,7 @@ def read_layouts(
             _check_count(len(side.rows), side, "`downsample=None`")
         elif n_landmarks is not None:
             _check_count(min(n_landmarks, len(side.rows)), side, "`n_landmarks`")
+        _check_neighbors(n_neighbors, side)
         layouts.append(Layout(downsample, n_landmarks, n_neighbors, cells, distances))
     return layouts
 
@@ -150,6 +119,15 @@ def _check_count(n_landmarks: int, side: Side, cause: str) -> None:
             f"{cause} gives {side.title} {n_landmarks:,} landmarks; the limits are {FEWEST_LANDMARKS} and "
             f'{MOST_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the '
             "defaults."
+        )
+
+
+def _check_neighbors(n_neighbors: int | None, side: Side) -> None:
+    n_sampled = min(len(side.rows), RANDOM_SAMPLE)
+    if min(n_neighbors or 0, n_sampled) * n_sampled > MOST_EDGES:
+        raise ValueError(
+            f"`n_neighbors` is {n_neighbors:,}; the limit for {side.title} is {MOST_EDGES // n_sampled:,}. "
+            "Pass fewer, or leave it out."
         )
 
 

@@ -1,12 +1,16 @@
 """Refusals that name the argument and the cure."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
+from sgw._input.objects import reopened
+
 KEYS_LISTED = 30
+LONGEST_NAME = 240  # bytes; .zarr makes a folder of each
 
 
 class MissingKeyError(KeyError, ValueError):
@@ -21,7 +25,7 @@ def annotated_data(value: Any, name: str) -> AnnData:
     if not isinstance(value, AnnData):
         cure = "one modality, such as `mdata['rna']`" if hasattr(value, "mod") else "an AnnData"
         raise TypeError(f"`{name}` is a {type(value).__name__}. Pass {cure}.")
-    return value
+    return reopened(value)
 
 
 def existing(key: Any, keys: Iterable[Any], argument: str, place: str) -> Any:
@@ -53,11 +57,26 @@ def one_a_side(value: Any, n_sides: int, argument: str) -> list[Any]:
     return list(value)
 
 
+def listed(names: Any) -> list[Any]:
+    """Return none, one or several names as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
 def storage_key(key: Any, argument: str) -> str:
     """Return the key if .h5ad and .zarr can store it."""
-    if not isinstance(key, str) or key in ("", ".", "..") or "/" in key:
-        raise ValueError(f"`{argument}` is {key!r}. Pass a non-empty string without a slash.")
+    if not isinstance(key, str) or storable_name(key) != key:
+        raise ValueError(
+            f"`{argument}` is {key!r}. Pass a short name without a slash, a backslash or a leading dot."
+        )
     return key
+
+
+def storable_name(name: Any) -> str:
+    """Spell a name so that .h5ad and .zarr can use it for a column or a key."""
+    text = re.sub(r"[/\\\0]", "|", str(name)).encode()[:LONGEST_NAME].decode(errors="ignore")
+    return f"'{text}'" if text in ("", "_index", "zarr.json") or re.match(r"\.+$|\.z|__", text) else text
 
 
 def writable(adata: AnnData, name: str) -> None:

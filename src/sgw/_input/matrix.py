@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -38,14 +39,19 @@ class Matrix:
         adata = side.adata
         if layer is not None:
             checks.existing(layer, adata.layers, "layer", f"{side.argument}.layers")
-            return cls._checked(adata.layers[layer], side, f"{side.argument}.layers[{layer!r}]")
-        data = None if adata.isbacked and "X" not in adata.file else adata.X
-        if data is None or adata.n_vars == 0:
+            return cls.checked(adata.layers[layer], side, f"{side.argument}.layers[{layer!r}]")
+        if not cls.has_x(side):
             raise ValueError(
                 f"`{side.argument}.X` is empty. Pass `use_rep` with one of its embeddings "
-                f"({list(adata.obsm)}), or `layer`."
+                f"({list(adata.obsm)}), `layer` or `use_raw`."
             )
-        return cls._checked(data, side, f"{side.argument}.X")
+        return cls.checked(adata.X, side, f"{side.argument}.X")
+
+    @staticmethod
+    def has_x(side: Side) -> bool:
+        """Tell whether the object has any values in `.X`."""
+        adata = side.adata
+        return adata.n_vars > 0 and ("X" in adata.file if adata.isbacked else adata.X is not None)
 
     @classmethod
     def of_embedding(cls, side: Side, key: str, argument: str) -> Self:
@@ -57,10 +63,11 @@ class Matrix:
         if isinstance(data, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, data.dtypes)):
             data = data.to_numpy(float, na_value=np.nan)
         data = np.asarray(data) if isinstance(data, pd.DataFrame) else data
-        return cls._checked(data[:, None] if data.ndim == 1 else data, side, f"{side.argument}.obsm[{key!r}]")
+        return cls.checked(data[:, None] if data.ndim == 1 else data, side, f"{side.argument}.obsm[{key!r}]")
 
     @classmethod
-    def _checked(cls, data: Any, side: Side, name: str) -> Self:
+    def checked(cls, data: Any, side: Side, name: str) -> Self:
+        """Return the side's rows of a matrix, if it holds numbers."""
         if np.dtype(data.dtype).kind not in "biuf" or len(data.shape) != 2 or data.shape[1] == 0:
             raise TypeError(f"`{name}` must hold real numbers, in one column or more. Pass a numeric matrix.")
         if sparse.issparse(data) and data.format not in ("csr", "csc"):
@@ -72,28 +79,16 @@ class Matrix:
         """The number of rows asked for, and of columns."""
         return len(self.rows), self.data.shape[1]
 
-    def map(
-        self, function: Callable[..., Any], arguments: Callable[[Tile], tuple[Any, ...]] = lambda tile: ()
-    ) -> Iterator[tuple[Tile, Any]]:
-        """Yield `function(values, *arguments(tile))` for each tile; values are an array or CSR."""
-        row_spans, column_spans = self._grid()
-        places = []
-        for span in row_spans:
-            cells = slice(*np.searchsorted(self.rows, (span.start, span.stop)))
-            if cells.stop > cells.start:
-                places += [(span, Tile(cells, columns)) for columns in column_spans]
-
-        def load(place: tuple[slice, Tile]) -> tuple[Any, ...]:
-            span, tile = place
-            return self._slice(span, tile.columns), self.rows[tile.cells] - span.start, *arguments(tile)
-
-        results = map_chunks(partial(_apply, function, self.name), places, f"Reading {self.name}", load)
-        return zip((tile for _, tile in places), results, strict=True)
+    def not_finite(self) -> ValueError:
+        """Return the refusal of its NaN or infinite values."""
+        return _not_finite(self.name)
 
     def read(self, columns: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Return sorted columns as a dense array."""
         values: np.ndarray = np.zeros((len(self.rows), len(columns)), dtype)
-        for tile, part in self.map(_dense_columns, lambda tile: (within(columns, tile.columns)[1],)):
+        for _, tile, part in map_tiles(
+            [self], _dense_columns, lambda _, tile: (within(columns, tile.columns)[1],)
+        ):
             values[tile.cells, within(columns, tile.columns)[0]] = part
         return values
 
@@ -108,13 +103,73 @@ class Matrix:
             return [slice(0, n_rows)], spans(n_columns, max(8 * ENTRIES_A_TILE // n_rows, 1))
         return spans(n_rows, max(ENTRIES_A_TILE // n_columns, 1)), [slice(0, n_columns)]
 
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, int], Any]:
+        """A Dask array's chunks, by where they start. Unoptimised, they share the work that they need."""
+        blocks, grid = self.data.to_delayed(optimize_graph=False), self._grid()
+        return {
+            (grid[0][row].start, grid[1][column].start): blocks[row, column]
+            for row, column in np.ndindex(blocks.shape)
+            if self.data.chunks[0][row] and self.data.chunks[1][column]
+        }
+
     def _slice(self, rows: slice, columns: slice) -> Any:
         if hasattr(self.data, "dask"):
-            return self.data[rows, columns]
+            return self._blocks[rows.start, columns.start]
         # anndata reads a backed matrix whole unless the other axis is left alone.
         part = self.data[:, columns] if getattr(self.data, "format", None) == "csc" else self.data[rows]
         # anndata's view classes would drag their object along to a worker.
         return sparse.csr_matrix(part) if sparse.issparse(part) else np.asarray(part)
+
+
+def map_tiles(
+    matrices: list[Matrix],
+    function: Callable[..., Any],
+    arguments: Callable[[int, Tile], tuple[Any, ...]],
+    *,
+    keep_nan: bool = False,
+) -> Iterator[tuple[int, Tile, Any]]:
+    """Yield each matrix's position and tiles, with `function(values, *arguments(position, tile))`.
+
+    Values are an array or CSR. Rows of one matrix, such as its batches, are served from one reading of it.
+    """
+    for name in dict.fromkeys(own.name for own in matrices):
+        members = {index: own for index, own in enumerate(matrices) if own.name == name}
+        yield from _map_together(members, partial(_apply, function, name, keep_nan), arguments)
+
+
+def _map_together(
+    members: dict[int, Matrix],
+    function: Callable[..., Any],
+    arguments: Callable[[int, Tile], tuple[Any, ...]],
+) -> Iterator[tuple[int, Tile, Any]]:
+    source, places = next(iter(members.values())), []
+    for span, columns in product(*source._grid()):
+        cells = {index: within(own.rows, span)[0] for index, own in members.items()}
+        tiles = {index: Tile(own, columns) for index, own in cells.items() if own.stop > own.start}
+        if tiles and columns.stop > columns.start:
+            places.append((span, columns, tiles))
+
+    def load(place: tuple[slice, slice, dict[int, Tile]]) -> tuple[Any, _Shares]:
+        span, columns, tiles = place
+        shares = [
+            (members[index].rows[own.cells] - span.start, *arguments(index, own))
+            for index, own in tiles.items()
+        ]
+        return source._slice(span, columns), _Shares(shares)
+
+    results = map_chunks(
+        function, places, f"Reading {source.name}", load, is_lazy=hasattr(source.data, "dask")
+    )
+    for (_, _, tiles), parts in zip(places, results, strict=True):
+        yield from ((index, tile, part) for (index, tile), part in zip(tiles.items(), parts, strict=True))
+
+
+class _Shares:
+    """Each matrix's rows in a tile, with its arguments. A plain class, which Dask does not take apart."""
+
+    def __init__(self, shares: list[tuple[Any, ...]]) -> None:
+        self.shares = shares
 
 
 def within(positions: np.ndarray, span: slice) -> tuple[slice, np.ndarray]:
@@ -128,19 +183,25 @@ def dense(values: Any) -> np.ndarray:
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 
-def _apply(function: Callable[..., Any], name: str, loaded: tuple[Any, ...]) -> Any:
-    values: Any
-    values, rows, *arguments = loaded
-    values = sparse.csr_matrix(values) if sparse.issparse(values) else np.asarray(values)
-    values = values if len(rows) == values.shape[0] else values[rows]
-    if not np.isfinite(values.data if sparse.issparse(values) else values).all():
-        raise ValueError(
-            f"`{name}` holds NaN or infinity. Replace those values, or drop their cells or columns."
-        )
-    if sparse.issparse(values) and not values.has_canonical_format:
-        values = values.copy()
-        values.sum_duplicates()
-    return function(values, *arguments)
+def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tuple[Any, _Shares]) -> list[Any]:
+    tile: Any = sparse.csr_matrix(loaded[0]) if sparse.issparse(loaded[0]) else np.asarray(loaded[0])
+    if sparse.issparse(tile) and not tile.has_canonical_format:
+        tile = tile.copy()
+        tile.sum_duplicates()
+    results = []
+    for rows, *arguments in loaded[1].shares:
+        values = tile if len(rows) == tile.shape[0] else tile[rows]
+        stored = values.data if sparse.issparse(values) else values
+        if np.isinf(stored).any() if keep_nan else not np.isfinite(stored).all():
+            raise _not_finite(name)
+        results.append(function(values, *arguments))
+    return results
+
+
+def _not_finite(name: str) -> ValueError:
+    return ValueError(
+        f"`{name}` holds NaN or infinity. Replace those values, or drop their cells or columns."
+    )
 
 
 def _dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:

@@ -1,68 +1,138 @@
 """Match the sides' features by name."""
 
-from functools import reduce
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from sgw._input.sides import Side
+from sgw._input import checks
+from sgw._input.features import Features
 from sgw._log import info
 from sgw._warnings import warn
 
 FEWEST_SHARED = 20  # unless that is most of a small panel
+LEAST_SHARE_UNREMARKED = 0.04  # of the smaller side's features
+ENSEMBL = r"ENS[A-Z]*\d{6,}"
 
 
-def shared_columns(sides: list[Side]) -> list[np.ndarray] | None:
+@dataclass(frozen=True)
+class Naming:
+    """One way to name a side's features."""
+
+    place: str
+    names: pd.Index
+
+    @property
+    def is_ensembl(self) -> bool:
+        """Whether most names are Ensembl ids."""
+        return bool(np.mean(self.names.str.match(ENSEMBL, case=False)) > 0.5)
+
+    def loosened(self) -> "Naming":
+        """Drop what tools disagree on: letter case, an id's version, and R's rewriting of punctuation."""
+        names = self.names.str.upper().str.replace(rf"^({ENSEMBL})\.\d+$", r"\1", regex=True)
+        return Naming(self.place, names.str.replace(r"[._]", "-", regex=True))
+
+
+def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
     """Return each side's columns of the features that all have. If too few, warn and return None."""
-    names = [pd.Index(side.adata.var_names).astype(str) for side in sides]
-    if all(own.equals(names[0]) for own in names):
-        return [np.argsort(names[0].to_numpy(str), kind="stable")] * len(sides)
-    if any(own.equals(pd.RangeIndex(len(own)).astype(str)) for own in names):
-        _warn_of_geometry("One object's features are numbered, not named.", "set `var_names`")
+    if len({own.var_name for own in tables}) == 1:  # batches of one object
+        names = _given(tables[0], gene_symbols[0]).names
+        return [np.argsort(names.to_numpy(str), kind="stable")] * len(tables)
+    distinct = list(
+        {own.var_name: (own, key) for own, key in zip(tables, gene_symbols, strict=True)}.values()
+    )
+    found = _match(*(list(_namings(*own)) for own in distinct))
+    by_table = dict(zip((own.var_name for own, _ in distinct), found or (), strict=False))
+    return [by_table[own.var_name] for own in tables] if found else None
+
+
+def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:
+    """Take the two namings with most in common. The leading ones are the sides' own, and win a tie."""
+    own, other = first[0].names, second[0].names
+    candidates = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
+    if own.equals(other) and not _is_numbered(own):
+        return [np.argsort(own.to_numpy(str), kind="stable")] * 2
+    loose = [[naming.loosened() for naming in side] for side in candidates]
+    options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
+    best = max(range(len(options)), key=lambda index: len(options[index][1][0]), default=None)
+    if best is None or not _is_enough(*options[best]):
+        if own.equals(other):
+            return [np.argsort(own.to_numpy(str), kind="stable")] * 2
+        _warn_of_geometry(first[0], second[0])
         return None
 
-    exact, folded = _common(names), _common([own.str.casefold() for own in names])
-    columns = exact
-    if len(folded[0]) > 2 * len(exact[0]) and _enough(folded, names):
-        columns = folded
+    pair, columns = options[best]
+    if best:
+        ignored = ", ignoring case, versions and punctuation" * (best >= len(options) / 2)
+        info(f"matching `{pair[0].place}` with `{pair[1].place}`{ignored}")
+    if len(columns[0]) < LEAST_SHARE_UNREMARKED * min(len(own), len(other)):
         warn(
-            f"The objects spell their features in different letter case: {len(exact[0])} names match exactly "
-            f"and {len(folded[0])} when case is ignored, so it was ignored. Give both one spelling to "
-            "silence this."
+            f"Only {len(columns[0])} feature names of {min(len(own), len(other)):,} are in common, such as "
+            f"{pair[0].names[columns[0][0]]!r}, and they alone were used. If that overlap is an accident, "
+            "pass `gene_symbols` with columns of `.var` that match, or `shared_features=False`."
         )
-    if not _enough(columns, names):
-        found = f"The objects have {len(columns[0])} feature names in common, too few to use"
-        _warn_of_geometry(
-            f"{found} (one has {names[0][0]!r}, the other {names[1][0]!r}).", _cure(sides, names)
-        )
-        return None
-    if any(own.has_duplicates for own in names):
+    if any(naming.names.has_duplicates for naming in pair):
         info("features whose name is repeated within an object are left out")
     return columns
 
 
-def _common(names: list[pd.Index]) -> list[np.ndarray]:
-    """Locate the names that every side has exactly once."""
-    common = reduce(pd.Index.intersection, (own.drop_duplicates(keep=False) for own in names)).sort_values()
-    return [own.get_indexer_for(common) for own in names]
+def _given(table: Features, key: str | None) -> Naming:
+    if key is None:
+        return Naming(f"{table.var_name}_names", _as_text(table.var.index))
+    checks.existing(key, table.var.columns, "gene_symbols", table.var_name)
+    return Naming(f"{table.var_name}[{key!r}]", _as_text(table.var[key]))
 
 
-def _enough(columns: list[np.ndarray], names: list[pd.Index]) -> bool:
-    return len(columns[0]) >= max(min(FEWEST_SHARED, min(map(len, names)) / 2), 2)
+def _namings(table: Features, key: str | None) -> Iterator[Naming]:
+    """Yield the names that were asked for or, by default, `var_names` and each column that holds names."""
+    yield _given(table, key)
+    for name, column in table.var.items() if key is None else ():
+        if column.dtype.kind not in "biufcmM" and column.nunique() > column.count() / 2:
+            names = _as_text(column)
+            if np.mean(names.str.fullmatch(r"[-+.\d]+")) < 0.5:  # lengths and positions match by chance
+                yield Naming(f"{table.var_name}[{name!r}]", names)
 
 
-def _cure(sides: list[Side], names: list[pd.Index]) -> str:
-    for side, other in zip(sides, names[::-1], strict=True):
-        table = side.adata.var
-        for key in table.columns if isinstance(table, pd.DataFrame) else ():
-            if table[key].astype(str).isin(other).sum() >= FEWEST_SHARED:
-                return f"set `{side.argument}.var_names` to its `.var[{key!r}]`, which does match"
-    if any(own.str.match(r"ENS[A-Z]*\d{6}").mean() > 0.5 for own in names):
-        return "convert between Ensembl ids and gene symbols, so that both use one"
-    return "give them the same `var_names`"
+def _as_text(names: pd.Index | pd.Series) -> pd.Index:
+    return pd.Index(["" if pd.isna(name) else str(name) for name in names], dtype=object)
 
 
-def _warn_of_geometry(reason: str, cure: str) -> None:
+def _is_numbered(names: pd.Index) -> bool:
+    return names.tolist() == list(map(str, range(len(names))))
+
+
+def _common(pair: tuple[Naming, ...]) -> list[np.ndarray]:
+    """Locate the names that both sides have exactly once."""
+    first, second = (naming.names.drop_duplicates(keep=False) for naming in pair)
+    common = first.intersection(second).drop("", errors="ignore").sort_values()
+    return [naming.names.get_indexer_for(common) for naming in pair]
+
+
+def _is_enough(pair: tuple[Naming, ...], columns: list[np.ndarray]) -> bool:
+    half = min(len(naming.names) for naming in pair) / 2
+    # Genes without a symbol keep their id, so ids and symbols overlap by accident, in the faintest genes.
+    least = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_SHARED, half)
+    return len(columns[0]) >= max(least, 2)
+
+
+def _warn_of_geometry(first: Naming, second: Naming) -> None:
+    if _is_numbered(first.names) or _is_numbered(second.names):
+        reason, cure = (
+            "One object's features are numbered, not named.",
+            "put their names in a column of `.var`",
+        )
+    else:
+        reason = (
+            f"The objects have {len(_common((first, second))[0])} feature names in common, too few to use "
+            f"(one has {first.names[0]!r}, the other {second.names[0]!r})."
+        )
+        cure = (
+            "add a column to `.var` with the symbols of the Ensembl ids"
+            if first.is_ensembl != second.is_ensembl
+            else "add a column to one `.var` with the names that the other uses"
+        )
     warn(
         f"{reason} Aligning by geometry alone, which is less sure. If they measure the same features, "
         f"{cure}. If not, pass `shared_features=False` to silence this."

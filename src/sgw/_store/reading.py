@@ -11,6 +11,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from sgw._input import checks
+from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, pair_records, symmetric
 from sgw.matching.frame import Frame
@@ -107,8 +108,7 @@ class Link:
     @cached_property
     def coupling(self) -> sparse.csr_matrix:
         """A fresh copy of the coupling of the remaining cells, in their present order."""
-        stored = self.first.record["coupling"]
-        stored = sparse.csr_matrix(stored.compute() if hasattr(stored, "dask") else stored)
+        stored = sparse.csr_matrix(computed(self.first.record["coupling"]))
         coupling = self._oriented(stored).tocsr()[self.first.cells][:, self.second.cells]
         coupling.sort_indices()
         return coupling
@@ -144,7 +144,7 @@ class Link:
     @property
     def params(self) -> Record:
         """The parameters as resolved."""
-        return self.first.record["params"]
+        return computed(self.first.record["params"])
 
     @property
     def ambiguous(self) -> bool:
@@ -235,8 +235,26 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
             f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or "
             "run `sgw.tl.align` again."
         )
+    if not _is_whole(adata.uns[key]):
+        raise ValueError(
+            f"`{name}.uns[{key!r}]` has lost entries, as when objects of different alignments are "
+            "concatenated. Run `sgw.tl.align` again."
+        )
     ids = checks.column(adata, f"{key}_id", "key", name).astype(float).fillna(-1).to_numpy(np.int64)
+    if pd.Index(ids[ids >= 0]).has_duplicates:
+        raise ValueError(
+            f"`{name}` repeats cells of its alignment. Drop the copies, or run `sgw.tl.align` again."
+        )
     return pair_records(adata.uns[key]), ids
+
+
+def _is_whole(stored: Record) -> bool:
+    records = pair_records(stored)
+    return bool(records) and all(
+        "coupling" in record
+        and all(set(SLOTS) <= set(record.get(name, ())) for name in ("first_id", "certainty", "points"))
+        for record in records
+    )
 
 
 def _end(adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, is_batch: bool) -> End:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._store.edits import editing
-from sgw._store.layout import FORMAT_VERSION, ID_BITS, SLOTS, Record, pair_records, placed, symmetric
+from sgw._store.layout import FORMAT_VERSION, ID_BITS, SLOTS, pair_records, placed, symmetric
 from sgw._store.reading import Link, load, square_coupling
 from sgw.geometry.space import Space
 from sgw.matching.loop import Match
@@ -20,7 +21,8 @@ from sgw.matching.loop import Match
 def check_key_is_free(adata: AnnData, key: str, name: str) -> None:
     """Refuse to overwrite an entry of `.uns` that is not an alignment."""
     entry = adata.uns.get(key)
-    if entry and not (isinstance(entry, Mapping) and {"version", "ambiguous"} <= entry.keys()):
+    is_ours = isinstance(entry, Mapping) and (not entry or {"version", "params"} <= entry.keys())
+    if entry is not None and not is_ours:
         raise ValueError(
             f"`{name}.uns[{key!r}]` holds something else. Pass another `key_added`, or delete it."
         )
@@ -161,19 +163,11 @@ def write(
             target.obsp.update(obsp)
             for name, values in obs.items():
                 target.obs[name] = values
-            target.uns[key] = _with_own_dicts(record)
+            target.uns[key] = computed(record)  # the partners share the arrays, which can be large
 
 
 def write_merged(merged: AnnData, link: Link, names: list[str], key: str) -> None:
     """Give the concatenation of two partners their alignment, under their new names."""
-    merged.uns[key] = _with_own_dicts(link.first.record)
+    merged.uns[key] = computed(link.first.record)
     merged.uns[key]["names"] = {link.first.slot: names[0], link.second.slot: names[1]}
     merged.obsp[f"{key}_coupling"] = square_coupling(load(merged, None, key))
-
-
-def _with_own_dicts(record: Record) -> dict[str, Any]:
-    """Copy the nesting. The partners share the arrays, which can be large."""
-    return {
-        name: _with_own_dicts(value) if isinstance(value, Mapping) else value
-        for name, value in record.items()
-    }

@@ -3,23 +3,23 @@
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from sgw._input.expression import Expression
+from sgw._input.expression import Expression, project
 from sgw._log import info
 from sgw._settings import Settings
-from sgw._warnings import warn
 
 MOST_FEATURES = 2_000
 FEWEST_FOR_CORRELATION = 8
 
 
-def own_components(expression: Expression, n_pcs: int) -> np.ndarray:
-    """Return every cell's principal components; NaN for a cell with nothing measured."""
-    (columns,) = _most_variable([expression], [np.arange(expression.matrix.shape[1])])
-    sample = expression.sample[:, columns].toarray()
-    points, _, squares = expression.project(columns, _axes(sample - sample.mean(axis=0), n_pcs)[1].T)
-    if _are_profiles([expression], columns):
-        points[squares == 0] = np.nan
-    return points
+def own_components(expressions: list[Expression], n_pcs: int) -> list[np.ndarray]:
+    """Return each side's own principal components; NaN for a cell with nothing measured."""
+    columns = [_most_variable([own], [np.arange(own.matrix.shape[1])])[0] for own in expressions]
+    samples = (own.sample[:, chosen].toarray() for own, chosen in zip(expressions, columns, strict=True))
+    projected = project(expressions, columns, [_axes(own - own.mean(axis=0), n_pcs)[1].T for own in samples])
+    for (points, _, squares), expression, chosen in zip(projected, expressions, columns, strict=True):
+        if _are_profiles([expression], chosen):
+            points[squares == 0] = np.nan
+    return [points for points, _, _ in projected]
 
 
 def shared_components(
@@ -41,9 +41,10 @@ def shared_components(
     weights = _feature_weights(samples, within, settings)
     loadings = (_axes(within * weights, n_pcs)[1] * weights).T
 
-    placed = []
-    for expression, chosen, offset, factor in zip(expressions, columns, offsets, factors, strict=True):
-        points, sums, squares = expression.project(chosen, loadings * factor[:, None])
+    placed, projected = [], project(expressions, columns, [loadings * own[:, None] for own in factors])
+    for (points, sums, squares), chosen, offset, factor in zip(
+        projected, columns, offsets, factors, strict=True
+    ):
         points -= (offset * factor) @ loadings
         if correlate:
             spread = squares - sums**2 / len(chosen)
@@ -55,7 +56,7 @@ def shared_components(
 
 def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
     """Tell whether rows are abundances over many features, so that their pattern matters, not their depth."""
-    return len(columns) >= FEWEST_FOR_CORRELATION and all(own.kind != "centred" for own in expressions)
+    return len(columns) >= FEWEST_FOR_CORRELATION and all(own.scale.kind != "centred" for own in expressions)
 
 
 def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> list[np.ndarray]:
@@ -79,18 +80,12 @@ def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> 
 def _common_scale(expressions: list[Expression], samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return an offset and a factor for each side's features: none, unless only some sides are scaled."""
     means, deviations = np.array([[own.mean(axis=0), own.std(axis=0)] for own in samples]).transpose(1, 0, 2)
+    kinds = [own.scale.kind for own in expressions]
     centred = [
-        own.matrix.name
-        for own, sample in zip(expressions, samples, strict=True)
-        if own.kind == "centred" and (sample < 0).mean() > 0.25
+        kind == "centred" and (own < 0).mean() > 0.25 for kind, own in zip(kinds, samples, strict=True)
     ]
-    if not centred or all(own.kind == "centred" for own in expressions):
+    if not any(centred) or set(kinds) == {"centred"}:
         return np.zeros_like(means), np.ones_like(means)
-    warn(
-        f"`{centred[0]}` has been scaled or centred and the other side has not, so each was scaled on its "
-        "own. That hides which populations one side lacks. Pass log-normalised values or counts on both "
-        "sides, with `layer` or `adata.raw.to_adata()`."
-    )
     info("scaled each side's features to unit variance")
     return means, (deviations > 0).all(axis=0) / np.where(deviations > 0, deviations, 1)
 

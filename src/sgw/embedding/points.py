@@ -8,6 +8,7 @@ import numpy as np
 from sgw._chunks import spans
 from sgw._input import checks
 from sgw._input.expression import Expression, survey
+from sgw._input.features import Features, to_align
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.sides import FEWEST_CELLS, Side
@@ -15,6 +16,7 @@ from sgw._log import info
 from sgw._settings import Settings
 from sgw._warnings import warn
 from sgw.embedding import pca
+from sgw.embedding.shared import at_one_depth, measured_by_all, warn_of_scales
 
 WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
 CELLS_FITTED = 6_000  # over all sides
@@ -31,73 +33,113 @@ class Embedding:
     units: list[float]  # that spread, in the units of the input
     mode: Mode
     n_shared_features: int = 0
+    caveat: str | None = None  # why the sides may not be comparable
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The arguments that say what represents the cells, as the user gave them."""
+
+    use_rep: Any = None
+    joint_rep: Any = None
+    layer: Any = None
+    use_raw: Any = None
+    gene_symbols: Any = None
+    n_pcs: int | None = None
 
 
 def embed(
     sides: list[Side],
+    sources: Sources,
     settings: Settings,
     rng: np.random.Generator,
     *,
-    use_rep: Any = None,
-    joint_rep: Any = None,
     shared_features: bool = False,
-    layer: Any = None,
-    n_pcs: int | None = None,
 ) -> Embedding:
     """Use a joint embedding, else the named embeddings, else shared features, else each side's own PCA."""
-    if joint_rep is not None and use_rep is not None:
-        raise ValueError("Pass `joint_rep` for one space that holds both sides, or `use_rep`, but not both.")
-    argument = "use_rep" if joint_rep is None else "joint_rep"
-    keys = checks.one_a_side(use_rep if joint_rep is None else joint_rep, len(sides), argument)
-    matrices = [
-        Matrix.of_features(side, own_layer)
-        if joint_rep is None and key in (None, "X")
-        else Matrix.of_embedding(side, key, argument)
-        for side, key, own_layer in zip(
-            sides, keys, checks.one_a_side(layer, len(sides), "layer"), strict=True
-        )
-    ]
-    if joint_rep is not None:
-        widths = [matrix.shape[1] for matrix in matrices]
-        if len(set(widths)) > 1:
-            raise ValueError(
-                f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
-            )
-        info(f"aligning in the joint embedding {joint_rep!r}")
-        return _normalised([_read(own, n_pcs) for own in matrices], sides, "joint_rep")
-
-    n_sampled = max(CELLS_FITTED // len(sides), 500)
-    columns = shared_columns(sides) if shared_features and not any(keys) else None
-    if columns is not None:
+    if sources.joint_rep is not None:
+        return _in_joint_space(sides, sources)
+    keys, layers, symbols = (
+        checks.one_a_side(getattr(sources, name), len(sides), name)
+        for name in ("use_rep", "layer", "gene_symbols")
+    )
+    tables = _tables(sides, keys, layers, sources.use_raw)
+    n_sampled, n_pcs = max(CELLS_FITTED // len(sides), 500), sources.n_pcs
+    if shared_features and not any(keys) and (columns := shared_columns(list(tables.values()), symbols)):
         info(f"aligning with {len(columns[0])} shared features")
-        expressions = [_survey(matrix, n_sampled, rng) for matrix in matrices]
+        expressions = _survey([own.matrix for own in tables.values()], n_sampled, rng)
+        columns = measured_by_all(expressions, columns)
+        expressions = at_one_depth(expressions, columns)
         placed = pca.shared_components(expressions, columns, n_pcs or settings.n_shared_components, settings)
-        if len({own.kind == "counts" for own in expressions}) > 1:
-            warn(
-                f"`{next(own.matrix.name for own in expressions if own.kind == 'counts')}` looks like raw "
-                "counts and the other side does not. The counts were normalised to 10,000 a cell and put on "
-                "a log scale, on a copy. Give both sides the same treatment to silence this."
-            )
-        return replace(_normalised(placed, sides, "shared_features"), n_shared_features=len(columns[0]))
+        embedding = _normalised(placed, sides, "shared_features")
+        return replace(embedding, n_shared_features=len(columns[0]), caveat=warn_of_scales(expressions))
 
+    matrices = [
+        tables[index].matrix if index in tables else Matrix.of_embedding(side, key, "use_rep")
+        for index, (side, key) in enumerate(zip(sides, keys, strict=True))
+    ]
     info("using geometry alone, from " + " and ".join(f"`{matrix.name}`" for matrix in matrices))
-    placed = []
-    for matrix, key in zip(matrices, keys, strict=True):
-        if key is None:
-            values = pca.own_components(_survey(matrix, n_sampled, rng), n_pcs or settings.n_components)
-        elif min(matrix.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING:
-            values = pca.own_components(survey(matrix, n_sampled, rng, as_is=True), WIDEST_EMBEDDING)
-        else:
-            values = _read(matrix, n_pcs)
-        placed.append(values)
-    return _normalised(placed, sides, "geometry")
+    return _normalised(_apart(matrices, keys, n_pcs, settings, rng), sides, "geometry")
 
 
-def _survey(matrix: Matrix, n_sampled: int, rng: np.random.Generator) -> Expression:
-    expression = survey(matrix, n_sampled, rng)
-    if expression.kind == "counts":
-        info(f"`{matrix.name}` looks like counts: using them normalised and on a log scale")
-    return expression
+def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
+    if sources.use_rep is not None:
+        raise ValueError("Pass `joint_rep` for one space that holds both sides, or `use_rep`, but not both.")
+    keys = checks.one_a_side(sources.joint_rep, len(sides), "joint_rep")
+    matrices = [Matrix.of_embedding(side, key, "joint_rep") for side, key in zip(sides, keys, strict=True)]
+    widths = [matrix.shape[1] for matrix in matrices]
+    if len(set(widths)) > 1:
+        raise ValueError(
+            f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
+        )
+    info(f"aligning in the joint embedding {sources.joint_rep!r}")
+    return _normalised([_read(own, sources.n_pcs) for own in matrices], sides, "joint_rep")
+
+
+def _tables(sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any) -> dict[int, Features]:
+    """Choose the measurements of each side that has no embedding: once for all batches of an object."""
+    chosen: dict[tuple[Any, ...], Features] = {}
+    tables = {}
+    for index, (side, key, layer) in enumerate(zip(sides, keys, layers, strict=True)):
+        if key in (None, "X"):
+            if (request := (side.argument, key, layer)) not in chosen:
+                chosen[request] = to_align(side, layer, use_raw if key is None else use_raw or False)
+            tables[index] = replace(chosen[request], matrix=replace(chosen[request].matrix, rows=side.rows))
+    return tables
+
+
+def _apart(
+    matrices: list[Matrix], keys: list[Any], n_pcs: int | None, settings: Settings, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Give each side its own PCA, or its embedding."""
+    n_sampled = max(CELLS_FITTED // len(matrices), 500)
+    placed: dict[int, np.ndarray] = {}
+    for as_is, count in ((False, n_pcs or settings.n_components), (True, WIDEST_EMBEDDING)):
+        reduced = [
+            index
+            for index, (own, key) in enumerate(zip(matrices, keys, strict=True))
+            if (
+                key is not None and min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
+                if as_is
+                else key is None
+            )
+        ]
+        expressions = _survey([matrices[index] for index in reduced], n_sampled, rng, as_is)
+        placed |= dict(zip(reduced, pca.own_components(expressions, count), strict=True))
+    return [placed[index] if index in placed else _read(own, n_pcs) for index, own in enumerate(matrices)]
+
+
+def _survey(
+    matrices: list[Matrix], n_sampled: int, rng: np.random.Generator, as_is: bool = False
+) -> list[Expression]:
+    expressions = survey(matrices, n_sampled, rng, as_is=as_is)
+    for line in dict.fromkeys(
+        f"`{own.matrix.name}` looks like {own.scale.description}: using "
+        + ("it as it is" if own.size_factors is None else "the log of 10,000 a cell")
+        for own in expressions
+    ):
+        info(line)
+    return expressions
 
 
 def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:
@@ -143,5 +185,5 @@ def _check_spread(side: Side, values: np.ndarray) -> None:
     if n_empty := len(side.rows) - len(values):
         warn(
             f"{n_empty} cells of {side.title} are all zero, or constant, on the features used, and are left "
-            "unmatched. `scanpy.pp.filter_cells(adata, min_genes=1)` removes empty cells."
+            "unmatched."
         )

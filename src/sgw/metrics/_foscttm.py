@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from sgw import _store
 from sgw._chunks import spans
 from sgw._input import checks
-from sgw._input.matrix import Matrix, dense
+from sgw._input.matrix import Matrix
 from sgw._progress import progress
 from sgw.tl._carry import row_normalised
 
@@ -82,10 +82,7 @@ def _points(end: _store.End, use_rep: str | None) -> np.ndarray:
     if use_rep is None:
         return end.points.astype(float)
     matrix = Matrix.of_embedding(end.side, use_rep, "use_rep")
-    points = np.empty(matrix.shape)
-    for tile, part in matrix.map(dense):
-        points[tile.cells, tile.columns] = part
-    return points
+    return matrix.read(np.arange(matrix.shape[1]), float)
 
 
 def _pairs(link: _store.Link, columns: list[str | None]) -> tuple[np.ndarray, np.ndarray]:

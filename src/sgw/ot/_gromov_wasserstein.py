@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sgw import _scalars
+from sgw._memory import require_memory
 from sgw._progress import progress
 from sgw._warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
@@ -16,6 +17,9 @@ from sgw.ot._problem import Problem
 from sgw.ot._repair import support_from_coupling
 from sgw.ot._results import GromovWassersteinResult
 from sgw.ot._vertex_cover import DEFAULT_N_COVERS, search_by_cover
+
+BYTES_A_DISTANCE, BYTES_A_PAIR = 24, 64
+MOST_STARTS = 100_000
 
 
 def supervised_gromov_wasserstein(
@@ -114,6 +118,10 @@ def supervised_gromov_wasserstein(
     eta, tol = _scalars.positive(eta, "eta", at_most=1), _scalars.positive(tol, "tol")
     max_iter, generator = _scalars.count(max_iter, "max_iter"), _scalars.generator(rng)
     n_starts = None if n_starts is None else _scalars.count(n_starts, "n_starts")
+    if n_starts is not None and n_starts > MOST_STARTS:
+        raise ValueError(
+            f"`n_starts` is {n_starts:,}; the limit is {MOST_STARTS:,}. A few hundred usually do."
+        )
     if search not in ("mass", "gvc"):
         raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
     if init is not None:
@@ -147,6 +155,12 @@ def _checked_problem(
     allowed: ArrayLike | None,
     cost: ArrayLike | None,
 ) -> Problem:
+    n, m = (max(getattr(own, "shape", ()), default=0) for own in (D1, D2))
+    require_memory(
+        BYTES_A_DISTANCE * (n * n + m * m) + BYTES_A_PAIR * n * m,
+        f"Matching {n:,} points with {m:,}",
+        "Solve on a few thousand landmarks, or call `sgw.tl.align`, which does so.",
+    )
     (D1, moved1), (D2, moved2) = _checks.distances(D1, "D1"), _checks.distances(D2, "D2")
     shape = len(D1), len(D2)
     a, b = _checks.masses(a, shape[0], "a"), _checks.masses(b, shape[1], "b")

@@ -8,12 +8,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from sgw import _scalars
+from sgw._memory import require_memory
 from sgw._progress import progress
 from sgw._warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
 from sgw.ot._dual import DualAscent
 from sgw.ot._pattern import Pattern
 from sgw.ot._results import TransportResult
+
+BYTES_A_DENSE_PAIR = 48
 
 
 def supervised_ot(
@@ -117,12 +120,19 @@ def supervised_ot(
 
 def _cost_matrix(cost: Any) -> Any:
     """Return a float array, or a CSR matrix of floats with sorted, distinct entries."""
+    if not sparse.issparse(cost) and getattr(cost, "ndim", 0) == 2:
+        shape = cost.shape
+        require_memory(
+            BYTES_A_DENSE_PAIR * shape[0] * shape[1],
+            f"A dense `cost` of {shape[0]:,} x {shape[1]:,}",
+            "Pass a sparse matrix that holds only each point's cheapest pairs.",
+        )
     matrix: Any = cost if sparse.issparse(cost) else _checks.real_array(cost, "cost")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"`cost` has shape {matrix.shape}. Pass a matrix with at least one row and column.")
     if not sparse.issparse(matrix):
         return _checks.costs(matrix, "cost")
-    matrix = matrix.tocsr()
+    matrix = (_with_stored_zeros(matrix) if matrix.format == "dia" else matrix).tocsr()
     if matrix.dtype not in (np.float32, np.float64):
         parts = (_checks.real_array(matrix.data, "cost"), matrix.indices, matrix.indptr)
         matrix = type(matrix)(parts, shape=matrix.shape)
@@ -131,6 +141,16 @@ def _cost_matrix(cost: Any) -> Any:
         matrix.sum_duplicates()
     _checks.costs(matrix.data, "cost")
     return matrix
+
+
+def _with_stored_zeros(diagonals: Any) -> Any:
+    """List the entries of a matrix of diagonals. SciPy would drop its zeros, which are the cheapest pairs."""
+    places = type(diagonals)(
+        (np.arange(1, diagonals.data.size + 1).reshape(diagonals.data.shape), diagonals.offsets),
+        diagonals.shape,
+    ).tocoo()
+    places.data = diagonals.data.ravel()[places.data - 1]
+    return places
 
 
 def _weights(costs: np.ndarray, epsilon: float | None, gamma: float | None) -> tuple[float, float]:

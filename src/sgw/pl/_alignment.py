@@ -177,9 +177,9 @@ def _explain(
     entries = {}
     names = dict.fromkeys([color] if isinstance(color, str) else filter(None, () if color is None else color))
     if colouring.scale is not None:
-        ax.figure.colorbar(
-            colouring.scale, ax=ax, label=", ".join(names), shrink=0.6, fraction=0.04, pad=0.04
-        )
+        bar = ax.figure.colorbar(colouring.scale, ax=ax, shrink=0.6, fraction=0.04, pad=0.04)
+        bar.set_label(", ".join(names))
+        _axes.as_typed(bar.ax.yaxis.label)
     elif colouring.palette and legend_loc == "on data":
         for panel, labels in zip(panels, colouring.values, strict=True):
             _label_on_data(ax, panel.points, labels)

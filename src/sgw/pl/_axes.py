@@ -9,6 +9,7 @@ import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
 
 RASTERISE_FROM = 5_000  # points; more would make a PDF slow to open
 LEGEND_ROWS = 18
@@ -34,11 +35,20 @@ def prepare(ax: Axes | None, size: tuple[float, float], projection: str = "2d") 
 
 
 def finish(ax: Axes, show: bool | None) -> Axes | None:
-    """Show the figure or return the axes, as scanpy does."""
+    """Keep the user's names from being read as math, then show the figure or return the axes."""
+    legend_texts = [] if (own := ax.get_legend()) is None else own.get_texts()
+    for text in (*ax.texts, *legend_texts, ax.xaxis.label, ax.yaxis.label):
+        as_typed(text)
     if sc.settings.autoshow if show is None else show:
         plt.show()
         return None
     return ax
+
+
+def as_typed(text: Text) -> None:
+    """Turn off math for a text that would be read as such. Others can still be set to math by the user."""
+    if "$" in text.get_text() or text.get_usetex():
+        text.set(parse_math=False, usetex=False)
 
 
 def dots(n_points: int, size: float | None = None) -> dict[str, Any]:
@@ -57,7 +67,19 @@ def legend(ax: Axes, colours: Mapping[str, Any], *, below: bool = False) -> None
         if below
         else {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(colours) // LEGEND_ROWS)}
     )
-    ax.legend(handles, list(colours), frameon=False, handletextpad=0.1, columnspacing=1, **place)
+    named_legend(ax, handles, list(colours), handletextpad=0.1, columnspacing=1, **place)
+
+
+def named_legend(ax: Axes, handles: list[Any], names: list[str], **style: Any) -> None:
+    """Draw a legend. Names are filled in afterwards, as Matplotlib skips those with a leading underscore."""
+    texts = ax.legend(handles, ["name"] * len(names), frameon=False, **style).get_texts()
+    for text, name in zip(texts, names, strict=True):
+        text.set_text(name)
+
+
+def legend_of(ax: Axes, artists: list[Any], **style: Any) -> None:
+    """Draw a legend of artists, by their labels."""
+    named_legend(ax, artists, [artist.get_label() for artist in artists], **style)
 
 
 def halo() -> list[Any]:

@@ -13,9 +13,10 @@ from matplotlib.colors import Normalize, to_hex, to_rgba, to_rgba_array
 from scanpy.plotting import palettes
 
 from sgw._input import checks
-from sgw._input.matrix import Matrix
+from sgw._input.colours import stored_colours
+from sgw._input.features import Features, gene_columns
+from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.sides import Side
-from sgw.tl._carry import holds_labels
 
 MATCHED, UNMATCHED, HIGHLIGHT, NO_VALUE = "#0072b2", "#c8c8c8", "#d55e00", "#37474f"
 LEAST_SATURATION = 0.1  # a greyer colour would read as "unmatched"
@@ -36,27 +37,14 @@ def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
     if name in side.adata.obs.columns:
         values = side.column(name, argument).reset_index(drop=True)
         return as_labels(values) if holds_labels(values) else values.astype("Float64").astype(float)
-    columns = np.flatnonzero(side.adata.var_names == name)
-    if len(columns) > 1:
-        raise ValueError(
-            f"`{argument}` names a feature that `{side.argument}` has twice. Call `var_names_make_unique()`."
-        )
-    return (
-        pd.Series(Matrix.of_features(side, None).read(columns)[:, 0], dtype=float) if len(columns) else None
-    )
-
-
-def as_labels(values: pd.Series) -> pd.Series:
-    """Return categories named by strings, so that a label is the same in whatever type a side holds it."""
-    labels = values.astype("category")
-    names = [label_name(category) for category in labels.cat.categories]
-    codes, distinct = pd.factorize(np.array(names, object))
-    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[labels.cat.codes], distinct))
-
-
-def label_name(category: Any) -> str:
-    """Spell a label. Integers with missing values reach us as floats."""
-    return str(int(category) if isinstance(category, float) and category.is_integer() else category)
+    # As in scanpy, `.raw` goes first.
+    if side.adata.raw is not None and name in side.adata.raw.var_names:
+        features = Features.of_raw(side)
+    elif name in side.adata.var_names:
+        features = Features.of(side, None)
+    else:
+        return None
+    return pd.Series(features.matrix.read(gene_columns(features, [name], argument))[:, 0], dtype=float)
 
 
 def colour_cells(sides: list[Side], color: Any) -> Colouring:
@@ -114,11 +102,7 @@ def _palette(sides: list[Side], names: list[Any], values: list[pd.Series]) -> di
 
 
 def _own_colours(side: Side, name: Any) -> dict[str, str]:
-    if name not in side.adata.obs.columns or f"{name}_colors" not in side.adata.uns:
-        return {}
-    categories = side.column(name, "color").astype("category").cat.categories
-    colours = map(to_hex, side.adata.uns[f"{name}_colors"])
-    return dict(zip(map(label_name, categories), colours, strict=False))
+    return {label_name(label): to_hex(colour) for label, colour in stored_colours(side.adata, name).items()}
 
 
 def spare_colours(taken: set[str]) -> Iterator[str]:

@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 
 from sgw import _store, get
 from sgw._input import checks
+from sgw._input.labels import as_labels
 from sgw._input.sides import Side
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours
 from sgw.pl._heatmap import heatmap
+from sgw.tl._fields import transferred_name
 
 MOST_GROUPS = 200
 
@@ -117,11 +119,14 @@ def transfer(
     """
     links, known = _store.load(source, target, key, ("source", "target")), obs if known is None else known
     rows = np.concatenate([link.second.side.rows for link in links])
-    side, added = Side(links[0].second.side.adata, rows, links[0].second.side.argument), f"{obs}_{key}"
+    side, added = (
+        Side(links[0].second.side.adata, rows, links[0].second.side.argument),
+        transferred_name(obs, key),
+    )
     given, truth = _read_both(side, added, obs, known)
     if given.dtype == "category":
         palette = _colours.label_palette([side, side], [added, known])
-        ax = _confusion(_colours.as_labels(_check_few(truth, "known")), given, palette, ax)
+        ax = _confusion(as_labels(_check_few(truth, "known")), given, palette, ax)
         ax.set(xlabel=f"transferred {obs}", ylabel=f"known {known}")
     else:
         ax = _scatter(truth.to_numpy(float), given.to_numpy(float), ax)
@@ -150,14 +155,14 @@ def _check_few(groups: pd.Series, argument: str) -> pd.Series:
     if (n_groups := groups.nunique()) > MOST_GROUPS:
         raise ValueError(
             f"`{argument}` has {n_groups:,} different values; a heatmap can show {MOST_GROUPS}. Pass a "
-            "column of groups, or bin it with `pandas.cut`."
+            "column of groups, or bin it with `pandas.cut(column, 10).astype(str)`."
         )
     return groups
 
 
 def _confusion(truth: pd.Series, given: pd.Series, palette: dict[str, str], ax: Axes | None) -> Any:
     known = truth.cat.remove_unused_categories().cat
-    offered = _colours.as_labels(_check_few(given, "obs")).cat.remove_unused_categories().cat
+    offered = as_labels(_check_few(given, "obs")).cat.remove_unused_categories().cat
     counts = np.zeros((len(known.categories), len(offered.categories) + 1))
     np.add.at(counts, (known.codes, offered.codes), 1)  # the code -1 of a missing label is the last column
     # Labels that both have come first and in one order, so that right answers form the diagonal.

@@ -48,18 +48,21 @@ def distances(
     samples = [_paired_distances(link) for link in links]
     ax, top = _axes.prepare(ax, SIZE), 1.05 * max(own.max(initial=0) for own in samples) or 1.0
     diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
+    bands = []
     for link, sample, colour in zip(links, samples, _batch_colours(links), strict=True):
         rho = float(link.params["rho"])
-        label, half = f"{link.second.name}: " * (len(links) > 1) + rf"$\rho$ = {rho:.2g}", min(rho, top)
+        label, half = f"{link.second.name}: " * (len(links) > 1) + f"rho = {rho:.2g}", min(rho, top)
         band = {"facecolor": (colour, 0.12 / len(links)), "edgecolor": colour, "linewidth": 0.8}
-        ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
+        bands.append(
+            ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
+        )
         ax.scatter(*sample.T, color=colour, alpha=0.5, gid="distances", **dots)
     if not any(map(len, samples)):
         _axes.note(ax, "fewer than two landmarks matched")
     second = links[0].second.name if len(links) == 1 else "the other batch"
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
     ax.set(xlabel=f"distance in {links[0].first.name}", ylabel=f"distance in {second}")
-    ax.legend(loc="upper left", frameon=False)
+    _axes.legend_of(ax, bands, loc="upper left")
     return _axes.finish(ax, show)
 
 
@@ -104,13 +107,13 @@ def convergence(
     >>> ax = sgw.pl.convergence(reference, query, show=False)
     """
     links = _store.load(adata1, adata2, key)
-    ax = _axes.prepare(ax, SIZE)
+    ax, lines = _axes.prepare(ax, SIZE), []
     for link, colour in zip(links, _batch_colours(links), strict=True):
         label = f"{link.second.name}: " * (len(links) > 1) + "not " * (not link.converged) + "converged"
-        ax.plot(np.arange(len(link.history)) + 1, link.history, ".-", color=colour, label=label)
+        lines += ax.plot(np.arange(len(link.history)) + 1, link.history, ".-", color=colour, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="step", ylabel="objective")
-    ax.legend(frameon=False)
+    _axes.legend_of(ax, lines)
     return _axes.finish(ax, show)
 
 
@@ -151,13 +154,14 @@ def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = 
             "`path` is not a table of masses. Pass what `sgw.tl.rho_path(adata1, adata2)` returns."
         )
     ax, batches = _axes.prepare(ax, SIZE), path.sort_values("rho").groupby("batch", observed=True)
+    lines = []
     for (batch, own), colour in zip(batches, _colours.spare_colours(set()), strict=False):
         for column, style in (("mass", "o-"), ("distortion", ".--")):
             label = f"{batch}: " * (batches.ngroups > 1) + column
-            ax.plot(own["rho"], own[column], style, color=colour, label=label)
-    ax.set(xscale="log", xlabel=r"$\rho$", ylabel="mass, distortion", ylim=(0, None))
+            lines += ax.plot(own["rho"], own[column], style, color=colour, label=label)
+    ax.set(xscale="log", xlabel="rho", ylabel="mass, distortion", ylim=(0, None))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.legend(frameon=False)
+    _axes.legend_of(ax, lines)
     return _axes.finish(ax, show)

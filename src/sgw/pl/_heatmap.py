@@ -33,6 +33,7 @@ def heatmap(
     for axis, names in zip((ax.yaxis, ax.xaxis), shares.axes, strict=True):
         axis.set_tick_params(length=6, width=min(9, 40 * step))
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
+            _axes.as_typed(tick.label1)
             tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED))
     for draw_line, positions in zip((ax.axhline, ax.axvline), dividers, strict=True):
         for position in positions:

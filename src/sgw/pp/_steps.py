@@ -4,15 +4,15 @@ from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
-from threadpoolctl import threadpool_limits
 
 from sgw import _store
+from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.cells import read_layouts
 from sgw._input.sides import whole
 from sgw._scalars import count, generator
 from sgw._settings import DEFAULTS
-from sgw.embedding.points import embed
+from sgw.embedding.points import Sources, embed
 from sgw.geometry.space import Space, build_space
 
 
@@ -118,7 +118,7 @@ def _space(
     checks.writable(adata, "adata")
     (checked,) = read_layouts(sides, *layout, None)
     n_pcs = None if n_pcs is None else count(n_pcs, "n_pcs")
-    with threadpool_limits(1, "blas"):
-        embedding = embed(sides, DEFAULTS, random, use_rep=use_rep, layer=layer, n_pcs=n_pcs)
+    with one_blas_thread():
+        embedding = embed(sides, Sources(use_rep=use_rep, layer=layer, n_pcs=n_pcs), DEFAULTS, random)
         usable = embedding.sides[0].usable
         return build_space(embedding.points[0], checked.among(usable), DEFAULTS, random), usable

@@ -6,15 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
-from threadpoolctl import threadpool_limits
 
 from sgw import _store
+from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.cells import read_layouts
+from sgw._input.objects import copied
 from sgw._input.sides import Side, read_sides
 from sgw._scalars import count, generator
 from sgw._settings import DEFAULTS, Settings
-from sgw.embedding.points import Embedding, embed
+from sgw.embedding.points import Embedding, Sources, embed
 from sgw.geometry.space import Space, build_space
 from sgw.matching.cover import CoverEvidence
 from sgw.matching.evidence import Evidence
@@ -39,6 +40,8 @@ def align(
     joint_rep: Keys = None,
     shared_features: bool = True,
     layer: Keys = None,
+    use_raw: bool | None = None,
+    gene_symbols: Keys = None,
     n_pcs: int | None = None,
     n_neighbors: int | None = None,
     downsample: Literal["geosketch", "mapper"] | None = "geosketch",
@@ -49,6 +52,7 @@ def align(
     overlap: Literal["auto", "full"] = "auto",
     rho: float | Literal["auto"] = "auto",
     labels: Keys = None,
+    missing_labels: str | float | Sequence[str | float] | None = None,
     pairs: Sequence[tuple[Cell, Cell]] | None = None,
     roots: Sequence[Cell] | None = None,
     solution: int = 0,
@@ -65,7 +69,7 @@ def align(
     Parameters
     ----------
     adata1, adata2
-        The data sets. `.X` may hold log-normalised values or counts, in memory, backed or as a Dask array.
+        The data sets. `.X` may hold counts or normalised values, in memory, backed or as a Dask array.
     batch_key
         Align the batches of `adata1`, named by this column of `.obs`, instead of two objects.
     reference
@@ -79,6 +83,11 @@ def align(
         `False` aligns each side's own PCA by geometry alone, even if the sides share features.
     layer
         Read this layer instead of `.X`.
+    use_raw
+        `True` reads `.raw`, and `False` reads `.X`. By default `.X` is read unless it has been scaled and
+        `.raw` or a layer of counts has not.
+    gene_symbols
+        The column of `.var` that names the features. By default, whichever names match best.
     n_pcs
         The number of principal components (by default 60 of shared features, 30 of a side's own), or of
         leading columns of an embedding (by default all).
@@ -104,6 +113,8 @@ def align(
     labels
         A column of `.obs` with labels known on both sides, for all cells or for a few. Labels on one side
         only are taken as its populations, each matched or left out whole.
+    missing_labels
+        Values of `labels` that stand for no label, besides the usual ones such as `"Unknown"` and -1.
     pairs
         Cells known to correspond, as `[(cell1, cell2), ...]`, by name or position.
     roots
@@ -153,23 +164,27 @@ def align(
     """
     sides = read_sides(adata1, adata2, batch_key, reference)
     objects = _destinations(sides, key_added, copy)
-    request = Request.read(sides, search, overlap, rho, solution, (pairs, roots, labels))
+    request = Request.read(sides, search, overlap, rho, solution, (pairs, roots, labels, missing_labels))
     layouts = read_layouts(sides, downsample, n_landmarks, n_neighbors, landmarks, geodesics)
     random, n_pcs = generator(rng), None if n_pcs is None else count(n_pcs, "n_pcs")
-    sources: dict[str, Any] = {"use_rep": use_rep, "joint_rep": joint_rep, "layer": layer, "n_pcs": n_pcs}
+    sources = Sources(use_rep, joint_rep, layer, use_raw, gene_symbols, n_pcs)
 
-    # Our own threads use the cores; one BLAS thread keeps the result the same for any number of them.
-    with threadpool_limits(1, "blas"):
-        embedding = embed(sides, _settings, random, shared_features=shared_features, **sources)
+    with one_blas_thread():
+        embedding = embed(sides, sources, _settings, random, shared_features=shared_features)
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
         spaces = [build_space(*own, _settings, random) for own in zip(embedding.points, layouts, strict=True)]
         matches = [
             _match(embedding, spaces, index, request, _settings, random) for index in range(1, len(sides))
         ]
     for side, found in zip(sides[1:], matches, strict=True):
-        report(sides[0], side, found, request)
+        report(sides[0], side, found, request, embedding)
 
-    keys = sources | {"labels": labels, "batch_key": batch_key, "geodesics": geodesics}
+    keys = vars(sources) | {
+        "missing_labels": checks.listed(missing_labels) or None,
+        "labels": labels,
+        "batch_key": batch_key,
+        "geodesics": geodesics,
+    }
     params = {name: _storable(value) for name, value in keys.items()} | {
         "mode": embedding.mode,
         "n_shared_features": embedding.n_shared_features,
@@ -181,7 +196,8 @@ def align(
         "solution": request.solution,
         "rng": int(rng) if isinstance(rng, Integral) and rng < 2**63 else None,
     }
-    targets = [_copied(adata) if copy else adata for adata in objects]
+    with _store.quietly():
+        targets = [copied(adata) if copy else adata for adata in objects]
     _store.write(sides, spaces, targets, _store.build_record(sides, spaces, matches, params), key_added)
     if not copy:
         return None
@@ -223,9 +239,4 @@ def _destinations(sides: list[Side], key_added: str, copy: bool) -> list[AnnData
 
 
 def _storable(value: Any) -> Any:
-    return [str(key or "") for key in value] if isinstance(value, list | tuple) else value
-
-
-def _copied(adata: AnnData) -> AnnData:
-    with _store.quietly():
-        return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    return ["" if key is None else str(key) for key in value] if isinstance(value, list | tuple) else value

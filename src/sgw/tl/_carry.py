@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-CLASSES_A_ROOT_OF_CELLS = 2  # whole numbers with more distinct values than this allows are quantities
-
 
 @dataclass(frozen=True)
 class Carrier:
@@ -54,12 +52,3 @@ def row_normalised(matrix: sparse.spmatrix) -> sparse.csr_matrix:
     matrix = sparse.csr_matrix(matrix, dtype=float, copy=True)
     matrix.data /= np.repeat(matrix.sum(axis=1).A1, np.diff(matrix.indptr))
     return matrix
-
-
-def holds_labels(values: pd.Series) -> bool:
-    """Tell labels from quantities. Integers with missing values reach us as floats."""
-    if not pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values):
-        return True
-    known = values.dropna()
-    whole = pd.api.types.is_integer_dtype(values) or (len(known) < len(values) and (known % 1 == 0).all())
-    return bool(whole and known.nunique() <= CLASSES_A_ROOT_OF_CELLS * np.sqrt(len(values)))

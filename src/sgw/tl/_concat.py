@@ -1,7 +1,7 @@
 """One object of two aligned ones."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import anndata as ad
 import numpy as np
@@ -10,6 +10,11 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.colours import stored_colours
+from sgw._input.matrix import Matrix
+from sgw._input.objects import table_in_memory
+from sgw._warnings import warn
+from sgw.tl._fields import storable_labels
 
 
 def concat(
@@ -40,8 +45,8 @@ def concat(
 
     Returns
     -------
-    A new object with the symmetric coupling in `.obsp["sgw_coupling"]`. Of `.obsm`, only what sgw placed in
-    a common space is kept, since embeddings made apart cannot be compared.
+    A new object with the symmetric coupling in `.obsp["sgw_coupling"]`. Layers and `.raw` that both have are
+    kept. Of `.obsm`, only what sgw placed in a common space is, since other embeddings cannot be compared.
 
     Examples
     --------
@@ -61,19 +66,29 @@ def concat(
         raise ValueError(f"`label` is {label!r}, which is already a column of `.obs`. Pass another name.")
 
     with _store.quietly():
-        parts = [adata.to_memory() if adata.isbacked else adata for adata in (adata1, adata2)]
-        if not parts[0].var_names.equals(parts[1].var_names) and any(
-            part.var_names.has_duplicates for part in parts
+        parts = _bare_parts(adata1, adata2, link)
+        for tables in (
+            [part.var for part in parts],
+            [part.raw.var for part in parts if part.raw is not None],
         ):
-            raise ValueError("The objects repeat feature names. Call `var_names_make_unique()` on both.")
-        clash = adata1.obs_names.isin(adata2.obs_names).any()
-        bare = [AnnData(part.X, part.obs[[]], part.var, layers=_named_layers(part)) for part in parts]
+            names = [table.index for table in tables]
+            if any(own.has_duplicates for own in names) and not names[0].equals(names[-1]):
+                raise ValueError(
+                    "The objects repeat feature names. Call `var_names_make_unique()` on both, before "
+                    "setting any `.raw`."
+                )
+        clash = parts[0].obs_names.isin(parts[1].obs_names).any()
         merged = ad.concat(
-            bare, join=join, merge="same", label=label, keys=keys, index_unique="-" if clash else None
+            parts,
+            join=join,
+            merge="same",
+            label=label,
+            keys=list(map(str, keys)),
+            index_unique="-" if clash else None,
         )
         for name in dict.fromkeys([*adata1.obs.columns, *adata2.obs.columns]):
             merged.obs[name] = _stacked_column(adata1, adata2, name)
-            if (palette := _palette(parts, merged.obs[name], name)) is not None:
+            if (palette := _palette(adata1, adata2, merged.obs[name], name)) is not None:
                 merged.uns[f"{name}_colors"] = palette
     joint = link.params.get("joint_rep")
     for name in (f"X_{key}", joint if isinstance(joint, str) else None):
@@ -83,35 +98,76 @@ def concat(
     return merged
 
 
-def _named_layers(adata: AnnData) -> dict[str, object]:
-    return {name: values for name, values in adata.layers.items() if name is not None}
+def _bare_parts(adata1: AnnData, adata2: AnnData, link: _store.Link) -> list[AnnData]:
+    """Return the matrices and features that `anndata.concat` can stack: those that both objects have."""
+    objects, aligned_layers = (adata1, adata2), link.params.get("layer", "")
+    matrices = [
+        adata.X if Matrix.has_x(end.side) else None
+        for adata, end in zip(objects, (link.first, link.second), strict=True)
+    ]
+    if (matrices[0] is None) != (matrices[1] is None):
+        lacking = int(matrices[1] is None)
+        position = lacking if link.as_aligned() is link else 1 - lacking
+        layer = aligned_layers if np.ndim(aligned_layers) == 0 else str(aligned_layers[position])
+        if layer and layer in objects[lacking].layers:
+            matrices[lacking] = objects[lacking].layers[layer]
+        else:
+            warn(f"`adata{lacking + 1}` has no `.X`, so the result has none.")
+            matrices = [None, None]
+    parts = []
+    for adata, matrix in zip(objects, matrices, strict=True):
+        layers = {name: _stackable(values) for name, values in adata.layers.items() if name is not None}
+        obs = pd.DataFrame(index=pd.Index(adata.obs_names))
+        parts.append(AnnData(_stackable(matrix), obs, table_in_memory(adata.var), layers=layers))
+        if adata1.raw is not None and adata2.raw is not None:
+            parts[-1].raw = AnnData(_stackable(adata.raw.X), obs, table_in_memory(adata.raw.var))
+    if (adata1.raw is None) != (adata2.raw is None):
+        warn("Only one object has a `.raw`, so the result has none.")
+    return parts
+
+
+def _stackable(matrix: Any) -> Any:
+    """Read a matrix that is backed by a file. A Dask array stays lazy."""
+    if hasattr(matrix, "to_memory"):
+        return matrix.to_memory()
+    return matrix[...] if hasattr(matrix, "file") else matrix
 
 
 def _stacked_column(
     adata1: AnnData, adata2: AnnData, name: str
 ) -> pd.api.extensions.ExtensionArray | np.ndarray:
     """Stack a column that either object may lack, in a type that can still be saved."""
-    columns = [
-        checks.column(adata, name, "obs", "adata")
-        if name in adata.obs.columns
-        else pd.Series(np.full(adata.n_obs, np.nan))
+    found = [
+        checks.column(adata, name, "obs", "adata") if name in adata.obs.columns else None
         for adata in (adata1, adata2)
     ]
-    if all(map(pd.api.types.is_bool_dtype, columns)) or all(column.dtype.kind in "iuf" for column in columns):
-        return pd.concat(columns).values
+    columns = [
+        pd.Series(np.full(adata.n_obs, np.nan)) if own is None else own
+        for adata, own in zip((adata1, adata2), found, strict=True)
+    ]
+    kinds = {own.dtype.kind for own in found if own is not None}
+    if kinds <= set("iuf") or all(own.dtype.kind == "b" for own in columns):
+        if all(isinstance(own.dtype, np.dtype) for own in columns):
+            return pd.concat(columns).to_numpy()
+        stacked = pd.concat([own.astype(object) for own in columns])
+        # Files hold nullable integers and booleans, but no nullable floats.
+        if "f" in kinds:
+            return stacked.astype("Float64").to_numpy(float, na_value=np.nan)
+        return stacked.astype("boolean" if kinds == {"b"} else "Int64").array
     categories = [category for column in columns for category in column.astype("category").cat.categories]
     values = pd.concat([column.astype(object) for column in columns])
     if len({type(category) for category in categories}) > 1:
         categories, values = list(map(str, categories)), values.map(str, na_action="ignore")
     ordered = all(getattr(column.dtype, "ordered", False) or column.isna().all() for column in columns)
-    return pd.Categorical(values, list(dict.fromkeys(categories)), ordered=ordered and bool(categories))
+    return storable_labels(
+        pd.Categorical(values, list(dict.fromkeys(categories)), ordered=ordered and bool(categories))
+    )
 
 
-def _palette(parts: list[AnnData], stacked: pd.Series, name: str) -> np.ndarray | None:
+def _palette(adata1: AnnData, adata2: AnnData, stacked: pd.Series, name: str) -> np.ndarray | None:
     """Return the objects' own colours for the stacked categories, if they give each a different one."""
-    colours: dict[object, str] = {}
-    for part in reversed(parts):
-        if f"{name}_colors" in part.uns and name in part.obs and part.obs[name].dtype == "category":
-            colours |= dict(zip(part.obs[name].cat.categories, part.uns[f"{name}_colors"], strict=False))
-    palette = [colours.get(category) for category in stacked.cat.categories] if colours else [None]
+    colours = stored_colours(adata2, name) | stored_colours(adata1, name)
+    if not colours or stacked.dtype != "category":
+        return None
+    palette = [colours.get(category) for category in stacked.cat.categories]
     return np.array(palette) if None not in palette and len(set(palette)) == len(palette) else None

@@ -2,9 +2,9 @@
 
 import numpy as np
 from anndata import AnnData
-from threadpoolctl import threadpool_limits
 
 from sgw import _store
+from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw.geometry.neighbors import by_rows, nearest
 from sgw.tl._carry import row_normalised
@@ -47,7 +47,7 @@ def integrate(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw
 
     reference = ends[0].points
     in_any = np.any([link.coupling.getnnz(axis=1) > 0 for link in links], axis=0)
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(link, reference) for link in links)]
 
     width = max(positions.shape[1] for positions, _ in blocks)

@@ -3,25 +3,20 @@
 from sgw._input.sides import Side
 from sgw._log import info
 from sgw._warnings import AmbiguityWarning, warn
+from sgw.embedding.points import Embedding
 from sgw.matching.loop import Match
 from sgw.tl._request import Request
 
 LEAST_OVERLAP_UNREMARKED = 0.05
 
 
-def report(first: Side, second: Side, found: Match, request: Request) -> None:
+def report(first: Side, second: Side, found: Match, request: Request, embedding: Embedding) -> None:
     """Log the outcome and give its warnings: before anything is written, as a warning may be an error."""
     overlap = [(found.cells.coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]
     outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
     info(f"{outcome} (rho = {found.rho:.2g})")
     if max(overlap) < LEAST_OVERLAP_UNREMARKED:
-        cure = (
-            "They seem to share no population. If they should, pass `labels` or `pairs` for a few known "
-            'cells, a batch-corrected `joint_rep`, or `overlap="full"`.'
-            if request.rho is None
-            else f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
-        )
-        warn(f"Next to nothing matched: {outcome}. {cure}")
+        warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(found, request, embedding)}")
     elif found.placement.is_unverified:
         warn(
             f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
@@ -35,3 +30,22 @@ def report(first: Side, second: Side, found: Match, request: Request) -> None:
             "`solution=1`.",
             AmbiguityWarning,
         )
+
+
+def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
+    was_proposed = any((own < 0.5).mean() > LEAST_OVERLAP_UNREMARKED for own in found.proposal.doubts)
+    if was_proposed and request.rho is not None and request.rho < found.proposal.rho:
+        return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+        return (
+            "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "
+            "no label in `missing_labels`."
+        )
+    if embedding.caveat is not None:
+        return f"The likeliest cause is that {embedding.caveat}."
+    if embedding.mode == "geometry":
+        return "Their shapes do not fit each other. Pass `labels` or `pairs` for a few known cells."
+    return (
+        "They seem to share no population. If they should, pass `labels` or `pairs` for a few known cells, a "
+        'batch-corrected `joint_rep`, or `overlap="full"`.'
+    )

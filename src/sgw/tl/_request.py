@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sgw._input.cells import read_classes, read_pairs, share_labels
+from sgw._input.cells import read_pairs
+from sgw._input.labels import read_classes, share_labels
 from sgw._input.sides import Side
 from sgw._scalars import positive
 from sgw.embedding.points import Embedding
@@ -34,9 +35,9 @@ class Request:
         overlap: Any,
         rho: Any,
         solution: Any,
-        known: tuple[Any, Any, Any],
+        known: tuple[Any, Any, Any, Any],
     ) -> Self:
-        """Check the arguments. `known` holds `pairs`, `roots` and `labels`."""
+        """Check the arguments. `known` holds `pairs`, `roots`, `labels` and `missing_labels`."""
         if not (isinstance(search, str) and search in ("mass", "gvc")):
             raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
         if not (isinstance(overlap, str) and overlap in ("auto", "full")):
@@ -55,7 +56,7 @@ class Request:
             None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
             int(solution),
             read_pairs(sides, *known[:2]),
-            read_classes(sides, known[2]),
+            read_classes(sides, *known[2:]),
         )
 
     def complete(self, layouts: list[Layout], embedding: Embedding) -> list[Layout]:

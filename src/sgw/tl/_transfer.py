@@ -1,25 +1,29 @@
 """Carry annotations, embeddings and expression across an alignment."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from anndata.utils import make_index_unique
 from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.colours import stored_colours
+from sgw._input.features import gene_columns, holding
+from sgw._input.labels import holds_labels
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._log import info
 from sgw._settings import DEFAULTS, Settings
 from sgw.geometry.neighbors import by_rows
-from sgw.tl._carry import Carrier, holds_labels, row_normalised
+from sgw.tl._carry import Carrier, row_normalised
 from sgw.tl._classify import fair_votes
+from sgw.tl._fields import Fields
 
 MOST_VALUES_CARRIED = 250_000_000
+MOST_CLASSES, MOST_PROBABILITIES = 2_000, 200_000_000
 
 Names = str | Sequence[str] | None
 
@@ -32,6 +36,7 @@ def transfer(
     obsm: Names = None,
     genes: Names = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
     method: Literal["auto", "vote", "mean"] = "auto",
     probabilities: bool = False,
     key: str = "sgw",
@@ -54,9 +59,11 @@ def transfer(
         Features of `source`.
     layer
         With `genes`, the layer to read instead of `.X`. Alone, a whole layer to carry, or `"X"`.
+    use_raw
+        Read `genes`, or `layer="X"`, from `.raw`. By default `genes` are if `.X` lacks one or is scaled.
     method
         How `obs` is combined. `"auto"` takes a vote that is fair to rare classes (see :doc:`/method`) of
-        categories, strings, booleans and integers with few distinct values, and a weighted mean of other
+        categories, strings, booleans and whole numbers with few distinct values, and a weighted mean of other
         numbers. `"vote"` counts the mass of a cell's matches and nothing else.
     probabilities
         Also write each class's share of the vote.
@@ -68,15 +75,17 @@ def transfer(
     `None`. `target` gains, for each name asked for:
 
     `.obs["{column}_sgw"]`, `.obs["{column}_sgw_confidence"]`
-        The value, and a confidence from 0 to 1. Categories keep their order and colours.
+        The value, and a confidence from 0 to 1. The categories that were given keep their order and colours.
     `.obsm["{column}_sgw_probabilities"]`
         A DataFrame with a column for each class.
     `.obs["{gene}_sgw"]`, `.obsm["{obsm key}_sgw"]`
         Weighted means.
     `.obsm["{layer}_sgw"]`
         A DataFrame of weighted means, with the source's features as columns; `"expression_sgw"` for `.X`.
+        .h5ad cannot hold a table of over 4,000 columns, so that is an array, and its columns are named in
+        `.uns["{layer}_sgw_columns"]`.
 
-    Files cannot hold a slash in a column's name, so there it becomes `|`.
+    Files cannot hold a slash or a backslash in a column's name, so there it becomes `|`.
 
     Examples
     --------
@@ -95,10 +104,10 @@ def transfer(
     if obs is None and obsm is None and genes is None and layer is None:
         raise ValueError("There is nothing to transfer. Pass `obs`, `obsm`, `genes` or `layer`.")
 
-    side, new_obs, new_obsm, colours = Side(source, np.arange(source.n_obs), "source"), {}, {}, {}
+    side, fields = Side(source, np.arange(source.n_obs), "source"), Fields(receiver, key)
     carrier = _carrier(links, None if target is not None else np.ones(source.n_obs, bool))
-    for name in _listed(obs):
-        values, added = side.column(name, "obs"), f"{name}_{key}"
+    for name in checks.listed(obs):
+        values = side.column(name, "obs")
         if values.isna().all():
             raise ValueError(
                 f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
@@ -107,32 +116,32 @@ def transfer(
         if method == "vote" or (method == "auto" and holds_labels(values)):
             info(f"transferring {name!r} by vote")
             labels = pd.Categorical(values)
+            if probabilities:
+                _check_classes(name, len(labels.categories), receiver.n_obs)
             plainly = method == "vote" or links[0].votes_plainly
             votes = own.votes(labels) if plainly else _fair_votes(links, labels, target is None, _settings)
-            new_obs[added], new_obs[f"{added}_confidence"] = own.winners(votes, labels)
-            colours[f"{added}_colors"] = source.uns.get(f"{name}_colors")
+            fields.add_labels(name, *own.winners(votes, labels), stored_colours(source, name))
             if probabilities:
-                new_obsm[f"{added}_probabilities"] = _probabilities(votes, labels, receiver)
+                fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
         else:
-            new_obs[added], new_obs[f"{added}_confidence"] = own.numbers(_as_numbers(values, name))
-    for name in _listed(obsm):
+            fields.add_numbers(name, *own.numbers(_as_numbers(values, name)))
+    for name in checks.listed(obsm):
         matrix = Matrix.of_embedding(side, checks.existing(name, source.obsm, "obsm", "source.obsm"), "obsm")
-        new_obsm[f"{name}_{key}"] = _means(carrier, matrix, np.arange(matrix.shape[1]))
-    if genes is not None or layer is not None:
-        matrix = Matrix.of_features(side, None if layer == "X" else layer)
-        columns = np.arange(source.n_vars) if genes is None else _gene_columns(source, _listed(genes))
-        table = _table(_means(carrier, matrix, columns), source.var_names[columns], receiver)
-        if genes is None:
-            new_obsm[f"{'expression' if layer == 'X' else layer}_{key}"] = table
-        else:
-            new_obs |= {f"{gene}_{key}": table[gene].to_numpy() for gene in table}
-    _write(receiver, new_obs, new_obsm, colours)
-
-
-def _listed(names: Any) -> list[Any]:
-    if names is None:
-        return []
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        fields.add_matrix(name, _means(carrier, matrix, np.arange(matrix.shape[1])))
+    if genes is not None:
+        table = holding(
+            side,
+            checks.listed(genes),
+            None if layer == "X" else layer,
+            False if layer == "X" and use_raw is None else use_raw,
+        )
+        columns = gene_columns(table, checks.listed(genes), "genes")
+        fields.add_columns(_means(carrier, table.matrix, columns), table.var.index[columns])
+    elif layer is not None:
+        table = holding(side, [], None if layer == "X" else layer, use_raw or False)
+        means = _means(carrier, table.matrix, np.arange(table.matrix.shape[1]))
+        fields.add_table("expression" if layer == "X" else layer, means, table.var.index)
+    fields.write()
 
 
 def _carrier(links: list[_store.Link], has_value: np.ndarray | None) -> Carrier:
@@ -188,18 +197,6 @@ def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
     return numbers
 
 
-def _gene_columns(source: AnnData, genes: list[str]) -> np.ndarray:
-    names = pd.Index(source.var_names)
-    for gene in set(genes) - set(names):
-        checks.existing(gene, names[: checks.KEYS_LISTED + 1], "genes", "source.var_names")
-    columns = np.flatnonzero(names.isin(genes))
-    if names[columns].has_duplicates:
-        raise ValueError(
-            "`genes` names a feature that `source` has twice. Call `source.var_names_make_unique()`."
-        )
-    return columns
-
-
 def _means(carrier: Carrier, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     if (n_values := max(carrier.weights.shape) * len(columns)) > MOST_VALUES_CARRIED:
         raise ValueError(
@@ -209,28 +206,15 @@ def _means(carrier: Carrier, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return carrier.mean(matrix.read(columns)).astype(np.float32)
 
 
-def _probabilities(votes: sparse.csr_matrix, labels: pd.Categorical, receiver: AnnData) -> pd.DataFrame:
+def _check_classes(name: str, n_classes: int, n_cells: int) -> None:
+    if n_classes > (most := min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)):
+        raise ValueError(
+            f"`probabilities`: `source.obs[{name!r}]` has {n_classes:,} different values; the limit is "
+            f"{most:,}. Pass `probabilities=False`, or see `sgw.get.matches` for single cells."
+        )
+
+
+def _probabilities(votes: sparse.csr_matrix) -> np.ndarray:
     shares = row_normalised(votes).toarray()
     shares[votes.getnnz(axis=1) == 0] = np.nan
-    return _table(shares, labels.categories, receiver)
-
-
-def _table(values: np.ndarray, names: Iterable[Any], receiver: AnnData) -> pd.DataFrame:
-    """Label the columns with names that .h5ad and .zarr can store."""
-    storable = [str(name).replace("/", "|") for name in names]
-    storable = [
-        f"'{name}'" if name in ("", ".", "..", "_index", receiver.obs_names.name) else name
-        for name in storable
-    ]
-    return pd.DataFrame(values, receiver.obs_names, make_index_unique(pd.Index(storable)))
-
-
-def _write(receiver: AnnData, obs: dict[str, Any], obsm: dict[str, Any], colours: dict[str, Any]) -> None:
-    with _store.editing(receiver):
-        for name, values in obs.items():
-            receiver.obs[name] = values
-        receiver.obsm.update(obsm)
-        for name, palette in colours.items():
-            receiver.uns.pop(name, None)
-            if palette is not None:
-                receiver.uns[name] = np.array(palette)
+    return shares

@@ -1,0 +1,35 @@
+"""The colours that an object gives its categories."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from anndata import AnnData
+from matplotlib.colors import is_color_like, to_hex
+
+from sgw._input import checks
+from sgw._input.objects import computed
+
+
+def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
+    """Return each category's colour as a string that Matplotlib knows, skipping what is no colour."""
+    if column not in adata.obs.columns or f"{column}_colors" not in adata.uns:
+        return {}
+    palette = computed(adata.uns[f"{column}_colors"])
+    categories = checks.column(adata, column, "color", "adata").astype("category").cat.categories
+    pairs = (
+        palette.items()
+        if isinstance(palette, Mapping)
+        else zip(categories, checks.listed(palette), strict=False)
+    )
+    colours = {category: _spelled(colour) for category, colour in pairs}
+    return {category: colour for category, colour in colours.items() if colour is not None}
+
+
+def _spelled(colour: Any) -> str | None:
+    from scanpy.plotting import _utils
+
+    colour = colour.decode() if isinstance(colour, bytes) else colour
+    if not isinstance(colour, str):
+        return to_hex(colour) if is_color_like(colour) else None
+    # scanpy also takes some of R's names.
+    return str(colour) if is_color_like(colour) else getattr(_utils, "additional_colors", {}).get(colour)

@@ -1,0 +1,111 @@
+"""Choose among an object's `.X`, its layers and its `.raw`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sgw._input import checks
+from sgw._input.matrix import Matrix
+from sgw._input.objects import table_in_memory
+from sgw._input.sides import Side
+from sgw._log import info
+
+CELLS_PEEKED = 200
+UNSCALED_LAYERS = "count", "umi", "raw", "log", "norm", "data"  # parts of their usual names, the best first
+
+
+@dataclass(frozen=True)
+class Features:
+    """A matrix of measurements, and the table that describes its columns."""
+
+    matrix: Matrix
+    var: pd.DataFrame
+    var_name: str  # what messages call the table
+
+    @classmethod
+    def of(cls, side: Side, layer: str | None) -> "Features":
+        """Return a layer or `.X`; failing that, `.raw` or the layer likeliest to hold unscaled values."""
+        if layer is None and not Matrix.has_x(side) and (other := next(_others(side), None)):
+            info(f"`{side.argument}.X` is empty: using `{other.matrix.name}`")
+            return other
+        return cls(Matrix.of_features(side, layer), table_in_memory(side.adata.var), f"{side.argument}.var")
+
+    @classmethod
+    def of_raw(cls, side: Side) -> Self:
+        """Return `.raw`."""
+        if side.adata.raw is None:
+            raise ValueError(f"`use_raw` is True, but `{side.argument}` has no `.raw`. Leave `use_raw` out.")
+        matrix = Matrix.checked(side.adata.raw.X, side, f"{side.argument}.raw.X")
+        return cls(matrix, table_in_memory(side.adata.raw.var), f"{side.argument}.raw.var")
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether many of the first cells' values are negative, as after scaling."""
+        values = self.matrix.data[:CELLS_PEEKED]
+        values = values.compute() if hasattr(values, "dask") else values
+        return bool(
+            ((values.data if sparse.issparse(values) else values) < 0).sum() > np.prod(values.shape) / 4
+        )
+
+
+def check_use_raw(use_raw: Any, layer: Any) -> None:
+    """Refuse anything but True, False or None, and `.raw` together with a layer."""
+    if use_raw is not None and not isinstance(use_raw, bool | np.bool_):
+        raise TypeError(f"`use_raw` is {use_raw!r}. Pass True, False or None.")
+    if use_raw and layer is not None:
+        raise ValueError("`.raw` has no layers. Pass `use_raw=True` or `layer`, but not both.")
+
+
+def to_align(side: Side, layer: str | None, use_raw: bool | None) -> Features:
+    """Return what was asked for or, by default, `.X` unless it is scaled and unscaled values are at hand."""
+    check_use_raw(use_raw, layer)
+    if use_raw:
+        return Features.of_raw(side)
+    features = Features.of(side, layer)
+    others = [] if layer is not None or use_raw is not None else list(_others(side))
+    if others and features.is_centred:
+        for other in others:
+            if not other.is_centred:
+                info(f"`{features.matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
+                return other
+    return features
+
+
+def _others(side: Side) -> Iterator[Features]:
+    if side.adata.raw is not None:
+        yield Features.of_raw(side)
+    names = [name for name in side.adata.layers if name is not None]
+    for name in dict.fromkeys(name for part in UNSCALED_LAYERS for name in names if part in name.lower()):
+        yield Features.of(side, name)
+
+
+def holding(side: Side, genes: list[Any], layer: str | None, use_raw: bool | None) -> Features:
+    """Return what was asked for or, by default, `.X` unless it is scaled or lacks a gene that `.raw` has."""
+    check_use_raw(use_raw, layer)
+    if use_raw is None and layer is None and side.adata.raw is not None:
+        raw = Features.of_raw(side)
+        if set(genes) <= set(raw.var.index) and (
+            not (set(genes) <= set(side.adata.var_names) and Matrix.has_x(side))
+            or Features.of(side, None).is_centred
+        ):
+            info(f"reading genes from `{raw.matrix.name}`")
+            return raw
+    return Features.of_raw(side) if use_raw else Features.of(side, layer)
+
+
+def gene_columns(features: Features, genes: list[Any], argument: str) -> np.ndarray:
+    """Return the sorted columns of features given by name."""
+    names = features.var.index
+    for gene in set(genes) - set(names):
+        checks.existing(gene, names[: checks.KEYS_LISTED + 1], argument, f"{features.var_name}_names")
+    columns = np.flatnonzero(names.isin(genes))
+    if names[columns].has_duplicates:
+        repeated = names[columns][names[columns].duplicated()][0]
+        raise ValueError(
+            f"`{argument}` names {repeated!r}, which `{features.var_name}` has twice. Rename one."
+        )
+    return columns

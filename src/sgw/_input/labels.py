@@ -1,0 +1,118 @@
+"""Known labels: their spelling, the placeholders for none, and the codes that all sides share."""
+
+import re
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sgw._input import checks
+from sgw._input.sides import Side
+from sgw._log import info
+from sgw._warnings import warn
+from sgw.geometry.layout import MOST_LANDMARKS
+
+PLACEHOLDER = re.compile(
+    r"|-|\?|-1|n/?a|<na>|nan|none|null|missing|no label|not (assigned|available|annotated)"
+    r"|un(known|assigned|labell?ed|annotated|classified|defined|determined|identified)"
+)
+LABELS_LISTED = 5
+CLASSES_A_ROOT_OF_CELLS = 2  # whole numbers with more distinct values than this allows are quantities
+
+
+def holds_labels(values: pd.Series) -> bool:
+    """Tell labels from quantities. Cluster numbers often reach us as floats."""
+    if not pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values):
+        return True
+    known = values.dropna()
+    return bool((known % 1 == 0).all() and known.nunique() <= CLASSES_A_ROOT_OF_CELLS * np.sqrt(len(values)))
+
+
+def label_name(category: Any) -> str:
+    """Spell a label, a whole number alike in any type."""
+    is_whole = isinstance(category, float | np.floating) and float(category).is_integer()
+    return str(int(category) if is_whole else category)
+
+
+def as_labels(values: pd.Series) -> pd.Series:
+    """Return categories named by strings, so that a label is the same in whatever type a side holds it."""
+    labels = values.astype("category")
+    names = [label_name(category) for category in labels.cat.categories]
+    codes, distinct = pd.factorize(np.array(names, object))
+    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[labels.cat.codes], distinct))
+
+
+def read_classes(sides: list[Side], labels: Any, missing_labels: Any) -> list[np.ndarray] | None:
+    """Return the known labels as codes that all sides share, -1 where missing. A side may have none."""
+    if labels is None:
+        if missing_labels is not None:
+            raise ValueError("`missing_labels` applies to `labels`. Pass `labels` too, or leave it out.")
+        return None
+    keys = checks.one_a_side(labels, len(sides), "labels")
+    if isinstance(labels, str) and any(labels in side.adata.obs.columns for side in sides):
+        keys = [labels if labels in side.adata.obs.columns else None for side in sides]
+    missing = set(map(label_name, checks.listed(missing_labels)))
+    columns = [_known(side, key, missing) for side, key in zip(sides, keys, strict=True)]
+    codes, names = pd.factorize(np.concatenate(columns))
+    if not 0 < len(names) <= MOST_LANDMARKS:
+        raise ValueError(
+            f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
+        )
+    classes = np.split(codes, np.cumsum([len(own) for own in columns])[:-1])
+    first, others = (set(names[own[own >= 0]]) for own in (classes[0], np.concatenate(classes[1:])))
+    if first and others:
+        _compare(first, others, sides)
+    return classes
+
+
+def share_labels(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two sides' codes have a label in common."""
+    return bool((np.intersect1d(first, second) >= 0).any())
+
+
+def _known(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
+    if key is None:
+        return np.full(len(side.rows), None)
+    labels = as_labels(side.column(key, "labels")).cat.remove_unused_categories()
+    unknown = [
+        name
+        for name in labels.cat.categories
+        if name in missing or PLACEHOLDER.fullmatch(name.strip().lower().replace("_", " "))
+    ]
+    if unknown:
+        info(f"in {side.title}, taking the labels {unknown} as missing")
+    return labels.cat.remove_categories(unknown).to_numpy(object)
+
+
+def _compare(first: set[str], others: set[str], sides: list[Side]) -> None:
+    """Refuse labels with none in common, and point out those that only one side has."""
+    if not first & others:
+        shown = " against ".join(str(sorted(own)[:LABELS_LISTED]) for own in (first, others))
+        raise ValueError(
+            f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
+        )
+    titles = sides[0].title, sides[1].title if len(sides) == 2 else "the other batches"
+    # A reference usually has types that nobody labelled in the query, so only its near misses are news.
+    lone = [(name, titles[1], _nearest(name, first, 0)) for name in sorted(others - first)]
+    lone += [
+        (name, titles[0], near)
+        for name in sorted(first - others)
+        if (near := _nearest(name, others & first, 0.9))
+    ]
+    if lone:
+        listed = "; ".join(
+            f"{name!r} only in {title} (nearest: {near!r})" for name, title, near in lone[:LABELS_LISTED]
+        )
+        warn(
+            f"`labels` has {listed}{'; and more' * (len(lone) > LABELS_LISTED)}. Such cells match no "
+            "cell with another label. Respell them if they are the same type, or list them in "
+            "`missing_labels` if they stand for no label."
+        )
+
+
+def _nearest(name: str, among: set[str], least_likeness: float) -> str | None:
+    spellings = {own.casefold(): own for own in sorted(among)}
+    return next(
+        (spellings[own] for own in get_close_matches(name.casefold(), spellings, 1, least_likeness)), None
+    )

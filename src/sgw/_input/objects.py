@@ -1,0 +1,36 @@
+"""Reach the parts of an object that may be backed by a file, or lazy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+
+def reopened(adata: AnnData) -> AnnData:
+    """Open a backed object's file if it was closed, as reading its `.X` does."""
+    if adata.isbacked and not adata.file.is_open:
+        adata.file.open()
+    return adata
+
+
+def table_in_memory(table: Any) -> pd.DataFrame:
+    """Return `.obs` or `.var` as a DataFrame."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def computed(value: Any) -> Any:
+    """Return an entry of `.uns` with its lazy arrays read. Dictionaries are new; arrays are not copied."""
+    if isinstance(value, Mapping):
+        return {name: computed(own) for name, own in value.items()}
+    return value.compute() if hasattr(value, "dask") else value
+
+
+def copied(adata: AnnData) -> AnnData:
+    """Copy an object, reading into memory what is backed by a file."""
+    if not (adata.isbacked or hasattr(adata.X, "to_memory") or hasattr(adata.X, "file")):
+        return adata.copy()
+    try:
+        return reopened(adata).to_memory(copy=True)
+    finally:
+        reopened(adata)  # `to_memory` closes the file

@@ -1,0 +1,108 @@
+"""Tell from a sample of cells how their values were normalised."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+LOG_BASES = np.e, 2.0, 10.0
+LARGEST_LOG_VALUE = 30
+LARGEST_TOTAL = 1.05e6  # nobody normalises to more than a million
+MANY_FEATURES = 100  # with fewer, a cell's total is signal and chance can look like a pattern
+ROWS_TESTED = 200
+
+Kind = Literal["linear", "log", "unknown", "centred"]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What values seem to be. "linear" and "log" ones can be turned back into abundances."""
+
+    kind: Kind
+    description: str
+    base: float | None = None  # of the logarithm, which was taken after adding 1
+    total: float | None = None  # of each cell's abundances, where logged cells all have the same
+    is_scaled: bool = False
+
+    def abundances(self, values: np.ndarray) -> np.ndarray:
+        """Undo the logarithm, if there is one."""
+        values = np.maximum(values, 0)
+        return values if self.base is None else np.expm1(np.minimum(values * np.log(self.base), 100))
+
+    def totals(self, values: Any) -> np.ndarray:
+        """Return the sum of each row's abundances."""
+        return with_values(values, self.abundances) @ np.ones(values.shape[1])
+
+
+def with_values(matrix: Any, change: Any) -> Any:
+    """Apply a function that keeps zeros to an array, or to the stored values of a CSR matrix."""
+    if not sparse.issparse(matrix):
+        return change(matrix)
+    return sparse.csr_matrix((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def recognise(sample: sparse.csr_matrix) -> Scale:
+    """Name the scale by what normalising leaves behind: equal totals, or the steps of single counts."""
+    values = sample.data
+    if values.min(initial=0) < 0:
+        scaled = _is_scaled(sample)
+        return Scale("centred", "scaled values or residuals" if scaled else "signed values", is_scaled=scaled)
+    largest, is_wide = values.max(initial=0), sample.shape[1] >= MANY_FEATURES
+    if largest > 1 and (values == np.round(values)).all():
+        return Scale("linear", "counts")
+    rows = sample[np.flatnonzero(sample.getnnz(axis=1))[:ROWS_TESTED]]
+    linear = Scale("linear", "abundances with no logarithm")
+    if not rows.nnz:
+        return Scale("unknown", "zeros")
+    if largest > LARGEST_LOG_VALUE:
+        has_zeros = sample.nnz < np.prod(sample.shape)
+        return linear if has_zeros or _has_long_tail(values) else Scale("unknown", "values on some log scale")
+
+    logs = [Scale("log", f"{_logarithm(base)} of counts", base) for base in LOG_BASES]
+    spread, best = min(((_spread(own.totals(rows)), own) for own in (*logs, linear)), key=lambda own: own[0])
+    if spread < (
+        0.02 if is_wide and best.base else 1e-3
+    ):  # filtering genes afterwards spreads totals a little
+        if best.base is None:
+            return linear
+        total = float(np.median(best.totals(rows)))
+        return Scale("log", f"{_logarithm(best.base)} of {total:,.0f} a cell", best.base, total)
+    misfit, best = min(((_off_steps(rows, own), own) for own in (*logs, linear)), key=lambda own: own[0])
+    if is_wide and misfit < 0.03:
+        return best
+    if largest <= 1 and _has_long_tail(values):  # so small that a logarithm would have changed nothing
+        return linear
+    base = 2.0 if np.median(logs[0].totals(rows)) > LARGEST_TOTAL else np.e
+    return Scale("unknown", "values on some log scale", base if is_wide else None)
+
+
+def _is_scaled(sample: sparse.csr_matrix) -> bool:
+    """Tell whether each feature has been centred, as by scaling, regressing out or taking residuals."""
+    if (sample.data < 0).sum() < np.prod(sample.shape) / 4:
+        return False
+    means, squares = (np.asarray(own.mean(axis=0)).ravel() for own in (sample, sample.power(2)))
+    return bool(np.median(means[squares > 0] ** 2 / squares[squares > 0]) < 0.15)
+
+
+def _logarithm(base: float) -> str:
+    return "the log" if base == np.e else f"log{base:.0f}"
+
+
+def _has_long_tail(values: np.ndarray) -> bool:
+    return bool(values.max() > 20 * values.mean())
+
+
+def _spread(totals: np.ndarray) -> float:
+    low, middle, high = np.quantile(totals, [0.1, 0.5, 0.9])
+    return max(float((high - low) / middle), 1e-5)  # less is rounding
+
+
+def _off_steps(rows: sparse.csr_matrix, scale: Scale) -> float:
+    """Return how far abundances lie from whole multiples of their cell's least; 0.25 by chance."""
+    abundances = scale.abundances(rows.data)
+    multiples = abundances / np.repeat(
+        np.minimum.reduceat(abundances, rows.indptr[:-1]), np.diff(rows.indptr)
+    )
+    multiples = multiples[(multiples > 1.01) & (multiples < 20)]
+    return float(np.abs(multiples - multiples.round()).mean()) if len(multiples) >= rows.shape[0] else 1.0
