@@ -56,7 +56,7 @@ def map_chunks(
 
         # In one graph, so that what every chunk depends on, such as the genes' means, is computed once.
         tasks = [dask.delayed(function, pure=False)(load(item)) for item in items]
-        yield from dask.compute(*tasks, **({"scheduler": "synchronous"} if _is_dask_task() else {}))
+        yield from dask.compute(*tasks, scheduler=dask.get if _is_dask_task() else None)
         return
     client = active_client()
     width = max(sum(client.nthreads().values()), 1) if client else n_threads()

@@ -113,6 +113,13 @@ def test_scaled_values_give_way_to_unscaled_ones(place, expected_plan, log):
         sgw.tl.align(*sides, use_raw=False, overlap="full")
 
 
+def test_sides_stay_alike_if_only_one_has_unscaled_values():
+    first, second = map(scaled, pair())
+    first.raw = pair()[0]
+    with pytest.warns(sgw.SgwWarning, match="`adata1.X` has been scaled"):
+        sgw.tl.align(first, second)
+
+
 def test_use_raw_reads_raw(expected_plan):
     first, second = pair()
     for adata in (first, second):

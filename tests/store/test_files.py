@@ -147,6 +147,14 @@ def test_concat_keeps_raw_and_takes_the_aligned_layer_for_a_missing_x():
     np.testing.assert_array_equal(both.raw.X[:200], second.raw.X)
 
 
+def test_concat_says_when_it_cannot_stack_the_features_that_were_aligned():
+    first, second = pair()
+    second.var["symbol"], second.var_names = second.var_names, [f"ENSG{column:011}" for column in range(80)]
+    sgw.tl.align(first, second)
+    with pytest.warns(sgw.SgwWarning, match="only 0 are in common"):
+        sgw.tl.concat(first, second)
+
+
 def test_genes_are_found_in_raw(aligned_pair):
     source, target = aligned_pair
     sgw.tl.transfer(source, target, genes=["Gene1", "Gene70"])

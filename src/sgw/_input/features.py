@@ -1,7 +1,7 @@
 """Choose among an object's `.X`, its layers and its `.raw`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +42,10 @@ class Features:
         matrix = Matrix.checked(side.adata.raw.X, side, f"{side.argument}.raw.X")
         return cls(matrix, table_in_memory(side.adata.raw.var), f"{side.argument}.raw.var")
 
+    def among(self, rows: np.ndarray) -> Self:
+        """Return the same features for other rows of the object."""
+        return replace(self, matrix=replace(self.matrix, rows=rows))
+
     @property
     def is_centred(self) -> bool:
         """Whether many of the first cells' values are negative, as after scaling."""
@@ -60,19 +64,12 @@ def check_use_raw(use_raw: Any, layer: Any) -> None:
         raise ValueError("`.raw` has no layers. Pass `use_raw=True` or `layer`, but not both.")
 
 
-def to_align(side: Side, layer: str | None, use_raw: bool | None) -> Features:
-    """Return what was asked for or, by default, `.X` unless it is scaled and unscaled values are at hand."""
-    check_use_raw(use_raw, layer)
-    if use_raw:
-        return Features.of_raw(side)
-    features = Features.of(side, layer)
-    others = [] if layer is not None or use_raw is not None else list(_others(side))
-    if others and features.is_centred:
-        for other in others:
-            if not other.is_centred:
-                info(f"`{features.matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
-                return other
-    return features
+def unscaled_instead(side: Side) -> Features | None:
+    """Return `.raw` or a layer if `.X` is scaled and that is not."""
+    others = list(_others(side))
+    if others and Matrix.has_x(side) and Features.of(side, None).is_centred:
+        return next((other for other in others if not other.is_centred), None)
+    return None
 
 
 def _others(side: Side) -> Iterator[Features]:

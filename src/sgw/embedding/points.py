@@ -8,7 +8,7 @@ import numpy as np
 from sgw._chunks import spans
 from sgw._input import checks
 from sgw._input.expression import Expression, survey
-from sgw._input.features import Features, to_align
+from sgw._input.features import Features, check_use_raw, unscaled_instead
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.sides import FEWEST_CELLS, Side
@@ -98,14 +98,25 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
 
 def _tables(sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any) -> dict[int, Features]:
     """Choose the measurements of each side that has no embedding: once for all batches of an object."""
-    chosen: dict[tuple[Any, ...], Features] = {}
-    tables = {}
-    for index, (side, key, layer) in enumerate(zip(sides, keys, layers, strict=True)):
-        if key in (None, "X"):
-            if (request := (side.argument, key, layer)) not in chosen:
-                chosen[request] = to_align(side, layer, use_raw if key is None else use_raw or False)
-            tables[index] = replace(chosen[request], matrix=replace(chosen[request].matrix, rows=side.rows))
-    return tables
+    check_use_raw(use_raw, next(filter(None, layers), None))
+    requests = {
+        index: (sides[index].argument, key, layers[index])
+        for index, key in enumerate(keys)
+        if key in (None, "X")
+    }
+    asked, unscaled = {}, {}
+    for request, index in {request: index for index, request in requests.items()}.items():
+        asked[request] = (
+            Features.of_raw(sides[index]) if use_raw else Features.of(sides[index], layers[index])
+        )
+        if use_raw is None and request[1:] == (None, None) and (other := unscaled_instead(sides[index])):
+            unscaled[request] = other
+    # Two sides that were treated alike compare better than one of each kind.
+    if unscaled and not any(own.is_centred for request, own in asked.items() if request not in unscaled):
+        for request, other in unscaled.items():
+            info(f"`{asked[request].matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
+        asked |= unscaled
+    return {index: asked[request].among(sides[index].rows) for index, request in requests.items()}
 
 
 def _apart(
@@ -113,17 +124,17 @@ def _apart(
 ) -> list[np.ndarray]:
     """Give each side its own PCA, or its embedding."""
     n_sampled = max(CELLS_FITTED // len(matrices), 500)
+    measured = [index for index, key in enumerate(keys) if key is None]
+    wide = [
+        index
+        for index, own in enumerate(matrices)
+        if index not in measured and min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
+    ]
     placed: dict[int, np.ndarray] = {}
-    for as_is, count in ((False, n_pcs or settings.n_components), (True, WIDEST_EMBEDDING)):
-        reduced = [
-            index
-            for index, (own, key) in enumerate(zip(matrices, keys, strict=True))
-            if (
-                key is not None and min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
-                if as_is
-                else key is None
-            )
-        ]
+    for reduced, as_is, count in (
+        (measured, False, n_pcs or settings.n_components),
+        (wide, True, WIDEST_EMBEDDING),
+    ):
         expressions = _survey([matrices[index] for index in reduced], n_sampled, rng, as_is)
         placed |= dict(zip(reduced, pca.own_components(expressions, count), strict=True))
     return [placed[index] if index in placed else _read(own, n_pcs) for index, own in enumerate(matrices)]

@@ -45,9 +45,9 @@ def alignment(
     basis
         A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
     color
-        A column of `.obs` or a feature, or one for each side. A label has one colour on all sides: that of
-        the first object that gives it one. Matched cells without a value are dark, as are those of a side
-        that lacks the key.
+        A column of `.obs` or a feature, from `.raw` if it is there, or one for each side. A label has one
+        colour on all sides: that of the first object that gives it one. Matched cells without a value are
+        dark, as are those of a side that lacks the key.
     level
         Draw the coupling of the cells, or that of the landmarks, whose areas show their weights.
     projection

@@ -90,6 +90,15 @@ def concat(
             merged.obs[name] = _stacked_column(adata1, adata2, name)
             if (palette := _palette(adata1, adata2, merged.obs[name], name)) is not None:
                 merged.uns[f"{name}_colors"] = palette
+    if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
+        merged.obs_names = merged.obs_names.rename(None)
+    if (n_common := len(parts[0].var_names.intersection(parts[1].var_names))) < link.params[
+        "n_shared_features"
+    ] / 2:
+        warn(
+            f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
+            "in common. To stack their features, give both the same `var_names` first."
+        )
     joint = link.params.get("joint_rep")
     for name in (f"X_{key}", joint if isinstance(joint, str) else None):
         if name in adata1.obsm and name in adata2.obsm:
