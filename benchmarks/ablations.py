@@ -13,7 +13,6 @@ IN_BOTH = {
 }
 WITH_FEATURES = IN_BOTH | {
     "metric not learned from the matches": {"residual_weight": 0},
-    "no metric": {"shrinkage": 1e6},
     "150 landmarks": {"n_landmarks": 150},
     "limit of strangeness not from the data": {"stranger_multiple": 1e6},
     "samples not sought": {"least_sample_effect": 1e6},
