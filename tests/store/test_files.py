@@ -124,16 +124,18 @@ def test_awkward_columns_can_be_carried_and_saved(aligned_pair, suffix, tmp_path
 
 
 @SUFFIXES
-@pytest.mark.parametrize("dtype", ["Int64", "UInt8", "boolean", "Float64", "string", bool, int])
-@pytest.mark.parametrize("other", [None, float])
-def test_concat_stacks_any_column_so_that_it_can_be_saved(aligned_pair, dtype, other, suffix, tmp_path):
+@pytest.mark.parametrize("other", [None, 0.5])
+def test_concat_stacks_any_column_so_that_it_can_be_saved(aligned_pair, other, suffix, tmp_path):
     first, second = aligned_pair
-    first.obs["age"] = pd.array([1, 0] * 100).astype(dtype)
-    if other:
-        second.obs["age"] = 0.5
-    ages = round_trip(sgw.tl.concat(first, second), tmp_path / f"both.{suffix}").obs["age"]
-    assert [str(age) in ("1", "1.0", "True") for age in ages[:2]] == [True, False]
-    assert ages[200:].isna().all() == (other is None)
+    dtypes = ["Int64", "UInt8", "boolean", "Float64", "string", "bool", "int"]
+    for dtype in dtypes:
+        first.obs[dtype] = pd.array([1, 0] * 100).astype(dtype)
+        if other:
+            second.obs[dtype] = other
+    saved = round_trip(sgw.tl.concat(first, second), tmp_path / f"both.{suffix}").obs
+    for dtype in dtypes:
+        assert [str(value) in ("1", "1.0", "True") for value in saved[dtype][:2]] == [True, False]
+        assert saved[dtype][200:].isna().all() == (other is None)
 
 
 def test_concat_keeps_raw_and_takes_the_aligned_layer_for_a_missing_x():
@@ -145,6 +147,14 @@ def test_concat_keeps_raw_and_takes_the_aligned_layer_for_a_missing_x():
     both = sgw.tl.concat(second, first)
     np.testing.assert_array_equal(both.X, np.roll(counts, 200, axis=0))
     np.testing.assert_array_equal(both.raw.X[:200], second.raw.X)
+
+
+def test_after_concat_transferred_labels_can_fill_in_their_source(aligned_pair):
+    first, second = aligned_pair
+    truth = second.obs.pop("kind")
+    sgw.tl.transfer(first, second, obs="kind")
+    obs = sgw.tl.concat(first, second).obs
+    assert obs["kind"].fillna(obs["kind_sgw"]).dropna().tolist() == [*first.obs["kind"], *truth[truth != "E"]]
 
 
 def test_concat_says_when_it_cannot_stack_the_features_that_were_aligned():

@@ -14,7 +14,7 @@ from sgw._input.colours import stored_colours
 from sgw._input.matrix import Matrix
 from sgw._input.objects import table_in_memory
 from sgw._warnings import warn
-from sgw.tl._fields import storable_labels
+from sgw.tl._fields import storable_labels, transferred_name
 
 
 def concat(
@@ -47,6 +47,7 @@ def concat(
     -------
     A new object with the symmetric coupling in `.obsp["sgw_coupling"]`. Layers and `.raw` that both have are
     kept. Of `.obsm`, only what sgw placed in a common space is, since other embeddings cannot be compared.
+    Transferred labels get all the categories of their source column, so that one can fill in the other.
 
     Examples
     --------
@@ -90,6 +91,7 @@ def concat(
             merged.obs[name] = _stacked_column(adata1, adata2, name)
             if (palette := _palette(adata1, adata2, merged.obs[name], name)) is not None:
                 merged.uns[f"{name}_colors"] = palette
+        _share_categories(merged, key)
     if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
         merged.obs_names = merged.obs_names.rename(None)
     if (n_common := len(parts[0].var_names.intersection(parts[1].var_names))) < link.params[
@@ -171,6 +173,18 @@ def _stacked_column(
     return storable_labels(
         pd.Categorical(values, list(dict.fromkeys(categories)), ordered=ordered and bool(categories))
     )
+
+
+def _share_categories(merged: AnnData, key: str) -> None:
+    """Give transferred labels the categories of their source, without which pandas cannot combine the two."""
+    labels = merged.obs.select_dtypes("category")
+    for name, source in labels.items():
+        added = transferred_name(name, key)
+        if added in labels and labels[added].cat.categories.isin(source.cat.categories).all():
+            merged.obs[added] = labels[added].cat.set_categories(source.cat.categories)
+            merged.uns.pop(f"{added}_colors", None)
+            if f"{name}_colors" in merged.uns:
+                merged.uns[f"{added}_colors"] = merged.uns[f"{name}_colors"].copy()
 
 
 def _palette(adata1: AnnData, adata2: AnnData, stacked: pd.Series, name: str) -> np.ndarray | None:
