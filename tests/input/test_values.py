@@ -91,7 +91,9 @@ def test_intensities_are_not_taken_for_sequencing(n_features):
 
 
 def scaled(adata):
-    return sc.pp.scale(logged(adata), copy=True)
+    adata = logged(adata)
+    sc.pp.scale(adata)
+    return adata
 
 
 @pytest.mark.parametrize("place", ["raw", "counts", "lognorm"])

@@ -170,7 +170,8 @@ def test_genes_are_found_in_raw(aligned_pair):
     sgw.tl.transfer(source, target, genes=["Gene1", "Gene70"])
     expected = target.obs[["Gene1_sgw", "Gene70_sgw"]].copy()
     source.raw = source.copy()
-    scaled = sc.pp.scale(source, copy=True)
+    scaled = source.copy()
+    sc.pp.scale(scaled)
     for own, options in ((source[:, :40], {}), (scaled, {}), (logged(source), {"use_raw": True})):
         sgw.tl.transfer(own, target, genes=["Gene1", "Gene70"], **options)
         pd.testing.assert_frame_equal(target.obs[expected.columns], expected)

@@ -90,5 +90,5 @@ def storable_labels(labels: pd.Categorical) -> pd.Categorical:
     """Spell out categories that files cannot hold, such as intervals, dates or a mixture of types."""
     categories = pd.Index(labels.categories.tolist(), tupleize_cols=False)
     if categories.dtype.kind not in "biuf":
-        categories = make_index_unique(pd.Index(list(map(str, categories)), dtype=object))
+        categories = make_index_unique(pd.Index(list(map(str, categories))))
     return pd.Categorical.from_codes(labels.codes, categories, ordered=labels.ordered)
