@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sgw._input import checks
 from sgw._input.matrix import Matrix
-from sgw._input.objects import table_in_memory
+from sgw._input.objects import computed, table_in_memory
 from sgw._input.sides import Side
 from sgw._log import info
 
@@ -49,8 +49,7 @@ class Features:
     @property
     def is_centred(self) -> bool:
         """Whether many of the first cells' values are negative, as after scaling."""
-        values = self.matrix.data[:CELLS_PEEKED]
-        values = values.compute() if hasattr(values, "dask") else values
+        values = computed(self.matrix.data[:CELLS_PEEKED])
         return bool(
             ((values.data if sparse.issparse(values) else values) < 0).sum() > np.prod(values.shape) / 4
         )

@@ -38,8 +38,7 @@ class Naming:
 def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
     """Return each side's columns of the features that all have. If too few, warn and return None."""
     if len({own.var_name for own in tables}) == 1:  # batches of one object
-        names = _given(tables[0], gene_symbols[0]).names
-        return [np.argsort(names.to_numpy(str), kind="stable")] * len(tables)
+        return [_by_name(_given(tables[0], gene_symbols[0]).names)] * len(tables)
     distinct = list(
         {own.var_name: (own, key) for own, key in zip(tables, gene_symbols, strict=True)}.values()
     )
@@ -53,13 +52,13 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
     own, other = first[0].names, second[0].names
     candidates = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
     if own.equals(other) and not _is_numbered(own):
-        return [np.argsort(own.to_numpy(str), kind="stable")] * 2
+        return [_by_name(own)] * 2
     loose = [[naming.loosened() for naming in side] for side in candidates]
     options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
     best = max(range(len(options)), key=lambda index: len(options[index][1][0]), default=None)
     if best is None or not _is_enough(*options[best]):
         if own.equals(other):
-            return [np.argsort(own.to_numpy(str), kind="stable")] * 2
+            return [_by_name(own)] * 2
         _warn_of_geometry(first[0], second[0])
         return None
 
@@ -97,6 +96,11 @@ def _namings(table: Features, key: str | None) -> Iterator[Naming]:
 
 def _as_text(names: pd.Index | pd.Series) -> pd.Index:
     return pd.Index(["" if pd.isna(name) else str(name) for name in names], dtype=object)
+
+
+def _by_name(names: pd.Index) -> np.ndarray:
+    """Return all columns in the order of their names, so that their stored order cannot matter."""
+    return np.argsort(names.to_numpy(str), kind="stable")
 
 
 def _is_numbered(names: pd.Index) -> bool:

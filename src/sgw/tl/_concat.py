@@ -94,9 +94,8 @@ def concat(
         _share_categories(merged, key)
     if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
         merged.obs_names = merged.obs_names.rename(None)
-    if (n_common := len(parts[0].var_names.intersection(parts[1].var_names))) < link.params[
-        "n_shared_features"
-    ] / 2:
+    n_common = len(parts[0].var_names.intersection(parts[1].var_names))
+    if n_common < link.params["n_shared_features"] / 2:
         warn(
             f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
             "in common. To stack their features, give both the same `var_names` first."
