@@ -1,5 +1,6 @@
 """Bring matrices of measurements to one log scale, and project them, in a few passes over their tiles."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -81,7 +82,7 @@ def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list
     normalised = []
     for own, sums in zip(expressions, totals, strict=True):
         if own.scale.total is not None:
-            is_usual = own.scale.base == np.e and np.isclose(own.scale.total, TARGET_SUM, rtol=0.02)
+            is_usual = own.scale.base == math.e and np.isclose(own.scale.total, TARGET_SUM, rtol=0.02)
             own = own if is_usual else own.times(TARGET_SUM / own.scale.total)
         elif own.scale.kind in ("linear", "log"):
             own = own.times(TARGET_SUM / np.where(sums > 0, sums, 1))

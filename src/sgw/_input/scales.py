@@ -1,12 +1,13 @@
 """Tell from a sample of cells how their values were normalised."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
-LOG_BASES = np.e, 2.0, 10.0
+LOG_BASES = math.e, 2.0, 10.0
 LARGEST_LOG_VALUE = 30
 LARGEST_TOTAL = 1.05e6  # nobody normalises to more than a million
 MANY_FEATURES = 100  # with fewer, a cell's total is signal and chance can look like a pattern
@@ -73,7 +74,7 @@ def recognise(sample: sparse.csr_matrix) -> Scale:
         return best
     if largest <= 1 and _has_long_tail(values):  # so small that a logarithm would have changed nothing
         return linear
-    base = 2.0 if np.median(logs[0].totals(rows)) > LARGEST_TOTAL else np.e
+    base = 2.0 if np.median(logs[0].totals(rows)) > LARGEST_TOTAL else math.e
     return Scale("unknown", "values on some log scale", base if is_wide else None)
 
 
@@ -86,7 +87,7 @@ def _is_scaled(sample: sparse.csr_matrix) -> bool:
 
 
 def _logarithm(base: float) -> str:
-    return "the log" if base == np.e else f"log{base:.0f}"
+    return "the log" if base == math.e else f"log{base:.0f}"
 
 
 def _has_long_tail(values: np.ndarray) -> bool:

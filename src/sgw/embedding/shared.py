@@ -1,5 +1,7 @@
 """Make the sides' shared features comparable: only those that all measured, and all at one depth."""
 
+import math
+
 import numpy as np
 
 from sgw._input.expression import Expression
@@ -46,7 +48,7 @@ def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> li
     ):
         return expressions
     # An unknown scale with another base is first brought to the natural one.
-    expressions = [own if own.scale.base in (None, np.e) else own.times(1.0) for own in expressions]
+    expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
     depths = np.array(
         [
             np.median(own.sample[:, chosen].expm1().sum(axis=1).A1)
