@@ -31,15 +31,20 @@ class Settings:
     least_sample_effect: float = 2.5  # in a cell's deviations; landmarks lie off their twins by less anyway
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
 
+    # A few labels
+    example_weight: float = 0.3  # of its labelled cells in a class's mean: keeps EM from wandering off
+    proportion_trust: float = 2.0  # the most, in log odds, that the other side's class sizes may tip a cell
+
     # Shape
     straight_share: float = 0.45  # tells apart clusters that the graph joins by chance
     hop_share: float = 0.7  # of an edge's length; hops reflect density, which assays tend to share
-    epsilon: float = 0.007  # the blur at which the search ends; less gets stuck, more merges neighbours
+    worst_misfit: float = 0.25  # of the way from a perfect fit to chance; beyond it, most fits are wrong
+    epsilon: float = 0.005  # the blur at which the search ends; less gets stuck, more merges neighbours
     overlap_penalty: float = 2.0  # any part fits better than the whole: omitting 15% must cut the loss by 28%
-    density_weight: float = 0.4  # tight populations tend to be tight on both sides
+    density_weight: float = 0.55  # tight populations tend to be tight on both sides
     tie_weight: float = 0.05  # known cells steer the descent without bending the shape
     different_from: float = 0.25  # in mean distances: cells moved this far have another counterpart
-    ambiguous_below: float = 1.18  # losses this close swap places from seed to seed
+    ambiguous_below: float = 1.25  # losses this close swap places from seed to seed
 
     # Cells
     cutoff: float = 3.0  # times the distance within which the cells around find their candidates

@@ -13,7 +13,7 @@ class ConvergenceWarning(SgwWarning):
 
 
 class AmbiguityWarning(SgwWarning):
-    """A clearly different alignment fits the data about as well as the one returned."""
+    """The data do not settle the alignment: a clearly different one fits about as well, or none fits."""
 
 
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:

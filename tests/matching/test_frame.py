@@ -70,5 +70,5 @@ def test_the_weighted_median_is_the_median_of_repeated_values(seed):
 
 def test_populations_weigh_the_same_whatever_their_size():
     kinds = np.repeat([0, 1, 2], [60, 20, 2])
-    weights = population_weights(np.eye(3)[kinds], DEFAULTS)
+    weights = population_weights(2.0 * (kinds[:, None] != kinds), DEFAULTS)
     np.testing.assert_allclose(np.bincount(kinds, weights), 1 / 3, atol=0.06)

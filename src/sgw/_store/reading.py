@@ -148,7 +148,7 @@ class Link:
 
     @property
     def ambiguous(self) -> bool:
-        """Whether a clearly different alignment fitted about as well."""
+        """Whether a clearly different alignment fitted about as well, or none fitted."""
         return bool(self.first.record["ambiguous"])
 
     @property

@@ -87,7 +87,7 @@ def _pair_record(
     record = {
         "version": FORMAT_VERSION,
         "params": {**params, **resolved},
-        "ambiguous": placement.rivals.is_ambiguous,
+        "ambiguous": match.is_ambiguous,
         "converged": bool(match.landmarks.converged and match.cells.converged),
         "mass": float(coupling.sum()),
         "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),

@@ -16,7 +16,8 @@ from sgw._log import info
 from sgw._settings import Settings
 from sgw._warnings import warn
 from sgw.embedding import pca
-from sgw.embedding.shared import at_one_depth, measured_by_all, warn_of_scales
+from sgw.embedding.shared import DEPTHS_ALIKE, at_one_depth, measured_by_all, warn_of_scales
+from sgw.geometry.views import FEWEST_FOR_ANGLES, unit_rows
 
 WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
 CELLS_FITTED = 6_000  # over all sides
@@ -137,7 +138,23 @@ def _apart(
     ):
         expressions = _survey([matrices[index] for index in reduced], n_sampled, rng, as_is)
         placed |= dict(zip(reduced, pca.own_components(expressions, count), strict=True))
-    return [placed[index] if index in placed else _read(own, n_pcs) for index, own in enumerate(matrices)]
+    return [
+        placed[index] if index in placed else _without_depth(_read(own, n_pcs), own.name)
+        for index, own in enumerate(matrices)
+    ]
+
+
+def _without_depth(points: np.ndarray, name: str) -> np.ndarray:
+    """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do."""
+    if points.shape[1] < FEWEST_FOR_ANGLES:
+        return points
+    some = points[:: len(points) // 20_000 + 1].astype(float)
+    some /= np.abs(some).max() or 1
+    short, long = np.quantile(some @ some.mean(axis=0), [0.05, 0.95])
+    if not 0 < DEPTHS_ALIKE * short < long:
+        return points
+    info(f"the rows of `{name}` differ in depth: scaled each to unit length")
+    return unit_rows(points / np.abs(points).max())
 
 
 def _survey(

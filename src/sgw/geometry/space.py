@@ -58,6 +58,10 @@ class Space:
             profiles = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
         else:
             profiles = self.layout.geodesics[self.sample].astype(float)
+        return self.with_unit_mean(profiles)
+
+    def with_unit_mean(self, profiles: np.ndarray) -> np.ndarray:
+        """Scale distances of sample x landmarks so that they are 1 between average cells."""
         return profiles / (self.weights @ means_by_label(profiles, self.members[self.sample]) @ self.weights)
 
     @cached_property

@@ -25,7 +25,7 @@ class Rivals:
 
     loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))
     differences: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    is_ambiguous: bool = False
+    is_close: bool = False  # whether another fits about as well
     agreements: list[np.ndarray] | None = None  # for each landmark, how far they put it in the same place
 
 
@@ -36,6 +36,7 @@ class Placement:
     joint: list[np.ndarray]
     follows_density: bool  # whether to fill every cell, for want of anything but density to go by
     rivals: Rivals = field(default_factory=Rivals)
+    chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
     frame: Frame | None = None
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     is_unverified: bool = False  # there was no second population to test the match against

@@ -51,7 +51,7 @@ def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
     return scatter + (settings.shrinkage * np.trace(scatter) / len(scatter) + 1e-12) * np.eye(len(scatter))
 
 
-def noise_scatter(spaces: tuple[Space, Space], settings: Settings) -> np.ndarray:
+def noise_scatter(spaces: tuple[Space, ...], settings: Settings) -> np.ndarray:
     """Return how cells vary within a population: the scatter about their neighbours' mean."""
     offsets = np.vstack([space.points[space.sample] - space.denoised for space in spaces])
     return shrunk(offsets.T @ offsets / len(offsets), settings)

@@ -25,6 +25,12 @@ class Match:
     cells: Recovery
     novelties: list[np.ndarray]  # for each cell, from 0 to 1
     certainties: list[np.ndarray]
+    is_near_chance: bool
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether it is not to be relied on: another alignment fits as well, or none fits."""
+        return self.placement.rivals.is_close or self.is_near_chance
 
 
 def match(
@@ -51,15 +57,27 @@ def match(
     novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
     overlapping = [full_overlap | (own < 0.5) for own in novelties]
     cells = recover(spaces, placement, overlapping, priors, settings, full_overlap)
-    certainties = []
+    certainties, flukes = [], []
     for side, space in enumerate(spaces):
-        agreement = (
-            1 if placement.rivals.agreements is None else space.to_cells(placement.rivals.agreements[side])
-        )
-        certainties.append(np.clip(agreement * (1 - novelties[side] * (not full_overlap)), 0, 1))
-        left_out = cells.coupling.getnnz(axis=1 - side) == 0
+        left_out, agreements = cells.coupling.getnnz(axis=1 - side) == 0, placement.rivals.agreements
+        flukes.append(_fluke(space, side, placement.chance, priors))
+        certainty = (1 - flukes[side]) * (1 - novelties[side] * (not full_overlap))
+        certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
+        certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
         novelties[side] = np.maximum(novelties[side], 0.5 * left_out, dtype=np.float32)
-    return Match(proposal, bound, landmarks, placement, cells, novelties, certainties)
+        flukes[side] = flukes[side][~left_out]
+    is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
+    return Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
+
+
+def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray:
+    """Return how likely each cell's match is an accident: by the fit, unless a label or pair decides."""
+    paired = np.isin(np.arange(len(space.landmarks)), space.members[priors.pairs[:, side]])
+    flukes = chance * space.to_cells(space.diffuse(1.0 * paired) < space.weights)
+    if priors.classes is None:
+        return flukes
+    doubts = 0 if priors.sureness is None else 1 - priors.sureness[side]
+    return np.where(priors.classes[side] >= 0, doubts, flukes)
 
 
 def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Turn what the user knows of cells into knowledge of landmarks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from sgw._settings import Settings
-from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.geodesics import shortest_paths
+from sgw.geometry.neighbors import means_by_label, squared_distances
 from sgw.geometry.space import Space
 
 
@@ -16,6 +17,12 @@ class Priors:
 
     pairs: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
     classes: tuple[np.ndarray, np.ndarray] | None = None
+    roots: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))  # one pair of rows, or none
+    sureness: tuple[np.ndarray, np.ndarray] | None = None  # of each cell's class, where some were inferred
+
+    def with_roots_paired(self) -> Self:
+        """Take the roots for cells that correspond."""
+        return replace(self, pairs=np.vstack([self.pairs, self.roots]), roots=self.roots[:0])
 
 
 @dataclass(frozen=True)
@@ -24,12 +31,14 @@ class Hints:
 
     ties: np.ndarray  # a column for each known pair or shared label: where its cells lie, summing to 1
     classes: np.ndarray  # a column for each label: its probability, or a row of zeros where unknown
+    ages: np.ndarray  # a column if there is a root: the distance from it along the graph
 
     def merged(self, shares: np.ndarray) -> Self:
         """Return the hints of the groups that `Sketch.merged` made."""
         classes = shares @ self.classes
         total = classes.sum(axis=1, keepdims=True)
-        return type(self)((shares > 0) @ self.ties, classes * (total > 0.5) / np.maximum(total, 0.5))
+        classes *= (total > 0.5) / np.maximum(total, 0.5)
+        return type(self)((shares > 0) @ self.ties, classes, shares @ self.ages)
 
 
 def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) -> tuple[Hints, Hints]:
@@ -38,14 +47,24 @@ def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) 
     n_classes = max(codes.max() for codes in classes) + 1
     shared = np.intersect1d(*classes)
     hints = []
-    for space, cells, codes in zip((first, second), priors.pairs.T, classes, strict=True):
+    for space, cells, codes, roots in zip(
+        (first, second), priors.pairs.T, classes, priors.roots.T, strict=True
+    ):
         counts = np.zeros((len(space.landmarks), n_classes))
         np.add.at(counts, (space.members[codes >= 0], codes[codes >= 0]), 1)
         ties = np.hstack(
             [np.arange(len(counts))[:, None] == space.members[cells], counts[:, shared[shared >= 0]]]
         )
-        hints.append(Hints(ties / ties.sum(axis=0), _class_probabilities(space, counts, settings)))
+        probabilities = _class_probabilities(space, counts, settings)
+        hints.append(Hints(ties / ties.sum(axis=0), probabilities, _ages(space, roots)))
     return hints[0], hints[1]
+
+
+def _ages(space: Space, roots: np.ndarray) -> np.ndarray:
+    if not len(roots):
+        return np.zeros((len(space.landmarks), 0))
+    paths = shortest_paths(space.neighbors[roots, 0], space.graph.astype(float))
+    return means_by_label(paths, space.members[space.sample])
 
 
 def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -> np.ndarray:

@@ -63,10 +63,19 @@ class LandmarkProblem:
         (rows, columns), (other_rows, other_columns) = pairs.nonzero(), against.nonzero()
         return np.abs(self.D1[np.ix_(rows, other_rows)] - self.D2[np.ix_(columns, other_columns)]).max(axis=1)
 
-    def tolerant_rho(self) -> float:
-        """Return the least rho that nine proposed matches in ten obey with nearly all the others."""
+    def tolerant_rho(self, known: np.ndarray | bool = False) -> float:
+        """Return the least rho that nine proposed matches in ten obey with nearly all the others.
+
+        Known pairs overrule shape, so there is room for each landmark's strongest that is known.
+        """
         worst = np.quantile(self.distortions(self.start), 0.99, axis=1)
-        return max(float(np.quantile(worst, 0.9)), LEAST_RHO)
+        strongest = (self.start > 0) & (
+            self.start >= np.minimum.outer(self.start.max(axis=1), self.start.max(axis=0))
+        )
+        needed = (
+            self.worst_distortions(strongest & known, strongest).max() if (strongest & known).any() else 0
+        )
+        return max(float(np.quantile(worst, 0.9)), float(needed), LEAST_RHO)
 
 
 def within_weights(plan: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import sparse
 from sgw._settings import Settings
 from sgw.geometry.neighbors import by_rows, nearest
 from sgw.geometry.space import Space
+from sgw.geometry.views import unit_rows
 from sgw.matching.evidence import Placement
 from sgw.matching.priors import Priors
 from sgw.ot import supervised_ot
@@ -16,6 +17,7 @@ N_CANDIDATES = 15
 SHARPNESS = 2.0
 LARGEST_COST = 20.0
 LEAST_CAPACITY = 0.02
+CLASS_DIMENSIONS, CLASS_GAP = 24, 3.0  # the gap is in spreads of the joint space
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,12 @@ def recover(
     shape = len(overlapping[0]), len(overlapping[1])
     if not (overlapping[0].any() and overlapping[1].any()):
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
+    joint = placement.joint if priors.sureness is None else _apart_by_class(placement.joint, priors)
     reach = np.inf if full_overlap else settings.cutoff
     (forward, cutoff1), (backward, cutoff2) = (
         _affinities(
             space,
-            placement.joint[::turn],
+            joint[::turn],
             overlapping[::turn],
             priors.classes and priors.classes[::turn],
             reach,
@@ -68,6 +71,16 @@ def recover(
     coupling = sparse.csr_matrix(result.coupling, copy=True)
     coupling.eliminate_zeros()
     return Recovery(coupling, (cutoff1 + cutoff2) / 2, result.converged)
+
+
+def _apart_by_class(joint: list[np.ndarray], priors: Priors) -> list[np.ndarray]:
+    """Add columns that part the classes, so that a cell finds its own even if shape put it among another."""
+    assert priors.classes is not None
+    n_classes = max(own.max() for own in priors.classes) + 1
+    codes = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, CLASS_DIMENSIONS)))
+    codes = unit_rows(np.linalg.qr(codes)[0]) * CLASS_GAP * np.linalg.norm(joint[0].std(axis=0))
+    codes = np.vstack([codes, 0 * codes[:1]]).astype(np.float32)  # the last is for cells with no class
+    return [np.hstack([own, codes[classes]]) for own, classes in zip(joint, priors.classes, strict=True)]
 
 
 def _affinities(

@@ -18,8 +18,11 @@ def sample_offsets(
     It moves onto the twin if unrelated populations lie off their own twins in the same direction.
     """
     offsets = space.diffuse(positions[squares.argmin(axis=0)[squares.argmin(axis=1)]] - positions)
-    twins, weights = positions + offsets, population_weights(positions, settings)
-    apart = np.minimum(squared_distances(positions, positions), squared_distances(twins, twins))
+    twins, at_home = positions + offsets, squared_distances(positions, positions)
+    weights, apart = (
+        population_weights(at_home, settings),
+        np.minimum(at_home, squared_distances(twins, twins)),
+    )
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
     reach = settings.population_width * (weights @ apart @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
     say = weights * (1 - np.exp(-((apart / reach[:, None]) ** 2)))

@@ -26,7 +26,7 @@ class Comparison:
     @cached_property
     def weights(self) -> list[np.ndarray]:
         """For each side's landmarks, weights by which each population counts about the same."""
-        return [population_weights(own, self.settings) for own in self.positions]
+        return [population_weights(squared_distances(own, own), self.settings) for own in self.positions]
 
     @cached_property
     def spreads(self) -> list[float]:
@@ -66,7 +66,8 @@ class Comparison:
         if np.sqrt(first[rows] * second[columns]).min() < limit:
             return True
         first, second = self.positions[0][rows], self.positions[1][columns]
-        explained = _covariance(first, second, population_weights(first, self.settings))
+        weights = population_weights(squared_distances(first, first), self.settings)
+        explained = _covariance(first, second, weights)
         return explained >= self.settings.least_explained * max(min(self.spreads), self.noise)
 
     def _held_out(self, side: int) -> np.ndarray:
@@ -93,11 +94,12 @@ class Comparison:
         return np.maximum(np.exp(logs) - LOG_OFFSET, 0)
 
 
-def population_weights(positions: np.ndarray, settings: Settings) -> np.ndarray:
-    """Weigh landmarks so that each population counts about the same, whatever its size."""
-    squares = squared_distances(positions, positions)
+def population_weights(
+    squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Weigh landmarks, given their squared distances, so that each population counts about the same."""
     width = settings.population_width * np.quantile(squares, 0.9) + 1e-12
-    weights = 1 / np.exp(-squares / width).sum(axis=1)
+    weights = sizes / (np.exp(-squares / width) * sizes).sum(axis=1)
     return weights / weights.sum()
 
 

@@ -20,6 +20,7 @@ from sgw.geometry.space import Space, build_space
 from sgw.matching.cover import CoverEvidence
 from sgw.matching.evidence import Evidence
 from sgw.matching.features import FeatureEvidence
+from sgw.matching.inference import with_inferred_labels
 from sgw.matching.loop import Match, match
 from sgw.matching.priors import hints_from
 from sgw.matching.shape.evidence import ShapeEvidence
@@ -150,7 +151,7 @@ def align(
     Warns
     -----
     sgw.AmbiguityWarning
-        If a clearly different alignment fits about as well.
+        If a clearly different alignment fits about as well, or the fit is little better than chance.
     sgw.SgwWarning
         If next to nothing matched, or the input had to be interpreted.
 
@@ -214,6 +215,8 @@ def _match(
 ) -> Match:
     """Run the loop on the first side and another, with the evidence that they offer."""
     pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
+    by_shape = embedding.mode == "geometry" and request.search == "mass"
+    priors = with_inferred_labels(priors, pair, settings) if by_shape else priors.with_roots_paired()
     hints, full_overlap = hints_from(priors, *pair, settings), request.full_overlap
     features = (
         None if embedding.mode == "geometry" else FeatureEvidence.of(pair, hints, settings, full_overlap)

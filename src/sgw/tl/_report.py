@@ -22,7 +22,13 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
             f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
             "be told from a difference in cell type. They were matched; check that they are the same type."
         )
-    if (rivals := found.placement.rivals).is_ambiguous and request.solution == 0:
+    if found.is_near_chance:
+        warn(
+            f"The alignment of {first.title} and {second.title} is not to be trusted, so confidences are low. "
+            + _what_would_settle_it(request, embedding),
+            AmbiguityWarning,
+        )
+    elif (rivals := found.placement.rivals).is_close and request.solution == 0:
         warn(
             f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has "
             f"only {rivals.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle "
@@ -30,6 +36,18 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
             "`solution=1`.",
             AmbiguityWarning,
         )
+
+
+def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
+    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+        return (
+            "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
+            "pass `links` between features."
+        )
+    return (
+        "Their shapes fit each other little better than unrelated ones do. Pass `links` between features, "
+        "`labels` for a few cells of each type, or `pairs` of cells known to correspond."
+    )
 
 
 def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:

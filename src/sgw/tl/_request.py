@@ -24,7 +24,8 @@ class Request:
     full_overlap: bool
     rho: float | None  # None leaves it to the evidence
     solution: int
-    pairs: list[np.ndarray]  # for each side after the first
+    pairs: list[np.ndarray]  # for each side after the first; the roots, if any, are the last
+    has_roots: bool
     classes: list[np.ndarray] | None  # for each side
 
     @classmethod
@@ -56,6 +57,7 @@ class Request:
             None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
             int(solution),
             read_pairs(sides, *known[:2]),
+            known[1] is not None,
             read_classes(sides, *known[2:]),
         )
 
@@ -87,6 +89,7 @@ class Request:
         pairs = np.column_stack(
             [np.searchsorted(own, cells) for cells, own in zip(pairs.T, usable, strict=True)]
         )
+        pairs, roots = np.split(pairs, [len(pairs) - self.has_roots])
         if self.classes is None or min(self.classes[0].max(), self.classes[index].max()) < 0:
-            return Priors(pairs)
-        return Priors(pairs, (self.classes[0][usable[0]], self.classes[index][usable[1]]))
+            return Priors(pairs, roots=roots)
+        return Priors(pairs, (self.classes[0][usable[0]], self.classes[index][usable[1]]), roots)

@@ -7,14 +7,17 @@ import numpy as np
 from sgw._settings import Settings
 from sgw.geometry.profiles import by_profiles
 from sgw.geometry.space import Space
-from sgw.matching.evidence import Placement, Proposal, Rivals, graded
-from sgw.matching.priors import Hints, forbidden
+from sgw.geometry.views import profiles_in, views_of
+from sgw.matching.evidence import Placement, Proposal, graded
+from sgw.matching.priors import Hints, forbidden, vouched
 from sgw.matching.problem import LandmarkProblem, common_scale, within_weights
 from sgw.matching.shape.level import Level
-from sgw.matching.shape.search import search
-from sgw.matching.shape.sketch import Sketch
+from sgw.matching.shape.search import N_GROUPS, search
+from sgw.matching.shape.sketch import Sketch, grouped
+from sgw.matching.shape.solutions import Solutions
 
 TAIL = 0.01  # of the largest entry in its row and in its column: an entropic plan has no true zeros
+NEGLIGIBLE_LOSS = 0.007  # with its penalties; no other view need be tried for a fit so close
 
 
 class ShapeEvidence:
@@ -29,19 +32,28 @@ class ShapeEvidence:
         chosen: int,
         rng: np.random.Generator,
     ) -> None:
-        self.spaces, self.chosen = spaces, chosen
-        self.landmarks = Level.of_landmarks((Sketch.of(spaces[0]), Sketch.of(spaces[1])), hints, settings)
-        self.solutions = search(self.landmarks, full_overlap, rng)
-        if chosen >= len(self.solutions.plans):
+        groupings = [[grouped(space, count, rng) for space in spaces] for count in N_GROUPS]
+        profiles, levels, candidates = {}, {}, []
+        for view in views_of(spaces):
+            first, second = profiles[view] = [profiles_in(space, view) for space in spaces]
+            sketches = Sketch.of(spaces[0], first), Sketch.of(spaces[1], second)
+            levels[view] = Level.of_landmarks(view, sketches, hints, settings)
+            candidates += search([levels[view].merged(*shares) for shares in groupings], full_overlap, rng)
+            if min(own.score for own in candidates) < np.log(NEGLIGIBLE_LOSS):
+                break
+        solutions = Solutions.among(candidates)
+        if chosen >= len(solutions.found):
             raise ValueError(
-                f"`solution` is {chosen}, but the search found {len(self.solutions.plans)}, numbered from 0. "
+                f"`solution` is {chosen}, but the search found {len(solutions.found)}, numbered from 0. "
                 "See `sgw.get.solutions` for them."
             )
+        self.spaces, self.solution, self.rivals = spaces, solutions.found[chosen], solutions.rivals(chosen)
+        self.landmarks, self.profiles = levels[self.solution.level.view], profiles[self.solution.level.view]
 
     @cached_property
     def _proposal(self) -> Proposal:
-        landmarks, overlap = self.landmarks, self.solutions.overlaps[self.chosen]
-        coarse = self.solutions.level.split(self.solutions.plans[[self.chosen]])
+        landmarks, overlap = self.landmarks, self.solution.overlap
+        coarse = landmarks.taken_from(self.solution.level, self.solution.plan[None])
         plan = landmarks.refit(coarse, overlap[None])[0].astype(float)
         plan[forbidden(*landmarks.hints, landmarks.settings)] = 0
         doubts = []
@@ -59,7 +71,9 @@ class ShapeEvidence:
         scale = common_scale(first.distances, second.distances, plan)
         D1, D2 = first.separations() / np.sqrt(scale), second.separations() * np.sqrt(scale)
         problem = LandmarkProblem(D1, D2, plan, np.zeros(plan.shape))
-        return Proposal(problem, problem.tolerant_rho(), scale, doubts)
+        sure = vouched(landmarks.hints)
+        doubts = [own * ~known for own, known in zip(doubts, sure, strict=True)]
+        return Proposal(problem, problem.tolerant_rho(np.outer(*sure)), scale, doubts)
 
     def propose(self) -> Proposal:
         """Refine the chosen solution from groups to landmarks."""
@@ -70,12 +84,6 @@ class ShapeEvidence:
 
     def place(self, plan: np.ndarray) -> Placement:
         """Describe each cell by its distances to the coupled landmarks."""
-        root, solutions, chosen = np.sqrt(self._proposal.scale), self.solutions, self.chosen
-        distances = [self.spaces[0].profiles / root, self.spaces[1].profiles * root]
-        rivals = Rivals(
-            solutions.loss_ratios,
-            solutions.differences(chosen),
-            solutions.is_ambiguous(chosen),
-            solutions.certainties(chosen),
-        )
-        return Placement(by_profiles(self.spaces, distances, plan), follows_density=True, rivals=rivals)
+        root = np.sqrt(self._proposal.scale)
+        joint = by_profiles(self.spaces, [self.profiles[0] / root, self.profiles[1] * root], plan)
+        return Placement(joint, follows_density=True, rivals=self.rivals, chance=self.solution.chance)

@@ -1,11 +1,11 @@
 """Partial entropic Gromov-Wasserstein with a free scale, from many starts at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-FIRST_EPSILON, COOLING = 0.05, 0.8
-N_STEPS, N_SCALINGS = 30, 6
+FIRST_EPSILON, COOLING = 0.02, 0.8  # more blur at the start would make every start end alike
+N_SCALINGS = 6
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,25 @@ class RelaxedProblem:
         """Return each plan's mean squared distortion, relative to its mean squared distance."""
         return (self.gradient(plans) * plans).sum(axis=(1, 2))
 
-    def descend(self, costs: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    def floor(self, plans: np.ndarray) -> np.ndarray:
+        """Return the loss that each plan's blur alone accounts for, as if each side met its own copy.
+
+        There and back through a plan matches a side with itself, at twice the blur.
+        """
+        rows, columns = plans.sum(axis=2, keepdims=True), plans.sum(axis=1, keepdims=True)
+        turned = plans.transpose(0, 2, 1)
+        first = replace(self, D2=self.D1).loss(plans / (columns + 1e-20) @ turned)
+        return (first + replace(self, D1=self.D2).loss(turned @ (plans / (rows + 1e-20)))) / 4
+
+    def chance(self, plans: np.ndarray) -> np.ndarray:
+        """Return the loss of matching the same cells at random."""
+        return self.loss(plans.sum(axis=2, keepdims=True) * plans.sum(axis=1, keepdims=True))
+
+    def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         """Descend from first costs to plans that use the given share of each side."""
         overlaps = overlaps.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
-        for step in range(N_STEPS):
+        for step in range(n_steps):
             epsilon = max(self.epsilon, FIRST_EPSILON * COOLING**step)
             plans = self._project(costs + self.linear_cost, overlaps, epsilon, f, g)
             costs = self.gradient(plans)

@@ -1,81 +1,53 @@
-"""Match two data sets by their shapes alone, and say which other matchings fit too."""
+"""Find the matchings of two shapes that fit best, as one view sees them."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from sgw.matching.evidence import graded
 from sgw.matching.shape.level import Level
 
-N_COARSE_GROUPS, N_FINE_GROUPS = 64, 150
-N_STARTS = 112
-MOST_SOLUTIONS = 5
-# The shares of the two sides that may have a counterpart. Starts are spread over the first few.
-OVERLAPS = np.array(
-    [(1, 1), (0.85, 1), (1, 0.85), (0.7, 1), (1, 0.7), (0.85, 0.85), (0.7, 0.7), (0.55, 1), (1, 0.55)]
-)
-STARTING_OVERLAPS = [0, 0, 1, 2, 3, 4, 5]
-OVERLAPS_REFINED = 3
+N_GROUPS = 32, 64, 150  # to scout, to choose the overlap, and to judge
+N_STARTS, N_SCOUTING_STEPS = 640, 8
+N_SCOUTED, N_LEADERS = 24, 5
+# The shares of the two sides that may have a counterpart.
+OVERLAPS = np.array(list(product((1, 0.85, 0.7, 0.55), repeat=2)))[:-1]
+OVERLAPS_REFINED = 2
 
 
 @dataclass(frozen=True)
-class Solutions:
-    """Clearly different matchings, best first."""
+class Candidate:
+    """A matching at the finest level of the search."""
 
-    plans: np.ndarray  # at `level`
-    overlaps: np.ndarray
-    loss_ratios: np.ndarray  # the loss, with its penalties, over the best one's
     level: Level
+    plan: np.ndarray
+    overlap: np.ndarray
+    score: float  # less is better
 
-    def is_ambiguous(self, chosen: int) -> bool:
-        """Tell whether another solution fits about as well as the chosen one, or better."""
-        others = np.delete(self.loss_ratios, chosen)
-        return bool((others < self.level.settings.ambiguous_below * self.loss_ratios[chosen]).any())
-
-    def differences(self, chosen: int) -> np.ndarray:
-        """Return how far each solution moves the cells from where the chosen one puts them."""
-        return self.level.differences(self.plans[chosen], self.plans)
-
-    def certainties(self, chosen: int) -> list[np.ndarray]:
-        """Return, for each side's landmarks, the share of belief in solutions that put it where this does."""
-        settings = self.level.settings
-        belief = self.loss_ratios ** (-1 / np.log(settings.ambiguous_below))
-        return [
-            (belief / belief.sum()) @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
-            for move, shares in zip(
-                self.level.moves(self.plans[chosen], self.plans), self.level.shares, strict=True
-            )
-        ]
+    @property
+    def chance(self) -> float:
+        """From 0 to 1; from a half on, it fits no better than shapes do that have nothing in common."""
+        return float(graded(np.array(self.level.misfit(self.plan) / self.level.settings.worst_misfit)))
 
 
-def search(landmarks: Level, full_overlap: bool, rng: np.random.Generator) -> Solutions:
-    """Descend from many starts, refit the best few at every overlap, and judge those at a finer level."""
-    candidates = OVERLAPS[:1] if full_overlap else OVERLAPS
-    fine = landmarks.coarser(N_FINE_GROUPS, rng)
-    coarse = fine.coarser(N_COARSE_GROUPS, rng)
+def search(levels: list[Level], full_overlap: bool, rng: np.random.Generator) -> list[Candidate]:
+    """Scout from many starts, refit the best few at every overlap, and judge those at a finer level.
 
-    overlaps = candidates[np.resize(STARTING_OVERLAPS, N_STARTS) % len(candidates)]
-    plans = coarse.descend(coarse.random_costs(N_STARTS, rng), overlaps)
-    leaders = plans[_clearly_different(coarse, plans, coarse.scores(plans, overlaps))]
+    Few starts lead to a partial overlap, so there are many, each short and coarse.
+    """
+    (rough, coarse, fine), choices = levels, OVERLAPS[:1] if full_overlap else OVERLAPS
+    overlaps = choices[np.arange(N_STARTS) % len(choices)]
+    plans = rough.descend(rough.random_costs(N_STARTS, rng), overlaps, N_SCOUTING_STEPS)
+    kept = rough.clearly_different(plans, rough.scores(plans, overlaps), N_SCOUTED)
 
-    overlaps = np.tile(candidates, (len(leaders), 1))
-    plans = coarse.refit(np.repeat(leaders, len(candidates), axis=0), overlaps)
+    plans, overlaps = coarse.refit(coarse.taken_from(rough, plans[kept]), overlaps[kept]), overlaps[kept]
+    leaders = plans[coarse.clearly_different(plans, coarse.scores(plans, overlaps), N_LEADERS)]
+
+    overlaps = np.tile(choices, (len(leaders), 1))
+    plans = coarse.refit(np.repeat(leaders, len(choices), axis=0), overlaps)
     ranks = coarse.scores(plans, overlaps).reshape(len(leaders), -1).argsort(axis=1).argsort(axis=1)
-    finalists = ranks.ravel() < OVERLAPS_REFINED
+    kept = np.flatnonzero(ranks < OVERLAPS_REFINED).tolist()
 
-    overlaps = overlaps[finalists]
-    plans = fine.refit(coarse.split(plans[finalists]), overlaps)
-    scores = fine.scores(plans, overlaps)
-    kept = _clearly_different(fine, plans, scores)
-    ratios = np.exp(np.minimum(scores[kept] - scores[kept[0]], 50))
-    return Solutions(plans[kept].astype(float), overlaps[kept], ratios, fine)
-
-
-def _clearly_different(level: Level, plans: np.ndarray, scores: np.ndarray) -> list[int]:
-    """List the best plan, then the best that differs clearly from it, and so on."""
-    remaining, kept = np.argsort(scores, kind="stable"), list[int]()
-    while len(remaining) and len(kept) < MOST_SOLUTIONS:
-        kept.append(int(remaining[0]))
-        remaining = remaining[1:][
-            level.differences(plans[kept[-1]], plans[remaining[1:]]) > level.settings.different_from
-        ]
-    return kept
+    plans, overlaps = fine.refit(fine.taken_from(coarse, plans[kept]), overlaps[kept]), overlaps[kept]
+    return [Candidate(fine, *own) for own in zip(plans, overlaps, fine.scores(plans, overlaps), strict=True)]

@@ -1,0 +1,42 @@
+"""Compare the matchings that were found: with each other, and with chance."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sgw.matching.evidence import Rivals
+from sgw.matching.shape.search import Candidate
+
+MOST_SOLUTIONS = 5
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """Clearly different matchings, best first."""
+
+    found: list[Candidate]
+    loss_ratios: np.ndarray  # the loss, with its penalties, over the best one's
+
+    @classmethod
+    def among(cls, candidates: list[Candidate]) -> Self:
+        """Keep the best candidate, and the best of those that differ clearly."""
+        scores, plans = (
+            np.array([own.score for own in candidates]),
+            np.array([own.plan for own in candidates]),
+        )
+        kept = candidates[scores.argmin()].level.clearly_different(plans, scores, MOST_SOLUTIONS)
+        return cls([candidates[index] for index in kept], np.exp(np.minimum(scores[kept] - scores.min(), 50)))
+
+    def rivals(self, chosen: int) -> Rivals:
+        """Judge one solution against the others."""
+        level, plan = self.found[chosen].level, self.found[chosen].plan
+        plans, settings = np.array([own.plan for own in self.found]), level.settings
+        belief = self.loss_ratios ** (-1 / np.log(settings.ambiguous_below))
+        agreements = [
+            (belief / belief.sum()) @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
+            for move, shares in zip(level.moves(plan, plans), level.shares, strict=True)
+        ]
+        others = np.delete(self.loss_ratios, chosen)
+        is_close = bool((others < settings.ambiguous_below * self.loss_ratios[chosen]).any())
+        return Rivals(self.loss_ratios, level.differences(plan, plans), is_close, agreements)
