@@ -90,12 +90,12 @@ def test_label_accuracy_credits_only_the_rightly_unmatched(pair):
 @pytest.mark.parametrize("step", [1, 3])
 def test_distortion_of_the_remaining_landmarks(pair, step):
     first, second = pair[0][::step], pair[1]
-    (link,) = _store.load(first, second, "sgw")
-    rows, columns = np.nonzero(link.landmark_coupling * (link.first.landmarks >= 0)[:, None])
-    masses = link.landmark_coupling[rows, columns]
-    changes = link.problem.D1[np.ix_(rows, rows)] - link.problem.D2[np.ix_(columns, columns)]
+    (pairing,) = _store.load(first, second, "sgw")
+    rows, columns = np.nonzero(pairing.landmark_coupling * (pairing.first.landmarks >= 0)[:, None])
+    masses = pairing.landmark_coupling[rows, columns]
+    changes = pairing.problem.D1[np.ix_(rows, rows)] - pairing.problem.D2[np.ix_(columns, columns)]
     expected = np.sqrt(np.average(changes**2, weights=np.outer(masses, masses)))
-    assert 0 < expected < link.params["rho"]
+    assert 0 < expected < pairing.params["rho"]
     assert sgw.metrics.distortion(first, second) == pytest.approx(expected, rel=1e-5)
     assert sgw.metrics.distortion(second, first) == pytest.approx(expected, rel=1e-5)
 
@@ -106,8 +106,8 @@ def test_when_nothing_is_matched(pair):
     assert sgw.metrics.foscttm(reference, query, pair_by="barcode") == 0.5
     expected = (query.obs["cell_type"] == "CD19+ B").mean()
     assert sgw.metrics.label_accuracy(reference, query, labels="cell_type") == pytest.approx(expected)
-    link = _store.load(reference, query, "sgw")[0]
-    others = np.setdiff1d(np.arange(query.n_obs), link.second.landmarks)
+    pairing = _store.load(reference, query, "sgw")[0]
+    others = np.setdiff1d(np.arange(query.n_obs), pairing.second.landmarks)
     assert np.isnan(sgw.metrics.distortion(reference, query[others]))
 
 

@@ -64,13 +64,15 @@ def test_lines_join_strongest_matches_after_sorting_and_subsetting(cuts):
 
 def test_landmark_lines_are_in_the_landmark_coupling(cuts):
     objects = cuts[0][::-2], cuts[1]
-    (link,) = _store.load(*objects, "sgw")
+    (pairing,) = _store.load(*objects, "sgw")
     ax = sgw.pl.alignment(*objects, level="landmarks")
     rows, columns = line_ends(ax, objects)
-    first, second = link.first.landmarks.tolist(), link.second.landmarks.tolist()
+    first, second = pairing.first.landmarks.tolist(), pairing.second.landmarks.tolist()
     assert len(rows) > 10
-    assert (link.landmark_coupling[list(map(first.index, rows)), list(map(second.index, columns))] > 0).all()
-    assert len(drawn(ax, "landmarks")[0].get_offsets()) == (link.first.landmarks >= 0).sum()
+    assert (
+        pairing.landmark_coupling[list(map(first.index, rows)), list(map(second.index, columns))] > 0
+    ).all()
+    assert len(drawn(ax, "landmarks")[0].get_offsets()) == (pairing.first.landmarks >= 0).sum()
 
 
 @pytest.mark.parametrize("palettes", ["clashing", "none"])

@@ -88,18 +88,18 @@ class End:
 
 
 @dataclass(frozen=True)
-class Link:
+class Pairing:
     """The stored alignment of two sides, turned so that `first` is the one that the caller gave first."""
 
     first: End
     second: End
 
     def as_aligned(self) -> Self:
-        """Return the link with its sides in the order in which they were aligned."""
+        """Return the pairing with its sides in the order in which they were aligned."""
         return self if self.first.slot == SLOTS[0] else self.turned()
 
     def turned(self) -> Self:
-        """Return the link with its sides swapped."""
+        """Return the pairing with its sides swapped."""
         return replace(self, first=self.second, second=self.first)
 
     def _oriented(self, matrix: Any) -> Any:
@@ -169,11 +169,12 @@ class Link:
         }
 
 
-def square_coupling(links: list[Link]) -> sparse.csr_matrix:
+def square_coupling(pairings: list[Pairing]) -> sparse.csr_matrix:
     """Return the symmetric coupling among the batches of one object."""
-    n_obs = links[0].first.side.adata.n_obs
+    n_obs = pairings[0].first.side.adata.n_obs
     return symmetric(
-        [(link.coupling, link.first.side.rows, link.second.side.rows) for link in links], (n_obs, n_obs)
+        [(pairing.coupling, pairing.first.side.rows, pairing.second.side.rows) for pairing in pairings],
+        (n_obs, n_obs),
     )
 
 
@@ -184,32 +185,33 @@ def is_aligned(adata: AnnData, key: str) -> bool:
 
 def load(
     adata1: AnnData, adata2: AnnData | None, key: str, names: tuple[str, str] = ("adata1", "adata2")
-) -> list[Link]:
-    """Return the link of two partners or, for one object, those of its reference with each other batch."""
+) -> list[Pairing]:
+    """Return the pairing of two partners or, for one object, those of its reference with each other batch."""
     records, ids1 = _read(adata1, key, names[0])
     if adata2 is None:
-        links = [
-            Link(*(_end(adata1, ids1, record, slot, names[0], True) for slot in SLOTS)) for record in records
+        pairings = [
+            Pairing(*(_end(adata1, ids1, record, slot, names[0], True) for slot in SLOTS))
+            for record in records
         ]
-        n_found = len(links[0].first.cells) + sum(len(link.second.cells) for link in links)
+        n_found = len(pairings[0].first.cells) + sum(len(pairing.second.cells) for pairing in pairings)
         if n_found < adata1.n_obs:
             raise ValueError(
                 f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
             )
-        links = [link for link in links if len(link.first.cells) and len(link.second.cells)]
-        if not links:
+        pairings = [pairing for pairing in pairings if len(pairing.first.cells) and len(pairing.second.cells)]
+        if not pairings:
             raise ValueError(
                 f"`{names[0]}` holds one side of the alignment {key!r}, not the reference and another. "
                 f"Pass its partner as `{names[1]}`."
             )
-        return links
+        return pairings
     ids2 = _read(adata2, key, names[1])[1]
     for record in records:
         for slots in (SLOTS, SLOTS[::-1]):
             first = _end(adata1, ids1, record, slots[0], names[0], False)
             second = _end(adata2, ids2, record, slots[1], names[1], False)
             if len(first.cells) == adata1.n_obs and len(second.cells) == adata2.n_obs:
-                return [Link(first, second)]
+                return [Pairing(first, second)]
     raise ValueError(
         f"`{names[0]}` and `{names[1]}` are not the two partners of one alignment under the key {key!r}: one "
         "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "

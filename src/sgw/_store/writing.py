@@ -13,7 +13,7 @@ from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._store.edits import editing
 from sgw._store.layout import FORMAT_VERSION, ID_BITS, SLOTS, pair_records, placed, symmetric
-from sgw._store.reading import Link, load, square_coupling
+from sgw._store.reading import Pairing, load, square_coupling
 from sgw.geometry.space import Space
 from sgw.matching.loop import Match
 
@@ -166,8 +166,8 @@ def write(
             target.uns[key] = computed(record)  # the partners share the arrays, which can be large
 
 
-def write_merged(merged: AnnData, link: Link, names: list[str], key: str) -> None:
+def write_merged(merged: AnnData, pairing: Pairing, names: list[str], key: str) -> None:
     """Give the concatenation of two partners their alignment, under their new names."""
-    merged.uns[key] = computed(link.first.record)
-    merged.uns[key]["names"] = {link.first.slot: names[0], link.second.slot: names[1]}
+    merged.uns[key] = computed(pairing.first.record)
+    merged.uns[key]["names"] = {pairing.first.slot: names[0], pairing.second.slot: names[1]}
     merged.obsp[f"{key}_coupling"] = square_coupling(load(merged, None, key))

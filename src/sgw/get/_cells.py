@@ -36,8 +36,8 @@ def coupling(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw"
     >>> sgw.get.coupling(query[:10], reference[:20]).shape
     (10, 20)
     """
-    links = _store.load(adata1, adata2, key)
-    return _store.square_coupling(links) if adata2 is None else links[0].coupling
+    pairings = _store.load(adata1, adata2, key)
+    return _store.square_coupling(pairings) if adata2 is None else pairings[0].coupling
 
 
 def matches(adata1: AnnData, adata2: AnnData | None = None, *, n: int = 1, key: str = "sgw") -> pd.DataFrame:
@@ -109,24 +109,27 @@ def group_mass(
     >>> table.columns.tolist()
     ['batch', 'group1', 'group2', 'mass', 'share1', 'share2']
     """
-    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
-    return pd.concat([_group_mass(link, columns) for link in links], ignore_index=True)
+    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    return pd.concat([_group_mass(pairing, columns) for pairing in pairings], ignore_index=True)
 
 
-def _group_mass(link: _store.Link, columns: list[str]) -> pd.DataFrame:
-    (names1, members1), (names2, members2) = _groups(link.first, columns[0]), _groups(link.second, columns[1])
-    share1 = _shares(link.coupling, members1, members2)
-    share2 = _shares(link.coupling.T.tocsr(), members2, members1)
+def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
+    (names1, members1), (names2, members2) = (
+        _groups(pairing.first, columns[0]),
+        _groups(pairing.second, columns[1]),
+    )
+    share1 = _shares(pairing.coupling, members1, members2)
+    share2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
     mass = np.zeros((len(names1) + 1, len(names2) + 1))
-    mass[:-1, :-1] = (members1.T @ link.coupling @ members2).toarray()
-    mass[:-1, -1] = share1[:-1, -1] * members1.getnnz(axis=0) / link.first.n_aligned
-    mass[-1, :-1] = share2[:-1, -1] * members2.getnnz(axis=0) / link.second.n_aligned
+    mass[:-1, :-1] = (members1.T @ pairing.coupling @ members2).toarray()
+    mass[:-1, -1] = share1[:-1, -1] * members1.getnnz(axis=0) / pairing.first.n_aligned
+    mass[-1, :-1] = share2[:-1, -1] * members2.getnnz(axis=0) / pairing.second.n_aligned
     index = pd.MultiIndex.from_product(
         [[*names1, UNMATCHED], [*names2, UNMATCHED]], names=["group1", "group2"]
     )
     table = pd.DataFrame({"mass": mass.ravel(), "share1": share1.ravel(), "share2": share2.T.ravel()}, index)
     table = table.iloc[:-1].reset_index()
-    table.insert(0, "batch", link.second.name)
+    table.insert(0, "batch", pairing.second.name)
     return table
 
 

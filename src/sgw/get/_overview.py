@@ -31,22 +31,22 @@ def summary(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw")
     >>> sgw.get.summary(reference, query)["mode"].item()
     'shared_features'
     """
-    links = _store.load(adata1, adata2, key)
+    pairings = _store.load(adata1, adata2, key)
     rows = [
         {
-            "n_cells1": link.coupling.shape[0],
-            "n_cells2": link.coupling.shape[1],
-            "overlap1": (link.coupling.getnnz(axis=1) > 0).mean(),
-            "overlap2": (link.coupling.getnnz(axis=0) > 0).mean(),
-            "mass": link.coupling.sum(),
-            "mode": str(link.params["mode"]),
-            **{name: float(link.params[name]) for name in ("rho", "scale", "cutoff")},
-            "ambiguous": link.ambiguous,
-            "converged": link.converged,
+            "n_cells1": pairing.coupling.shape[0],
+            "n_cells2": pairing.coupling.shape[1],
+            "overlap1": (pairing.coupling.getnnz(axis=1) > 0).mean(),
+            "overlap2": (pairing.coupling.getnnz(axis=0) > 0).mean(),
+            "mass": pairing.coupling.sum(),
+            "mode": str(pairing.params["mode"]),
+            **{name: float(pairing.params[name]) for name in ("rho", "scale", "cutoff")},
+            "ambiguous": pairing.ambiguous,
+            "converged": pairing.converged,
         }
-        for link in links
+        for pairing in pairings
     ]
-    return pd.DataFrame(rows, pd.Index([link.second.name for link in links], name="batch"))
+    return pd.DataFrame(rows, pd.Index([pairing.second.name for pairing in pairings], name="batch"))
 
 
 def solutions(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> pd.DataFrame:
@@ -78,8 +78,8 @@ def solutions(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw
     0  adata2         0         1.0         0.0    True
     """
     tables = []
-    for link in _store.load(adata1, adata2, key):
-        numbers = np.arange(len(link.solutions["loss_ratio"]))
-        columns = {"solution": numbers, **link.solutions, "chosen": numbers == link.params["solution"]}
-        tables.append(pd.DataFrame({"batch": link.second.name, **columns}))
+    for pairing in _store.load(adata1, adata2, key):
+        numbers = np.arange(len(pairing.solutions["loss_ratio"]))
+        columns = {"solution": numbers, **pairing.solutions, "chosen": numbers == pairing.params["solution"]}
+        tables.append(pd.DataFrame({"batch": pairing.second.name, **columns}))
     return pd.concat(tables, ignore_index=True)

@@ -38,9 +38,11 @@ def distortion(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sg
     True
     """
     loss = weight = 0.0
-    for link in _store.load(adata1, adata2, key):
-        plan = link.landmark_coupling * np.outer(link.first.landmarks >= 0, link.second.landmarks >= 0)
-        D1, D2 = link.problem.D1.astype(float), link.problem.D2.astype(float)
+    for pairing in _store.load(adata1, adata2, key):
+        plan = pairing.landmark_coupling * np.outer(
+            pairing.first.landmarks >= 0, pairing.second.landmarks >= 0
+        )
+        D1, D2 = pairing.problem.D1.astype(float), pairing.problem.D2.astype(float)
         rows, columns = plan.sum(axis=1), plan.sum(axis=0)
         loss += rows @ D1**2 @ rows + columns @ D2**2 @ columns - 2 * np.vdot(D1 @ plan @ D2, plan)
         weight += plan.sum() ** 2

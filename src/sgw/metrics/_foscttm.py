@@ -60,13 +60,13 @@ def foscttm(
     >>> sgw.metrics.foscttm(adata, shuffled) < 0.1
     True
     """
-    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(pair_by, 2, "pair_by")
-    points = _points(links[0].first, use_rep)
+    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(pair_by, 2, "pair_by")
+    points = _points(pairings[0].first, use_rep)
     scores, sizes = [], []
-    for link in links:
-        first, second = _pairs(link, columns)
+    for pairing in pairings:
+        first, second = _pairs(pairing, columns)
         if len(first) > 1:
-            weights = row_normalised(link.coupling.T)[second]
+            weights = row_normalised(pairing.coupling.T)[second]
             scores.append(_fraction_closer(points[first], weights @ points, weights.getnnz(axis=1) > 0))
             sizes.append(len(first))
     if not scores:
@@ -85,10 +85,10 @@ def _points(end: _store.End, use_rep: str | None) -> np.ndarray:
     return matrix.read(np.arange(matrix.shape[1]), float)
 
 
-def _pairs(link: _store.Link, columns: list[str | None]) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(pairing: _store.Pairing, columns: list[str | None]) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions, on each side, of the cells that have a partner."""
     positions = []
-    for end, column in zip((link.first, link.second), columns, strict=True):
+    for end, column in zip((pairing.first, pairing.second), columns, strict=True):
         names = end.obs_names if column is None else pd.Index(end.side.column(column, "pair_by"))
         own = pd.Series(np.arange(len(names)), names.astype(object))[names.notna()]
         if own.index.has_duplicates:

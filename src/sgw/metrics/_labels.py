@@ -43,9 +43,9 @@ def label_accuracy(
     >>> sgw.metrics.label_accuracy(reference, query, labels="cell_type") > 0.8
     True
     """
-    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
-    offered = pd.Categorical(links[0].first.side.column(columns[0], "labels")).remove_unused_categories()
-    right = np.concatenate([_right(link, offered, columns[1]) for link in links])
+    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
+    offered = pd.Categorical(pairings[0].first.side.column(columns[0], "labels")).remove_unused_categories()
+    right = np.concatenate([_right(pairing, offered, columns[1]) for pairing in pairings])
     if offered.isna().all() or not len(right):
         raise ValueError(
             f"`labels`: one side has only missing values in {labels!r}. Pass a column that is known on both."
@@ -53,15 +53,15 @@ def label_accuracy(
     return float(right.mean())
 
 
-def _right(link: _store.Link, offered: pd.Categorical, column: str) -> np.ndarray:
+def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.ndarray:
     """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
-    truth = link.second.side.column(column, "labels")
-    carrier = Carrier(row_normalised(link.coupling.T), link.second.certainty)
-    if link.votes_plainly:
+    truth = pairing.second.side.column(column, "labels")
+    carrier = Carrier(row_normalised(pairing.coupling.T), pairing.second.certainty)
+    if pairing.votes_plainly:
         votes = carrier.votes(offered)
     else:
-        votes = fair_votes(link, offered.codes, len(offered.categories), DEFAULTS)
+        votes = fair_votes(pairing, offered.codes, len(offered.categories), DEFAULTS)
     given = carrier.winners(votes, offered)[0].codes
     wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
-    right = np.where(wanted >= 0, given == wanted, link.coupling.getnnz(axis=0) == 0)
+    right = np.where(wanted >= 0, given == wanted, pairing.coupling.getnnz(axis=0) == 0)
     return right[truth.notna().to_numpy()]

@@ -80,11 +80,13 @@ def alignment(
     >>> ax = sgw.pl.alignment(reference, query, color="cell_type", show=False)
     """
     _check_options(level, legend_loc, n_lines, size)
-    links = _store.load(adata1, adata2, key)
-    ends = _panels.ends_of(links)
+    pairings = _store.load(adata1, adata2, key)
+    ends = _panels.ends_of(pairings)
     panels = _panels.lay_out([end.side for end in ends], basis, projection, titles)
     colouring = _colours.colour_cells([end.side for end in ends], color)
-    couplings = [link.coupling if level == "cells" else _landmarks_as_cells(link) for link in links]
+    couplings = [
+        pairing.coupling if level == "cells" else _landmarks_as_cells(pairing) for pairing in pairings
+    ]
     matched = _panels.have_matches(couplings)
 
     ax = _panels.canvas(panels, ax)
@@ -113,11 +115,11 @@ def _check_options(level: Any, legend_loc: Any, n_lines: Any, size: Any) -> None
         positive(size, "size")
 
 
-def _landmarks_as_cells(link: _store.Link) -> sparse.csr_matrix:
+def _landmarks_as_cells(pairing: _store.Pairing) -> sparse.csr_matrix:
     """Put the coupling of the remaining landmarks at the rows and columns of their cells."""
-    first, second, plan = link.first.landmarks, link.second.landmarks, link.landmark_coupling
+    first, second, plan = pairing.first.landmarks, pairing.second.landmarks, pairing.landmark_coupling
     rows, columns = np.nonzero(plan * np.outer(first >= 0, second >= 0))
-    shape = len(link.first.cells), len(link.second.cells)
+    shape = len(pairing.first.cells), len(pairing.second.cells)
     return sparse.csr_matrix((plan[rows, columns], (first[rows], second[columns])), shape)
 
 

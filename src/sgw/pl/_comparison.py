@@ -54,9 +54,9 @@ def group_mass(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.group_mass(reference, query, groupby="cell_type", show=False)
     """
-    links, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
-    for link in links:
-        for end, column in zip((link.first, link.second), columns, strict=True):
+    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    for pairing in pairings:
+        for end, column in zip((pairing.first, pairing.second), columns, strict=True):
             _check_few(end.side.column(column, "groupby"), "groupby")
     table = get.group_mass(adata1, adata2, groupby=groupby, key=key)
     table["share"] = table["share2"].where(table["group2"] != UNMATCHED, table["share1"])
@@ -67,13 +67,13 @@ def group_mass(
         for _, own in table.groupby("batch", sort=False)
     ]
     shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(own.shape[1] for own in blocks)])
-    palette = _colours.label_palette([links[0].first.side, links[0].second.side], columns)
+    palette = _colours.label_palette([pairings[0].first.side, pairings[0].second.side], columns)
     ax = heatmap(shares, palette, ([len(shares) - 1], [*(edges[1:] - 1), *edges[1:-1]]), ax)
-    ax.set_ylabel(f"{links[0].first.name}: {columns[0]}")
-    ax.set_xlabel(f"{links[0].second.name}: {columns[1]}" if len(links) == 1 else columns[1])
-    if len(links) > 1:
-        for link, middle in zip(links, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
-            ax.text(middle, 1.02, link.second.name, transform=ax.get_xaxis_transform(), ha="center")
+    ax.set_ylabel(f"{pairings[0].first.name}: {columns[0]}")
+    ax.set_xlabel(f"{pairings[0].second.name}: {columns[1]}" if len(pairings) == 1 else columns[1])
+    if len(pairings) > 1:
+        for pairing, middle in zip(pairings, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
+            ax.text(middle, 1.02, pairing.second.name, transform=ax.get_xaxis_transform(), ha="center")
     return _axes.finish(ax, show)
 
 
@@ -117,10 +117,10 @@ def transfer(
     >>> sgw.tl.transfer(reference, query, obs="cell_type")
     >>> ax = sgw.pl.transfer(reference, query, obs="cell_type", show=False)
     """
-    links, known = _store.load(source, target, key, ("source", "target")), obs if known is None else known
-    rows = np.concatenate([link.second.side.rows for link in links])
+    pairings, known = _store.load(source, target, key, ("source", "target")), obs if known is None else known
+    rows = np.concatenate([pairing.second.side.rows for pairing in pairings])
     side, added = (
-        Side(links[0].second.side.adata, rows, links[0].second.side.argument),
+        Side(pairings[0].second.side.adata, rows, pairings[0].second.side.argument),
         transferred_name(obs, key),
     )
     given, truth = _read_both(side, added, obs, known)

@@ -44,37 +44,37 @@ def distances(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.distances(reference, query, show=False)
     """
-    links = _store.load(adata1, adata2, key)
-    samples = [_paired_distances(link) for link in links]
+    pairings = _store.load(adata1, adata2, key)
+    samples = [_paired_distances(pairing) for pairing in pairings]
     ax, top = _axes.prepare(ax, SIZE), 1.05 * max(own.max(initial=0) for own in samples) or 1.0
     diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
     bands = []
-    for link, sample, colour in zip(links, samples, _batch_colours(links), strict=True):
-        rho = float(link.params["rho"])
-        label, half = f"{link.second.name}: " * (len(links) > 1) + f"rho = {rho:.2g}", min(rho, top)
-        band = {"facecolor": (colour, 0.12 / len(links)), "edgecolor": colour, "linewidth": 0.8}
+    for pairing, sample, colour in zip(pairings, samples, _batch_colours(pairings), strict=True):
+        rho = float(pairing.params["rho"])
+        label, half = f"{pairing.second.name}: " * (len(pairings) > 1) + f"rho = {rho:.2g}", min(rho, top)
+        band = {"facecolor": (colour, 0.12 / len(pairings)), "edgecolor": colour, "linewidth": 0.8}
         bands.append(
             ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
         )
         ax.scatter(*sample.T, color=colour, alpha=0.5, gid="distances", **dots)
     if not any(map(len, samples)):
         _axes.note(ax, "fewer than two landmarks matched")
-    second = links[0].second.name if len(links) == 1 else "the other batch"
+    second = pairings[0].second.name if len(pairings) == 1 else "the other batch"
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel=f"distance in {links[0].first.name}", ylabel=f"distance in {second}")
+    ax.set(xlabel=f"distance in {pairings[0].first.name}", ylabel=f"distance in {second}")
     _axes.legend_of(ax, bands, loc="upper left")
     return _axes.finish(ax, show)
 
 
-def _paired_distances(link: _store.Link) -> np.ndarray:
+def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
     """Return both sides' distances between every two of some matches among the remaining landmarks."""
-    plan = link.landmark_coupling * np.outer(link.first.landmarks >= 0, link.second.landmarks >= 0)
+    plan = pairing.landmark_coupling * np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
     if not plan.any():
         return np.zeros((0, 2))
     steps = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
     drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), steps))
     (rows, columns), (one, other) = np.unravel_index(drawn, plan.shape), np.triu_indices(len(drawn), 1)
-    problem = link.problem
+    problem = pairing.problem
     return np.column_stack([problem.D1[rows[one], rows[other]], problem.D2[columns[one], columns[other]]])
 
 
@@ -106,25 +106,29 @@ def convergence(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.convergence(reference, query, show=False)
     """
-    links = _store.load(adata1, adata2, key)
+    pairings = _store.load(adata1, adata2, key)
     ax, lines = _axes.prepare(ax, SIZE), []
-    for link, colour in zip(links, _batch_colours(links), strict=True):
-        label = f"{link.second.name}: " * (len(links) > 1) + "not " * (not link.converged) + "converged"
-        lines += ax.plot(np.arange(len(link.history)) + 1, link.history, ".-", color=colour, label=label)
+    for pairing, colour in zip(pairings, _batch_colours(pairings), strict=True):
+        label = (
+            f"{pairing.second.name}: " * (len(pairings) > 1) + "not " * (not pairing.converged) + "converged"
+        )
+        lines += ax.plot(
+            np.arange(len(pairing.history)) + 1, pairing.history, ".-", color=colour, label=label
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="step", ylabel="objective")
     _axes.legend_of(ax, lines)
     return _axes.finish(ax, show)
 
 
-def _batch_colours(links: list[_store.Link]) -> list[str]:
+def _batch_colours(pairings: list[_store.Pairing]) -> list[str]:
     """Return a colour for each side after the first: its batch's own, if the object has any."""
-    if len(links) == 1:
+    if len(pairings) == 1:
         return [_colours.MATCHED]
-    side, column = links[0].first.side, str(links[0].params.get("batch_key"))
+    side, column = pairings[0].first.side, str(pairings[0].params.get("batch_key"))
     palette = _colours.label_palette([side], [column])
     spare = _colours.spare_colours(set(palette.values()))
-    return [palette.get(link.second.name) or next(spare) for link in links]
+    return [palette.get(pairing.second.name) or next(spare) for pairing in pairings]
 
 
 def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None) -> Axes | None:

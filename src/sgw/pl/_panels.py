@@ -38,9 +38,9 @@ class Panel:
     points: np.ndarray
 
 
-def ends_of(links: list[_store.Link]) -> list[_store.End]:
+def ends_of(pairings: list[_store.Pairing]) -> list[_store.End]:
     """Return each side once, the first or the reference leading."""
-    return [links[0].first, *(link.second for link in links)]
+    return [pairings[0].first, *(pairing.second for pairing in pairings)]
 
 
 def have_matches(couplings: Sequence[Any]) -> list[np.ndarray]:

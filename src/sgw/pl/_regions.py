@@ -49,9 +49,9 @@ def matched(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.matched(reference, query, show=False)
     """
-    links = _store.load(adata1, adata2, key)
-    panels = _panels.lay_out([end.side for end in _panels.ends_of(links)], basis, projection, titles)
-    flags = _panels.have_matches([link.coupling for link in links])
+    pairings = _store.load(adata1, adata2, key)
+    panels = _panels.lay_out([end.side for end in _panels.ends_of(pairings)], basis, projection, titles)
+    flags = _panels.have_matches([pairing.coupling for pairing in pairings])
     ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
     table, dots = to_rgba_array(list(colours.values())), _axes.dots(max(map(len, flags)))

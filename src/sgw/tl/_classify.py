@@ -18,15 +18,17 @@ ENTRIES_A_CHUNK = 2**22
 LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
-def fair_votes(link: _store.Link, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
+def fair_votes(
+    pairing: _store.Pairing, codes: np.ndarray, n_classes: int, settings: Settings
+) -> sparse.csr_matrix:
     """Return the second side's cells x classes, given the first's codes (-1 where missing).
 
     A row sums to the share of the cell's matches that have a label.
     """
     # Cells that were removed since still count as neighbours, so that subsetting changes no label.
-    remaining, link = link.second.cells, replace(link, second=link.second.whole())
+    remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
     labelled = np.flatnonzero(codes >= 0)
-    matches = row_normalised(link.coupling.T)[:, labelled]
+    matches = row_normalised(pairing.coupling.T)[:, labelled]
     if not matches.nnz:
         return sparse.csr_matrix((len(remaining), n_classes))
     present, codes = np.unique(codes[labelled], return_inverse=True)
@@ -34,14 +36,14 @@ def fair_votes(link: _store.Link, codes: np.ndarray, n_classes: int, settings: S
     balance = 1 / sizes**settings.class_balance
     votes = row_normalised(matches @ by_rows(codes[:, None], balance[codes, None], len(present)))
 
-    frame, say = link.frame, settings.second_opinion
+    frame, say = pairing.frame, settings.second_opinion
     if frame is not None and say and 1 < len(present) <= min(MOST_CLASSES_MODELLED, len(codes) / 2):
-        source, target = link.first.points_in(frame)[labelled], link.second.points_in(frame)
+        source, target = pairing.first.points_in(frame)[labelled], pairing.second.points_in(frame)
         own, theirs = _gaussian_classes(source, codes, sizes * balance, target, settings)
         # Classes that are not compact fit the model badly, so it counts where it labels the source right.
         trust = matches @ np.asarray(own[np.arange(len(codes)), codes]).ravel()
         votes = row_normalised(votes + sparse.diags(say * trust) @ theirs)
-        neighbors = link.second.neighbors
+        neighbors = pairing.second.neighbors
         votes = row_normalised(votes + by_rows(neighbors, say / neighbors.shape[1], len(neighbors)) @ votes)
     votes = (sparse.diags(has_label) @ votes)[remaining] @ by_rows(present[:, None], 1, n_classes)
     votes.eliminate_zeros()

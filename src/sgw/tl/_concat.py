@@ -58,7 +58,7 @@ def concat(
     >>> both.obsp["sgw_coupling"].shape == (both.n_obs, both.n_obs)
     True
     """
-    (link,) = _store.load(adata1, checks.annotated_data(adata2, "adata2"), key)
+    (pairing,) = _store.load(adata1, checks.annotated_data(adata2, "adata2"), key)
     if isinstance(keys, str) or len(keys) != 2 or keys[0] == keys[1]:
         raise ValueError(f"`keys` is {keys!r}. Pass two different names.")
     if join not in ("inner", "outer"):
@@ -67,7 +67,7 @@ def concat(
         raise ValueError(f"`label` is {label!r}, which is already a column of `.obs`. Pass another name.")
 
     with _store.quietly():
-        parts = _bare_parts(adata1, adata2, link)
+        parts = _bare_parts(adata1, adata2, pairing)
         for tables in (
             [part.var for part in parts],
             [part.raw.var for part in parts if part.raw is not None],
@@ -95,29 +95,29 @@ def concat(
     if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
         merged.obs_names = merged.obs_names.rename(None)
     n_common = len(parts[0].var_names.intersection(parts[1].var_names))
-    if n_common < link.params["n_shared_features"] / 2:
+    if n_common < pairing.params["n_shared_features"] / 2:
         warn(
             f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
             "in common. To stack their features, give both the same `var_names` first."
         )
-    joint = link.params.get("joint_rep")
+    joint = pairing.params.get("joint_rep")
     for name in (f"X_{key}", joint if isinstance(joint, str) else None):
         if name in adata1.obsm and name in adata2.obsm:
             merged.obsm[name] = np.vstack([np.asarray(adata.obsm[name]) for adata in (adata1, adata2)])
-    _store.write_merged(merged, link, [str(name) for name in keys], key)
+    _store.write_merged(merged, pairing, [str(name) for name in keys], key)
     return merged
 
 
-def _bare_parts(adata1: AnnData, adata2: AnnData, link: _store.Link) -> list[AnnData]:
+def _bare_parts(adata1: AnnData, adata2: AnnData, pairing: _store.Pairing) -> list[AnnData]:
     """Return the matrices and features that `anndata.concat` can stack: those that both objects have."""
-    objects, aligned_layers = (adata1, adata2), link.params.get("layer", "")
+    objects, aligned_layers = (adata1, adata2), pairing.params.get("layer", "")
     matrices = [
         adata.X if Matrix.has_x(end.side) else None
-        for adata, end in zip(objects, (link.first, link.second), strict=True)
+        for adata, end in zip(objects, (pairing.first, pairing.second), strict=True)
     ]
     if (matrices[0] is None) != (matrices[1] is None):
         lacking = int(matrices[1] is None)
-        position = lacking if link.as_aligned() is link else 1 - lacking
+        position = lacking if pairing.as_aligned() is pairing else 1 - lacking
         layer = aligned_layers if np.ndim(aligned_layers) == 0 else str(aligned_layers[position])
         if layer and layer in objects[lacking].layers:
             matrices[lacking] = objects[lacking].layers[layer]

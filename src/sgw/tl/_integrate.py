@@ -39,16 +39,19 @@ def integrate(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw
     >>> reference.obsm["X_sgw"].shape[1] == query.obsm["X_sgw"].shape[1]
     True
     """
-    links = [link.as_aligned() for link in _store.load(adata1, adata2, key)]
-    ends = [links[0].first, *(link.second for link in links)]
+    pairings = [pairing.as_aligned() for pairing in _store.load(adata1, adata2, key)]
+    ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
     objects = {end.side.argument: end.side.adata for end in ends}
     for name, adata in objects.items():
         checks.writable(adata, name)
 
     reference = ends[0].points
-    in_any = np.any([link.coupling.getnnz(axis=1) > 0 for link in links], axis=0)
+    in_any = np.any([pairing.coupling.getnnz(axis=1) > 0 for pairing in pairings], axis=0)
     with one_blas_thread():
-        blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(link, reference) for link in links)]
+        blocks = [
+            (_denoised(reference), ~in_any),
+            *(_in_reference_space(pairing, reference) for pairing in pairings),
+        ]
 
     width = max(positions.shape[1] for positions, _ in blocks)
     embeddings = {
@@ -68,25 +71,25 @@ def _denoised(points: np.ndarray) -> np.ndarray:
     return (1 - DENOISING) * points + by_rows(rows, DENOISING / rows.shape[1], len(points)) @ points
 
 
-def _in_reference_space(link: _store.Link, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the second side's positions among the reference, and from 0 to 1 how far apart each belongs.
 
     Without a common space, a matched cell lies amid its matches. An unmatched one lies with the nearest
     matched cell of its own side and keeps its offset from it in further columns, so its population keeps
     its shape.
     """
-    matched = link.coupling.getnnz(axis=0) > 0
-    if (corrected := link.second.points_in_common) is not None:
-        positions, apart = _denoised(corrected), np.where(matched, 1 - link.second.certainty, 1)
-        if link.frame is not None:
+    matched = pairing.coupling.getnnz(axis=0) > 0
+    if (corrected := pairing.second.points_in_common) is not None:
+        positions, apart = _denoised(corrected), np.where(matched, 1 - pairing.second.certainty, 1)
+        if pairing.frame is not None:
             # No frame removes a donor's own effect, so a matched cell is denoised by its matches instead.
-            amid = (1 - DENOISING) * corrected + DENOISING * row_normalised(link.coupling.T) @ reference
+            amid = (1 - DENOISING) * corrected + DENOISING * row_normalised(pairing.coupling.T) @ reference
             positions[matched] = amid[matched]
         return positions, apart
-    positions = row_normalised(link.coupling.T) @ reference
+    positions = row_normalised(pairing.coupling.T) @ reference
     if matched.all():
         return positions, ~matched
-    own = link.second.points
+    own = pairing.second.points
     offsets = own * ~matched[:, None]
     if matched.any():
         hosts = np.flatnonzero(matched)[nearest(own[~matched], own[matched], 1)[0][:, 0]]

@@ -24,7 +24,7 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
         )
     if found.is_near_chance:
         warn(
-            f"The alignment of {first.title} and {second.title} is not to be trusted, so confidences are low. "
+            f"The alignment of {first.title} and {second.title} is a guess, so confidences are low. "
             + _what_would_settle_it(request, embedding),
             AmbiguityWarning,
         )

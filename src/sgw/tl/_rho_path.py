@@ -55,12 +55,12 @@ def rho_path(
         copies: Any = align(adata1, adata2, **options)
         adata1, adata2 = (copies, None) if adata2 is None else copies
     rows = []
-    for link in _store.load(adata1, adata2, key):
-        problem = link.as_aligned().problem
-        automatic = float(link.params.get("automatic_rho", np.inf))
+    for pairing in _store.load(adata1, adata2, key):
+        problem = pairing.as_aligned().problem
+        automatic = float(pairing.params.get("automatic_rho", np.inf))
         centre = automatic if np.isfinite(automatic) else problem.tolerant_rho()
         for rho in progress(values or centre * DEFAULT_MULTIPLES, "Trying rho"):
             result = problem.solve(float(rho))
             distortion = np.sqrt((problem.distortions(result.coupling) ** 2).mean())
-            rows.append((link.second.name, rho, result.mass, distortion))
+            rows.append((pairing.second.name, rho, result.mass, distortion))
     return pd.DataFrame(rows, columns=["batch", "rho", "mass", "distortion"])

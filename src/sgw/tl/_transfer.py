@@ -96,7 +96,7 @@ def transfer(
     >>> bool((query.obs["cell_type_sgw"].notna() == query.obs["sgw_matched"]).all())
     True
     """
-    links = _store.load(source, target, key, ("source", "target"))
+    pairings = _store.load(source, target, key, ("source", "target"))
     receiver = source if target is None else target
     checks.writable(receiver, "source" if target is None else "target")
     if method not in ("auto", "vote", "mean"):
@@ -105,21 +105,21 @@ def transfer(
         raise ValueError("There is nothing to transfer. Pass `obs`, `obsm`, `genes` or `layer`.")
 
     side, fields = Side(source, np.arange(source.n_obs), "source"), Fields(receiver, key)
-    carrier = _carrier(links, None if target is not None else np.ones(source.n_obs, bool))
+    carrier = _carrier(pairings, None if target is not None else np.ones(source.n_obs, bool))
     for name in checks.listed(obs):
         values = side.column(name, "obs")
         if values.isna().all():
             raise ValueError(
                 f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
             )
-        own = carrier if target is not None else _carrier(links, values.notna().to_numpy())
+        own = carrier if target is not None else _carrier(pairings, values.notna().to_numpy())
         if method == "vote" or (method == "auto" and holds_labels(values)):
             info(f"transferring {name!r} by vote")
             labels = pd.Categorical(values)
             if probabilities:
                 _check_classes(name, len(labels.categories), receiver.n_obs)
-            plainly = method == "vote" or links[0].votes_plainly
-            votes = own.votes(labels) if plainly else _fair_votes(links, labels, target is None, _settings)
+            plainly = method == "vote" or pairings[0].votes_plainly
+            votes = own.votes(labels) if plainly else _fair_votes(pairings, labels, target is None, _settings)
             fields.add_labels(name, *own.winners(votes, labels), stored_colours(source, name))
             if probabilities:
                 fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
@@ -144,41 +144,41 @@ def transfer(
     fields.write()
 
 
-def _carrier(links: list[_store.Link], has_value: np.ndarray | None) -> Carrier:
+def _carrier(pairings: list[_store.Pairing], has_value: np.ndarray | None) -> Carrier:
     """Weigh each cell's matches. In one object, the reference's cells that have a value keep it."""
     if has_value is None:
-        return Carrier(row_normalised(links[0].coupling.T), links[0].second.certainty)
+        return Carrier(row_normalised(pairings[0].coupling.T), pairings[0].second.certainty)
     keeps, certainty = np.zeros(len(has_value), bool), np.zeros(len(has_value))
-    for link in links:
-        for end in (link.first, link.second):
+    for pairing in pairings:
+        for end in (pairing.first, pairing.second):
             certainty[end.side.rows] = np.maximum(certainty[end.side.rows], end.certainty)
-    reference = links[0].first.side.rows
+    reference = pairings[0].first.side.rows
     keeps[reference] = has_value[reference]
-    weights = sparse.diags(1.0 * ~keeps) @ _store.square_coupling(links) + sparse.diags(1.0 * keeps)
+    weights = sparse.diags(1.0 * ~keeps) @ _store.square_coupling(pairings) + sparse.diags(1.0 * keeps)
     weights.eliminate_zeros()
     return Carrier(row_normalised(weights), np.where(keeps, 1, certainty))
 
 
 def _fair_votes(
-    links: list[_store.Link], labels: pd.Categorical, in_one_object: bool, settings: Settings
+    pairings: list[_store.Pairing], labels: pd.Categorical, in_one_object: bool, settings: Settings
 ) -> sparse.csr_matrix:
     """Return the receiver's cells x classes. In one object, labelled cells of the reference keep theirs."""
-    codes, n_classes, reference = labels.codes, len(labels.categories), links[0].first.side.rows
+    codes, n_classes, reference = labels.codes, len(labels.categories), pairings[0].first.side.rows
     if not in_one_object:
-        return fair_votes(links[0], codes, n_classes, settings)
+        return fair_votes(pairings[0], codes, n_classes, settings)
 
     def at(rows: np.ndarray, shares: np.ndarray | float = 1.0) -> sparse.csr_matrix:
         return by_rows(rows[:, None], np.reshape(shares, (-1, 1)), len(codes)).T
 
     keeps = codes[reference] >= 0
     votes = at(reference[keeps]) @ by_rows(codes[reference[keeps], None], 1, n_classes)
-    masses = np.array([link.coupling.sum(axis=1).A1 for link in links])
-    for link, mass in zip(links, masses / np.maximum(masses.sum(axis=0), 1e-300), strict=True):
-        batch = link.second.side.rows
-        votes += at(batch) @ fair_votes(link, codes[reference], n_classes, settings)
+    masses = np.array([pairing.coupling.sum(axis=1).A1 for pairing in pairings])
+    for pairing, mass in zip(pairings, masses / np.maximum(masses.sum(axis=0), 1e-300), strict=True):
+        batch = pairing.second.side.rows
+        votes += at(batch) @ fair_votes(pairing, codes[reference], n_classes, settings)
         if not keeps.all():
             votes += at(reference, mass * ~keeps) @ fair_votes(
-                link.turned(), codes[batch], n_classes, settings
+                pairing.turned(), codes[batch], n_classes, settings
             )
     votes = votes.tocsr().astype(float)
     votes.eliminate_zeros()
