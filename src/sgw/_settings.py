@@ -31,6 +31,13 @@ class Settings:
     least_sample_effect: float = 2.5  # in a cell's deviations; landmarks lie off their twins by less anyway
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
 
+    # Weak links
+    most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
+    link_blur: float = 0.05  # in mean squared distances: the first matches are of populations, not landmarks
+    units_margin: float = 0.06  # in agreement: standardising must gain this, as it hides what a side lacks
+    linked_stranger_multiple: float = 0.85  # `stranger_multiple`, in a space that was fitted to the matches
+    least_agreement: float = 0.4  # the correlation of held-out links; shuffled links seldom reach it
+
     # A few labels
     example_weight: float = 0.3  # of its labelled cells in a class's mean: keeps EM from wandering off
     proportion_trust: float = 2.0  # the most, in log odds, that the other side's class sizes may tip a cell

@@ -147,6 +147,6 @@ def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) ->
 def _project_tile(
     values: Any, columns: np.ndarray, loadings: np.ndarray, scale: Scale, size_factors: np.ndarray | None
 ) -> np.ndarray:
-    values = _measured(values if len(columns) == values.shape[1] else values[:, columns])
+    values = _measured(values if np.array_equal(columns, np.arange(values.shape[1])) else values[:, columns])
     values = _on_log_scale(values, scale, size_factors)
     return np.column_stack([values @ loadings, with_values(values, np.square) @ np.ones(len(columns))])

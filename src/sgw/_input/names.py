@@ -12,7 +12,7 @@ from sgw._input.features import Features
 from sgw._log import info
 from sgw._warnings import warn
 
-FEWEST_SHARED = 20  # unless that is most of a small panel
+FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
 LEAST_SHARE_UNREMARKED = 0.04  # of the smaller side's features
 ENSEMBL = r"ENS[A-Z]*\d{6,}"
 
@@ -47,6 +47,17 @@ def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> li
     return [by_table[own.var_name] for own in tables] if found else None
 
 
+def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.ndarray:
+    """Return the column of each name, or -1, trying first the naming that has most of them."""
+    options = []
+    for naming in _namings(table, gene_symbols):
+        for own, sought in ((naming, wanted), (naming.loosened(), Naming("", wanted).loosened().names)):
+            single = np.flatnonzero(~own.names.duplicated(keep=False) & (own.names != ""))
+            options.append(np.append(single, -1)[own.names[single].get_indexer(sought)])
+    options.sort(key=lambda columns: np.sum(columns < 0))
+    return np.array(options)[(np.array(options) >= 0).argmax(axis=0), np.arange(len(wanted))]
+
+
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:
     """Take the two namings with most in common. The leading ones are the sides' own, and win a tie."""
     own, other = first[0].names, second[0].names
@@ -69,7 +80,7 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
     if len(columns[0]) < LEAST_SHARE_UNREMARKED * min(len(own), len(other)):
         warn(
             f"Only {len(columns[0])} feature names of {min(len(own), len(other)):,} are in common, such as "
-            f"{pair[0].names[columns[0][0]]!r}, and they alone were used. If that overlap is an accident, "
+            f"{pair[0].names[columns[0][0]]!r}, and the match rests on them. If that overlap is an accident, "
             "pass `gene_symbols` with columns of `.var` that match, or `shared_features=False`."
         )
     if any(naming.names.has_duplicates for naming in pair):
@@ -117,7 +128,7 @@ def _common(pair: tuple[Naming, ...]) -> list[np.ndarray]:
 def _is_enough(pair: tuple[Naming, ...], columns: list[np.ndarray]) -> bool:
     half = min(len(naming.names) for naming in pair) / 2
     # Genes without a symbol keep their id, so ids and symbols overlap by accident, in the faintest genes.
-    least = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_SHARED, half)
+    least = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_LINKS, half)
     return len(columns[0]) >= max(least, 2)
 
 

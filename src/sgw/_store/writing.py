@@ -94,7 +94,7 @@ def _pair_record(
         "coupling": coupling,
         "names": each(own.batch if own.batch is not None else own.argument for own in sides),
         "first_id": each(map(int, first_ids)),
-        "points": each(map(_padded, (space.points for space in spaces), sides)),
+        "points": each(map(_padded, placement.framed or (space.points for space in spaces), sides)),
         "corrected_points": _padded(corrected, sides[1]),
         "certainty": each(map(_padded, match.certainties, sides)),
         "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),

@@ -15,7 +15,9 @@ def own_components(expressions: list[Expression], n_pcs: int) -> list[np.ndarray
     """Return each side's own principal components; NaN for a cell with nothing measured."""
     columns = [_most_variable([own], [np.arange(own.matrix.shape[1])])[0] for own in expressions]
     samples = (own.sample[:, chosen].toarray() for own, chosen in zip(expressions, columns, strict=True))
-    projected = project(expressions, columns, [_axes(own - own.mean(axis=0), n_pcs)[1].T for own in samples])
+    projected = project(
+        expressions, columns, [leading_axes(own - own.mean(axis=0), n_pcs)[1].T for own in samples]
+    )
     for (points, _, squares), expression, chosen in zip(projected, expressions, columns, strict=True):
         if _are_profiles([expression], chosen):
             points[squares == 0] = np.nan
@@ -39,7 +41,7 @@ def shared_components(
         samples = [_standardised_rows(own) for own in samples]
     within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in samples])
     weights = _feature_weights(samples, within, settings)
-    loadings = (_axes(within * weights, n_pcs)[1] * weights).T
+    loadings = (leading_axes(within * weights, n_pcs)[1] * weights).T
 
     placed, projected = [], project(expressions, columns, [loadings * own[:, None] for own in factors])
     for (points, sums, squares), chosen, offset, factor in zip(
@@ -99,7 +101,7 @@ def _standardised_rows(sample: np.ndarray) -> np.ndarray:
 
 def _feature_weights(samples: list[np.ndarray], within: np.ndarray, settings: Settings) -> np.ndarray:
     """Weigh each feature by the share of its variance that is structure, rather than noise or batch."""
-    sizes, axes = _axes(within, settings.n_structural_components)
+    sizes, axes = leading_axes(within, settings.n_structural_components)
     structure = ((sizes[:, None] * axes) ** 2).sum(axis=0)
     centres = np.array([_centre(own, axes, settings.smallest_population // 2) for own in samples])
     total = (within**2).sum(axis=0) + 2 * len(centres) * centres.var(axis=0)
@@ -115,7 +117,7 @@ def _centre(sample: np.ndarray, axes: np.ndarray, n_outliers: int) -> np.ndarray
     return mean + np.quantile((sample - mean) @ axes.T, [share, 1 - share], axis=0).mean(axis=0) @ axes
 
 
-def _axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading singular values and, as rows, their axes."""
     _, sizes, axes = randomized_svd(centred, min(count, *centred.shape), n_iter=3, random_state=0)
     return sizes, axes

@@ -1,40 +1,27 @@
 """Choose what represents the cells, and return it as points."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from sgw._chunks import spans
 from sgw._input import checks
 from sgw._input.expression import Expression, survey
 from sgw._input.features import Features, check_use_raw, unscaled_instead
+from sgw._input.links import Links, read_links
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
-from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._input.sides import Side
 from sgw._log import info
 from sgw._settings import Settings
-from sgw._warnings import warn
 from sgw.embedding import pca
+from sgw.embedding.linked import are_weak, with_links
+from sgw.embedding.result import Embedding, Mode, normalised
 from sgw.embedding.shared import DEPTHS_ALIKE, at_one_depth, measured_by_all, warn_of_scales
 from sgw.geometry.views import FEWEST_FOR_ANGLES, unit_rows
 
 WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
 CELLS_FITTED = 6_000  # over all sides
-
-Mode = Literal["shared_features", "joint_rep", "geometry"]
-
-
-@dataclass(frozen=True)
-class Embedding:
-    """Every side's cells as float32 points of unit spread, and what they were made from."""
-
-    sides: list[Side]  # each now knows its empty cells, which have no point
-    points: list[np.ndarray]
-    units: list[float]  # that spread, in the units of the input
-    mode: Mode
-    n_shared_features: int = 0
-    caveat: str | None = None  # why the sides may not be comparable
 
 
 @dataclass(frozen=True)
@@ -56,36 +43,64 @@ def embed(
     rng: np.random.Generator,
     *,
     shared_features: bool = False,
+    links: Any = None,
 ) -> Embedding:
-    """Use a joint embedding, else the named embeddings, else shared features, else each side's own PCA."""
+    """Use a joint embedding, else links, else the named embeddings, else shared features, else own PCAs."""
     if sources.joint_rep is not None:
+        if sources.use_rep is not None or links is not None:
+            other = "use_rep" if links is None else "links"
+            raise ValueError(
+                f"Pass `joint_rep` for one space that holds both sides, or `{other}`, but not both."
+            )
         return _in_joint_space(sides, sources)
     keys, layers, symbols = (
         checks.one_a_side(getattr(sources, name), len(sides), name)
         for name in ("use_rep", "layer", "gene_symbols")
     )
-    tables = _tables(sides, keys, layers, sources.use_raw)
-    n_sampled, n_pcs = max(CELLS_FITTED // len(sides), 500), sources.n_pcs
-    if shared_features and not any(keys) and (columns := shared_columns(list(tables.values()), symbols)):
-        info(f"aligning with {len(columns[0])} shared features")
-        expressions = _survey([own.matrix for own in tables.values()], n_sampled, rng)
-        columns = measured_by_all(expressions, columns)
-        expressions = at_one_depth(expressions, columns)
-        placed = pca.shared_components(expressions, columns, n_pcs or settings.n_shared_components, settings)
-        embedding = _normalised(placed, sides, "shared_features")
-        return replace(embedding, n_shared_features=len(columns[0]), caveat=warn_of_scales(expressions))
-
-    matrices = [
-        tables[index].matrix if index in tables else Matrix.of_embedding(side, key, "use_rep")
+    tables = _tables(sides, keys if links is None else [None] * len(sides), layers, sources.use_raw)
+    found = None if links is None else read_links(links, list(tables.values()), symbols)
+    if found is None and shared_features and not any(keys):
+        columns = shared_columns(list(tables.values()), symbols)
+        found = None if columns is None else Links.plain(columns)
+    read = {index: own.matrix for index, own in tables.items() if found or keys[index] is None}
+    given = {
+        index: tables[index].matrix if key == "X" else Matrix.of_embedding(side, key, "use_rep")
         for index, (side, key) in enumerate(zip(sides, keys, strict=True))
-    ]
-    info("using geometry alone, from " + " and ".join(f"`{matrix.name}`" for matrix in matrices))
-    return _normalised(_apart(matrices, keys, n_pcs, settings, rng), sides, "geometry")
+        if key is not None
+    }
+    expressions = dict(zip(read, _survey(list(read.values()), len(sides), rng), strict=True))
+
+    def apart() -> Embedding:
+        return normalised(_apart(expressions, given, sources.n_pcs, settings, rng), sides, "geometry")
+
+    if found is None:
+        names = (f"`{own.name}`" for _, own in sorted((read | given).items()))
+        info("using geometry alone, from " + " and ".join(names))
+        return apart()
+    measured = list(expressions.values())
+    found = found.among(measured_by_all(measured, found.columns))
+    mode: Mode = "shared_features" if links is None else "links"
+    if given or are_weak(found, measured, settings):
+        embedding = with_links(apart(), measured, found, settings)
+    else:
+        embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, settings)
+    return replace(embedding, mode=mode, n_shared_features=len(found.factors))
+
+
+def _in_shared_space(
+    sides: list[Side],
+    expressions: list[Expression],
+    columns: list[np.ndarray],
+    n_pcs: int | None,
+    settings: Settings,
+) -> Embedding:
+    info(f"aligning with {len(columns[0])} shared features")
+    expressions = at_one_depth(expressions, columns)
+    placed = pca.shared_components(expressions, columns, n_pcs or settings.n_shared_components, settings)
+    return replace(normalised(placed, sides, "shared_features"), caveat=warn_of_scales(expressions))
 
 
 def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
-    if sources.use_rep is not None:
-        raise ValueError("Pass `joint_rep` for one space that holds both sides, or `use_rep`, but not both.")
     keys = checks.one_a_side(sources.joint_rep, len(sides), "joint_rep")
     matrices = [Matrix.of_embedding(side, key, "joint_rep") for side, key in zip(sides, keys, strict=True)]
     widths = [matrix.shape[1] for matrix in matrices]
@@ -94,7 +109,7 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
             f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
         )
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
-    return _normalised([_read(own, sources.n_pcs) for own in matrices], sides, "joint_rep")
+    return normalised([_read(own, sources.n_pcs) for own in matrices], sides, "joint_rep")
 
 
 def _tables(sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any) -> dict[int, Features]:
@@ -121,26 +136,26 @@ def _tables(sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any)
 
 
 def _apart(
-    matrices: list[Matrix], keys: list[Any], n_pcs: int | None, settings: Settings, rng: np.random.Generator
+    expressions: dict[int, Expression],
+    given: dict[int, Matrix],
+    n_pcs: int | None,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Give each side its own PCA, or its embedding."""
-    n_sampled = max(CELLS_FITTED // len(matrices), 500)
-    measured = [index for index, key in enumerate(keys) if key is None]
-    wide = [
-        index
-        for index, own in enumerate(matrices)
-        if index not in measured and min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
+    """Give each side its embedding or, failing that, its own PCA. Both are keyed by the side's position."""
+    n_sides = len(expressions | given)
+    measured = {index: own for index, own in expressions.items() if index not in given}
+    wide = {
+        index: own for index, own in given.items() if min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
+    }
+    components = [
+        *pca.own_components(list(measured.values()), n_pcs or settings.n_components),
+        *pca.own_components(_survey(list(wide.values()), n_sides, rng, as_is=True), WIDEST_EMBEDDING),
     ]
-    placed: dict[int, np.ndarray] = {}
-    for reduced, as_is, count in (
-        (measured, False, n_pcs or settings.n_components),
-        (wide, True, WIDEST_EMBEDDING),
-    ):
-        expressions = _survey([matrices[index] for index in reduced], n_sampled, rng, as_is)
-        placed |= dict(zip(reduced, pca.own_components(expressions, count), strict=True))
+    placed = dict(zip([*measured, *wide], components, strict=True))
     return [
-        placed[index] if index in placed else _without_depth(_read(own, n_pcs), own.name)
-        for index, own in enumerate(matrices)
+        placed[index] if index in placed else _without_depth(_read(given[index], n_pcs), given[index].name)
+        for index in range(n_sides)
     ]
 
 
@@ -158,9 +173,9 @@ def _without_depth(points: np.ndarray, name: str) -> np.ndarray:
 
 
 def _survey(
-    matrices: list[Matrix], n_sampled: int, rng: np.random.Generator, as_is: bool = False
+    matrices: list[Matrix], n_sides: int, rng: np.random.Generator, as_is: bool = False
 ) -> list[Expression]:
-    expressions = survey(matrices, n_sampled, rng, as_is=as_is)
+    expressions = survey(matrices, max(CELLS_FITTED // n_sides, 500), rng, as_is=as_is)
     for line in dict.fromkeys(
         f"`{own.matrix.name}` looks like {own.scale.description}: using "
         + ("it as it is" if own.size_factors is None else "the log of 10,000 a cell")
@@ -173,45 +188,3 @@ def _survey(
 def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:
     dtype = np.float32 if matrix.data.dtype == np.float32 else float
     return matrix.read(np.arange(matrix.shape[1])[:n_columns], dtype)
-
-
-def _normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embedding:
-    """Drop the cells without a position, then centre and scale the sides: together, if they share a space."""
-    sides = [
-        replace(side, empty=np.flatnonzero(np.isnan(values[:, 0])))
-        for side, values in zip(sides, placed, strict=True)
-    ]
-    placed = [own[side.usable] if len(side.empty) else own for side, own in zip(sides, placed, strict=True)]
-    for side, values in zip(sides, placed, strict=True):
-        _check_spread(side, values)
-    points, units = [], []
-    for together in ([values] for values in placed) if mode == "geometry" else [placed]:
-        centre, unit = _centre_and_spread(together)
-        for values in together:
-            points.append(np.empty(values.shape, np.float32))
-            for span in spans(len(values), 2**16):
-                points[-1][span] = (values[span] - centre) / unit
-            units.append(unit)
-    return Embedding(sides, points, units, mode)
-
-
-def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    centre = np.mean([values.mean(axis=0, dtype=float) for values in placed], axis=0)
-    extent = max(np.ptp(values, axis=0).max() for values in placed)  # keeps the squares within range
-    spread = extent * np.mean(
-        [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
-    )
-    return centre, float(spread or extent)
-
-
-def _check_spread(side: Side, values: np.ndarray) -> None:
-    if len(values) < FEWEST_CELLS or not np.ptp(values, axis=0).any():
-        raise ValueError(
-            f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
-            "Check its matrix, or pass another `layer` or `use_rep`."
-        )
-    if n_empty := len(side.rows) - len(values):
-        warn(
-            f"{n_empty} cells of {side.title} are all zero, or constant, on the features used, and are left "
-            "unmatched."
-        )

@@ -15,8 +15,8 @@ LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types a
 DEPTHS_ALIKE = 1.5
 
 
-def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> list[np.ndarray]:
-    """Leave out the features that a side was padded with."""
+def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
+    """Mark the features that no side was padded with."""
     rates = np.array(
         [
             own.n_detected[chosen] / own.matrix.shape[0]
@@ -38,7 +38,7 @@ def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) ->
             "No shared feature is measured on every side: each is zero or NaN in all cells of one. Pass "
             "`shared_features=False` to align by geometry alone."
         )
-    return [chosen[kept] for chosen in columns]
+    return kept
 
 
 def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> list[Expression]:

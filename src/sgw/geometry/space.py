@@ -48,7 +48,7 @@ class Space:
     @cached_property
     def positions(self) -> np.ndarray:
         """The mean of each landmark's denoised cells."""
-        return means_by_label(self.denoised, self.members[self.sample])
+        return self.to_landmarks(self.points)
 
     @cached_property
     def profiles(self) -> np.ndarray:
@@ -82,6 +82,11 @@ class Space:
     def diffuse(self, values: np.ndarray) -> np.ndarray:
         """Average values of the landmarks over the population around each; a gap in the graph stops them."""
         return self._walk @ values
+
+    def to_landmarks(self, values: np.ndarray) -> np.ndarray:
+        """Average values of all cells over each landmark's sampled ones, after smoothing."""
+        smoothed = self.smoother[self.sample] @ values[self.sample].astype(float)
+        return means_by_label(smoothed, self.members[self.sample])
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Spread values of the landmarks smoothly over all cells."""

@@ -28,7 +28,7 @@ class CoverEvidence:
         rho: float | None,
         settings: Settings,
     ) -> None:
-        self.spaces = spaces
+        self.spaces, self.chance = spaces, 0.0 if features is None else features.chance
         first, second = (_geodesics(space, unit) for space, unit in zip(spaces, units, strict=True))
         D1, D2 = _between_landmarks(spaces[0], first), _between_landmarks(spaces[1], second)
         allowed = ~forbidden(*hints, settings)
@@ -64,7 +64,9 @@ class CoverEvidence:
 
     def place(self, plan: np.ndarray) -> Placement:
         """Describe each cell by its geodesics to the coupled landmarks."""
-        return Placement(by_profiles(self.spaces, self.distances, plan), follows_density=False)
+        return Placement(
+            by_profiles(self.spaces, self.distances, plan), follows_density=False, chance=self.chance
+        )
 
 
 def _geodesics(space: Space, unit: float) -> np.ndarray:

@@ -38,6 +38,7 @@ class Placement:
     rivals: Rivals = field(default_factory=Rivals)
     chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
     frame: Frame | None = None
+    framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     is_unverified: bool = False  # there was no second population to test the match against
 

@@ -27,6 +27,7 @@ class FeatureEvidence:
     full_overlap: bool
     frame: Frame
     anchors: np.ndarray
+    chance: float = 0.0  # from 0 to 1; from a half on, the features bear each other out too little
 
     @classmethod
     def of(
@@ -78,6 +79,7 @@ class FeatureEvidence:
         return Placement(
             [first.points @ whitening, corrected @ whitening],
             follows_density=False,
+            chance=self.chance,
             frame=self.frame,
             corrected_points=corrected,
             is_unverified=self._comparison.is_one_population_a_side and not self._is_overlap_known,

@@ -15,12 +15,14 @@ from sgw._input.objects import copied
 from sgw._input.sides import Side, read_sides
 from sgw._scalars import count, generator
 from sgw._settings import DEFAULTS, Settings
-from sgw.embedding.points import Embedding, Sources, embed
+from sgw.embedding.points import Sources, embed
+from sgw.embedding.result import Embedding
 from sgw.geometry.space import Space, build_space
 from sgw.matching.cover import CoverEvidence
 from sgw.matching.evidence import Evidence
 from sgw.matching.features import FeatureEvidence
 from sgw.matching.inference import with_inferred_labels
+from sgw.matching.linked import LinkEvidence
 from sgw.matching.loop import Match, match
 from sgw.matching.priors import hints_from
 from sgw.matching.shape.evidence import ShapeEvidence
@@ -40,6 +42,7 @@ def align(
     use_rep: Keys = None,
     joint_rep: Keys = None,
     shared_features: bool = True,
+    links: Any = None,
     layer: Keys = None,
     use_raw: bool | None = None,
     gene_symbols: Keys = None,
@@ -64,8 +67,9 @@ def align(
 ) -> tuple[AnnData, AnnData] | AnnData | None:
     """Find which cells of two data sets correspond, and which have no counterpart.
 
-    Features that the objects share are used if there are any; otherwise the shapes of the two data sets
-    decide. Where an argument takes a key, it also takes a list with one key a side.
+    Features that the objects share are used if there are any, and each side's own too if those are few;
+    otherwise the shapes of the two data sets decide. Where an argument takes a key, it also
+    takes a list with one key a side.
 
     Parameters
     ----------
@@ -76,12 +80,18 @@ def align(
     reference
         The batch that each other batch is aligned with. By default the first category.
     use_rep
-        Align by geometry alone, on this key of `.obsm`, or `"X"`. The sides may differ in dimension.
+        Take each side's geometry from this key of `.obsm`, or `"X"`. The sides may differ in dimension.
+        Without `links`, geometry alone decides.
     joint_rep
         A key of `.obsm` that holds both sides in one space, such as Harmony's or scVI's, to use in
         place of shared features.
     shared_features
         `False` aligns each side's own PCA by geometry alone, even if the sides share features.
+    links
+        At least five pairs of features that go together, such as antibodies and their genes, in place of the
+        shared names. A DataFrame with two columns of names and, optionally, `"sign"` and `"weight"`; a
+        dictionary; or a list of pairs, in which a single name stands for itself on both sides. A feature may
+        be in several pairs. A negative sign says that one falls as the other rises.
     layer
         Read this layer instead of `.X`.
     use_raw
@@ -119,7 +129,8 @@ def align(
     pairs
         Cells known to correspond, as `[(cell1, cell2), ...]`, by name or position.
     roots
-        One cell a side at the start of a trajectory, by name or position.
+        One cell a side at the start of its trajectory, by name or position. By geometry alone the two need
+        not correspond, so the time courses may be staggered.
     solution
         Take this runner-up from :func:`sgw.get.solutions`. Keep the other arguments as they were.
     key_added
@@ -171,7 +182,7 @@ def align(
     sources = Sources(use_rep, joint_rep, layer, use_raw, gene_symbols, n_pcs)
 
     with one_blas_thread():
-        embedding = embed(sides, sources, _settings, random, shared_features=shared_features)
+        embedding = embed(sides, sources, _settings, random, shared_features=shared_features, links=links)
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
         spaces = [build_space(*own, _settings, random) for own in zip(embedding.points, layouts, strict=True)]
         matches = [
@@ -215,12 +226,19 @@ def _match(
 ) -> Match:
     """Run the loop on the first side and another, with the evidence that they offer."""
     pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
-    by_shape = embedding.mode == "geometry" and request.search == "mass"
-    priors = with_inferred_labels(priors, pair, settings) if by_shape else priors.with_roots_paired()
+    if embedding.mode != "geometry" or request.search == "gvc":
+        priors = priors.with_roots_paired()
+    # Many shared features say more of a cell than a few labels far from it do.
+    if embedding.is_apart and request.search == "mass":
+        priors = with_inferred_labels(priors, pair, settings)
     hints, full_overlap = hints_from(priors, *pair, settings), request.full_overlap
-    features = (
-        None if embedding.mode == "geometry" else FeatureEvidence.of(pair, hints, settings, full_overlap)
-    )
+    features: FeatureEvidence | None = None
+    if embedding.linked is not None:
+        features = LinkEvidence.of_links(
+            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, full_overlap
+        )
+    elif embedding.mode != "geometry":
+        features = FeatureEvidence.of(pair, hints, settings, full_overlap)
     evidence: Evidence
     if request.search == "gvc":
         units = embedding.units[0], embedding.units[index]

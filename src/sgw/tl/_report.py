@@ -3,7 +3,7 @@
 from sgw._input.sides import Side
 from sgw._log import info
 from sgw._warnings import AmbiguityWarning, warn
-from sgw.embedding.points import Embedding
+from sgw.embedding.result import Embedding
 from sgw.matching.loop import Match
 from sgw.tl._request import Request
 
@@ -42,7 +42,12 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
     if request.classes is not None and all(own.max() >= 0 for own in request.classes):
         return (
             "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
-            "pass `links` between features."
+            "link more features in `links`."
+        )
+    if embedding.linked is not None:
+        return (
+            "The linked features bear each other out little better than arbitrary pairs do, as also when a "
+            "side is one population. Check or extend `links`, or pass `labels` for a few cells of each type."
         )
     return (
         "Their shapes fit each other little better than unrelated ones do. Pass `links` between features, "

@@ -10,7 +10,7 @@ from sgw._input.cells import read_pairs
 from sgw._input.labels import read_classes, share_labels
 from sgw._input.sides import Side
 from sgw._scalars import positive
-from sgw.embedding.points import Embedding
+from sgw.embedding.result import Embedding
 from sgw.geometry.layout import Layout, Style
 from sgw.matching.priors import Priors
 from sgw.matching.problem import Search
