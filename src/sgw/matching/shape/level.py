@@ -157,7 +157,9 @@ class Level:
             if own.ages.size:
                 matched, capacity = oriented.sum(axis=2), self.groups[side].weights[None]
                 passed_over = (images * _ranks(theirs.ages, oriented.sum(axis=1))[:, None]).sum(axis=2)
-                lateness[side] = (self._youngest(own.ages, matched) * passed_over).sum(axis=1) ** 2
+                rank = (self._youngest(own.ages, matched) * passed_over).sum(axis=1)
+                # Far from the root, paths say little of order. So only a start in the older half counts.
+                lateness[side] = 2 * np.maximum(2 * rank - 1, 0) ** 2
                 lateness[side] += (self._youngest(own.ages, capacity) * left_out).sum(axis=1) ** 2
         # Roots need not correspond: one side's youngest cells must meet the other's youngest matched ones.
         return (strays + lateness.min(axis=0)) / self.settings.different_from
