@@ -17,12 +17,11 @@ WITH_FEATURES = IN_BOTH | {
     "limit of strangeness not from the data": {"stranger_multiple": 1e6},
     "samples not sought": {"least_sample_effect": 1e6},
     "verdicts not pooled over populations": {"n_diffusion_steps": 0},
+    "own features ignored": {"most_weak_links": 0},
     "classes not balanced": {"class_balance": 0},
     "no second opinion": {"second_opinion": 0},
 }
 WITHOUT_FEATURES = IN_BOTH | {
-    "no straight-line distance": {"straight_share": 0},
-    "no graph distance": {"straight_share": 1},
     "no density term": {"density_weight": 0},
 }
 ONLY_WITH_FEATURES = {
@@ -30,19 +29,22 @@ ONLY_WITH_FEATURES = {
     "n_structural_components",
     "n_mutual",
     "residual_weight",
-    "shrinkage",
-    "population_width",
     "stranger",
     "stranger_multiple",
     "least_explained",
     "least_sample_effect",
     "rho_multiple",
     "second_opinion",
+    "most_weak_links",
+    "link_blur",
+    "units_margin",
+    "linked_stranger_multiple",
+    "least_agreement",
 }
 ONLY_WITHOUT_FEATURES = {
-    "n_components",
     "straight_share",
     "hop_share",
+    "worst_misfit",
     "epsilon",
     "overlap_penalty",
     "density_weight",

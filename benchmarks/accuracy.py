@@ -21,7 +21,9 @@ import sgw
 
 def with_sgw(changes, cut) -> dict:
     options = ablations.as_arguments(changes)
-    reference, query = sgw.tl.align(cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **options)
+    reference, query = sgw.tl.align(
+        cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **cut.options, **options
+    )
     sgw.tl.transfer(reference, query, obs=cut.column, _settings=options["_settings"])
     predicted, sure = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"] > 0.9
     return scored(cut, predicted) | {
@@ -51,8 +53,14 @@ def run_task(folder, family, task, seed, extras) -> list[dict]:
         variants |= ablations.nudges(with_features=not cut.use_rep)
     methods = {name: partial(with_sgw, changes) for name, changes in variants.items()}
     if "peers" in extras:
-        methods |= {name: partial(with_peer, peer) for name, peer in getattr(peers, mode).items()}
-    row = {"family": family, "task": task, "data": data_set(FAMILIES[family][task]), "seed": seed}
+        methods |= {name: partial(with_peer, peer) for name, peer in peers.for_cut(cut).items()}
+    row = {
+        "family": family,
+        "task": task,
+        "data": data_set(FAMILIES[family][task]),
+        "seed": seed,
+        "by_shape": bool(cut.use_rep),
+    }
     return [{**row, "method": name, **run(cut)} for name, run in methods.items()]
 
 
@@ -68,22 +76,21 @@ def report(runs: pd.DataFrame) -> None:
     show("By task", runs.pivot_table("score", ["family", "task"], "method", sort=False))
 
     own = runs[runs["method"] == "sgw"]
-    by_shape = own["family"].str.contains("geometry")
-    sure = own[~by_shape].groupby(["family", "task"], sort=False)[["n_sure", "n_sure_and_right"]].sum()
+    sure = own.groupby(["family", "task"], sort=False)[["n_sure", "n_sure_and_right"]].sum()
     totals, each = sure.groupby("family").sum(), sure["n_sure_and_right"] / sure["n_sure"]
     shares = {
         "all": totals["n_sure_and_right"] / totals["n_sure"],
         "worst task": each.groupby("family").min(),
     }
     show("Right, of the labels with confidence over 0.9", pd.DataFrame(shares))
-    bands = pd.cut(own["score"][by_shape], [-1, 0.5, 0.75, 1])
-    flags = own["ambiguous"][by_shape].astype(bool).groupby(bands, observed=True)
+    bands = pd.cut(own["score"], [-1, 0.5, 0.75, 1])
+    flags = own["ambiguous"].astype(bool).groupby([own["family"], bands], observed=True, sort=False)
     show("Flagged as ambiguous, by score", flags.agg(["sum", "size"]))
 
 
 def report_nudges(runs: pd.DataFrame) -> None:
     """Show the cliffs, and what tuning would gain on a data set that had no say in it."""
-    for _, group in runs.groupby(runs["family"].str.contains("geometry")):
+    for _, group in runs.groupby("by_shape"):
         group = group[group["method"].str.contains(r"^sgw$| x \d")]
         means = group.groupby("method")["score"].mean()
         show("Change of the mean score", (means - means["sgw"]).sort_values())

@@ -26,6 +26,7 @@ class Cut:
     query: ad.AnnData
     column: str
     use_rep: str | None = None
+    options: dict = field(default_factory=dict)  # what else the user knows, as arguments of `align`
     truth: pd.Series = field(init=False)
 
     def __post_init__(self):
@@ -144,19 +145,19 @@ def branches(n_genes, batch_effect, *, folder, seed) -> Cut:
     return Cut(*map(_log_normalised, sides), "cell_type")
 
 
-def _embedded(adata, points) -> ad.AnnData:
+def embedded(adata, points) -> ad.AnnData:
     return ad.AnnData(obs=adata.obs.copy(), obsm={"X_emb": np.asarray(points)})
 
 
-def _own_pca(sides) -> list[ad.AnnData]:
-    return [_embedded(side, sc.pp.pca(side.X, n_comps=n)) for side, n in zip(sides, (10, 15), strict=True)]
+def own_pca(sides) -> list[ad.AnnData]:
+    return [embedded(side, sc.pp.pca(side.X, n_comps=n)) for side, n in zip(sides, (10, 15), strict=True)]
 
 
 def batches_apart(*args, **options) -> Cut:
     """Two batches, each in its own PCA, the features withheld."""
     cut = batches(*args, **options)
     cut.query.obs["cell_type"] = cut.truth
-    return Cut(*_own_pca([cut.reference, cut.query]), "cell_type", "X_emb")
+    return Cut(*own_pca([cut.reference, cut.query]), "cell_type", "X_emb")
 
 
 def trajectory(
@@ -174,7 +175,7 @@ def trajectory(
             sc.pp.neighbors(side, n_neighbors=30)
             sc.tl.umap(side, n_components=2 + index, random_state=seed + index)
     sides = [s[s.obs["rank"].between(*span)] for s, span in zip(sides, (first, second), strict=True)]
-    sides = [_embedded(s, s.obsm["X_umap"]) for s in sides] if umap else _own_pca(sides)
+    sides = [embedded(s, s.obsm["X_umap"]) for s in sides] if umap else own_pca(sides)
     return Cut(*sides, "pseudotime", "X_emb")
 
 
@@ -183,7 +184,7 @@ def assays(names, first: Shares = ALL, second: Shares = ALL, *, size=None, folde
     rng = np.random.default_rng(seed)
     sides = [load(folder, name, counts=False) for name in names]
     sides = [thin(side, shares, size, rng) for side, shares in zip(sides, (first, second), strict=True)]
-    return Cut(*(_embedded(side, normalize(side.X)) for side in sides), "cell_type", "X_emb")
+    return Cut(*(embedded(side, normalize(side.X)) for side in sides), "cell_type", "X_emb")
 
 
 def is_right(cut: Cut, predicted: pd.Series) -> pd.Series:

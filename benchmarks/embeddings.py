@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import peers
 from sklearn.neighbors import NearestNeighbors
-from sklearn.preprocessing import normalize
 
 import sgw
 
@@ -44,7 +43,7 @@ def judge(cut, reference, query) -> dict:
 def foscttm(folder, names, seed) -> float:
     sides = [cuts.load(folder, name, counts=False).copy() for name in names]
     for side in sides:
-        side.obsm["X_emb"], side.obs["cell"] = normalize(side.X), np.arange(side.n_obs)
+        side.obsm["X_emb"], side.obs["cell"] = np.asarray(side.X), np.arange(side.n_obs)
     sides[1] = sides[1][np.random.default_rng(seed).permutation(sides[1].n_obs)].copy()
     sgw.tl.align(*sides, use_rep="X_emb", rng=seed)
     return sgw.metrics.foscttm(*sides, pair_by="cell")

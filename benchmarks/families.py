@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import pairwise
 
+import clues
 from cuts import (
     assays,
     batches,
@@ -73,8 +74,33 @@ def backwards(task: str) -> partial:
     return partial(hard, name, names[::-1])
 
 
+def _linked(task: str, n_links: int, *shares: dict[str, float]) -> partial:
+    return partial(clues.few_names, *PAIRS[task], n_links, *shares)
+
+
+def _told(clue, tasks: dict[str, partial]) -> dict[str, partial]:
+    """Add a clue to each task."""
+    return {name: partial(clue, task) for name, task in tasks.items()}
+
+
+TWO_ASSAYS = {
+    name: partial(clues.assays_apart, name) for name in ("cite_pbmc", "abseq_marrow", "snare_cortex")
+}
+STAGGERED = {
+    "bargaje": partial(clues.time_course, "bargaje", (0, 0.8), (0.2, 1)),
+    "bargaje-back": partial(clues.time_course, "bargaje", (0.25, 1), (0, 0.7)),
+    "bargaje-slight": partial(clues.time_course, "bargaje", (0, 0.65), (0.3, 1)),
+    "chu": partial(clues.time_course, "chu", (0, 0.75), (0.25, 1)),
+    "kouno": partial(clues.time_course, "kouno", (0, 0.75), (0.25, 1)),
+    "myeloid": partial(myeloid, (0, 0.8), (0.2, 1), lineage=1),
+    "endocrine": partial(endocrine, (0, 0.75), (0.25, 1)),
+}
+
+
 def data_set(task: partial) -> str:
     """Name the data that a task is cut from."""
+    if isinstance(task.args[0], partial):
+        return data_set(task.args[0])
     return "simulated" if task.func is branches else str(task.args[0])
 
 
@@ -195,5 +221,49 @@ FAMILIES: dict[str, dict[str, partial]] = {
         ),
         "endocrine-types": partial(batches_apart, "pancreas_endocrinogenesis", None),
         "myeloid-types": partial(batches_apart, "paul15_myeloid", None),
+    },
+    "shapes": {
+        **{name: partial(clues.time_course, name) for name in ("bargaje", "chu", "kouno")},
+        "chu-early": partial(clues.time_course, "chu", (0, 1), (0, 0.6)),
+        **TWO_ASSAYS,
+    },
+    "staggered": STAGGERED,
+    "rooted": _told(clues.rooted, STAGGERED),
+    "paired": _told(clues.paired, STAGGERED),
+    "guided": _told(
+        clues.guided,
+        TWO_ASSAYS
+        | {
+            task: partial(batches_apart, *PAIRS[task], size=2500)
+            for task in ("species", "merfish", "mibi", "worm")
+        },
+    ),
+    "unrelated": {
+        f"{pair[0]}-{pair[1]}": partial(clues.unrelated, *pair)
+        for pair in pairwise(
+            (*WITH_BATCHES[:4], "motor_cortex_fine", "paul15_myeloid", "worm_embryo", "tnbc_mibi")
+        )
+    },
+    "linked": {
+        **{name: partial(clues.antibodies, name) for name in ("cite_pbmc", "abseq_marrow")},
+        "osmfish": partial(batches, "cortex_osmfish", ("_a", "_b"), size=2500),
+        "pancreas-6": _linked("pancreas", 6),
+        "pancreas-20-partial": _linked("pancreas", 20, without("beta"), without("ductal")),
+        "ifnb-15-partial": _linked("ifnb", 15, without(B), without(CD8)),
+        "ifnb-25-lymphoid": _linked("ifnb", 25, {}, without(CD14, CD16)),
+        "protein-8": _linked("protein", 8),
+        "species-25": _linked("species", 25),
+        "cortex-25": _linked("cortex-fine", 25),
+    },
+    "more-linked": {  # on data that had no say in how links are used
+        "merfish-20": _linked("merfish", 20),
+        "mibi-10": _linked("mibi", 10),
+        "worm-25": _linked("worm", 25),
+        "lines-15": partial(clues.few_names, "cellbench_lines", ("dropseq-3cl", "celseq2-5cl"), 15),
+        "tech-20": partial(clues.few_names, "pancreas_5tech_small", ("indrop", "smartseq2"), 20),
+    },
+    "mislinked": {
+        task: partial(clues.shuffled_links, *PAIRS[task], 20)
+        for task in ("pancreas", "ifnb", "protein", "species", "cortex-fine", "merfish", "worm")
     },
 }

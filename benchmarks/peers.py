@@ -6,7 +6,7 @@ import pandas as pd
 import scanpy as sc
 from cuts import Cut
 from scipy.sparse.csgraph import shortest_path
-from sklearn.neighbors import NearestNeighbors, kneighbors_graph
+from sklearn.neighbors import NearestCentroid, NearestNeighbors, kneighbors_graph
 
 N_VOTERS = 15
 REJECTION_RATIO = 2
@@ -24,7 +24,11 @@ def carry(cut: Cut, weights) -> pd.Series:
 
 
 def joint_pca(cut: Cut) -> list[np.ndarray]:
-    both = ad.concat([cut.reference, cut.query], label="batch")
+    query = cut.query
+    if isinstance(genes := cut.options.get("links"), pd.Series):  # an antibody takes the name of its gene
+        query = query[:, genes.notna() & ~genes.duplicated()].copy()
+        query.var_names = genes[query.var_names].astype(str).to_numpy()
+    both = ad.concat([cut.reference, query], label="batch")
     if both.n_vars > 2000:
         sc.pp.highly_variable_genes(both, n_top_genes=2000, batch_key="batch", subset=True)
     return np.split(
@@ -73,6 +77,21 @@ def entropic_gw(cut: Cut) -> pd.Series:
         )
         spaces.append(np.minimum(hops / hops[np.isfinite(hops)].max(), 1))
     return carry(cut, ot.gromov.entropic_gromov_wasserstein(*spaces, epsilon=5e-3, max_iter=100, tol=1e-6))
+
+
+def nearest_centroid(cut: Cut) -> pd.Series:
+    """Align nothing: give each query cell the label whose known cells lie nearest, on average."""
+    points, known = cut.query.obsm[cut.use_rep], cut.query.obs["known"].dropna()
+    return pd.Series(
+        NearestCentroid().fit(points[cut.query.obs["known"].notna()], known).predict(points), cut.truth.index
+    )
+
+
+def for_cut(cut: Cut) -> dict:
+    """Return the peers that can use what a cut offers."""
+    if "labels" in cut.options:
+        return {"nearest centroid": nearest_centroid}
+    return WITHOUT_FEATURES if cut.use_rep else WITH_FEATURES
 
 
 WITH_FEATURES = {"PCA and vote": pca_and_vote, "Harmony and vote": harmony_and_vote}

@@ -118,4 +118,4 @@ def test_progress_follows_the_verbosity_of_scanpy(monkeypatch, capsys, verbosity
         align_quietly(*pair(), shared_features=False)
     finally:
         sc.settings.verbosity = before
-    assert ("Geodesics" in capsys.readouterr().err) == shown
+    assert ("Transporting" in capsys.readouterr().err) == shown
