@@ -28,8 +28,8 @@ def with_sgw(changes, cut) -> dict:
     predicted, sure = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"] > 0.9
     return scored(cut, predicted) | {
         "ambiguous": query.uns["sgw"]["ambiguous"],
-        "n_sure": sure.sum(),
-        "n_sure_and_right": (cuts.is_right(cut, predicted) & sure).sum(),
+        "n_sure": 0 if pd.api.types.is_numeric_dtype(cut.truth) else (sure & cut.truth.notna()).sum(),
+        "n_sure_and_right": (cuts.is_right(cut, predicted) & sure & cut.truth.notna()).sum(),
     }
 
 

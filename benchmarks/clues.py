@@ -6,6 +6,7 @@ import numpy as np
 import scanpy as sc
 from cuts import Cut
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.decomposition import TruncatedSVD
 
 MOST_CELLS = 2500
@@ -97,12 +98,15 @@ def rooted(task, *, folder, seed) -> Cut:
 
 
 def paired(task, *, folder, seed) -> Cut:
-    """Name three pairs of cells: at the start, the middle and the end of the time that both sides cover."""
+    """Name three pairs of cells, alike in the withheld features: early, midway and late in the overlap."""
     cut = task(folder=folder, seed=seed)
-    times = cut.reference.obs[cut.column], cut.truth
-    inside = times[0][times[0].between(times[1].min(), times[1].max())]
-    moments = inside.quantile([0.1, 0.5, 0.9], interpolation="nearest").unique()
-    cut.options["pairs"] = [tuple((own - moment).abs().idxmin() for own in times) for moment in moments]
+    times, features = (
+        cut.reference.obs[cut.column],
+        [_dense(own.obsm["withheld"]) for own in (cut.reference, cut.query)],
+    )
+    moments = times[times.between(cut.truth.min(), cut.truth.max())].quantile([0.1, 0.5, 0.9], "nearest")
+    rows = [int((times - moment).abs().argmin()) for moment in moments.unique()]
+    cut.options["pairs"] = list(zip(rows, cdist(features[0][rows], features[1]).argmin(axis=1), strict=True))
     return cut
 
 

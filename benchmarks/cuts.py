@@ -150,7 +150,11 @@ def embedded(adata, points) -> ad.AnnData:
 
 
 def own_pca(sides) -> list[ad.AnnData]:
-    return [embedded(side, sc.pp.pca(side.X, n_comps=n)) for side, n in zip(sides, (10, 15), strict=True)]
+    """Embed each side apart. Its features stay in `.obsm`, where only a benchmark looks."""
+    apart = [embedded(side, sc.pp.pca(side.X, n_comps=n)) for side, n in zip(sides, (10, 15), strict=True)]
+    for own, side in zip(apart, sides, strict=True):
+        own.obsm["withheld"] = side.X.copy()
+    return apart
 
 
 def batches_apart(*args, **options) -> Cut:

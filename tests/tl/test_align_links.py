@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from simulated import accuracy, assert_same_plan, plan, round_trip
+from simulated import accuracy, assert_same_plan, pair, plan, round_trip
 
 import sgw
 
@@ -146,11 +146,13 @@ def test_hundreds_of_faint_links_add_up():
     assert accuracy(first, second) > 0.97
 
 
-def test_a_table_of_orthologues_does_what_shared_names_do(aligned_pair, expected_plan):
-    first, second = aligned_pair
+def test_a_table_of_orthologues_does_what_shared_names_do():
+    first, second = (ad.AnnData(np.tile(own.X, 7), own.obs) for own in pair())
+    first.var_names = second.var_names = [f"GENE{index:03}" for index in range(first.n_vars)]
+    expected = plan(*sgw.tl.align(first, second, copy=True))
     second.var_names = "mouse_" + second.var_names[::-1]
     sgw.tl.align(first, second, links=dict(zip(first.var_names, second.var_names, strict=True)))
-    assert_same_plan(plan(first, second), expected_plan)
+    assert_same_plan(plan(first, second), expected)
 
 
 def test_links_that_say_nothing_are_flagged_with_low_confidence():

@@ -15,12 +15,12 @@ from sgw.embedding.pca import MOST_FEATURES, leading_axes
 from sgw.embedding.result import Embedding
 
 
-def are_weak(links: Links, expressions: list[Expression], settings: Settings) -> bool:
-    """Tell whether the links cannot stand for the features: a side has many more, or they have factors."""
+def are_weak(links: Links, expressions: list[Expression], is_table: bool, settings: Settings) -> bool:
+    """Tell whether the links cannot stand for the sides. Shared names that are most of each panel can."""
     count, most = len(links.factors), max(np.count_nonzero(own.n_detected) for own in expressions)
-    return bool(
-        (links.factors != 1).any() or FEWEST_LINKS <= count < min(settings.most_weak_links, most * 2 / 3)
-    )
+    if is_table:
+        return bool(count < settings.most_weak_links or (links.factors != 1).any())
+    return bool(FEWEST_LINKS <= count < min(settings.most_weak_links, most * 2 / 3))
 
 
 def with_links(

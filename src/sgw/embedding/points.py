@@ -80,7 +80,7 @@ def embed(
     measured = list(expressions.values())
     found = found.among(measured_by_all(measured, found.columns))
     mode: Mode = "shared_features" if links is None else "links"
-    if given or are_weak(found, measured, settings):
+    if given or are_weak(found, measured, links is not None, settings):
         embedding = with_links(apart(), measured, found, settings)
     else:
         embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, settings)
