@@ -25,11 +25,12 @@ def with_sgw(changes, cut) -> dict:
         cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **cut.options, **options
     )
     sgw.tl.transfer(reference, query, obs=cut.column, _settings=options["_settings"])
-    predicted, sure = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"] > 0.9
+    predicted, confidence = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"]
+    sure = (confidence > 0.9) & cut.truth.notna() & (not pd.api.types.is_numeric_dtype(cut.truth))
     return scored(cut, predicted) | {
         "ambiguous": query.uns["sgw"]["ambiguous"],
-        "n_sure": 0 if pd.api.types.is_numeric_dtype(cut.truth) else (sure & cut.truth.notna()).sum(),
-        "n_sure_and_right": (cuts.is_right(cut, predicted) & sure & cut.truth.notna()).sum(),
+        "n_sure": sure.sum(),
+        "n_sure_and_right": (cuts.is_right(cut, predicted) & sure).sum(),
     }
 
 

@@ -5,6 +5,7 @@ python benchmarks/embeddings.py DATA_FOLDER [--seeds 3]
 
 import argparse
 import warnings
+from itertools import product
 from pathlib import Path
 
 import cuts
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import peers
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
 
 import sgw
 
@@ -40,10 +42,10 @@ def judge(cut, reference, query) -> dict:
     }
 
 
-def foscttm(folder, names, seed) -> float:
+def foscttm(folder, names, prepare, seed) -> float:
     sides = [cuts.load(folder, name, counts=False).copy() for name in names]
     for side in sides:
-        side.obsm["X_emb"], side.obs["cell"] = np.asarray(side.X), np.arange(side.n_obs)
+        side.obsm["X_emb"], side.obs["cell"] = prepare(side.X), np.arange(side.n_obs)
     sides[1] = sides[1][np.random.default_rng(seed).permutation(sides[1].n_obs)].copy()
     sgw.tl.align(*sides, use_rep="X_emb", rng=seed)
     return sgw.metrics.foscttm(*sides, pair_by="cell")
@@ -63,12 +65,10 @@ def main() -> None:
                 rows.append({"task": name, "method": method, **judge(cut, *embed(cut))})
     table = pd.DataFrame(rows).groupby(["method", "task"]).mean()
     print(table.round(3).to_string(), table.groupby("method").mean().round(3).to_string(), sep="\n\n")
-    for names in (families.SNARE, families.SCGEM):
-        print(
-            "FOSCTTM",
-            *names,
-            f"{np.mean([foscttm(args.folder, names, seed) for seed in range(args.seeds)]):.3f}",
-        )
+    rows = {"as stored": np.asarray, "of unit length": normalize}
+    for names, (form, prepare) in product((families.SNARE, families.SCGEM), rows.items()):
+        mean = np.mean([foscttm(args.folder, names, prepare, seed) for seed in range(args.seeds)])
+        print("FOSCTTM", *names, f"with rows {form}: {mean:.3f}")
 
 
 if __name__ == "__main__":

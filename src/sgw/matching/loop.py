@@ -67,6 +67,8 @@ def match(
         novelties[side] = np.maximum(novelties[side], 0.5 * left_out, dtype=np.float32)
         flukes[side] = flukes[side][~left_out]
     is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
+    if is_near_chance:  # what then looks plain to a few labels is often wrong too
+        certainties = [np.minimum(own, 0.5) for own in certainties]
     return Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
 
 
