@@ -1,6 +1,9 @@
 """The warnings that sgw gives."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 
 
@@ -16,9 +19,29 @@ class AmbiguityWarning(SgwWarning):
     """The data do not settle the alignment: a clearly different one fits about as well, or none fits."""
 
 
+Held = list[tuple[str, type[SgwWarning]]]
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[Held]:
+    """Gather this thread's warnings rather than give them, as on a worker that the user does not see."""
+    token = _held.set(held := Held())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "sgw":
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "sgw",
+        "contextlib",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

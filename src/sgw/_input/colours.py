@@ -9,6 +9,8 @@ from matplotlib.colors import is_color_like, to_hex
 from sgw._input import checks
 from sgw._input.objects import computed
 
+UNMATCHED_COLOUR = "#c8c8c8"
+
 
 def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
     """Return each category's colour as a string that Matplotlib knows, skipping what is no colour."""

@@ -63,7 +63,32 @@ def check_use_raw(use_raw: Any, layer: Any) -> None:
         raise ValueError("`.raw` has no layers. Pass `use_raw=True` or `layer`, but not both.")
 
 
-def unscaled_instead(side: Side) -> Features | None:
+def choose_features(
+    sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any
+) -> dict[int, Features]:
+    """Choose the measurements of each side that has no embedding: once for all batches of an object."""
+    check_use_raw(use_raw, next(filter(None, layers), None))
+    requests = {
+        index: (sides[index].argument, key, layers[index])
+        for index, key in enumerate(keys)
+        if key in (None, "X")
+    }
+    asked, unscaled = {}, {}
+    for request, index in {request: index for index, request in requests.items()}.items():
+        asked[request] = (
+            Features.of_raw(sides[index]) if use_raw else Features.of(sides[index], layers[index])
+        )
+        if use_raw is None and request[1:] == (None, None) and (other := _unscaled_instead(sides[index])):
+            unscaled[request] = other
+    # Two sides that were treated alike compare better than one of each kind.
+    if unscaled and not any(own.is_centred for request, own in asked.items() if request not in unscaled):
+        for request, other in unscaled.items():
+            info(f"`{asked[request].matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
+        asked |= unscaled
+    return {index: asked[request].among(sides[index].rows) for index, request in requests.items()}
+
+
+def _unscaled_instead(side: Side) -> Features | None:
     """Return `.raw` or a layer if `.X` is scaled and that is not."""
     others = list(_others(side))
     if others and Matrix.has_x(side) and Features.of(side, None).is_centred:

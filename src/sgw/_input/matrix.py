@@ -92,6 +92,13 @@ class Matrix:
             values[tile.cells, within(columns, tile.columns)[0]] = part
         return values
 
+    def read_sparse(self) -> sparse.csr_matrix:
+        """Return all columns in float32, NaN included."""
+        blocks: dict[int, list[sparse.csr_matrix]] = {}
+        for _, tile, part in map_tiles([self], _compressed, lambda *_: (), keep_nan=True):
+            blocks.setdefault(tile.cells.start, []).append(part)
+        return sparse.vstack([sparse.hstack(row, "csr") for row in blocks.values()], "csr")
+
     def _grid(self) -> tuple[list[slice], list[slice]]:
         """Cut along the axis on which the matrix is stored, or along a Dask array's own chunks."""
         n_rows, n_columns = self.data.shape
@@ -158,9 +165,7 @@ def _map_together(
         ]
         return source._slice(span, columns), _Shares(shares)
 
-    results = map_chunks(
-        function, places, f"Reading {source.name}", load, is_lazy=hasattr(source.data, "dask")
-    )
+    results = map_chunks(function, places, load, is_lazy=hasattr(source.data, "dask"))
     for (_, _, tiles), parts in zip(places, results, strict=True):
         yield from ((index, tile, part) for (index, tile), part in zip(tiles.items(), parts, strict=True))
 
@@ -204,5 +209,9 @@ def _not_finite(name: str) -> ValueError:
     )
 
 
+def _compressed(values: Any) -> sparse.csr_matrix:
+    return sparse.csr_matrix(values, dtype=np.float32)
+
+
 def _dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
-    return dense(values[:, columns])
+    return dense(values if len(columns) == values.shape[1] else values[:, columns])

@@ -1,5 +1,7 @@
 """The sets of cells to align: two objects, or the batches of one."""
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +12,8 @@ from anndata import AnnData
 from sgw._input import checks
 
 FEWEST_CELLS = 4
+
+Queries = AnnData | Sequence[AnnData] | Mapping[str, AnnData]
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,13 @@ class Side:
         return f"`{self.argument}`" if self.batch is None else f"batch {self.batch!r}"
 
     @property
+    def name(self) -> str:
+        """What tables and plots call it. A batch of one of several queries names both."""
+        if self.batch is None:
+            return short_name(self.argument)
+        return f"{short_name(self.argument)}: {self.batch}" if "[" in self.argument else self.batch
+
+    @property
     def usable(self) -> np.ndarray:
         """The positions among `rows` of the cells that have a point."""
         return np.delete(np.arange(len(self.rows)), self.empty)
@@ -42,10 +53,31 @@ def whole(adata: Any, argument: str) -> Side:
     return _large_enough(Side(checks.annotated_data(adata, argument), np.arange(adata.n_obs), argument))
 
 
+def is_many(objects: Any) -> bool:
+    """Tell several objects from one."""
+    return isinstance(objects, list | tuple | Mapping)
+
+
+def named(objects: Any, argument: str) -> dict[str, AnnData]:
+    """Return one object, or each of a list or a dictionary, under what messages call it."""
+    if not is_many(objects):
+        return {argument: checks.annotated_data(objects, argument)}
+    entries = objects.items() if isinstance(objects, Mapping) else enumerate(objects)
+    found = {f"{argument}[{key!r}]": own for key, own in entries}
+    if not found or len(set(map(id, found.values()))) < len(found):
+        raise ValueError(f"`{argument}` is empty, or holds an object twice. Pass each query once.")
+    return {name: checks.annotated_data(own, name) for name, own in found.items()}
+
+
+def short_name(argument: str) -> str:
+    """Return the key of a dictionary's entry, or else the argument."""
+    return re.sub(r"^\w+\['(.*)'\]$", r"\1", argument)
+
+
 def read_sides(adata1: Any, adata2: Any, batch_key: str | None, reference: Any) -> list[Side]:
     """Return the sides, the reference first."""
     checks.annotated_data(adata1, "adata1")
-    if (adata2 is None) == (batch_key is None):
+    if adata2 is None and batch_key is None:
         raise ValueError("Pass either a second object as `adata2`, or one object and its `batch_key`.")
     if batch_key is None:
         if reference is not None:
@@ -54,24 +86,36 @@ def read_sides(adata1: Any, adata2: Any, batch_key: str | None, reference: Any) 
             raise ValueError("`adata1` and `adata2` are the same object. Pass `batch_key`, or a copy of it.")
         return [whole(adata1, "adata1"), whole(adata2, "adata2")]
 
-    batches = checks.column(adata1, batch_key, "batch_key", "adata1").astype("category")
+    sides = batches_of(adata1, batch_key, "adata1")
+    names = [side.batch for side in sides]
+    if len(sides) < 2:
+        raise ValueError(
+            f"`batch_key`: column {batch_key!r} holds {len(sides)} batch. Pass one with two or more."
+        )
+    first = names[0]
+    if reference is not None:
+        first = checks.existing(str(reference), names, "reference", f"adata1.obs[{batch_key!r}]")
+    return [_large_enough(side) for side in sorted(sides, key=lambda side: side.batch != first)]
+
+
+def samples_of(adata: Any, batch_key: str | None, argument: str) -> list[Side]:
+    """Return an object whole or, given a column, batch by batch."""
+    side = whole(adata, argument)
+    return [side] if batch_key is None else list(map(_large_enough, batches_of(adata, batch_key, argument)))
+
+
+def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
+    """Return a side for each batch, in the order of the categories."""
+    batches = checks.column(adata, batch_key, "batch_key", argument).astype("category")
     if batches.isna().any():
         raise ValueError(
             f"`batch_key`: {batches.isna().sum()} cells have no batch. Drop them or give them one."
         )
     batches = batches.cat.remove_unused_categories()
-    names = [str(name) for name in batches.cat.categories]
-    if len(names) < 2:
-        raise ValueError(
-            f"`batch_key`: column {batch_key!r} holds {len(names)} batch. Pass one with two or more."
-        )
-    first = names[0]
-    if reference is not None:
-        first = checks.existing(str(reference), names, "reference", f"adata1.obs[{batch_key!r}]")
     codes = batches.cat.codes.to_numpy()
     return [
-        _large_enough(Side(adata1, np.flatnonzero(codes == names.index(name)), "adata1", name))
-        for name in sorted(names, key=lambda name: name != first)
+        Side(adata, np.flatnonzero(codes == code), argument, str(name))
+        for code, name in enumerate(batches.cat.categories)
     ]
 
 

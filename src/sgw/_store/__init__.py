@@ -1,19 +1,53 @@
 """Where and how results sit in an AnnData. No other module knows; docs/storage.md describes it."""
 
 from sgw._store.edits import editing, quietly
-from sgw._store.reading import End, Pairing, is_aligned, load, square_coupling
-from sgw._store.writing import build_record, check_key_is_free, write, write_merged
+from sgw._store.loading import is_aligned, load
+from sgw._store.prepared import (
+    as_mapped,
+    fixed_frame,
+    is_prepared,
+    read_prepared,
+    reference_ids,
+    remove_prepared,
+    stack_frame,
+    write_prepared,
+)
+from sgw._store.reading import End, Pairing, coupling_between, objects_of, square_coupling
+from sgw._store.record import build_record
+from sgw._store.writing import (
+    check_destinations,
+    graph_of,
+    strip,
+    write,
+    write_merged,
+    write_outline,
+    write_query,
+)
 
 __all__ = [
     "End",
     "Pairing",
+    "as_mapped",
     "build_record",
-    "check_key_is_free",
+    "check_destinations",
+    "coupling_between",
     "editing",
+    "fixed_frame",
+    "graph_of",
     "is_aligned",
+    "is_prepared",
     "load",
+    "objects_of",
     "quietly",
+    "read_prepared",
+    "reference_ids",
+    "remove_prepared",
     "square_coupling",
+    "stack_frame",
+    "strip",
     "write",
     "write_merged",
+    "write_outline",
+    "write_prepared",
+    "write_query",
 ]

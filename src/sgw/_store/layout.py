@@ -10,7 +10,15 @@ FORMAT_VERSION = 1
 SLOTS = ("first", "second")
 ID_BITS = 29  # a cell's id is 24 bits that name the alignment, then these; float64 holds that exactly
 
+PREPARED = "sgw_prepared"  # the key in `.uns` of a prepared reference
+PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", f"X_{PREPARED}"
+
 Record = Mapping[str, Any]
+
+
+def first_id(digest: bytes) -> int:
+    """Return the id from which cells count up."""
+    return int.from_bytes(digest[:3]) << ID_BITS
 
 
 def placed(
@@ -39,3 +47,26 @@ def pair_records(record: Record) -> list[Record]:
         if "pairs" in record
         else [record]
     )
+
+
+def outline(records: list[Any], params: Record | None = None) -> dict[str, Any]:
+    """Sum up some records, with the given parameters or those in which they agree."""
+    if params is None:
+        params = {
+            name: value
+            for name, value in records[0]["params"].items()
+            if all(np.array_equal(value, own["params"].get(name)) for own in records)
+        }
+    return {
+        "version": FORMAT_VERSION,
+        "params": params,
+        "ambiguous": any(record["ambiguous"] for record in records),
+        "converged": all(record["converged"] for record in records),
+    }
+
+
+def gathered(records: list[dict[str, Any]], params: Record | None = None) -> dict[str, Any]:
+    """Return the one record, or the records of several pairs under their outline."""
+    if len(records) == 1:
+        return records[0]
+    return outline(records, params) | {"pairs": {str(index): own for index, own in enumerate(records)}}

@@ -1,7 +1,7 @@
 """Read an alignment back, for the cells as they now are."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from scipy import sparse
 from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
-from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, pair_records, symmetric
+from sgw._store.layout import PREPARED_ID, SLOTS, Record, placed, symmetric
 from sgw.matching.frame import Frame
 from sgw.matching.problem import LandmarkProblem
 
@@ -26,11 +26,18 @@ class End:
     cells: np.ndarray  # their positions within the side when it was aligned
     record: Record
     slot: str
+    # The rows of a reference that took no part, as others were kept to stand for them.
+    bystanders: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+
+    def ids(self, key: str) -> np.ndarray:
+        """Return the ids of all cells in its object."""
+        is_reference = self.slot == SLOTS[0] and "reference_cells" in self.record and self.side.batch is None
+        return read_ids(self.side.adata, PREPARED_ID if is_reference else f"{key}_id", self.side.argument)
 
     @property
     def name(self) -> str:
         """The batch, or the argument that the object was passed as."""
-        return self.side.argument if self.side.batch is None else self.side.batch
+        return self.side.name
 
     @property
     def obs_names(self) -> pd.Index:
@@ -41,6 +48,11 @@ class End:
     def n_aligned(self) -> int:
         """The number of cells it had when it was aligned."""
         return len(self.record["certainty"][self.slot])
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has all its cells, in their first order."""
+        return np.array_equal(self.cells, np.arange(self.n_aligned))
 
     @property
     def certainty(self) -> np.ndarray:
@@ -65,6 +77,22 @@ class End:
     def whole(self) -> Self:
         """Return the end with all the cells that it had, in their first order; `side` is left as it is."""
         return replace(self, cells=np.arange(self.n_aligned))
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether it belongs to a query that was mapped onto a reference with a fixed frame."""
+        return "reference_cells" in self.record
+
+    @property
+    def embedding(self) -> np.ndarray:
+        """A mapped query's cells in the reference's fixed frame."""
+        return np.asarray(self.record["embedding"])[self.cells]
+
+    @property
+    def novelty(self) -> np.ndarray:
+        """From 0 to 1, how unlike the other side each cell's population is."""
+        stored = self.record.get("novelty")
+        return 1 - self.certainty if stored is None else np.asarray(stored[self.slot])[self.cells]
 
     @property
     def points_in_common(self) -> np.ndarray | None:
@@ -106,12 +134,23 @@ class Pairing:
         return matrix if self.first.slot == SLOTS[0] else matrix.T
 
     @cached_property
+    def plan(self) -> sparse.spmatrix:
+        """The coupling of the remaining cells, in their present order. It may share the stored arrays."""
+        plan = self._oriented(sparse.csr_matrix(computed(self.first.record["coupling"])))
+        plan = plan if self.first.is_whole else plan[self.first.cells]
+        return plan if self.second.is_whole else plan[:, self.second.cells]
+
+    @cached_property
     def coupling(self) -> sparse.csr_matrix:
-        """A fresh copy of the coupling of the remaining cells, in their present order."""
-        stored = sparse.csr_matrix(computed(self.first.record["coupling"]))
-        coupling = self._oriented(stored).tocsr()[self.first.cells][:, self.second.cells]
+        """A fresh copy of the plan, with sorted rows."""
+        coupling = self.plan.tocsr(copy=True)
         coupling.sort_indices()
         return coupling
+
+    @property
+    def is_matched(self) -> np.ndarray:
+        """Whether each cell of the second side has a match among the remaining cells."""
+        return self.plan.getnnz(axis=0) > 0
 
     @property
     def landmark_coupling(self) -> np.ndarray:
@@ -178,93 +217,24 @@ def square_coupling(pairings: list[Pairing]) -> sparse.csr_matrix:
     )
 
 
-def is_aligned(adata: AnnData, key: str) -> bool:
-    """Tell whether the object holds an alignment under the key."""
-    return isinstance(adata.uns.get(key), Mapping) and "version" in adata.uns[key]
+def coupling_between(pairings: list[Pairing]) -> sparse.csr_matrix:
+    """Return the coupling between the rows of the first sides' objects and those of the second sides'."""
+    blocks: dict[str, dict[str, sparse.csr_matrix]] = {}
+    for own in pairings:
+        first, second = own.first.side, own.second.side
+        block = placed(own.coupling, first.rows, second.rows, (first.adata.n_obs, second.adata.n_obs))
+        row = blocks.setdefault(first.argument, {})
+        row[second.argument] = row[second.argument] + block if second.argument in row else block
+    grid = [list(row.values()) for row in blocks.values()]
+    return grid[0][0] if len(pairings) == 1 else sparse.bmat(grid, "csr")
 
 
-def load(
-    adata1: AnnData, adata2: AnnData | None, key: str, names: tuple[str, str] = ("adata1", "adata2")
-) -> list[Pairing]:
-    """Return the pairing of two partners or, for one object, those of its reference with each other batch."""
-    records, ids1 = _read(adata1, key, names[0])
-    if adata2 is None:
-        pairings = [
-            Pairing(*(_end(adata1, ids1, record, slot, names[0], True) for slot in SLOTS))
-            for record in records
-        ]
-        n_found = len(pairings[0].first.cells) + sum(len(pairing.second.cells) for pairing in pairings)
-        if n_found < adata1.n_obs:
-            raise ValueError(
-                f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
-            )
-        pairings = [pairing for pairing in pairings if len(pairing.first.cells) and len(pairing.second.cells)]
-        if not pairings:
-            raise ValueError(
-                f"`{names[0]}` holds one side of the alignment {key!r}, not the reference and another. "
-                f"Pass its partner as `{names[1]}`."
-            )
-        return pairings
-    ids2 = _read(adata2, key, names[1])[1]
-    for record in records:
-        for slots in (SLOTS, SLOTS[::-1]):
-            first = _end(adata1, ids1, record, slots[0], names[0], False)
-            second = _end(adata2, ids2, record, slots[1], names[1], False)
-            if len(first.cells) == adata1.n_obs and len(second.cells) == adata2.n_obs:
-                return [Pairing(first, second)]
-    raise ValueError(
-        f"`{names[0]}` and `{names[1]}` are not the two partners of one alignment under the key {key!r}: one "
-        "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "
-        "the two; `key_added` keeps several alignments side by side."
-    )
+def objects_of(ends: Iterable[End]) -> dict[str, AnnData]:
+    """Return the objects that hold some ends, by argument."""
+    return {end.side.argument: end.side.adata for end in ends}
 
 
-def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray]:
-    if not is_aligned(checks.annotated_data(adata, name), key):
-        others = [other for other in adata.uns if is_aligned(adata, other)]
-        cure = f"Pass one of {others} as `key`, or run" if others else "Run"
-        raise checks.MissingKeyError(
-            f"`{name}` has no alignment under the key {key!r}. {cure} `sgw.tl.align` first."
-        )
-    version = int(adata.uns[key]["version"])
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"`{name}.uns[{key!r}]` has format version {version}, which is newer than the {FORMAT_VERSION} "
-            "that this sgw reads. Upgrade sgw."
-        )
-    if f"{key}_id" not in adata.obs.columns:
-        raise ValueError(
-            f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or "
-            "run `sgw.tl.align` again."
-        )
-    if not _is_whole(adata.uns[key]):
-        raise ValueError(
-            f"`{name}.uns[{key!r}]` has lost entries, as when objects of different alignments are "
-            "concatenated. Run `sgw.tl.align` again."
-        )
-    ids = checks.column(adata, f"{key}_id", "key", name).astype(float).fillna(-1).to_numpy(np.int64)
-    if pd.Index(ids[ids >= 0]).has_duplicates:
-        raise ValueError(
-            f"`{name}` repeats cells of its alignment. Drop the copies, or run `sgw.tl.align` again."
-        )
-    return pair_records(adata.uns[key]), ids
-
-
-def _is_whole(stored: Record) -> bool:
-    records = pair_records(stored)
-    return bool(records) and all(
-        "coupling" in record
-        and all(set(SLOTS) <= set(record.get(name, ())) for name in ("first_id", "certainty", "points"))
-        for record in records
-    )
-
-
-def _end(adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, is_batch: bool) -> End:
-    cells = ids - int(record["first_id"][slot])
-    rows = np.flatnonzero((cells >= 0) & (cells < len(record["certainty"][slot])))
-    return End(
-        Side(adata, rows, argument, str(record["names"][slot]) if is_batch else None),
-        cells[rows],
-        record,
-        slot,
-    )
+def read_ids(adata: AnnData, column: str, name: str) -> np.ndarray:
+    """Return a column of ids, with -1 where one is missing."""
+    ids = checks.column(adata, column, "key", name)
+    return ids.to_numpy() if ids.dtype == np.int64 else ids.astype(float).fillna(-1).to_numpy(np.int64)

@@ -1,173 +1,161 @@
 """Write an alignment into its objects."""
 
-import hashlib
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
+from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
+from sgw._kernels import thread_map
 from sgw._store.edits import editing
-from sgw._store.layout import FORMAT_VERSION, ID_BITS, SLOTS, pair_records, placed, symmetric
-from sgw._store.reading import Pairing, load, square_coupling
+from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, symmetric
+from sgw._store.loading import load
+from sgw._store.reading import Pairing, square_coupling
 from sgw.geometry.space import Space
-from sgw.matching.loop import Match
+
+CELL_COLUMNS = "matched", "mass", "novelty"
 
 
-def check_key_is_free(adata: AnnData, key: str, name: str) -> None:
-    """Refuse to overwrite an entry of `.uns` that is not an alignment."""
-    entry = adata.uns.get(key)
-    is_ours = isinstance(entry, Mapping) and (not entry or {"version", "params"} <= entry.keys())
-    if entry is not None and not is_ours:
-        raise ValueError(
-            f"`{name}.uns[{key!r}]` holds something else. Pass another `key_added`, or delete it."
-        )
+@dataclass(frozen=True)
+class Cells:
+    """What an alignment says of some rows of an object."""
+
+    rows: np.ndarray
+    first_id: int
+    mass: np.ndarray
+    novelty: np.ndarray
+    graph: sparse.csr_matrix  # among the rows
+
+    @classmethod
+    def of(cls, rows: np.ndarray, graph: sparse.csr_matrix, records: list[Any], slot: str) -> "Cells":
+        """Sum up one side of some pairs: its mean mass, and its least novelty."""
+        mass = np.mean([own["coupling"].sum(axis=1 - SLOTS.index(slot)).A1 for own in records], axis=0)
+        novelty = np.min([own["novelty"][slot] for own in records], axis=0)
+        return cls(rows, records[0]["first_id"][slot], mass, novelty, graph)
 
 
-def build_record(
-    sides: list[Side], spaces: list[Space], matches: list[Match], params: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Describe the alignment of each further side with the first, in types that every file format keeps."""
-    params = {name: value for name, value in params.items() if value is not None}
-    digest = hashlib.sha256(repr(sorted(params.items())).encode())
-    for side, space in zip(sides, spaces, strict=True):
-        digest.update(pd.util.hash_pandas_object(pd.Index(side.adata.obs_names)).to_numpy().tobytes())
-        digest.update(space.points.data)
-    for match in matches:
-        digest.update(match.cells.coupling.data.data)
-    sizes = [len(side.rows) for side in sides]
-    first_ids = (int.from_bytes(digest.digest()[:3]) << ID_BITS) + np.cumsum([0, *sizes[:-1]])
-    records = [
-        _pair_record(
-            (sides[0], sides[index]), (spaces[0], spaces[index]), first_ids[[0, index]], match, params
-        )
-        for index, match in enumerate(matches, start=1)
-    ]
-    if len(records) == 1:
-        return records[0]
-    return {
-        "version": FORMAT_VERSION,
-        "params": params,
-        "ambiguous": any(record["ambiguous"] for record in records),
-        "converged": all(record["converged"] for record in records),
-        "pairs": {str(index): record for index, record in enumerate(records)},
-    }
+def check_destinations(objects: Mapping[str, AnnData], key: str, copy: bool) -> None:
+    """Refuse objects that cannot take the result, or whose entry of `.uns` is not an alignment."""
+    for name, adata in objects.items():
+        entry = adata.uns.get(key)
+        is_ours = isinstance(entry, Mapping) and (not entry or {"version", "params"} <= entry.keys())
+        if entry is not None and not is_ours:
+            raise ValueError(
+                f"`{name}.uns[{key!r}]` holds something else. Pass another `key_added`, or delete it."
+            )
+        if not copy:
+            checks.writable(adata, name)
 
 
-def _pair_record(
-    sides: tuple[Side, Side],
-    spaces: tuple[Space, Space],
-    first_ids: np.ndarray,
-    match: Match,
-    params: Mapping[str, Any],
-) -> dict[str, Any]:
-    def each(values: Any) -> dict[str, Any]:
-        return dict(zip(SLOTS, values, strict=True))
-
-    sizes = len(sides[0].rows), len(sides[1].rows)
-    coupling = placed(match.cells.coupling, sides[0].usable, sides[1].usable, sizes)
-    # Cells without a position count too, so that none carries more than 1/n.
-    coupling.data *= min(len(own.usable) / size for own, size in zip(sides, sizes, strict=True))
-    resolved = {
-        "rho": match.rho,
-        "automatic_rho": match.proposal.rho,
-        "scale": match.proposal.scale,
-        "cutoff": match.cells.cutoff,
-        "epsilon": match.landmarks.epsilon,
-        "gamma": match.landmarks.gamma,
-        "n_landmarks": np.array([len(space.landmarks) for space in spaces]),
-        "n_neighbors": np.array([space.n_neighbors for space in spaces]),
-    }
-    placement, problem, frame = match.placement, match.proposal.problem, match.placement.frame
-    corrected = spaces[1].points[:0] if placement.corrected_points is None else placement.corrected_points
-    record = {
-        "version": FORMAT_VERSION,
-        "params": {**params, **resolved},
-        "ambiguous": match.is_ambiguous,
-        "converged": bool(match.landmarks.converged and match.cells.converged),
-        "mass": float(coupling.sum()),
-        "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),
-        "coupling": coupling,
-        "names": each(own.batch if own.batch is not None else own.argument for own in sides),
-        "first_id": each(map(int, first_ids)),
-        "points": each(map(_padded, placement.framed or (space.points for space in spaces), sides)),
-        "corrected_points": _padded(corrected, sides[1]),
-        "certainty": each(map(_padded, match.certainties, sides)),
-        "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),
-        "landmarks": each(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
-        "landmark_weights": each(space.weights for space in spaces),
-        "landmark_distances": each((problem.D1, problem.D2)),
-        "landmark_coupling": np.array(match.landmarks.coupling),
-        "landmark_proposal": problem.start,
-        "landmark_cost": problem.cost,
-        "history": np.array(match.landmarks.history),
-        "solutions": {"loss_ratio": placement.rivals.loss_ratios, "difference": placement.rivals.differences},
-    }
-    if frame is not None:
-        record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
-        record["neighbors"] = each(
-            _padded(side.usable[space.sample].astype(np.int32)[space.neighbors], side)
-            for side, space in zip(sides, spaces, strict=True)
-        )
-    return record
-
-
-def _padded(values: np.ndarray, side: Side, fill: float = 0) -> np.ndarray:
-    """Add rows for the cells without a position."""
-    if len(values) == len(side.rows) or not len(values):
-        return values
-    padded = np.full((len(side.rows), *values.shape[1:]), fill, values.dtype)
-    padded[side.usable] = values
-    return padded
+def graph_of(side: Side, space: Space) -> sparse.csr_matrix:
+    """Return the neighbour graph among all rows of a side."""
+    return placed(space.cell_graph(), side.usable, side.usable, (len(side.rows),) * 2)
 
 
 def write(
     sides: list[Side], spaces: list[Space], targets: list[AnnData], record: dict[str, Any], key: str
 ) -> None:
     """Write an alignment into two objects, or one. All is computed before the first is touched."""
-    records = pair_records(record)
-    first_ids = [records[0]["first_id"]["first"], *(own["first_id"]["second"] for own in records)]
-    couplings = [own["coupling"] for own in records]
-    masses = [
-        np.mean([own.sum(axis=1).A1 for own in couplings], axis=0),
-        *(own.sum(axis=0).A1 for own in couplings),
-    ]
-    novelties = [
-        np.min([own["novelty"]["first"] for own in records], axis=0),
-        *(own["novelty"]["second"] for own in records),
-    ]
-    edits = []
-    for index, target in enumerate(targets):
-        shape = target.n_obs, target.n_obs
-        members = range(len(sides)) if len(targets) == 1 else [index]
-        ids, mass, novelty = (np.zeros(target.n_obs, dtype) for dtype in (np.int64, float, float))
-        graphs = []
-        for member in members:
-            rows, usable = sides[member].rows, sides[member].usable
-            ids[rows] = first_ids[member] + np.arange(len(rows))
-            mass[rows], novelty[rows] = masses[member], novelties[member]
-            graphs.append(placed(spaces[member].cell_graph(), rows[usable], rows[usable], shape))
-        obsp = {f"{key}_distances": sum(graphs[1:], graphs[0])}
-        if len(targets) == 1:
-            blocks = zip(couplings, (own.rows for own in sides[1:]), strict=True)
-            obsp[f"{key}_coupling"] = symmetric([(own, sides[0].rows, rows) for own, rows in blocks], shape)
-        obs = {"matched": mass > 0, "mass": mass, "novelty": novelty, "id": ids}
-        edits.append(({f"{key}_{name}": values for name, values in obs.items()}, obsp))
-    for target, (obs, obsp) in zip(targets, edits, strict=True):
-        with editing(target):
-            target.obsp.pop(f"{key}_coupling", None)
-            target.obsp.update(obsp)
-            for name, values in obs.items():
-                target.obs[name] = values
-            target.uns[key] = computed(record)  # the partners share the arrays, which can be large
+    records, graphs = (
+        pair_records(record),
+        thread_map(lambda own: graph_of(*own), zip(sides, spaces, strict=True)),
+    )
+    parts = [Cells.of(sides[0].rows, graphs[0], records, "first")]
+    for side, graph, own in zip(sides[1:], graphs[1:], records, strict=True):
+        parts.append(Cells.of(side.rows, graph, [own], "second"))
+    if len(targets) == 1:
+        blocks = [
+            (own["coupling"], sides[0].rows, side.rows) for own, side in zip(records, sides[1:], strict=True)
+        ]
+        _write(targets[0], parts, record, key, symmetric(blocks, (targets[0].n_obs,) * 2))
+    else:
+        for target, part in zip(targets, parts, strict=True):
+            _write(target, [part], record, key)
 
 
-def write_merged(merged: AnnData, pairing: Pairing, names: list[str], key: str) -> None:
-    """Give the concatenation of two partners their alignment, under their new names."""
-    merged.uns[key] = computed(pairing.first.record)
-    merged.uns[key]["names"] = {pairing.first.slot: names[0], pairing.second.slot: names[1]}
+def write_query(
+    query: AnnData, samples: list[tuple[np.ndarray, sparse.csr_matrix, dict[str, Any]]], key: str
+) -> None:
+    """Write the rows, graph and record of each sample that was mapped onto a reference."""
+    records = [record for _, _, record in samples]
+    _number_in_turn(records)
+    parts = [Cells.of(rows, graph, [record], "second") for rows, graph, record in samples]
+    _write(query, parts, gathered(records), key)
+
+
+def write_outline(reference: AnnData, cells: Mapping[str, np.ndarray], records: list[Any], key: str) -> None:
+    """Give a reference `CELL_COLUMNS` over some queries, which keep the alignments themselves."""
+    with editing(reference):
+        _remove_arrays(reference, key)
+        reference.obs.drop(columns=f"{key}_id", errors="ignore", inplace=True)
+        for name in CELL_COLUMNS:
+            reference.obs[f"{key}_{name}"] = cells[name]
+        reference.uns[key] = outline(records)
+
+
+def strip(adata: AnnData, key: str) -> None:
+    """Remove all of an alignment but its outline, and what it says of each cell."""
+    with editing(adata):
+        _remove_arrays(adata, key)
+        stored = adata.uns[key]
+        adata.uns[key] = outline([stored], computed(stored["params"]))
+
+
+def _remove_arrays(adata: AnnData, key: str) -> None:
+    for name in ("distances", "coupling"):
+        adata.obsp.pop(f"{key}_{name}", None)
+
+
+def _write(
+    target: AnnData,
+    parts: list[Cells],
+    record: dict[str, Any],
+    key: str,
+    coupling: sparse.csr_matrix | None = None,
+) -> None:
+    ids, mass, novelty = (np.zeros(target.n_obs, dtype) for dtype in (np.int64, float, float))
+    for own in parts:
+        ids[own.rows], mass[own.rows], novelty[own.rows] = (
+            own.first_id + np.arange(len(own.rows)),
+            own.mass,
+            own.novelty,
+        )
+    first, *others = (placed(own.graph, own.rows, own.rows, (target.n_obs,) * 2) for own in parts)
+    obsp = {"distances": sum(others, first)} | ({} if coupling is None else {"coupling": coupling})
+    with editing(target):
+        _remove_arrays(target, key)
+        target.obsp.update({f"{key}_{name}": values for name, values in obsp.items()})
+        for name, values in {"matched": mass > 0, "mass": mass, "novelty": novelty, "id": ids}.items():
+            target.obs[f"{key}_{name}"] = values
+        target.uns[key] = computed(record)  # the partners share the arrays, which can be large
+
+
+def _number_in_turn(records: list[dict[str, Any]]) -> None:
+    """Let the ids of samples that were aligned apart follow each other, so that none can clash."""
+    for before, record in pairwise(records):
+        record["first_id"]["second"] = before["first_id"]["second"] + len(before["certainty"]["second"])
+
+
+def write_merged(
+    merged: AnnData, pairings: list[Pairing], parts: Mapping[str, tuple[str, int]], key: str
+) -> None:
+    """Give stacked partners their alignment. `parts` has the new name and first row of each, by argument."""
+    pairings = [own.as_aligned() for own in pairings]
+    records, ids = [computed(own.first.record) for own in pairings], np.zeros(merged.n_obs, np.int64)
+    _number_in_turn(records)
+    for pairing, record in zip(pairings, records, strict=True):
+        for end in (pairing.first, pairing.second):
+            name, start = parts[end.side.argument]
+            record["names"][end.slot] = name if end.side.batch is None else end.name
+        ids[start + end.side.rows] = record["first_id"]["second"] + end.cells
+    first = pairings[0].first
+    start, own_ids = parts[first.side.argument][1], first.ids(key)
+    ids[start : start + len(own_ids)] = own_ids
+    merged.obs[f"{key}_id"], merged.uns[key] = ids, gathered(records)
     merged.obsp[f"{key}_coupling"] = square_coupling(load(merged, None, key))

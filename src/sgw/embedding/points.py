@@ -7,12 +7,13 @@ import numpy as np
 
 from sgw._input import checks
 from sgw._input.expression import Expression, survey
-from sgw._input.features import Features, check_use_raw, unscaled_instead
+from sgw._input.features import choose_features
 from sgw._input.links import Links, read_links
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.sides import Side
 from sgw._log import info
+from sgw._scalars import count
 from sgw._settings import Settings
 from sgw.embedding import pca
 from sgw.embedding.linked import are_weak, with_links
@@ -34,6 +35,10 @@ class Sources:
     use_raw: Any = None
     gene_symbols: Any = None
     n_pcs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_pcs is not None:
+            object.__setattr__(self, "n_pcs", count(self.n_pcs, "n_pcs"))
 
 
 def embed(
@@ -57,7 +62,7 @@ def embed(
         checks.one_a_side(getattr(sources, name), len(sides), name)
         for name in ("use_rep", "layer", "gene_symbols")
     )
-    tables = _tables(sides, keys if links is None else [None] * len(sides), layers, sources.use_raw)
+    tables = choose_features(sides, keys if links is None else [None] * len(sides), layers, sources.use_raw)
     found = None if links is None else read_links(links, list(tables.values()), symbols)
     if found is None and shared_features and not any(keys):
         columns = shared_columns(list(tables.values()), symbols)
@@ -110,29 +115,6 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
         )
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
     return normalised([_read(own, sources.n_pcs) for own in matrices], sides, "joint_rep")
-
-
-def _tables(sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any) -> dict[int, Features]:
-    """Choose the measurements of each side that has no embedding: once for all batches of an object."""
-    check_use_raw(use_raw, next(filter(None, layers), None))
-    requests = {
-        index: (sides[index].argument, key, layers[index])
-        for index, key in enumerate(keys)
-        if key in (None, "X")
-    }
-    asked, unscaled = {}, {}
-    for request, index in {request: index for index, request in requests.items()}.items():
-        asked[request] = (
-            Features.of_raw(sides[index]) if use_raw else Features.of(sides[index], layers[index])
-        )
-        if use_raw is None and request[1:] == (None, None) and (other := unscaled_instead(sides[index])):
-            unscaled[request] = other
-    # Two sides that were treated alike compare better than one of each kind.
-    if unscaled and not any(own.is_centred for request, own in asked.items() if request not in unscaled):
-        for request, other in unscaled.items():
-            info(f"`{asked[request].matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
-        asked |= unscaled
-    return {index: asked[request].among(sides[index].rows) for index, request in requests.items()}
 
 
 def _apart(

@@ -52,7 +52,7 @@ def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embed
 
 def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
     centre = np.mean([values.mean(axis=0, dtype=float) for values in placed], axis=0)
-    extent = max(np.ptp(values, axis=0).max() for values in placed)  # keeps the squares within range
+    extent = max(float(values.max()) - float(values.min()) for values in placed)  # keeps the squares in range
     spread = extent * np.mean(
         [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
     )
@@ -60,7 +60,9 @@ def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
 
 
 def _check_spread(side: Side, values: np.ndarray) -> None:
-    if len(values) < FEWEST_CELLS or not np.ptp(values, axis=0).any():
+    if len(values) < FEWEST_CELLS or not any(
+        (values[span] != values[0]).any() for span in spans(len(values), 1024)
+    ):
         raise ValueError(
             f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
             "Check its matrix, or pass another `layer` or `use_rep`."

@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from sgw.geometry.neighbors import by_rows, nearest
+from sgw.geometry.leaves import Leaves
+from sgw.geometry.neighbors import by_rows, nearest, nearest_by_leaves
 
 SEARCHED_SHARE, FEWEST_SEARCHED = 0.05, 2_000  # of the cells that lie furthest from any landmark
 
 
 def cover(
     points: np.ndarray, centres: np.ndarray, sample: np.ndarray, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the centres with one more for each missed group of `size` cells, and rows to add to the sample.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the centres with one more for each missed group, each cell's centre, and rows for the sample.
 
     With those, each centre has enough cells for their neighbours to be of their own population.
     """
     owners, offsets = (found[:, 0] for found in nearest(points, centres, 1))
     searched = np.argsort(-offsets, kind="stable")[: max(int(SEARCHED_SHARE * len(points)), FEWEST_SEARCHED)]
     searched.sort()
-    missed = _missed_groups(points[searched], centres, size, float(np.median(offsets)))
+    missed = _missed_groups(points[searched], owners[searched], centres, size, float(np.median(offsets)))
     centres = np.vstack([centres, missed])
     owners[searched] = nearest(points[searched], centres, 1)[0][:, 0]
     turns = rng.random(len(points))
     turns[sample] -= 1  # those already sampled go first
-    return centres, first_of_each(owners, turns, 2 * size)
+    return centres, owners, first_of_each(owners, turns, 2 * size)
 
 
 def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
@@ -31,13 +32,16 @@ def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarr
     return order[np.arange(len(order)) - np.searchsorted(groups[order], groups[order]) < count]
 
 
-def _missed_groups(points: np.ndarray, centres: np.ndarray, size: int, typical_offset: float) -> np.ndarray:
+def _missed_groups(
+    points: np.ndarray, owners: np.ndarray, centres: np.ndarray, size: int, typical_offset: float
+) -> np.ndarray:
     """Return the means of groups that lie away from every centre, the furthest first; one a centre at most.
 
     A noisy cell is far from its centre too, but the mean of its neighbours is not. So a group counts if
     its mean is further from the centres than a typical cell is.
     """
-    groups = nearest(points, points, size)[0]
+    leaves = Leaves.of(points, np.arange(len(points)), owners)
+    groups = nearest_by_leaves(leaves, leaves, size)[0]
     means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
     gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
     while len(chosen) < len(centres) and gaps.max() > typical_offset:

@@ -43,7 +43,7 @@ def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int) -> sparse.cs
 
 def shortest_paths(sources: np.ndarray, graph: sparse.csr_matrix) -> np.ndarray:
     """Return the length of the shortest path from each source to each point, as points x sources."""
-    batches = progress(spans(len(sources), 32), "Geodesics")
+    batches = progress(spans(len(sources), 32))
     return np.vstack([dijkstra(graph, indices=sources[batch]) for batch in batches]).T
 
 

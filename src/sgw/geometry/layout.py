@@ -1,7 +1,7 @@
 """Decide which cells are sampled, how many landmarks there are, and which cells each stands for."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -47,25 +47,36 @@ class Layout:
         )
 
 
+class Choice(NamedTuple):
+    """A sample of the cells, and its landmarks."""
+
+    sample: np.ndarray
+    centres: np.ndarray
+    sources: np.ndarray  # the sampled cell nearest to each centre
+    members: np.ndarray  # each sampled cell's centre
+    regions: np.ndarray | None = None  # compact groups of all cells, if any were found on the way
+
+
 def choose_landmarks(
     points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sample, the centres, the sampled cell nearest to each, and each sampled cell's centre."""
+) -> Choice:
+    """Draw the sample, and choose the landmarks within it."""
     sample = _distinct_sample(points, _required_rows(layout, settings, rng), rng)
     sampled, count = points[sample].astype(float), _count(len(sample), layout, settings)
     if layout.cells is not None or layout.downsample is None or count >= len(sample):
         sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
         members = nearest(sampled, sampled[sources], 1)[0][:, 0]
         members[sources] = np.arange(len(sources))
-        return sample, sampled[sources], sources, members
+        return Choice(sample, sampled[sources], sources, members)
 
     if layout.downsample == "mapper":
         centres = landmarks.by_mapper(sampled, count, rng)
     else:
         choose = landmarks.by_geosketch if layout.style == "plain" else landmarks.by_settled_geosketch
         centres = choose(sampled, count, rng)
+    regions = None
     if layout.style == "adaptive" and layout.n_landmarks is None:
-        centres, needed = cover(points, centres, sample, settings.smallest_population, rng)
+        centres, regions, needed = cover(points, centres, sample, settings.smallest_population, rng)
         sample = np.union1d(sample, _first_seen(points, np.r_[sample, needed])).astype(np.int32)
         sampled = points[sample].astype(float)
     if layout.populations is None:
@@ -75,7 +86,7 @@ def choose_landmarks(
     used, members = np.unique(members, return_inverse=True)
     offsets = np.linalg.norm(sampled - centres[used][members], axis=1)
     sources = np.lexsort((offsets, members))[np.searchsorted(np.sort(members), np.arange(len(used)))]
-    return sample, centres[used], sources, members
+    return Choice(sample, centres[used], sources, members, regions)
 
 
 def most_groups(n_cells: int) -> int:

@@ -1,18 +1,18 @@
 """Nearest neighbours, at a cost a query that is bounded however many points there are."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sgw._chunks import map_chunks, spans
-from sgw._kernels import inlined, kernel, thread_map
+from sgw._chunks import spans
+from sgw._kernels import kernel, thread_map
+from sgw.geometry.leaves import LEAF, Leaves, insert
 
-EXACT_UP_TO = 8_000  # points to search among; beyond it, only the nearest buckets are searched
-BUCKET_SIZE = 600
-BUCKETS_SEARCHED = 8
-QUERIES_A_CHUNK = 8_192
+MOST_EXACT_PAIRS = 8_000**2
+# The leaves searched for each leaf of queries: to find nearly all true neighbours, or as many that are near.
+THOROUGH, QUICK = 200, 12
+QUERIES_A_CHUNK = 512
 RUN = 64
 ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
 
@@ -26,53 +26,63 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of each query's `k` nearest points, nearest first, and their distances."""
     k = min(k, len(points))
-    if len(points) > EXACT_UP_TO and len(queries) > EXACT_UP_TO:
-        return _nearest_by_buckets(queries, points, k)
-    search = partial(_search, points=points, k=k)
-    if len(queries) > EXACT_UP_TO:
-        found = map_chunks(
-            search, [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK)], "Neighbours"
+    if len(queries) * len(points) <= MOST_EXACT_PAIRS:
+        return _exactly(queries, points, k)
+    everything = np.arange(len(queries)), np.arange(len(points))
+    if len(points) > THOROUGH * LEAF:
+        return nearest_by_leaves(
+            Leaves.of(queries, everything[0]), Leaves.of(points, everything[1]), k, THOROUGH
         )
-    else:  # too few to be worth sending the points to a cluster
-        found = iter(
-            thread_map(search, [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK // 16)])
-        )
-    rows, distances = zip(*found, strict=True)
+    seekers, offered = Leaves.in_order(queries, [everything[0]]), Leaves.in_order(points, [everything[1]])
+    return seekers.search(
+        offered, np.broadcast_to(np.arange(len(offered.rows)), (len(seekers.rows), len(offered.rows))), k
+    )
+
+
+def nearest_by_leaves(
+    seekers: Leaves, offered: Leaves, k: int, n_leaves: int = QUICK
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search as `nearest` does, but in a large search only so many leaves. A row in no leaf gets zeros."""
+    asking, held = (np.sort(own.rows[own.rows >= 0]) for own in (seekers, offered))
+    k = min(k, len(held))
+    rows, distances = (
+        np.zeros((len(seekers.points), k), np.int32),
+        np.zeros((len(seekers.points), k), np.float32),
+    )
+    if len(asking) * len(held) > MOST_EXACT_PAIRS:
+        first, second = (Leaves.of(own.centres(), np.arange(len(own.rows))) for own in (seekers, offered))
+        count = max(n_leaves, 4 * k // LEAF) * offered.rows.size // len(held)  # some leaves are part empty
+        rows, distances = seekers.search(offered, nearest_by_leaves(first, second, count, 3 * QUICK)[0], k)
+        asking = np.flatnonzero(np.isinf(distances[:, -1]))  # their leaves held too few
+    if len(asking):
+        found, distances[asking] = _exactly(seekers.points[asking], offered.points[held], k)
+        rows[asking] = held[found]
+    return rows, distances
+
+
+def _exactly(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    chunks = [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK)]
+    rows, distances = zip(*thread_map(partial(_search, points=points, k=k), chunks), strict=True)
     return np.concatenate(rows), np.concatenate(distances)
 
 
 def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
     """Build the sparse matrix that has `values[i]` at `columns[i]` in row i."""
     n_rows, k = columns.shape
-    data = np.broadcast_to(values, columns.shape).astype(np.float32).ravel()
+    data = np.broadcast_to(np.asarray(values, np.float32), columns.shape).flatten()
     return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
 
 
-def _search(
-    queries: np.ndarray, points: np.ndarray, k: int, bounds: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Search exactly, within a bound for each query if given. A place not filled is infinitely far."""
+def _search(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     queries, points = np.column_stack([queries, np.ones(len(queries))]), np.asarray(points, float)
     norms = np.einsum("ij,ij->i", queries[:, :-1], queries[:, :-1])[:, None]
     rows, keys = np.full((len(queries), k), -1, np.int32), np.full((len(queries), k), np.inf)
-    if bounds is not None:
-        keys[:] = (1.001 * bounds[:, None].astype(float)) ** 2 + 1e-9 - norms
     for part in spans(len(points), 1024):
         # With these columns one product gives |p|^2 - 2 q.p, which ranks points as the distance does.
         columns = np.vstack([-2 * points[part].T, (points[part] ** 2).sum(axis=1)])
         for block in spans(len(queries), ENTRIES_A_BLOCK // columns.shape[1]):
             _keep_least(queries[block] @ columns, part.start, keys[block], rows[block])
-    return rows, np.where(rows < 0, np.inf, np.sqrt(np.maximum(keys + norms, 0))).astype(np.float32)
-
-
-@inlined
-def _insert(key: float, row: int, keys: np.ndarray, rows: np.ndarray, query: int) -> None:
-    """Put a key into a query's sorted keys, dropping the last."""
-    place = keys.shape[1] - 1
-    while place > 0 and keys[query, place - 1] > key:
-        keys[query, place], rows[query, place] = keys[query, place - 1], rows[query, place - 1]
-        place -= 1
-    keys[query, place], rows[query, place] = key, row
+    return rows, np.sqrt(np.maximum(keys + norms, 0)).astype(np.float32)
 
 
 @kernel
@@ -86,7 +96,7 @@ def _keep_least(candidates: np.ndarray, first_row: int, keys: np.ndarray, rows: 
                 n_nearer += run[offset] < worst
             for offset in range(len(run) if n_nearer else 0):
                 if run[offset] < worst:
-                    _insert(run[offset], first_row + start + offset, keys, rows, query)
+                    insert(run[offset], first_row + start + offset, keys, rows, query)
                     worst = keys[query, -1]
 
 
@@ -101,53 +111,3 @@ def settle(points: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
         labels = np.unique(nearest(points, centres, 1)[0][:, 0], return_inverse=True)[1]
         centres = means_by_label(np.asarray(points, float), labels)
     return centres
-
-
-def _nearest_by_buckets(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Search an inverted file: each query looks only in the buckets whose centres are nearest."""
-    rng, n_buckets = np.random.default_rng(0), len(points) // BUCKET_SIZE
-    training = points[rng.choice(len(points), 32 * n_buckets, replace=False)]
-    centres = settle(training, training[:n_buckets], 3)
-    members = _grouped(nearest(points, centres, 1)[0], len(centres))
-    visitors = _grouped(nearest(queries, centres, BUCKETS_SEARCHED)[0], len(centres))
-    visits = [
-        (who[span], bucket[part])
-        for who, bucket in zip(visitors, members, strict=True)
-        for span in spans(len(who), 2 * QUERIES_A_CHUNK)
-        # Identical points cannot be told apart, so a bucket swollen by them is searched only in part.
-        for part in spans(len(bucket), EXACT_UP_TO)[:1]
-    ]
-    rows, distances = np.zeros((len(queries), k), np.int32), np.full((len(queries), k), np.inf, np.float32)
-
-    def load(visit: tuple[np.ndarray, np.ndarray]) -> tuple[Any, ...]:
-        return queries[visit[0]], points[visit[1]], k, distances[visit[0], -1]
-
-    found = map_chunks(_search_bucket, visits, "Neighbours", load)
-    for (who, bucket), (new_rows, new_distances) in zip(visits, found, strict=True):
-        _merge(who, bucket[new_rows], new_distances, rows, distances)
-    short = np.flatnonzero(np.isinf(distances[:, -1]))
-    if len(short):
-        rows[short], distances[short] = _search(queries[short], points, k)
-    return rows, distances
-
-
-def _search_bucket(arguments: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return _search(*arguments)
-
-
-def _grouped(labels: np.ndarray, n_labels: int) -> list[np.ndarray]:
-    """List, for each label, the rows in which it appears."""
-    table = by_rows(labels, 1, n_labels).tocsc()
-    return np.split(table.indices.astype(np.int32), table.indptr[1:-1])
-
-
-@kernel
-def _merge(
-    queries: np.ndarray, new_rows: np.ndarray, new_distances: np.ndarray, rows: np.ndarray, keys: np.ndarray
-) -> None:
-    """Merge sorted finds into the sorted rows of the named queries."""
-    for index, query in enumerate(queries):
-        for column in range(keys.shape[1]):
-            if not new_distances[index, column] < keys[query, -1]:
-                break
-            _insert(new_distances[index, column], new_rows[index, column], keys, rows, query)

@@ -9,7 +9,8 @@ from scipy import sparse
 from sgw._settings import Settings
 from sgw.geometry import geodesics
 from sgw.geometry.layout import Layout, choose_landmarks
-from sgw.geometry.neighbors import by_rows, means_by_label, nearest
+from sgw.geometry.leaves import Leaves
+from sgw.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
 
 DEFAULT_NEIGHBORS = 50
 
@@ -103,17 +104,20 @@ class Space:
     def cell_graph(self) -> sparse.csr_matrix:
         """Return the sample's graph, with every other cell linked to its nearest sampled ones."""
         n_cells, edges = len(self.points), self.graph.tocoo()
-        others = np.setdiff1d(np.arange(n_cells), self.sample)
-        rows = np.r_[self.sample[edges.row], np.repeat(others, self.neighbors.shape[1])]
-        columns = self.sample[np.r_[edges.col, self.neighbors[others].ravel()]]
-        lengths = np.r_[edges.data, np.maximum(self.neighbor_distances[others].ravel(), 1e-12)]
-        graph = sparse.csr_matrix((lengths, (rows, columns)), (n_cells, n_cells), np.float32)
-        return graph.maximum(graph.T)
+        among_sample = sparse.csr_matrix(
+            (edges.data, (self.sample[edges.row], self.sample[edges.col])), (n_cells,) * 2
+        )
+        lengths = np.maximum(self.neighbor_distances, np.float32(1e-12))
+        lengths[self.sample] = 0
+        outwards = by_rows(self.sample[self.neighbors], lengths, n_cells)
+        del lengths
+        outwards.sort_indices()
+        return (outwards + (outwards.T.tocsr() + among_sample)).astype(np.float32, copy=False)
 
 
 def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
     """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
-    sample, centres, sources, members = choose_landmarks(points, layout, settings, rng)
+    sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
     sampled, size = points[sample].astype(float), len(sample)
     n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
     n_smoothing = min(int(np.clip(size // 20, 3, settings.smallest_population)) + 1, size // 3 + 1)
@@ -122,7 +126,14 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     linked = slice(1, n_neighbors + 1)
     graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
     if size < len(points):
-        rows, distances = nearest(points, sampled, n_smoothing)
+        own = rows[:, :n_smoothing], distances[:, :n_smoothing]
+        regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
+        leaves = (
+            Leaves.of(points, np.arange(len(points)), regions),
+            Leaves.of(sampled, np.arange(size), members),
+        )
+        rows, distances = nearest_by_leaves(*leaves, n_smoothing)
+        rows[sample], distances[sample] = own
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:
         rows = _within_populations(rows, layout.populations, sample)

@@ -1,6 +1,6 @@
 """The coupling of cells, whole or as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.sides import Queries, is_many, named
 from sgw._scalars import count
 
 UNMATCHED = "unmatched"
 
 
-def coupling(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> sparse.csr_matrix:
+def coupling(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> sparse.csr_matrix:
     """Return the coupling of the cells, in the objects' present row order.
 
     Parameters
@@ -26,7 +27,7 @@ def coupling(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw"
 
     Returns
     -------
-    A new n1 x n2 matrix or, for one object, a symmetric n x n one.
+    A new n1 x n2 matrix or, for one object, a symmetric n x n one. Several queries follow each other.
 
     Examples
     --------
@@ -37,10 +38,10 @@ def coupling(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw"
     (10, 20)
     """
     pairings = _store.load(adata1, adata2, key)
-    return _store.square_coupling(pairings) if adata2 is None else pairings[0].coupling
+    return _store.square_coupling(pairings) if adata2 is None else _store.coupling_between(pairings)
 
 
-def matches(adata1: AnnData, adata2: AnnData | None = None, *, n: int = 1, key: str = "sgw") -> pd.DataFrame:
+def matches(adata1: AnnData, adata2: Queries | None = None, *, n: int = 1, key: str = "sgw") -> pd.DataFrame:
     """List the best matches of each cell of `adata1`. Swap the objects for those of the other's cells.
 
     Parameters
@@ -55,7 +56,7 @@ def matches(adata1: AnnData, adata2: AnnData | None = None, *, n: int = 1, key: 
     Returns
     -------
     A row for each `cell` and `match`, with its `rank` from 1, its `mass`, and its `share` of the cell's mass.
-    An unmatched cell has no row.
+    An unmatched cell has no row. With several queries, `query` gives the position or key of each.
 
     Examples
     --------
@@ -69,19 +70,22 @@ def matches(adata1: AnnData, adata2: AnnData | None = None, *, n: int = 1, key: 
     rows = np.repeat(np.arange(plan.shape[0]), np.diff(plan.indptr))
     ranks = np.arange(plan.nnz) - plan.indptr[rows] + 1
     best = np.lexsort((-plan.data, rows))[ranks <= n]
-    return pd.DataFrame(
-        {
-            "cell": adata1.obs_names[rows[best]],
-            "match": (adata1 if adata2 is None else adata2).obs_names[plan.indices[best]],
-            "rank": ranks[ranks <= n],
-            "mass": plan.data[best],
-            "share": plan.data[best] / plan.sum(axis=1).A1[rows[best]],
-        }
-    )
+    table = {}
+    for column, objects, found in (
+        ("cell", adata1, rows),
+        ("match", adata1 if adata2 is None else adata2, plan.indices),
+    ):
+        first, *others = names = [pd.Index(own.obs_names) for own in named(objects, "adata").values()]
+        table[column] = first.append(others)[found[best]]
+        if is_many(objects):
+            keys = list(objects) if isinstance(objects, Mapping) else range(len(names))
+            table["query"] = np.repeat(keys, list(map(len, names)))[found[best]]
+    shares = plan.data[best] / plan.sum(axis=1).A1[rows[best]]
+    return pd.DataFrame(table | {"rank": ranks[ranks <= n], "mass": plan.data[best], "share": shares})
 
 
 def group_mass(
-    adata1: AnnData, adata2: AnnData | None = None, *, groupby: str | Sequence[str], key: str = "sgw"
+    adata1: AnnData, adata2: Queries | None = None, *, groupby: str | Sequence[str], key: str = "sgw"
 ) -> pd.DataFrame:
     """Sum the coupling between groups of cells.
 

@@ -5,9 +5,10 @@ import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
+from sgw._input.sides import Queries
 
 
-def summary(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> pd.DataFrame:
+def summary(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> pd.DataFrame:
     """Summarise an alignment.
 
     Parameters
@@ -49,7 +50,7 @@ def summary(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw")
     return pd.DataFrame(rows, pd.Index([pairing.second.name for pairing in pairings], name="batch"))
 
 
-def solutions(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> pd.DataFrame:
+def solutions(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> pd.DataFrame:
     """List the clearly different alignments that the search found, best first.
 
     To look at one or take it, repeat the call to :func:`sgw.tl.align` with its number as `solution`; another

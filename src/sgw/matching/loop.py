@@ -1,6 +1,6 @@
 """The one loop: evidence proposes, sGW decides, the evidence learns. Then the cells follow the landmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,21 +43,11 @@ def match(
     full_overlap: bool,
 ) -> Match:
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
-    for rounds_left in reversed(range(N_ROUNDS)):
-        proposal = evidence.propose()
-        bound = proposal.rho if rho is None else rho
-        landmarks = proposal.problem.solve(bound)
-        novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
-        matched = [full_overlap | (own < 0.5) for own in novelties]
-        if not rounds_left or (refined := evidence.refined(matched)) is None:
-            break
-        evidence = refined
-
-    placement = evidence.place(landmarks.coupling)
+    proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, full_overlap)
     novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
     overlapping = [full_overlap | (own < 0.5) for own in novelties]
     cells = recover(spaces, placement, overlapping, priors, settings, full_overlap)
-    certainties, flukes = [], []
+    placement, certainties, flukes = replace(placement, joint=[]), [], []  # they are large, and done with
     for side, space in enumerate(spaces):
         left_out, agreements = cells.coupling.getnnz(axis=1 - side) == 0, placement.rivals.agreements
         flukes.append(_fluke(space, side, placement.chance, priors))
@@ -70,6 +60,22 @@ def match(
     if is_near_chance:  # what then looks plain to a few labels is often wrong too
         certainties = [np.minimum(own, 0.5) for own in certainties]
     return Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
+
+
+def match_landmarks(
+    spaces: tuple[Space, Space], evidence: Evidence, rho: float | None, full_overlap: bool
+) -> tuple[Proposal, float, GromovWassersteinResult, Placement, list[np.ndarray]]:
+    """Return the last proposal, its bound and solution, the cells' places, and the landmarks' novelties."""
+    for rounds_left in reversed(range(N_ROUNDS)):
+        proposal = evidence.propose()
+        bound = proposal.rho if rho is None else rho
+        landmarks = proposal.problem.solve(bound)
+        novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
+        matched = [full_overlap | (own < 0.5) for own in novelties]
+        if not rounds_left or (refined := evidence.refined(matched)) is None:
+            break
+        evidence = refined
+    return proposal, bound, landmarks, evidence.place(landmarks.coupling), novelties
 
 
 def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray:

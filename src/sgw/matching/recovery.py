@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sgw._chunks import spans
+from sgw._kernels import thread_map
+from sgw._progress import stage
 from sgw._settings import Settings
-from sgw.geometry.neighbors import by_rows, nearest
+from sgw.geometry.leaves import Leaves
+from sgw.geometry.neighbors import by_rows, nearest_by_leaves
 from sgw.geometry.space import Space
 from sgw.geometry.views import unit_rows
 from sgw.matching.evidence import Placement
@@ -43,21 +47,30 @@ def recover(
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
     joint = placement.joint if priors.sureness is None else _apart_by_class(placement.joint, priors)
     reach = np.inf if full_overlap else settings.cutoff
+    stage("Finding each cell's candidates")
+    leaves = [
+        Leaves.of(own, np.flatnonzero(inside), space.members)
+        for own, inside, space in zip(joint, overlapping, spaces, strict=True)
+    ]
     (forward, cutoff1), (backward, cutoff2) = (
         _affinities(
-            space,
-            joint[::turn],
+            spaces[side],
+            leaves[::turn],
             overlapping[::turn],
             priors.classes and priors.classes[::turn],
             reach,
         )
-        for space, turn in zip(spaces, (1, -1), strict=True)
+        for side, turn in enumerate((1, -1))
     )
+    del joint, leaves
+    stage("Coupling the cells")
     a, b = _capacities(spaces[0], backward), _capacities(spaces[1], forward)
     for shares, capacities in ((forward, a), (backward, b)):
         shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
-    affinity = forward + backward.T.tocsr()
-    del forward, backward
+    forward.sort_indices()  # sorted matrices add by merging, which is much faster
+    backward = backward.T.tocsr()
+    affinity = forward + backward
+    del forward, backward, shares
     if len(priors.pairs):
         rows, columns = priors.pairs.T
         affinity += sparse.csr_matrix(
@@ -65,9 +78,10 @@ def recover(
         )
     affinity.eliminate_zeros()
     affinity.sort_indices()
-    affinity.data = -np.log(affinity.data)
+    np.negative(np.log(affinity.data, out=affinity.data), out=affinity.data)
     gamma = settings.filling * placement.follows_density
     result = supervised_ot(affinity, a, b, epsilon=1.0, gamma=gamma, tol=1e-3)
+    del affinity
     coupling = sparse.csr_matrix(result.coupling, copy=True)
     coupling.eliminate_zeros()
     return Recovery(coupling, (cutoff1 + cutoff2) / 2, result.converged)
@@ -85,34 +99,36 @@ def _apart_by_class(joint: list[np.ndarray], priors: Priors) -> list[np.ndarray]
 
 def _affinities(
     space: Space,
-    joint: list[np.ndarray],
+    leaves: list[Leaves],
     overlapping: list[np.ndarray],
     classes: tuple[np.ndarray, ...] | None,
     reach: float,
 ) -> tuple[sparse.csr_matrix, float]:
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
-    seekers, offered = np.flatnonzero(overlapping[0]), np.flatnonzero(overlapping[1]).astype(np.int32)
-    k = int(np.clip(len(offered) // 5, 1, N_CANDIDATES))
-    found, found_distances = nearest(joint[0][seekers], joint[1][offered], k)
-    rows, distances = np.zeros((len(joint[0]), k), np.int32), np.zeros((len(joint[0]), k), np.float32)
-    rows[seekers], distances[seekers] = offered[found], found_distances
-    del found, found_distances
+    k = int(np.clip(overlapping[1].sum() // 5, 1, N_CANDIDATES))
+    rows, distances = nearest_by_leaves(leaves[0], leaves[1], k)
+    inside = overlapping[0][space.sample].astype(np.float32)
+    n_inside = np.maximum(space.smoother @ inside, 1e-6)
 
     def around(values: np.ndarray) -> np.ndarray:
-        inside = overlapping[0][space.sample].astype(np.float32)
-        total = space.smoother @ (values[space.sample] * inside)
-        return total / np.maximum(space.smoother @ inside, 1e-6)
+        return space.smoother @ (values[space.sample] * inside) / n_inside
 
     cutoffs = reach * (around(distances[:, -1]) + 1e-6)
-    permitted = overlapping[0][:, None] & (distances <= cutoffs[:, None])
-    if classes is not None:
-        mine, theirs = classes[0][:, None], classes[1][rows]
-        permitted &= (mine < 0) | (theirs < 0) | (mine == theirs)
-    excess = distances**2 - distances[:, :1] ** 2
-    widths = around(excess[:, -1]) / SHARPNESS + 1e-12
-    shares = np.exp(-np.minimum(excess / widths[:, None], LARGEST_COST)) * permitted
-    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
-    return by_rows(rows, shares, len(joint[1])), float(np.median(cutoffs[seekers]))
+    widths = around(distances[:, -1] ** 2 - distances[:, 0] ** 2) / SHARPNESS + 1e-12
+
+    def share_out(span: slice) -> None:
+        permitted = overlapping[0][span, None] & (distances[span] <= cutoffs[span, None])
+        if classes is not None:
+            mine, theirs = classes[0][span, None], classes[1][rows[span]]
+            permitted &= (mine < 0) | (theirs < 0) | (mine == theirs)
+        excess = distances[span] ** 2 - distances[span, :1] ** 2
+        shares = np.exp(-np.minimum(excess / widths[span, None], LARGEST_COST)) * permitted
+        distances[span] = shares / np.maximum(
+            shares.sum(axis=1, keepdims=True), 1e-30
+        )  # in place, for memory
+
+    thread_map(share_out, spans(len(rows), 2**14))
+    return by_rows(rows, distances, len(overlapping[1])), float(np.median(cutoffs[overlapping[0]]))
 
 
 def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:

@@ -4,9 +4,10 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
+from sgw._input.sides import Queries
 
 
-def distortion(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> float:
+def distortion(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> float:
     r"""Return the root-mean-square change in the distance between two matched landmarks.
 
     With the landmark coupling :math:`P` and the geodesic distances that were aligned, this is

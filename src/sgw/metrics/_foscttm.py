@@ -11,12 +11,13 @@ from sgw import _store
 from sgw._chunks import spans
 from sgw._input import checks
 from sgw._input.matrix import Matrix
-from sgw._progress import progress
+from sgw._progress import progress, reporting
 from sgw.tl._carry import row_normalised
 
 ENTRIES_A_BLOCK = 2**21
 
 
+@reporting("Ranking")
 def foscttm(
     adata1: AnnData,
     adata2: AnnData | None = None,

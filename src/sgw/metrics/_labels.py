@@ -8,13 +8,14 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.sides import Queries
 from sgw._settings import DEFAULTS
-from sgw.tl._carry import Carrier, row_normalised
+from sgw.tl._carry import Carrier
 from sgw.tl._classify import fair_votes
 
 
 def label_accuracy(
-    adata1: AnnData, adata2: AnnData | None = None, *, labels: str | Sequence[str], key: str = "sgw"
+    adata1: AnnData, adata2: Queries | None = None, *, labels: str | Sequence[str], key: str = "sgw"
 ) -> float:
     """Return the share of the cells of `adata2` that get their own label from `adata1`, or rightly none.
 
@@ -56,12 +57,12 @@ def label_accuracy(
 def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.ndarray:
     """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
     truth = pairing.second.side.column(column, "labels")
-    carrier = Carrier(row_normalised(pairing.coupling.T), pairing.second.certainty)
+    carrier = Carrier(pairing.plan.T, pairing.second.certainty)
     if pairing.votes_plainly:
-        votes = carrier.votes(offered)
+        votes = carrier.votes(offered.codes, len(offered.categories))
     else:
         votes = fair_votes(pairing, offered.codes, len(offered.categories), DEFAULTS)
     given = carrier.winners(votes, offered)[0].codes
     wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
-    right = np.where(wanted >= 0, given == wanted, pairing.coupling.getnnz(axis=0) == 0)
+    right = np.where(wanted >= 0, given == wanted, ~pairing.is_matched)
     return right[truth.notna().to_numpy()]

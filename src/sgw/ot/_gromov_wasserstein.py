@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sgw import _scalars
 from sgw._memory import require_memory
-from sgw._progress import progress
+from sgw._progress import progress, reporting
 from sgw._warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
 from sgw.ot._mass_search import default_n_starts, search_by_mass
@@ -22,6 +22,7 @@ BYTES_A_DISTANCE, BYTES_A_PAIR = 24, 64
 MOST_STARTS = 100_000
 
 
+@reporting("Finding conflicts")
 def supervised_gromov_wasserstein(
     D1: ArrayLike,
     D2: ArrayLike,

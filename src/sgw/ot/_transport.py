@@ -9,7 +9,7 @@ from scipy import sparse
 
 from sgw import _scalars
 from sgw._memory import require_memory
-from sgw._progress import progress
+from sgw._progress import progress, reporting
 from sgw._warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
 from sgw.ot._dual import DualAscent
@@ -19,6 +19,7 @@ from sgw.ot._results import TransportResult
 BYTES_A_DENSE_PAIR = 48
 
 
+@reporting("Transporting")
 def supervised_ot(
     cost: ArrayLike | sparse.sparray | sparse.spmatrix,
     a: ArrayLike | None = None,

@@ -14,6 +14,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import sparse
 
 from sgw import _store
+from sgw._input.sides import Queries
 from sgw._scalars import positive
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._colours import Colouring
@@ -22,7 +23,7 @@ from sgw.pl._panels import Panel
 
 def alignment(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     basis: str | Sequence[str] = "umap",
     color: str | Sequence[str | None] | None = None,

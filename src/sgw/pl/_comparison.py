@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from sgw import _store, get
 from sgw._input import checks
 from sgw._input.labels import as_labels
-from sgw._input.sides import Side
+from sgw._input.sides import Queries, Side
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours
 from sgw.pl._heatmap import heatmap
@@ -22,7 +22,7 @@ MOST_GROUPS = 200
 
 def group_mass(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     groupby: str | Sequence[str],
     key: str = "sgw",
@@ -79,7 +79,7 @@ def group_mass(
 
 def transfer(
     source: AnnData,
-    target: AnnData | None = None,
+    target: Queries | None = None,
     *,
     obs: str,
     known: str | None = None,

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sgw import _store
+from sgw._input.sides import Queries
 from sgw.pl import _axes, _colours
 
 MATCHES_DRAWN = 120  # every two of them give a point
@@ -15,7 +16,7 @@ SIZE = 5.0, 4.2
 
 def distances(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     key: str = "sgw",
     ax: Axes | None = None,
@@ -80,7 +81,7 @@ def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
 
 def convergence(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     key: str = "sgw",
     ax: Axes | None = None,

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba_array
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.sides import Side
+from sgw._input.sides import Queries, Side
 from sgw.pl import _axes, _colours, _panels
 
 Landmarks = tuple[Side, np.ndarray, np.ndarray]  # a side, its landmarks among its rows, and their weights
@@ -19,7 +19,7 @@ Landmarks = tuple[Side, np.ndarray, np.ndarray]  # a side, its landmarks among i
 
 def matched(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     basis: str | Sequence[str] = "umap",
     projection: Literal["2d", "3d"] = "2d",
@@ -64,7 +64,7 @@ def matched(
 
 def landmarks(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     basis: str | Sequence[str] = "umap",
     projection: Literal["2d", "3d"] = "2d",
@@ -108,7 +108,7 @@ def landmarks(
     return _axes.finish(ax, show)
 
 
-def _find_landmarks(adata1: AnnData, adata2: AnnData | None, key: str) -> list[Landmarks]:
+def _find_landmarks(adata1: AnnData, adata2: Queries | None, key: str) -> list[Landmarks]:
     if adata2 is None and not _store.is_aligned(adata1, key):
         for column in (key, f"{key}_landmark"):
             if column in adata1.obs.columns:

@@ -10,12 +10,14 @@ from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.cells import read_layouts
 from sgw._input.sides import whole
-from sgw._scalars import count, generator
+from sgw._progress import reporting
+from sgw._scalars import generator
 from sgw._settings import DEFAULTS
 from sgw.embedding.points import Sources, embed
 from sgw.geometry.space import Space, build_space
 
 
+@reporting("Choosing landmarks")
 def landmarks(
     adata: AnnData,
     *,
@@ -60,6 +62,7 @@ def landmarks(
         adata.obs[key_added], adata.obs[f"{key_added}_weight"] = weights > 0, weights
 
 
+@reporting("Measuring geodesics")
 def geodesics(
     adata: AnnData,
     *,
@@ -117,7 +120,6 @@ def _space(
     checks.storage_key(key_added, "key_added")
     checks.writable(adata, "adata")
     (checked,) = read_layouts(sides, *layout, None)
-    n_pcs = None if n_pcs is None else count(n_pcs, "n_pcs")
     with one_blas_thread():
         embedding = embed(sides, Sources(use_rep=use_rep, layer=layer, n_pcs=n_pcs), DEFAULTS, random)
         usable = embedding.sides[0].usable

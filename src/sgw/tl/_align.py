@@ -1,41 +1,30 @@
 """Find which cells correspond, and which have no counterpart."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input import checks
-from sgw._input.cells import read_layouts
 from sgw._input.objects import copied
-from sgw._input.sides import Side, read_sides
-from sgw._scalars import count, generator
+from sgw._input.sides import Queries, is_many, read_sides
+from sgw._progress import reporting
+from sgw._scalars import generator
 from sgw._settings import DEFAULTS, Settings
-from sgw.embedding.points import Sources, embed
-from sgw.embedding.result import Embedding
-from sgw.geometry.space import Space, build_space
-from sgw.matching.cover import CoverEvidence
-from sgw.matching.evidence import Evidence
-from sgw.matching.features import FeatureEvidence
-from sgw.matching.inference import with_inferred_labels
-from sgw.matching.linked import LinkEvidence
-from sgw.matching.loop import Match, match
-from sgw.matching.priors import hints_from
-from sgw.matching.shape.evidence import ShapeEvidence
-from sgw.tl._report import report
-from sgw.tl._request import Request
+from sgw.tl._mapping import map_all
+from sgw.tl._request import Options
+from sgw.tl._steps import align_sides
 
 Keys = str | Sequence[str | None] | None
 Cell = str | int
 
 
+@reporting("Reading the data")
 def align(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     batch_key: str | None = None,
     reference: str | None = None,
@@ -64,7 +53,7 @@ def align(
     rng: int | np.random.Generator | None = 0,
     copy: bool = False,
     _settings: Settings = DEFAULTS,
-) -> tuple[AnnData, AnnData] | AnnData | None:
+) -> tuple[AnnData, Any] | AnnData | None:
     """Find which cells of two data sets correspond, and which have no counterpart.
 
     Features that the objects share are used if there are any, and each side's own too if those are few;
@@ -75,8 +64,11 @@ def align(
     ----------
     adata1, adata2
         The data sets. `.X` may hold counts or normalised values, in memory, backed or as a Dask array.
+        `adata2` may be a list or a dictionary of queries, which are each mapped onto `adata1`. If that was
+        prepared by :func:`sgw.pp.prepare_reference`, so is a single query. See :doc:`/atlas`.
     batch_key
-        Align the batches of `adata1`, named by this column of `.obs`, instead of two objects.
+        A column of `.obs`. With `adata2`, it names that query's samples, which are mapped one by one.
+        Without, the batches of `adata1` are aligned.
     reference
         The batch that each other batch is aligned with. By default the first category.
     use_rep
@@ -142,7 +134,8 @@ def align(
 
     Returns
     -------
-    With `copy`, both copies, or the one with `batch_key`; otherwise `None`. Each object gains:
+    With `copy`, copies of what was passed; otherwise `None`. Each object gains these fields, though a
+    reference that queries are mapped onto gains :doc:`fewer </atlas>`:
 
     `.obs["sgw_matched"]`
         Whether the cell has a counterpart.
@@ -174,90 +167,28 @@ def align(
     >>> sgw.get.coupling(reference, query).shape == (reference.n_obs, query.n_obs)
     True
     """
+    options = Options.of(locals())
+    checks.storage_key(key_added, "key_added")
+    if adata2 is not None and reference is None and _maps(adata1, adata2, options):
+        return map_all(adata1, adata2, options, key_added, copy)
+    if adata2 is not None and (batch_key is not None or is_many(adata2)):
+        raise ValueError(
+            "`reference` names a batch of `adata1`, but here `adata1` is the reference. Leave it out."
+        )
     sides = read_sides(adata1, adata2, batch_key, reference)
-    objects = _destinations(sides, key_added, copy)
-    request = Request.read(sides, search, overlap, rho, solution, (pairs, roots, labels, missing_labels))
-    layouts = read_layouts(sides, downsample, n_landmarks, n_neighbors, landmarks, geodesics)
-    random, n_pcs = generator(rng), None if n_pcs is None else count(n_pcs, "n_pcs")
-    sources = Sources(use_rep, joint_rep, layer, use_raw, gene_symbols, n_pcs)
-
-    with one_blas_thread():
-        embedding = embed(sides, sources, _settings, random, shared_features=shared_features, links=links)
-        sides, layouts = embedding.sides, request.complete(layouts, embedding)
-        spaces = [build_space(*own, _settings, random) for own in zip(embedding.points, layouts, strict=True)]
-        matches = [
-            _match(embedding, spaces, index, request, _settings, random) for index in range(1, len(sides))
-        ]
-    for side, found in zip(sides[1:], matches, strict=True):
-        report(sides[0], side, found, request, embedding)
-
-    keys = vars(sources) | {
-        "missing_labels": checks.listed(missing_labels) or None,
-        "labels": labels,
-        "batch_key": batch_key,
-        "geodesics": geodesics,
-    }
-    params = {name: _storable(value) for name, value in keys.items()} | {
-        "mode": embedding.mode,
-        "n_shared_features": embedding.n_shared_features,
-        "reference": sides[0].batch,
-        "downsample": "given" if layouts[0].cells is not None else str(downsample).lower(),
-        "search": search,
-        "overlap": overlap,
-        "n_known_pairs": sum(map(len, request.pairs)),
-        "solution": request.solution,
-        "rng": int(rng) if isinstance(rng, Integral) and rng < 2**63 else None,
-    }
+    objects = {side.argument: side.adata for side in sides}
+    _store.check_destinations(objects, key_added, copy)
+    aligned = align_sides(sides, options, generator(rng))
     with _store.quietly():
-        targets = [copied(adata) if copy else adata for adata in objects]
-    _store.write(sides, spaces, targets, _store.build_record(sides, spaces, matches, params), key_added)
+        targets = [copied(adata) if copy else adata for adata in objects.values()]
+    _store.write(aligned.sides, aligned.spaces, targets, aligned.record, key_added)
     if not copy:
         return None
     return targets[0] if adata2 is None else (targets[0], targets[1])
 
 
-def _match(
-    embedding: Embedding,
-    spaces: list[Space],
-    index: int,
-    request: Request,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Match:
-    """Run the loop on the first side and another, with the evidence that they offer."""
-    pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
-    if embedding.mode != "geometry" or request.search == "gvc":
-        priors = priors.with_roots_paired()
-    # Many shared features say more of a cell than a few labels far from it do.
-    if embedding.is_apart and request.search == "mass":
-        priors = with_inferred_labels(priors, pair, settings)
-    hints, full_overlap = hints_from(priors, *pair, settings), request.full_overlap
-    features: FeatureEvidence | None = None
-    if embedding.linked is not None:
-        features = LinkEvidence.of_links(
-            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, full_overlap
-        )
-    elif embedding.mode != "geometry":
-        features = FeatureEvidence.of(pair, hints, settings, full_overlap)
-    evidence: Evidence
-    if request.search == "gvc":
-        units = embedding.units[0], embedding.units[index]
-        evidence = CoverEvidence(pair, units, hints, priors.pairs, features, request.rho, settings)
-    else:
-        evidence = features or ShapeEvidence(pair, hints, settings, full_overlap, request.solution, rng)
-    return match(pair, evidence, priors, settings, rho=request.rho, full_overlap=full_overlap)
-
-
-def _destinations(sides: list[Side], key_added: str, copy: bool) -> list[AnnData]:
-    """Return the objects, once it is sure that they can take the result."""
-    checks.storage_key(key_added, "key_added")
-    objects = {side.argument: side.adata for side in sides}
-    for name, adata in objects.items():
-        _store.check_key_is_free(adata, key_added, name)
-        if not copy:
-            checks.writable(adata, name)
-    return list(objects.values())
-
-
-def _storable(value: Any) -> Any:
-    return ["" if key is None else str(key) for key in value] if isinstance(value, list | tuple) else value
+def _maps(adata1: Any, adata2: Any, options: Options) -> bool:
+    """Tell whether queries are mapped onto a fixed reference, rather than two objects aligned as equals."""
+    if is_many(adata2) or options.batch_key is not None:
+        return True
+    return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells

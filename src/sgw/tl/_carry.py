@@ -1,6 +1,7 @@
 """Weighted votes and means over a cell's matches."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,20 @@ from scipy import sparse
 
 @dataclass(frozen=True)
 class Carrier:
-    """Target cells x source cells weights. A row sums to 1, or is empty for an unmatched cell."""
+    """Target cells x source cells weights, by rows or by columns: turning a large matrix is slow."""
 
-    weights: sparse.csr_matrix
+    weights: sparse.spmatrix
     certainty: np.ndarray
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """Each cell's sum of weights, which is 0 if it is unmatched."""
+        return self.weights @ np.ones(self.weights.shape[1])
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Average the finite values of each cell's matches; NaN if there are none."""
         known = np.isfinite(values)
-        totals = self.weights @ (known.astype(float) if not known.all() else np.ones((len(values), 1)))
+        totals = self.totals[:, None] if known.all() else self.weights @ known.astype(float)
         return self.weights @ np.where(known, values, 0) / np.where(totals > 0, totals, np.nan)
 
     def numbers(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,30 +31,41 @@ class Carrier:
         known = np.isfinite(values)
         centre, spread = values[known].mean(), values[known].std() or 1.0
         standard = (values - centre) / spread
-        means, squares = self.mean(np.column_stack([standard, standard**2])).T
+        means, squares, share = self.mean(np.column_stack([standard, standard**2, known])).T
         agreement = np.maximum(1 - np.sqrt(np.maximum(squares - means**2, 0)), 0)
         means = np.clip(centre + spread * means, values[known].min(), values[known].max())
-        return means, np.minimum(agreement * (self.weights @ known.astype(float)) * self.certainty, 1)
+        return means, np.minimum(agreement * share * self.certainty, 1)
 
-    def votes(self, labels: pd.Categorical) -> sparse.csr_matrix:
-        """Return the weight that each cell's matches give to each category."""
-        known = np.flatnonzero(labels.codes >= 0)
-        shape = len(labels), len(labels.categories)
-        return self.weights @ sparse.csr_matrix((np.ones(len(known)), (known, labels.codes[known])), shape)
+    def votes(self, codes: np.ndarray, n_classes: int) -> sparse.csr_matrix:
+        """Return the share of its weight that each cell's matches give to each class."""
+        known = np.flatnonzero(codes >= 0)
+        members = sparse.csr_matrix((np.ones(len(known)), (known, codes[known])), (len(codes), n_classes))
+        return scaled_rows(
+            sparse.csr_matrix(self.weights @ members), 1 / np.where(self.totals > 0, self.totals, 1)
+        )
 
     def winners(self, votes: sparse.csr_matrix, labels: pd.Categorical) -> tuple[pd.Categorical, np.ndarray]:
         """Return each cell's leading category, and its share of the vote times the cell's certainty."""
         votes.sort_indices()
-        voted, lengths = votes.getnnz(axis=1) > 0, np.diff(votes.indptr)
-        order = np.lexsort((-votes.data, np.repeat(np.arange(len(lengths)), lengths)))
-        leading = order[votes.indptr[:-1][voted]]
-        codes, shares = np.full(len(voted), -1), np.full(len(voted), np.nan)
-        codes[voted], shares[voted] = votes.indices[leading], votes.data[leading]
+        lengths = np.diff(votes.indptr)
+        voted, codes, shares = lengths > 0, np.full(len(lengths), -1), np.full(len(lengths), np.nan)
+        if voted.any():
+            shares[voted] = np.maximum.reduceat(votes.data, votes.indptr[:-1][voted])
+            leading = np.flatnonzero(votes.data == np.repeat(shares, lengths))
+            codes[voted] = votes.indices[leading[np.searchsorted(leading, votes.indptr[:-1][voted])]]
         return pd.Categorical.from_codes(codes, dtype=labels.dtype), np.minimum(shares * self.certainty, 1)
+
+
+def scaled_rows(matrix: sparse.csr_matrix, factors: np.ndarray) -> sparse.csr_matrix:
+    """Return a copy with each row multiplied by its factor, and no stored zero."""
+    scaled = sparse.csr_matrix(matrix, dtype=float, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    scaled.eliminate_zeros()
+    return scaled
 
 
 def row_normalised(matrix: sparse.spmatrix) -> sparse.csr_matrix:
     """Return a copy whose rows sum to 1; empty rows stay empty."""
-    matrix = sparse.csr_matrix(matrix, dtype=float, copy=True)
-    matrix.data /= np.repeat(matrix.sum(axis=1).A1, np.diff(matrix.indptr))
-    return matrix
+    matrix = sparse.csr_matrix(matrix)
+    totals = matrix @ np.ones(matrix.shape[1])
+    return scaled_rows(matrix, 1 / np.where(totals > 0, totals, 1))

@@ -1,20 +1,22 @@
 """Give labels that are fair to rare classes: a balanced vote, seconded by a model in the learned space."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
 
 from sgw import _store
 from sgw._chunks import spans
+from sgw._kernels import thread_map
 from sgw._settings import Settings
-from sgw.geometry.neighbors import by_rows, means_by_label, squared_distances
-from sgw.matching.frame import shrunk, whitening
-from sgw.tl._carry import row_normalised
+from sgw.geometry.neighbors import by_rows, means_by_label
+from sgw.matching.frame import shrunk
+from sgw.tl._carry import Carrier, row_normalised, scaled_rows
 
 MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
-ENTRIES_A_CHUNK = 2**22
+ENTRIES_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 100_000
 LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
@@ -27,43 +29,59 @@ def fair_votes(
     """
     # Cells that were removed since still count as neighbours, so that subsetting changes no label.
     remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
-    labelled = np.flatnonzero(codes >= 0)
-    matches = row_normalised(pairing.coupling.T)[:, labelled]
-    if not matches.nnz:
-        return sparse.csr_matrix((len(remaining), n_classes))
-    present, codes = np.unique(codes[labelled], return_inverse=True)
-    sizes, has_label = np.bincount(codes), matches.sum(axis=1).A1
-    balance = 1 / sizes**settings.class_balance
-    votes = row_normalised(matches @ by_rows(codes[:, None], balance[codes, None], len(present)))
+    carrier = Carrier(pairing.plan.T, pairing.second.certainty)
+    labelled, sizes = np.flatnonzero(codes >= 0), np.bincount(codes[codes >= 0], minlength=n_classes)
+    votes = carrier.votes(codes, n_classes)
+    has_label, balance = votes @ np.ones(n_classes), 1 / np.maximum(sizes, 1) ** settings.class_balance
+    votes = row_normalised(votes @ sparse.diags(balance))
 
-    frame, say = pairing.frame, settings.second_opinion
-    if frame is not None and say and 1 < len(present) <= min(MOST_CLASSES_MODELLED, len(codes) / 2):
-        source, target = pairing.first.points_in(frame)[labelled], pairing.second.points_in(frame)
-        own, theirs = _gaussian_classes(source, codes, sizes * balance, target, settings)
+    frame, say, present = pairing.frame, settings.second_opinion, np.flatnonzero(sizes)
+    if frame is not None and say and 1 < len(present) <= min(MOST_CLASSES_MODELLED, len(labelled) / 2):
+        source, own = pairing.first.points_in(frame), np.searchsorted(present, codes[labelled])
+        source = source if len(labelled) == len(codes) else source[labelled]
+        model, fits = _Classes.fitted(source, own, (sizes * balance)[present], settings), np.zeros(len(codes))
         # Classes that are not compact fit the model badly, so it counts where it labels the source right.
-        trust = matches @ np.asarray(own[np.arange(len(codes)), codes]).ravel()
-        votes = row_normalised(votes + sparse.diags(say * trust) @ theirs)
+        fits[labelled] = np.concatenate(
+            model.map(source, lambda shares, span: shares[np.arange(len(shares)), own[span]])
+        )
+        trust = carrier.weights @ fits / np.maximum(carrier.totals, 1e-300)
+        del source
+        theirs = sparse.vstack(
+            model.map(pairing.second.points_in(frame), lambda shares, _: _sparse(shares)), "csr"
+        )
+        votes = row_normalised(
+            votes + scaled_rows(theirs, say * trust) @ by_rows(present[:, None], 1, n_classes)
+        )
         neighbors = pairing.second.neighbors
         votes = row_normalised(votes + by_rows(neighbors, say / neighbors.shape[1], len(neighbors)) @ votes)
-    votes = (sparse.diags(has_label) @ votes)[remaining] @ by_rows(present[:, None], 1, n_classes)
-    votes.eliminate_zeros()
-    return votes
+    return scaled_rows(votes, has_label)[remaining]
 
 
-def _gaussian_classes(
-    source: np.ndarray, codes: np.ndarray, priors: np.ndarray, target: np.ndarray, settings: Settings
-) -> list[sparse.csr_matrix]:
-    """Fit classes with one covariance to the source, and return their probabilities for both sides."""
-    means = means_by_label(source, codes)
-    offsets = source - means.astype(source.dtype)[codes]
-    axes = whitening(shrunk((offsets.T @ offsets).astype(float) / len(offsets), settings))
+@dataclass(frozen=True)
+class _Classes:
+    """Gaussian classes with one covariance, whose log odds are linear."""
 
-    def probabilities(points: np.ndarray) -> sparse.csr_matrix:
-        shares = softmax(np.log(priors) - squared_distances(points @ axes, means @ axes) / 2, axis=1)
-        return sparse.csr_matrix(shares * (shares >= LEAST_SHARE))
+    slopes: np.ndarray
+    intercepts: np.ndarray
 
-    step = ENTRIES_A_CHUNK // max(means.shape)
-    return [
-        sparse.vstack([probabilities(points[span]) for span in spans(len(points), step)], "csr")
-        for points in (source, target)
-    ]
+    @classmethod
+    def fitted(cls, points: np.ndarray, codes: np.ndarray, priors: np.ndarray, settings: Settings) -> Self:
+        means, step = means_by_label(points, codes), len(points) // CELLS_FOR_SCATTER + 1
+        offsets = points[::step] - means[codes[::step]]
+        slopes = np.linalg.solve(shrunk(offsets.T @ offsets / len(offsets), settings), means.T)
+        return cls(slopes, np.log(priors) - (means.T * slopes).sum(axis=0) / 2)
+
+    def map(self, points: np.ndarray, function: Callable[[np.ndarray, slice], Any]) -> list[Any]:
+        """Apply a function to the class probabilities of each span of the points."""
+
+        def of_span(span: slice) -> Any:
+            odds = points[span] @ self.slopes + self.intercepts
+            shares = np.exp(np.maximum(odds - odds.max(axis=1, keepdims=True), -50), dtype=np.float32)
+            return function(shares / shares.sum(axis=1, keepdims=True), span)
+
+        return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.slopes.shape) + 1))
+
+
+def _sparse(shares: np.ndarray) -> sparse.csr_matrix:
+    rows, columns = np.nonzero(shares >= LEAST_SHARE)
+    return sparse.csr_matrix((shares[rows, columns], (rows, columns)), shares.shape)

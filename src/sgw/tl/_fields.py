@@ -63,14 +63,17 @@ class Fields:
         self.obsm[added] = pd.DataFrame(values, cells, make_index_unique(pd.Index(names)))
         self.uns[f"{added}_columns"] = None
 
-    def write(self) -> None:
-        """Add everything to the receiver."""
+    def check(self) -> None:
+        """Refuse what would make the receiver unfit to be saved."""
         n_columns = len({*self.receiver.obs.columns, *self.obs})
         if self.obs and n_columns > MOST_COLUMNS:
             raise ValueError(
                 f"`.obs` would have {n_columns:,} columns, and .h5ad can hold {MOST_COLUMNS:,}. Name fewer "
                 '`genes`, or leave them out and pass `layer="X"` for all.'
             )
+
+    def write(self) -> None:
+        """Add everything to the receiver."""
         with _store.editing(self.receiver):
             for name, values in self.obs.items():
                 self.receiver.obs[name] = values

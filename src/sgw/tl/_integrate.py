@@ -6,23 +6,28 @@ from anndata import AnnData
 from sgw import _store
 from sgw._blas import one_blas_thread
 from sgw._input import checks
+from sgw._input.sides import Queries
+from sgw._progress import reporting
+from sgw.atlas.reference import DENOISING
 from sgw.geometry.neighbors import by_rows, nearest
 from sgw.tl._carry import row_normalised
 
-N_NEIGHBORS, DENOISING = 15, 0.85
+N_NEIGHBORS = 15
 GAP = 1.0  # in spreads of the reference
 
 
-def integrate(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw") -> None:
+@reporting("Embedding")
+def integrate(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> None:
     """Embed aligned cells together, so that matched cells mix and unmatched populations stay apart.
 
     All sides are placed in the space of the one that was aligned first, or of the reference batch. The last
-    columns, one a side, lift that side's unmatched cells away from all others.
+    columns, one a side, lift that side's unmatched cells away from all others. Queries that were mapped
+    onto a reference share its fixed frame and one such column, so what it lacks comes together across them.
 
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`.
+        The aligned objects, of which one may be several queries, or one object aligned by `batch_key`.
     key
         The `key_added` of the alignment.
 
@@ -41,28 +46,40 @@ def integrate(adata1: AnnData, adata2: AnnData | None = None, *, key: str = "sgw
     """
     pairings = [pairing.as_aligned() for pairing in _store.load(adata1, adata2, key)]
     ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
-    objects = {end.side.argument: end.side.adata for end in ends}
+    objects = _store.objects_of(ends)
     for name, adata in objects.items():
         checks.writable(adata, name)
-
-    reference = ends[0].points
-    in_any = np.any([pairing.coupling.getnnz(axis=1) > 0 for pairing in pairings], axis=0)
     with one_blas_thread():
-        blocks = [
-            (_denoised(reference), ~in_any),
-            *(_in_reference_space(pairing, reference) for pairing in pairings),
-        ]
-
-    width = max(positions.shape[1] for positions, _ in blocks)
-    embeddings = {
-        name: np.zeros((adata.n_obs, width + len(ends)), np.float32) for name, adata in objects.items()
-    }
-    for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
-        embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
-        embeddings[end.side.argument][end.side.rows, width + index] = GAP * apart
+        embeddings = (_in_fixed_frame if ends[0].is_mapped else _in_first_space)(pairings, objects)
     for name, adata in objects.items():
         with _store.editing(adata):
             adata.obsm[f"X_{key}"] = embeddings[name]
+
+
+def _in_fixed_frame(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
+    """Gather the places that the queries got when they were mapped."""
+    frame, reference = _store.fixed_frame([own.first for own in pairings]), pairings[0].first.side.argument
+    embeddings = {
+        name: np.zeros((own.n_obs, frame.shape[1]), np.float32)
+        for name, own in objects.items()
+        if name != reference
+    }
+    embeddings[reference] = frame.copy()
+    for end in (own.second for own in pairings):
+        embeddings[end.side.argument][end.side.rows] = end.embedding
+    return embeddings
+
+
+def _in_first_space(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
+    ends, reference = [pairings[0].first, *(own.second for own in pairings)], pairings[0].first.points
+    in_any = np.any([own.turned().is_matched for own in pairings], axis=0)
+    blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(own, reference) for own in pairings)]
+    width = max(positions.shape[1] for positions, _ in blocks)
+    embeddings = {name: np.zeros((own.n_obs, width + len(ends)), np.float32) for name, own in objects.items()}
+    for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
+        embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
+        embeddings[end.side.argument][end.side.rows, width + index] = GAP * apart
+    return embeddings
 
 
 def _denoised(points: np.ndarray) -> np.ndarray:

@@ -1,19 +1,80 @@
-"""Check the arguments of `align` that steer the matching, before any work is done."""
+"""The arguments of `align`, and those that steer the matching once checked."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
+from sgw._input import checks
 from sgw._input.cells import read_pairs
 from sgw._input.labels import read_classes, share_labels
 from sgw._input.sides import Side
 from sgw._scalars import positive
+from sgw._settings import DEFAULTS, Settings
+from sgw.embedding.points import Sources
 from sgw.embedding.result import Embedding
 from sgw.geometry.layout import Layout, Style
 from sgw.matching.priors import Priors
 from sgw.matching.problem import Search
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `align` that say how to align, as the user gave them."""
+
+    sources: Sources
+    batch_key: str | None = None
+    shared_features: bool = True
+    links: Any = None
+    n_neighbors: Any = None
+    downsample: Any = "geosketch"
+    n_landmarks: Any = None
+    landmarks: Any = None
+    geodesics: Any = None
+    search: Any = "mass"
+    overlap: Any = "auto"
+    rho: Any = "auto"
+    labels: Any = None
+    missing_labels: Any = None
+    pairs: Any = None
+    roots: Any = None
+    solution: Any = 0
+    rng: Any = 0
+    settings: Settings = DEFAULTS
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick them out by name."""
+        sources, own = (
+            {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
+            for kind in (Sources, cls)
+        )
+        return cls(Sources(**sources), **own | {"settings": arguments.get("_settings", DEFAULTS)})
+
+    @property
+    def seed(self) -> int | None:
+        """The seed, if it is one that a file can hold."""
+        return int(self.rng) if isinstance(self.rng, Integral) and int(self.rng) < 2**63 else None
+
+    @property
+    def naming_cells(self) -> list[str]:
+        """The arguments given that name single cells."""
+        return [
+            name for name in ("pairs", "roots", "landmarks", "geodesics") if getattr(self, name) is not None
+        ]
+
+    def keys(self) -> dict[str, Any]:
+        """Return the arguments that name parts of the objects, in types that files can hold."""
+        keys = vars(self.sources) | {
+            name: getattr(self, name) for name in ("labels", "batch_key", "geodesics")
+        }
+        keys["missing_labels"] = checks.listed(self.missing_labels) or None
+        return {
+            name: ["" if key is None else str(key) for key in own] if isinstance(own, list | tuple) else own
+            for name, own in keys.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -29,16 +90,9 @@ class Request:
     classes: list[np.ndarray] | None  # for each side
 
     @classmethod
-    def read(
-        cls,
-        sides: list[Side],
-        search: Any,
-        overlap: Any,
-        rho: Any,
-        solution: Any,
-        known: tuple[Any, Any, Any, Any],
-    ) -> Self:
-        """Check the arguments. `known` holds `pairs`, `roots`, `labels` and `missing_labels`."""
+    def read(cls, sides: list[Side], options: Options) -> Self:
+        """Check the arguments."""
+        search, overlap, rho, solution = options.search, options.overlap, options.rho, options.solution
         if not (isinstance(search, str) and search in ("mass", "gvc")):
             raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
         if not (isinstance(overlap, str) and overlap in ("auto", "full")):
@@ -56,9 +110,9 @@ class Request:
             overlap == "full",
             None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
             int(solution),
-            read_pairs(sides, *known[:2]),
-            known[1] is not None,
-            read_classes(sides, *known[2:]),
+            read_pairs(sides, options.pairs, options.roots),
+            options.roots is not None,
+            read_classes(sides, options.labels, options.missing_labels),
         )
 
     def complete(self, layouts: list[Layout], embedding: Embedding) -> list[Layout]:

@@ -9,16 +9,18 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
-from sgw._progress import progress
+from sgw._input.sides import Queries, named
+from sgw._progress import progress, reporting
 from sgw._scalars import positive
 from sgw.tl._align import align
 
 DEFAULT_MULTIPLES = np.geomspace(1 / 8, 4, 11)  # of the automatic rho
 
 
+@reporting("Aligning")
 def rho_path(
     adata1: AnnData,
-    adata2: AnnData | None = None,
+    adata2: Queries | None = None,
     *,
     rhos: Sequence[float] | None = None,
     key: str = "sgw",
@@ -50,7 +52,11 @@ def rho_path(
     True
     """
     values = None if rhos is None else [positive(rho, "rhos", at_most=np.inf) for rho in np.ravel(rhos)]
-    if options or not _store.is_aligned(checks.annotated_data(adata1, "adata1"), key):
+    objects = [
+        checks.annotated_data(adata1, "adata1"),
+        *(() if adata2 is None else named(adata2, "adata2").values()),
+    ]
+    if options or not _store.is_aligned(objects[-1], key):
         options.update(key_added=key, copy=True)
         copies: Any = align(adata1, adata2, **options)
         adata1, adata2 = (copies, None) if adata2 is None else copies

@@ -1,7 +1,8 @@
 """Carry annotations, embeddings and expression across an alignment."""
 
 from collections.abc import Sequence
-from typing import Literal
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,28 +10,32 @@ from anndata import AnnData
 from scipy import sparse
 
 from sgw import _store
+from sgw._blas import one_blas_thread
 from sgw._input import checks
-from sgw._input.colours import stored_colours
+from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
 from sgw._input.features import gene_columns, holding
 from sgw._input.labels import holds_labels
 from sgw._input.matrix import Matrix
-from sgw._input.sides import Side
+from sgw._input.sides import Queries, Side, is_many
 from sgw._log import info
+from sgw._progress import reporting
 from sgw._settings import DEFAULTS, Settings
-from sgw.geometry.neighbors import by_rows
-from sgw.tl._carry import Carrier, row_normalised
-from sgw.tl._classify import fair_votes
+from sgw._warnings import warn
+from sgw.tl._carry import row_normalised, scaled_rows
+from sgw.tl._delivery import Delivery
 from sgw.tl._fields import Fields
 
 MOST_VALUES_CARRIED = 250_000_000
 MOST_CLASSES, MOST_PROBABILITIES = 2_000, 200_000_000
+GUESS = "guess"
 
 Names = str | Sequence[str] | None
 
 
+@reporting("Transferring")
 def transfer(
     source: AnnData,
-    target: AnnData | None = None,
+    target: Queries | None = None,
     *,
     obs: Names = None,
     obsm: Names = None,
@@ -39,18 +44,20 @@ def transfer(
     use_raw: bool | None = None,
     method: Literal["auto", "vote", "mean"] = "auto",
     probabilities: bool = False,
+    unmatched: str | None = None,
     key: str = "sgw",
     _settings: Settings = DEFAULTS,
 ) -> None:
     """Give each cell of `target` the values of its matches in `source`.
 
-    An unmatched cell gets a missing value. Either partner of an alignment may be the source.
+    By default an unmatched cell gets a missing value. Either partner of an alignment may be the source.
 
     Parameters
     ----------
     source, target
-        The aligned objects. For one object aligned by `batch_key`, leave out `target`: every batch then
-        receives from the reference, whose cells keep their own values or, lacking one, get their matches'.
+        The aligned objects; `target` may be several queries. For one object aligned by `batch_key`, leave it
+        out: every batch then receives from the reference, whose cells keep their own values or, lacking one,
+        get their matches'.
     obs
         Columns of `source.obs`.
     obsm
@@ -67,6 +74,9 @@ def transfer(
         numbers. `"vote"` counts the mass of a cell's matches and nothing else.
     probabilities
         Also write each class's share of the vote.
+    unmatched
+        `"guess"` gives unmatched cells the values of the nearest source cells, with a confidence of 0.5 at
+        most. Any other text, such as `"Unknown"`, becomes their label. Either gives them a place in `obsm`.
     key
         The `key_added` of the alignment, and the suffix of the new fields.
 
@@ -96,93 +106,111 @@ def transfer(
     >>> bool((query.obs["cell_type_sgw"].notna() == query.obs["sgw_matched"]).all())
     True
     """
+    if is_many(source):
+        raise TypeError("`source` is several objects. Pass one, or stack them first with `sgw.tl.concat`.")
     pairings = _store.load(source, target, key, ("source", "target"))
-    receiver = source if target is None else target
-    checks.writable(receiver, "source" if target is None else "target")
     if method not in ("auto", "vote", "mean"):
         raise ValueError(f'`method` is {method!r}. Pass "auto", "vote" or "mean".')
     if obs is None and obsm is None and genes is None and layer is None:
         raise ValueError("There is nothing to transfer. Pass `obs`, `obsm`, `genes` or `layer`.")
+    if unmatched is not None and not (isinstance(unmatched, str) and unmatched):
+        raise TypeError(f'`unmatched` is {unmatched!r}. Pass "guess", a label such as "Unknown", or None.')
+    if target is not None and (n_left_out := len(pairings[0].second.bystanders)):
+        warn(f"{n_left_out:,} cells of `target` were not kept of it as a reference, and get no value.")
 
-    side, fields = Side(source, np.arange(source.n_obs), "source"), Fields(receiver, key)
-    carrier = _carrier(pairings, None if target is not None else np.ones(source.n_obs, bool))
-    for name in checks.listed(obs):
-        values = side.column(name, "obs")
-        if values.isna().all():
-            raise ValueError(
-                f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
+    side, results = Side(source, np.arange(source.n_obs), "source"), []
+    columns = {name: _read_column(side, name) for name in checks.listed(obs)}
+    for argument, receiver in _store.objects_of(own.second for own in pairings).items():
+        checks.writable(receiver, argument)
+        own = [pairing for pairing in pairings if pairing.second.side.argument == argument]
+        results.append(
+            (
+                Delivery(own) if target is not None else Delivery.within(own, np.ones(source.n_obs, bool)),
+                Fields(receiver, key),
             )
-        own = carrier if target is not None else _carrier(pairings, values.notna().to_numpy())
-        if method == "vote" or (method == "auto" and holds_labels(values)):
-            info(f"transferring {name!r} by vote")
-            labels = pd.Categorical(values)
-            if probabilities:
-                _check_classes(name, len(labels.categories), receiver.n_obs)
-            plainly = method == "vote" or pairings[0].votes_plainly
-            votes = own.votes(labels) if plainly else _fair_votes(pairings, labels, target is None, _settings)
-            fields.add_labels(name, *own.winners(votes, labels), stored_colours(source, name))
-            if probabilities:
-                fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
-        else:
-            fields.add_numbers(name, *own.numbers(_as_numbers(values, name)))
+        )
+
+    with one_blas_thread():
+        for (delivery, fields), (name, values) in product(results, columns.items()):
+            if target is None:
+                delivery = Delivery.within(pairings, values.notna().to_numpy())
+            if method == "vote" or (method == "auto" and holds_labels(values)):
+                info(f"transferring {name!r} by vote")
+                settings = None if method == "vote" or pairings[0].votes_plainly else _settings
+                _add_labels(
+                    fields, delivery, side, name, pd.Categorical(values), settings, probabilities, unmatched
+                )
+            else:
+                carrier = delivery.guessing() if unmatched == GUESS else delivery.carrier
+                fields.add_numbers(name, *carrier.numbers(_as_numbers(values, name)))
+    n_rows = max(source.n_obs, *(fields.receiver.n_obs for _, fields in results))
     for name in checks.listed(obsm):
         matrix = Matrix.of_embedding(side, checks.existing(name, source.obsm, "obsm", "source.obsm"), "obsm")
-        fields.add_matrix(name, _means(carrier, matrix, np.arange(matrix.shape[1])))
-    if genes is not None:
-        table = holding(
-            side,
-            checks.listed(genes),
-            None if layer == "X" else layer,
-            False if layer == "X" and use_raw is None else use_raw,
+        points = _read_dense(matrix, np.arange(matrix.shape[1]), n_rows)
+        for delivery, fields in results:
+            fields.add_matrix(name, _means(delivery, points, guess=unmatched is not None))
+    if genes is not None or layer is not None:
+        plain = use_raw if genes is not None and layer != "X" else use_raw or False
+        table = holding(side, checks.listed(genes), None if layer == "X" else layer, plain)
+        chosen = (
+            np.arange(table.matrix.shape[1])
+            if genes is None
+            else gene_columns(table, checks.listed(genes), "genes")
         )
-        columns = gene_columns(table, checks.listed(genes), "genes")
-        fields.add_columns(_means(carrier, table.matrix, columns), table.var.index[columns])
-    elif layer is not None:
-        table = holding(side, [], None if layer == "X" else layer, use_raw or False)
-        means = _means(carrier, table.matrix, np.arange(table.matrix.shape[1]))
-        fields.add_table("expression" if layer == "X" else layer, means, table.var.index)
-    fields.write()
+        expression = _read_dense(table.matrix, chosen, n_rows)
+        for delivery, fields in results:
+            means = _means(delivery, expression, guess=unmatched == GUESS)
+            if genes is None:
+                fields.add_table("expression" if layer == "X" else layer, means, table.var.index)
+            else:
+                fields.add_columns(means, table.var.index[chosen])
+    for _, fields in results:
+        fields.check()
+    for _, fields in results:
+        fields.write()
 
 
-def _carrier(pairings: list[_store.Pairing], has_value: np.ndarray | None) -> Carrier:
-    """Weigh each cell's matches. In one object, the reference's cells that have a value keep it."""
-    if has_value is None:
-        return Carrier(row_normalised(pairings[0].coupling.T), pairings[0].second.certainty)
-    keeps, certainty = np.zeros(len(has_value), bool), np.zeros(len(has_value))
-    for pairing in pairings:
-        for end in (pairing.first, pairing.second):
-            certainty[end.side.rows] = np.maximum(certainty[end.side.rows], end.certainty)
-    reference = pairings[0].first.side.rows
-    keeps[reference] = has_value[reference]
-    weights = sparse.diags(1.0 * ~keeps) @ _store.square_coupling(pairings) + sparse.diags(1.0 * keeps)
-    weights.eliminate_zeros()
-    return Carrier(row_normalised(weights), np.where(keeps, 1, certainty))
+def _read_column(source: Side, name: Any) -> pd.Series:
+    values = source.column(name, "obs")
+    if values.isna().all():
+        raise ValueError(
+            f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
+        )
+    return values
 
 
-def _fair_votes(
-    pairings: list[_store.Pairing], labels: pd.Categorical, in_one_object: bool, settings: Settings
-) -> sparse.csr_matrix:
-    """Return the receiver's cells x classes. In one object, labelled cells of the reference keep theirs."""
-    codes, n_classes, reference = labels.codes, len(labels.categories), pairings[0].first.side.rows
-    if not in_one_object:
-        return fair_votes(pairings[0], codes, n_classes, settings)
-
-    def at(rows: np.ndarray, shares: np.ndarray | float = 1.0) -> sparse.csr_matrix:
-        return by_rows(rows[:, None], np.reshape(shares, (-1, 1)), len(codes)).T
-
-    keeps = codes[reference] >= 0
-    votes = at(reference[keeps]) @ by_rows(codes[reference[keeps], None], 1, n_classes)
-    masses = np.array([pairing.coupling.sum(axis=1).A1 for pairing in pairings])
-    for pairing, mass in zip(pairings, masses / np.maximum(masses.sum(axis=0), 1e-300), strict=True):
-        batch = pairing.second.side.rows
-        votes += at(batch) @ fair_votes(pairing, codes[reference], n_classes, settings)
-        if not keeps.all():
-            votes += at(reference, mass * ~keeps) @ fair_votes(
-                pairing.turned(), codes[batch], n_classes, settings
-            )
-    votes = votes.tocsr().astype(float)
-    votes.eliminate_zeros()
-    return votes
+def _add_labels(
+    fields: Fields,
+    delivery: Delivery,
+    source: Side,
+    name: Any,
+    labels: pd.Categorical,
+    settings: Settings | None,
+    probabilities: bool,
+    unmatched: str | None,
+) -> None:
+    """Vote fairly or, without `settings`, plainly."""
+    carrier, ballot, colours = (
+        delivery.carrier,
+        (labels.codes, len(labels.categories)),
+        stored_colours(source.adata, name),
+    )
+    if probabilities:
+        _check_classes(name, len(labels.categories), fields.receiver.n_obs)
+    votes, is_unmatched = (
+        carrier.votes(*ballot) if settings is None else delivery.votes(*ballot, settings),
+        carrier.totals == 0,
+    )
+    if unmatched == GUESS:
+        carrier = delivery.guessing()
+        votes = votes + scaled_rows(carrier.votes(*ballot), is_unmatched)
+    given, confidences = carrier.winners(votes, labels)
+    if unmatched not in (None, GUESS):
+        given = given if unmatched in given.categories else given.add_categories([unmatched])
+        given[is_unmatched], colours = unmatched, colours and {unmatched: UNMATCHED_COLOUR} | colours
+    fields.add_labels(name, given, confidences, colours)
+    if probabilities:
+        fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
 
 
 def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
@@ -197,13 +225,17 @@ def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
     return numbers
 
 
-def _means(carrier: Carrier, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
-    if (n_values := max(carrier.weights.shape) * len(columns)) > MOST_VALUES_CARRIED:
+def _read_dense(matrix: Matrix, columns: np.ndarray, n_rows: int) -> np.ndarray:
+    if (n_values := n_rows * len(columns)) > MOST_VALUES_CARRIED:
         raise ValueError(
             f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
             f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
         )
-    return carrier.mean(matrix.read(columns)).astype(np.float32)
+    return matrix.read(columns)
+
+
+def _means(delivery: Delivery, values: np.ndarray, *, guess: bool) -> np.ndarray:
+    return (delivery.guessing() if guess else delivery.carrier).mean(values).astype(np.float32)
 
 
 def _check_classes(name: str, n_classes: int, n_cells: int) -> None:

@@ -1,0 +1,183 @@
+"""Find the alignment that objects hold, and which of its cells they still have."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from sgw._input import checks
+from sgw._input.sides import Side, is_many, named
+from sgw._store.layout import FORMAT_VERSION, PREPARED_ID, SLOTS, Record, pair_records
+from sgw._store.reading import End, Pairing, read_ids
+
+
+def is_aligned(adata: AnnData, key: str) -> bool:
+    """Tell whether the object holds an alignment under the key."""
+    return (
+        isinstance(adata.uns.get(key), Mapping)
+        and "version" in adata.uns[key]
+        and "kept" not in adata.uns[key]
+    )
+
+
+def check_version(stored: Record, place: str) -> None:
+    """Refuse what a later release wrote in a format that this one does not know."""
+    if (version := int(stored["version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"`{place}` has format version {version}, which is newer than the {FORMAT_VERSION} that this sgw "
+            "reads. Upgrade sgw."
+        )
+
+
+def load(adata1: Any, adata2: Any, key: str, names: tuple[str, str] = ("adata1", "adata2")) -> list[Pairing]:
+    """Return the pairings of partners, the first argument's sides first. Either may be several queries.
+
+    For one object, they are those of its reference with each other batch.
+    """
+    if adata2 is None:
+        return _within(adata1, key, names)
+    if is_many(adata1) and is_many(adata2):
+        raise TypeError(f"`{names[0]}` and `{names[1]}` are both several objects. Pass the reference as one.")
+    return [
+        pairing
+        for first in named(adata1, names[0]).items()
+        for second in named(adata2, names[1]).items()
+        for pairing in _between(first, second, key)
+    ]
+
+
+def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
+    records, ids = _read(adata, key, names[0])
+    pairings = [Pairing(*(_end(adata, ids, own, slot, names[0], True) for slot in SLOTS)) for own in records]
+    if _n_held([pairings[0].first, *(own.second for own in pairings)]) < adata.n_obs:
+        raise ValueError(
+            f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
+        )
+    pairings = [own for own in pairings if len(own.first.cells) and len(own.second.cells)]
+    if not pairings:
+        raise ValueError(
+            f"`{names[0]}` holds one side of the alignment {key!r}, not the reference and another. "
+            f"Pass its partner as `{names[1]}`."
+        )
+    return pairings
+
+
+def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) -> list[Pairing]:
+    (name1, adata1), (name2, adata2) = first, second
+    if pairings := _mapped(first, second, key) or [own.turned() for own in _mapped(second, first, key)]:
+        return pairings
+    if not (_is_query(adata1, key) and not is_aligned(adata2, key)) and not (
+        _is_query(adata2, key) and not is_aligned(adata1, key)
+    ):
+        (records, ids1), (_, ids2) = _read(adata1, key, name1), _read(adata2, key, name2)
+        for record in records:
+            for slots in (SLOTS, SLOTS[::-1]):
+                ends = (
+                    _end(adata1, ids1, record, slots[0], name1),
+                    _end(adata2, ids2, record, slots[1], name2),
+                )
+                if _n_held(ends[:1]) == adata1.n_obs and _n_held(ends[1:]) == adata2.n_obs:
+                    return [Pairing(*ends)]
+    raise ValueError(
+        f"`{name1}` and `{name2}` are not the two partners of one alignment under the key {key!r}: one "
+        "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "
+        "the two; `key_added` keeps several alignments side by side."
+    )
+
+
+def _mapped(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str) -> list[Pairing]:
+    """Return a pairing for each sample of a query that was mapped onto the reference; none if it was not."""
+    if not (_is_query(query[1], key) and PREPARED_ID in reference[1].obs.columns):
+        return []
+    (records, ids), own_ids = (
+        _read(query[1], key, query[0]),
+        _distinct_ids(reference[1], PREPARED_ID, reference[0]),
+    )
+    is_batched = "batch_key" in records[0]["params"]
+    pairings = [
+        Pairing(
+            _end(reference[1], own_ids, own, SLOTS[0], reference[0]),
+            _end(query[1], ids, own, SLOTS[1], query[0], is_batched),
+        )
+        for own in records
+    ]
+    if (
+        _n_held([pairings[0].first]) < reference[1].n_obs
+        or _n_held([own.second for own in pairings]) < query[1].n_obs
+    ):
+        return []
+    return [own for own in pairings if len(own.second.cells)]
+
+
+def _is_query(adata: AnnData, key: str) -> bool:
+    return is_aligned(adata, key) and any("reference_cells" in own for own in pair_records(adata.uns[key]))
+
+
+def _n_held(ends: Any) -> int:
+    return sum(len(end.cells) + len(end.bystanders) for end in ends)
+
+
+def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray]:
+    if not is_aligned(checks.annotated_data(adata, name), key):
+        others = [other for other in adata.uns if is_aligned(adata, other)]
+        cure = f"Pass one of {others} as `key`, or run" if others else "Run"
+        raise checks.MissingKeyError(
+            f"`{name}` has no alignment under the key {key!r}. {cure} `sgw.tl.align` first."
+        )
+    check_version(adata.uns[key], f"{name}.uns[{key!r}]")
+    if (
+        set(adata.uns[key]) == {"version", "params", "ambiguous", "converged"}
+        and "mode" in adata.uns[key]["params"]
+    ):
+        raise ValueError(
+            f"`{name}` holds only what the alignment {key!r} says of each cell. If it is a reference, pass "
+            "its own queries with it. If it went through `sgw.tl.strip`, run `sgw.tl.align` again."
+        )
+    if f"{key}_id" not in adata.obs.columns:
+        raise ValueError(
+            f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or "
+            "run `sgw.tl.align` again."
+        )
+    if not _is_whole(adata.uns[key]):
+        raise ValueError(
+            f"`{name}.uns[{key!r}]` has lost entries, as when objects of different alignments are "
+            "concatenated. Run `sgw.tl.align` again."
+        )
+    return pair_records(adata.uns[key]), _distinct_ids(adata, f"{key}_id", name)
+
+
+def _distinct_ids(adata: AnnData, column: str, name: str) -> np.ndarray:
+    ids = read_ids(adata, column, name)
+    known = np.sort(ids[ids >= 0], kind="stable")
+    if (known[1:] == known[:-1]).any():
+        raise ValueError(
+            f"`{name}` repeats cells of its alignment. Drop the copies, or run `sgw.tl.align` again."
+        )
+    return ids
+
+
+def _is_whole(stored: Record) -> bool:
+    records = pair_records(stored)
+    return bool(records) and all(
+        "coupling" in record
+        and all(set(SLOTS) <= set(record.get(name, ())) for name in ("first_id", "certainty", "points"))
+        for record in records
+    )
+
+
+def _end(
+    adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, is_batch: bool = False
+) -> End:
+    cells, size = ids - int(record["first_id"][slot]), len(record["certainty"][slot])
+    is_reference = slot == SLOTS[0] and "reference_cells" in record
+    rows = np.flatnonzero(
+        (cells >= 0) & (cells < (int(record["n_reference_cells"]) if is_reference else size))
+    )
+    cells = cells[rows]
+    if is_reference:
+        among_kept = np.full(int(record["n_reference_cells"]), -1)
+        among_kept[np.asarray(record["reference_cells"])] = np.arange(size)
+        cells = among_kept[cells]
+    side = Side(adata, rows[cells >= 0], argument, str(record["names"][slot]) if is_batch else None)
+    return End(side, cells[cells >= 0], record, slot, rows[cells < 0])

@@ -1,0 +1,152 @@
+"""Store a prepared reference in its object, and tell whether it still fits."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from sgw._input.features import Features
+from sgw._input.matrix import Matrix, dense
+from sgw._input.objects import computed
+from sgw._store.edits import editing
+from sgw._store.layout import FORMAT_VERSION, ID_BITS, PREPARED, PREPARED_FRAME, PREPARED_ID, Record, first_id
+from sgw._store.loading import check_version
+from sgw._store.reading import End, read_ids
+from sgw.atlas.reference import Reference
+
+CELLS_CHECKED = 50  # the first: in a file or a Dask array, they cost one read
+CURE = f'Run `sgw.pp.prepare_reference` again, or `del adata1.uns["{PREPARED}"]` to align without it.'
+
+
+def is_prepared(adata: AnnData) -> bool:
+    """Tell whether the object holds a prepared reference."""
+    return isinstance(adata.uns.get(PREPARED), Mapping) and "kept" in adata.uns[PREPARED]
+
+
+def reference_ids(adata: AnnData, frame: np.ndarray) -> np.ndarray:
+    """Return the cells' ids if those are complete, so that earlier queries stay valid; else new ones."""
+    if PREPARED_ID in adata.obs.columns:
+        ids = read_ids(adata, PREPARED_ID, "adata1")
+        if not ids.min() % 2**ID_BITS and np.array_equal(np.sort(ids), ids.min() + np.arange(len(ids))):
+            return ids
+    return first_id(hashlib.sha256(frame[:: len(frame) // 1000 + 1].tobytes()).digest()) + np.arange(
+        len(frame)
+    )
+
+
+def write_prepared(
+    adata: AnnData,
+    ids: np.ndarray,
+    frame: np.ndarray,
+    entry: tuple[Reference, Record, Features | Matrix] | None,
+) -> None:
+    """Write the ids and the frame and, to make them last, the reference with its parameters and source."""
+    stored = None
+    if entry is not None:
+        reference, params, source = entry
+        numbers = ids - ids.min()
+        stored = {name: value for name, value in vars(reference).items() if value is not None}
+        stored |= {
+            "version": FORMAT_VERSION,
+            "first_id": int(ids.min()),
+            "checksum": _checksum(source, np.argsort(numbers)),
+        }
+        stored |= {"kept": numbers[reference.kept], "hosts": reference.hosts[np.argsort(numbers)]}
+        stored["arguments"] = {name: value for name, value in params.items() if value is not None}
+    with editing(adata):
+        adata.obs[PREPARED_ID], adata.obsm[PREPARED_FRAME] = ids, frame
+        if stored is not None:
+            adata.uns[PREPARED] = stored
+
+
+def read_prepared(adata: AnnData, source_of: Any) -> tuple[Reference, np.ndarray, Record]:
+    """Return the reference with its cells numbered by their present rows, their ids, and its arguments.
+
+    `source_of(arguments)` gives what it was made from, as that now is.
+    """
+    stored = computed(adata.uns[PREPARED])
+    check_version(stored, f"adata1.uns[{PREPARED!r}]")
+    has_parts = PREPARED_ID in adata.obs.columns and PREPARED_FRAME in adata.obsm
+    ids = read_ids(adata, PREPARED_ID, "adata1") if has_parts else np.zeros(0, int)
+    rows = np.argsort(ids, kind="stable")
+    if not np.array_equal(ids[rows] - int(stored["first_id"]), np.arange(len(stored["hosts"]))):
+        raise ValueError(f"`adata1` has lost or gained cells, or fields, since it was prepared. {CURE}")
+    if _checksum(source_of(stored["arguments"]), rows) != stored["checksum"]:
+        raise ValueError(
+            f"The features of `adata1`, or their values, have changed since it was prepared. {CURE}"
+        )
+    hosts = np.asarray(stored["hosts"])[ids - int(stored["first_id"])]
+    values = sparse.csr_matrix(stored["values"]) if "values" in stored else None
+    parts = {name: np.asarray(stored[name]) for name in ("points", "batches", "populations")}
+    return Reference(rows[stored["kept"]], hosts=hosts, values=values, **parts), ids, stored["arguments"]
+
+
+def remove_prepared(adata: AnnData) -> None:
+    """Remove a prepared reference, but not the ids by which its queries know it."""
+    with editing(adata):
+        if is_prepared(adata):
+            del adata.uns[PREPARED]
+        adata.obsm.pop(PREPARED_FRAME, None)
+
+
+def as_mapped(
+    record: dict[str, Any],
+    kept_ids: np.ndarray,
+    all_ids: tuple[int, int],
+    marks: np.ndarray,
+    embedding: np.ndarray,
+) -> dict[str, Any]:
+    """Tie the record of a pair to a reference: `all_ids` are its first id and its number of cells.
+
+    `marks` is the first column of its frame at the kept cells, by which that frame is known again.
+    """
+    first, count = all_ids
+    return record | {
+        "first_id": record["first_id"] | {"first": first},
+        "reference_cells": kept_ids - first,
+        "n_reference_cells": count,
+        "frame_marks": marks,
+        "embedding": embedding,
+        "corrected_points": embedding[:0],
+    }
+
+
+def fixed_frame(ends: list[End]) -> np.ndarray:
+    """Return the frame of the reference that some ends are, if it is the one that their queries lie in."""
+    side = ends[0].side
+    frame = np.asarray(side.adata.obsm[PREPARED_FRAME]) if PREPARED_FRAME in side.adata.obsm else None
+    if frame is None or not all(
+        np.array_equal(frame[end.side.rows, 0], np.asarray(end.record["frame_marks"])[end.cells])
+        for end in ends
+    ):
+        raise ValueError(
+            f"`{side.argument}.obsm[{PREPARED_FRAME!r}]` is gone, or was made anew after a query was "
+            "aligned. Run `sgw.tl.align` again."
+        )
+    return frame
+
+
+def stack_frame(merged: AnnData, reference: End, objects: Mapping[str, AnnData]) -> None:
+    """Carry a reference's frame into a stack of objects, where the alignment's column holds its ids."""
+    if reference.is_mapped and PREPARED_FRAME in reference.side.adata.obsm:
+        frame = np.asarray(reference.side.adata.obsm[PREPARED_FRAME])
+        merged.obsm[PREPARED_FRAME] = np.vstack(
+            [
+                frame if own is reference.side.adata else np.zeros((own.n_obs, frame.shape[1]), frame.dtype)
+                for own in objects.values()
+            ]
+        )
+    merged.obs.drop(columns=PREPARED_ID, errors="ignore", inplace=True)
+
+
+def _checksum(source: Features | Matrix, rows: np.ndarray) -> str:
+    """Sum up the names of the features, and the values of the cells with the lowest ids."""
+    matrix = source.matrix if isinstance(source, Features) else source
+    names = list(map(str, source.var.index)) if isinstance(source, Features) else matrix.shape[1]
+    first = rows[:CELLS_CHECKED]
+    values = dense(replace(matrix, rows=np.sort(first)).read_sparse())[np.argsort(np.argsort(first))]
+    return hashlib.sha256(repr(names).encode() + np.nan_to_num(values).tobytes()).hexdigest()

@@ -1,0 +1,108 @@
+"""Describe an alignment in types that every file format keeps."""
+
+import hashlib
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sgw._input.sides import Side
+from sgw._store.layout import (
+    FORMAT_VERSION,
+    SLOTS,
+    first_id,
+    gathered,
+    placed,
+)
+from sgw.geometry.space import Space
+from sgw.matching.loop import Match
+
+
+def build_record(
+    sides: list[Side], spaces: list[Space], matches: list[Match], params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Describe the alignment of each further side with the first."""
+    params = {name: value for name, value in params.items() if value is not None}
+    digest = hashlib.sha256(repr(sorted(params.items())).encode())
+    for side, space in zip(sides, spaces, strict=True):
+        digest.update(repr(list(side.adata.obs_names[:: len(side.rows) // 10_000 + 1])).encode())
+        digest.update(space.points[:: len(space.points) // 10_000 + 1].tobytes())
+    for match in matches:
+        digest.update(match.cells.coupling.sum(axis=1).tobytes())
+    sizes = [len(side.rows) for side in sides]
+    first_ids = first_id(digest.digest()) + np.cumsum([0, *sizes[:-1]])
+    records = [
+        _pair_record(
+            (sides[0], sides[index]), (spaces[0], spaces[index]), first_ids[[0, index]], match, params
+        )
+        for index, match in enumerate(matches, start=1)
+    ]
+    return gathered(records, params)
+
+
+def _pair_record(
+    sides: tuple[Side, Side],
+    spaces: tuple[Space, Space],
+    first_ids: np.ndarray,
+    match: Match,
+    params: Mapping[str, Any],
+) -> dict[str, Any]:
+    def each(values: Any) -> dict[str, Any]:
+        return dict(zip(SLOTS, values, strict=True))
+
+    sizes = len(sides[0].rows), len(sides[1].rows)
+    coupling = placed(match.cells.coupling, sides[0].usable, sides[1].usable, sizes)
+    # Cells without a position count too, so that none carries more than 1/n.
+    coupling.data *= min(len(own.usable) / size for own, size in zip(sides, sizes, strict=True))
+    resolved = {
+        "rho": match.rho,
+        "automatic_rho": match.proposal.rho,
+        "scale": match.proposal.scale,
+        "cutoff": match.cells.cutoff,
+        "epsilon": match.landmarks.epsilon,
+        "gamma": match.landmarks.gamma,
+        "n_landmarks": np.array([len(space.landmarks) for space in spaces]),
+        "n_neighbors": np.array([space.n_neighbors for space in spaces]),
+    }
+    placement, problem, frame = match.placement, match.proposal.problem, match.placement.frame
+    corrected = spaces[1].points[:0] if placement.corrected_points is None else placement.corrected_points
+    record = {
+        "version": FORMAT_VERSION,
+        "params": {**params, **resolved},
+        "ambiguous": match.is_ambiguous,
+        "converged": bool(match.landmarks.converged and match.cells.converged),
+        "mass": float(coupling.sum()),
+        "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),
+        "coupling": coupling,
+        "names": each(own.batch if own.batch is not None else own.argument for own in sides),
+        "first_id": each(map(int, first_ids)),
+        "points": each(map(_padded, placement.framed or (space.points for space in spaces), sides)),
+        "corrected_points": _padded(corrected, sides[1]),
+        "certainty": each(map(_padded, match.certainties, sides)),
+        "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),
+        "landmarks": each(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
+        "landmark_weights": each(space.weights for space in spaces),
+        "landmark_distances": each((problem.D1, problem.D2)),
+        "landmark_coupling": np.array(match.landmarks.coupling),
+        "landmark_proposal": problem.start,
+        "landmark_cost": problem.cost,
+        "history": np.array(match.landmarks.history),
+        "solutions": {"loss_ratio": placement.rivals.loss_ratios, "difference": placement.rivals.differences},
+    }
+    if frame is not None:
+        record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
+        record["neighbors"] = each(
+            _padded(side.usable[space.sample].astype(np.int32)[space.neighbors], side)
+            for side, space in zip(sides, spaces, strict=True)
+        )
+    return record
+
+
+def _padded(values: np.ndarray, side: Side, fill: float = 0) -> np.ndarray:
+    """Add rows for the cells without a position."""
+    if len(values) == len(side.rows) or not len(values):
+        return values
+    padded = np.full((len(side.rows), *values.shape[1:]), fill, values.dtype)
+    padded[side.usable] = values
+    return padded

@@ -1,0 +1,1 @@
+"""A reference that is prepared once, and gives every query the same frame."""

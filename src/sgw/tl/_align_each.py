@@ -1,0 +1,73 @@
+"""Map more queries than memory holds."""
+
+import inspect
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from anndata import AnnData
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.sides import Side, samples_of
+from sgw.tl._align import align
+from sgw.tl._mapping import Mapper
+from sgw.tl._request import Options
+
+
+def align_each(adata1: AnnData, queries: Iterable[AnnData], **options: Any) -> Iterator[AnnData]:
+    """Map queries onto a reference as they come, and yield each as soon as it holds its result.
+
+    Only a few are held at a time, so a loop that saves and drops each can take any number. With an active
+    `dask.distributed` client they run on the workers, which read a backed or lazy query from its file.
+
+    Parameters
+    ----------
+    adata1
+        The reference, best prepared by :func:`sgw.pp.prepare_reference`.
+    queries
+        Any iterable of objects, such as a generator that opens files.
+    **options
+        Arguments of :func:`align`, other than `reference` and `copy`.
+
+    Returns
+    -------
+    An iterator over the queries, in their order, with the fields that :func:`align` writes.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> for sample in sgw.tl.align_each(reference, (query[start::2].copy() for start in range(2))):
+    ...     sgw.tl.transfer(reference, sample, obs="cell_type")
+    """
+    arguments = inspect.signature(align).bind(adata1, **options)
+    arguments.apply_defaults()
+    if arguments.arguments["reference"] is not None or arguments.arguments["copy"]:
+        raise ValueError("`align_each` takes neither `reference` nor `copy`. Leave them out.")
+    if isinstance(queries, AnnData | str | dict) or not isinstance(queries, Iterable):
+        raise TypeError(f"`queries` is a {type(queries).__name__}. Pass a list or a generator of objects.")
+    key = checks.storage_key(arguments.arguments["key_added"], "key_added")
+    checks.writable(checks.annotated_data(adata1, "adata1"), "adata1")
+    mapper = Mapper.of(adata1, Options.of(arguments.arguments))
+    mapper.save(adata1)
+    return _mapped(mapper, queries, key)
+
+
+def _mapped(mapper: Mapper, queries: Iterable[AnnData], key: str) -> Iterator[AnnData]:
+    waiting: deque[list[Side]] = deque()
+
+    def samples() -> Iterator[Side]:
+        for index, query in enumerate(queries):
+            waiting.append(samples_of(query, mapper.target.options.batch_key, name := f"queries[{index}]"))
+            _store.check_destinations({name: query}, key, copy=False)
+            yield from waiting[-1]
+
+    done: list[Any] = []
+    for result in mapper.map(samples()):
+        done.append((waiting[0][len(done)].rows, *result))
+        if len(done) == len(waiting[0]):
+            query = waiting.popleft()[0].adata
+            _store.write_query(query, done, key)
+            done = []
+            yield query

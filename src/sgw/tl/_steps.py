@@ -1,0 +1,123 @@
+"""The method's steps, from sides to the record of their alignment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sgw import _store
+from sgw._blas import one_blas_thread
+from sgw._input.cells import read_layouts
+from sgw._input.sides import Side
+from sgw._progress import stage
+from sgw._settings import Settings
+from sgw.embedding.points import embed
+from sgw.embedding.result import Embedding
+from sgw.geometry.layout import Layout
+from sgw.geometry.space import Space, build_space
+from sgw.matching.cover import CoverEvidence
+from sgw.matching.evidence import Evidence
+from sgw.matching.features import FeatureEvidence
+from sgw.matching.inference import with_inferred_labels
+from sgw.matching.linked import LinkEvidence
+from sgw.matching.loop import Match, match
+from sgw.matching.priors import hints_from
+from sgw.matching.shape.evidence import ShapeEvidence
+from sgw.tl._report import report
+from sgw.tl._request import Options, Request
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Sides, their spaces, and the match of each further side with the first."""
+
+    sides: list[Side]
+    spaces: list[Space]
+    matches: list[Match]
+    record: dict[str, Any]
+
+
+def align_sides(
+    sides: list[Side],
+    options: Options,
+    rng: np.random.Generator,
+    corrected: Callable[[Embedding], Embedding] = lambda embedding: embedding,
+) -> Aligned:
+    """Align each further side with the first. `corrected` may take known batch effects out of the points."""
+    request, settings = Request.read(sides, options), options.settings
+    layouts = read_layouts(
+        sides,
+        options.downsample,
+        options.n_landmarks,
+        options.n_neighbors,
+        options.landmarks,
+        options.geodesics,
+    )
+    with one_blas_thread():
+        embedding = corrected(
+            embed(
+                sides,
+                options.sources,
+                settings,
+                rng,
+                shared_features=options.shared_features,
+                links=options.links,
+            )
+        )
+        sides, layouts = embedding.sides, request.complete(layouts, embedding)
+        stage("Finding landmarks and neighbours")
+        spaces = [build_space(*own, settings, rng) for own in zip(embedding.points, layouts, strict=True)]
+        matches = [_match(embedding, spaces, index, request, settings, rng) for index in range(1, len(sides))]
+    for side, found in zip(sides[1:], matches, strict=True):
+        report(sides[0], side, found, request, embedding)
+    stage("Storing the result")
+    params = _params(options, request, embedding, layouts[0])
+    return Aligned(sides, spaces, matches, _store.build_record(sides, spaces, matches, params))
+
+
+def _match(
+    embedding: Embedding,
+    spaces: list[Space],
+    index: int,
+    request: Request,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Match:
+    """Run the loop on the first side and another, with the evidence that they offer."""
+    stage("Matching landmarks")
+    pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
+    if embedding.mode != "geometry" or request.search == "gvc":
+        priors = priors.with_roots_paired()
+    # Many shared features say more of a cell than a few labels far from it do.
+    if embedding.is_apart and request.search == "mass":
+        priors = with_inferred_labels(priors, pair, settings)
+    hints, full_overlap = hints_from(priors, *pair, settings), request.full_overlap
+    features: FeatureEvidence | None = None
+    if embedding.linked is not None:
+        features = LinkEvidence.of_links(
+            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, full_overlap
+        )
+    elif embedding.mode != "geometry":
+        features = FeatureEvidence.of(pair, hints, settings, full_overlap)
+    evidence: Evidence
+    if request.search == "gvc":
+        units = embedding.units[0], embedding.units[index]
+        evidence = CoverEvidence(pair, units, hints, priors.pairs, features, request.rho, settings)
+    else:
+        evidence = features or ShapeEvidence(pair, hints, settings, full_overlap, request.solution, rng)
+    return match(pair, evidence, priors, settings, rho=request.rho, full_overlap=full_overlap)
+
+
+def _params(options: Options, request: Request, embedding: Embedding, layout: Layout) -> dict[str, Any]:
+    return options.keys() | {
+        "mode": embedding.mode,
+        "n_shared_features": embedding.n_shared_features,
+        "reference": embedding.sides[0].batch,
+        "downsample": "given" if layout.cells is not None else str(options.downsample).lower(),
+        "search": options.search,
+        "overlap": options.overlap,
+        "n_known_pairs": sum(map(len, request.pairs)),
+        "solution": request.solution,
+        "rng": options.seed,
+    }
