@@ -2,5 +2,6 @@
 
 from sgw.get._cells import coupling, group_mass, matches
 from sgw.get._overview import solutions, summary
+from sgw.get._unmatched import unmatched
 
-__all__ = ["coupling", "group_mass", "matches", "solutions", "summary"]
+__all__ = ["coupling", "group_mass", "matches", "solutions", "summary", "unmatched"]

@@ -1,9 +1,10 @@
-"""Plots. Each draws into one Matplotlib axes and leaves the objects as they were."""
+"""Plots. Each leaves the objects as they were."""
 
 from sgw.pl._alignment import alignment
 from sgw.pl._comparison import group_mass, transfer
 from sgw.pl._diagnostics import convergence, distances, rho_path
 from sgw.pl._regions import landmarks, matched
+from sgw.pl._unmatched import unmatched
 
 __all__ = [
     "alignment",
@@ -14,4 +15,5 @@ __all__ = [
     "matched",
     "rho_path",
     "transfer",
+    "unmatched",
 ]

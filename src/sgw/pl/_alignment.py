@@ -25,8 +25,10 @@ def alignment(
     adata1: AnnData,
     adata2: Queries | None = None,
     *,
-    basis: str | Sequence[str] = "umap",
+    basis: str | Sequence[str] | None = None,
     color: str | Sequence[str | None] | None = None,
+    palette: Any = None,
+    unmatched: Literal["grey", "color"] = "grey",
     level: Literal["cells", "landmarks"] = "cells",
     projection: Literal["2d", "3d"] = "2d",
     n_lines: int = 150,
@@ -36,19 +38,27 @@ def alignment(
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
-) -> Axes | None:
+    save: _axes.Save = None,
+) -> Axes | list[Axes] | None:
     """Draw the embeddings side by side, with lines between matched cells and unmatched cells in grey.
 
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`, whose batches then surround the reference.
+        The aligned objects, or one object aligned by `batch_key`. Several queries or batches surround the
+        reference.
     basis
         A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
+        By default the UMAP or, for a side that has none, the principal components in which it was aligned.
     color
-        A column of `.obs` or a feature, from `.raw` if it is there, or one for each side. A label has one
-        colour on all sides: that of the first object that gives it one. Matched cells without a value are
-        dark, as are those of a side that lacks the key.
+        A column of `.obs` or a feature, from `.raw` if it is there. A side that lacks it shows what
+        :func:`sgw.tl.transfer` gave it, or else is dark. A list draws a panel for each key. A tuple gives one
+        key a side, as does a list of that length with `ax`, or with keys that not every side has.
+    palette
+        A colour map or its name, a list of colours, or a dictionary from labels to colours. By default a
+        label has the colour of the first object that gives it one.
+    unmatched
+        `"color"` draws unmatched cells as crosses in their own colours, and keeps their labels in the legend.
     level
         Draw the coupling of the cells, or that of the landmarks, whose areas show their weights.
     projection
@@ -68,10 +78,13 @@ def alignment(
         The one axes to draw all sides in. By default those of a new figure.
     show
         Show the figure. By default `scanpy.settings.autoshow` decides.
+    save
+        As in scanpy, `True` or the end of a file's name, such as `"_mine.png"`, saves the figure in
+        `scanpy.settings.figdir`. A path saves it there.
 
     Returns
     -------
-    The axes, unless the figure is shown.
+    The axes, or a list of them for several panels, unless the figure is shown.
 
     Examples
     --------
@@ -81,30 +94,52 @@ def alignment(
     >>> ax = sgw.pl.alignment(reference, query, color="cell_type", show=False)
     """
     _check_options(level, legend_loc, n_lines, size)
-    pairings = _store.load(adata1, adata2, key)
+    _axes.choice(unmatched, ("grey", "color"), "unmatched")
+    pairings = _panels.load(adata1, adata2, key)
     ends = _panels.ends_of(pairings)
-    panels = _panels.lay_out([end.side for end in ends], basis, projection, titles)
-    colouring = _colours.colour_cells([end.side for end in ends], color)
+    panels, sides = _panels.lay_out(ends, basis, projection, titles), [end.side for end in ends]
+    keys = _colours.for_each_panel(sides, color, key, has_axes=ax is not None)
+    if len(keys) > 1 and ax is not None:
+        raise ValueError("`color` asks for several panels, and `ax` is one. Leave `ax` out, or pass one key.")
+    colourings = [_colours.colour_cells(sides, own, key, palette) for own in keys]
     couplings = [
         pairing.coupling if level == "cells" else _landmarks_as_cells(pairing) for pairing in pairings
     ]
-    matched = _panels.have_matches(couplings)
+    matched, dots = (
+        _panels.have_matches(couplings),
+        _axes.dots(max(len(panel.points) for panel in panels), size),
+    )
 
-    ax = _panels.canvas(panels, ax)
-    dots = _axes.dots(max(len(panel.points) for panel in panels), size)
-    greyed = False
-    for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
-        colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
-        if level == "cells":
-            greyed |= _draw_cells(ax, panel, colours, has_match, dots)
-        else:
-            greyed |= _draw_landmarks(ax, panel, end, colours, has_match, dots)
-    for index, plan in enumerate(couplings):
-        own_share = len(range(index, n_lines, len(couplings)))
-        _draw_lines(ax, panels, colouring, index + 1, plan, own_share)
-    if legend_loc is not None:
-        _explain(ax, panels, colouring, matched, greyed, color, legend_loc)
-    return _axes.finish(ax, show)
+    axes = [ax] if len(keys) == 1 else _axes.grid(len(keys), _panels.figure_size(panels), projection)
+    for position, (own_key, colouring) in enumerate(zip(keys, colourings, strict=True)):
+        axes[position] = canvas = _panels.canvas(panels, axes[position])
+        any_unmatched = False
+        for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
+            if unmatched == "grey":
+                colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
+            if level == "cells":
+                any_unmatched |= _draw_cells(canvas, panel, colours, has_match, dots, unmatched == "color")
+            else:
+                any_unmatched |= _draw_landmarks(canvas, panel, end, colours, has_match, dots)
+        for index, plan in enumerate(couplings):
+            _draw_lines(
+                canvas, panels, colouring, index + 1, plan, len(range(index, n_lines, len(couplings)))
+            )
+        if legend_loc is not None:
+            coloured = [own | (unmatched == "color") for own in matched]
+            marker = (
+                None
+                if not any_unmatched
+                else "o"
+                if unmatched == "grey"
+                else "x"
+                if level == "cells"
+                else None
+            )
+            _explain(canvas, panels, colouring, coloured, marker, own_key, legend_loc)
+        if len(keys) > 1:
+            canvas.set_title(own_key if isinstance(own_key, str) else None)
+    return _axes.finish(axes if len(keys) > 1 else axes[0], show, save, "alignment")
 
 
 def _check_options(level: Any, legend_loc: Any, n_lines: Any, size: Any) -> None:
@@ -125,10 +160,14 @@ def _landmarks_as_cells(pairing: _store.Pairing) -> sparse.csr_matrix:
 
 
 def _draw_cells(
-    ax: Axes, panel: Panel, colours: np.ndarray, has_match: np.ndarray, dots: dict[str, Any]
+    ax: Axes, panel: Panel, colours: np.ndarray, has_match: np.ndarray, dots: dict[str, Any], crosses: bool
 ) -> bool:
-    """Draw in random order, so that no label hides another. Tell whether any cell is grey."""
+    """Draw in random order, so that no label hides another. Tell whether any cell is unmatched."""
     order = _axes.evenly_drawn(len(colours), len(colours))
+    if crosses:
+        left_out, order = order[~has_match[order]], order[has_match[order]]
+        style = dots | {"marker": "x", "linewidths": 0.2 * np.sqrt(dots["s"])}
+        _panels.scatter(ax, panel.points[left_out], c=colours[left_out], zorder=3, gid="unmatched", **style)
     _panels.scatter(ax, panel.points[order], c=colours[order], zorder=3, gid="cells", **dots)
     return not has_match.all()
 
@@ -170,13 +209,13 @@ def _explain(
     ax: Any,
     panels: list[Panel],
     colouring: Colouring,
-    matched: list[np.ndarray],
-    greyed: bool,
+    coloured: list[np.ndarray],
+    unmatched_marker: str | None,
     color: Any,
     legend_loc: str,
 ) -> None:
     """Name the colours that were drawn, and no others."""
-    shown = [values[has_match] for values, has_match in zip(colouring.values, matched, strict=True)]
+    shown = [values[own] for values, own in zip(colouring.values, coloured, strict=True)]
     entries = {}
     names = dict.fromkeys([color] if isinstance(color, str) else filter(None, () if color is None else color))
     if colouring.scale is not None:
@@ -193,9 +232,14 @@ def _explain(
         entries |= {"matched": _colours.MATCHED} if any(map(len, shown)) else {}
     elif any(values.isna().any() for values in shown):
         entries["no value"] = _colours.NO_VALUE
-    if greyed:
-        entries["unmatched"] = _colours.UNMATCHED
-    _axes.legend(ax, entries, below=not colouring.palette or legend_loc == "on data")
+    if unmatched_marker is not None:
+        entries["unmatched"] = _colours.UNMATCHED if unmatched_marker == "o" else "black"
+    _axes.legend(
+        ax,
+        entries,
+        below=not colouring.palette or legend_loc == "on data",
+        crossed="unmatched" * (unmatched_marker == "x") or None,
+    )
 
 
 def _label_on_data(ax: Any, points: np.ndarray, labels: pd.Series) -> None:

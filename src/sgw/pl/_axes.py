@@ -1,15 +1,22 @@
 """What every plot does with its axes."""
 
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
+
+from sgw._log import info
+
+Save = bool | str | PathLike[str] | None
 
 RASTERISE_FROM = 5_000  # points; more would make a PDF slow to open
 LEGEND_ROWS = 18
@@ -34,15 +41,42 @@ def prepare(ax: Axes | None, size: tuple[float, float], projection: str = "2d") 
     return ax
 
 
-def finish(ax: Axes, show: bool | None) -> Axes | None:
-    """Keep the user's names from being read as math, then show the figure or return the axes."""
-    legend_texts = [] if (own := ax.get_legend()) is None else own.get_texts()
-    for text in (*ax.texts, *legend_texts, ax.xaxis.label, ax.yaxis.label):
-        as_typed(text)
+def grid(count: int, size: tuple[float, float], projection: str) -> list[Any]:
+    """Return so many axes of one size in a new figure, two abreast from four on."""
+    n_columns = 1 + (count >= 4)
+    n_rows = -(-count // n_columns)
+    figure = plt.figure(figsize=(n_columns * size[0], n_rows * (size[1] + 0.3)), layout="compressed")
+    kind = "3d" if projection == "3d" else None
+    return [figure.add_subplot(n_rows, n_columns, index + 1, projection=kind) for index in range(count)]
+
+
+def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
+    """Keep the user's names from being read as math, save the figure, then show it or return the axes."""
+    for own in ax if isinstance(ax, list) else [ax]:
+        legend_texts = [] if (legend := own.get_legend()) is None else legend.get_texts()
+        for text in (*own.texts, *legend_texts, own.xaxis.label, own.yaxis.label, own.title):
+            as_typed(text)
+    if save is not None and save is not False:
+        path = _path(save, name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        own.figure.figure.savefig(path, bbox_inches="tight")
+        info(f"saved {path}")
     if sc.settings.autoshow if show is None else show:
         plt.show()
         return None
     return ax
+
+
+def _path(save: Any, name: str) -> Path:
+    """As in scanpy, a text is the end of a name in `settings.figdir`. A path, or a text with a folder, is kept."""
+    if not isinstance(save, bool | str | PathLike):
+        raise TypeError(f'`save` is {save!r}. Pass True, the end of a name such as "_mine.png", or a path.')
+    if isinstance(save, PathLike) or (isinstance(save, str) and Path(save).parent != Path()):
+        path = Path(save)
+    else:
+        path = Path(sc.settings.figdir) / f"sgw_{name}{'' if save is True else save}"
+    is_known = path.suffix[1:].lower() in FigureCanvasBase.get_supported_filetypes()
+    return path if is_known else path.with_name(f"{path.name}.{sc.settings.file_format_figs}")
 
 
 def as_typed(text: Text) -> None:
@@ -57,11 +91,14 @@ def dots(n_points: int, size: float | None = None) -> dict[str, Any]:
     return {"s": area, "linewidths": 0, "rasterized": n_points >= RASTERISE_FROM}
 
 
-def legend(ax: Axes, colours: Mapping[str, Any], *, below: bool = False) -> None:
+def legend(ax: Axes, colours: Mapping[str, Any], *, below: bool = False, crossed: str | None = None) -> None:
     """Name colours beside or below the axes, with dots of one size however small the data's are."""
     if not colours:
         return
-    handles = [Line2D([], [], linestyle="", marker="o", color=colour) for colour in colours.values()]
+    handles = [
+        Line2D([], [], linestyle="", marker="x" if name == crossed else "o", color=colour)
+        for name, colour in colours.items()
+    ]
     place: dict[str, Any] = (
         {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(colours)}
         if below

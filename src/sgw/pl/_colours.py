@@ -1,6 +1,6 @@
 """One colour scheme for all sides."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, cycle
 from typing import Any
@@ -9,16 +9,18 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_hex, to_rgba, to_rgba_array
+from matplotlib.colors import Colormap, Normalize, to_hex, to_rgba, to_rgba_array
 from scanpy.plotting import palettes
 
 from sgw._input import checks
-from sgw._input.colours import stored_colours
+from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.sides import Side
+from sgw.pl._panels import for_each_side
+from sgw.tl._fields import transferred_name
 
-MATCHED, UNMATCHED, HIGHLIGHT, NO_VALUE = "#0072b2", "#c8c8c8", "#d55e00", "#37474f"
+MATCHED, UNMATCHED, HIGHLIGHT, NO_VALUE = "#0072b2", UNMATCHED_COLOUR, "#d55e00", "#37474f"
 LEAST_SATURATION = 0.1  # a greyer colour would read as "unmatched"
 
 
@@ -47,12 +49,34 @@ def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
     return pd.Series(features.matrix.read(gene_columns(features, [name], argument))[:, 0], dtype=float)
 
 
-def colour_cells(sides: list[Side], color: Any) -> Colouring:
+def for_each_panel(sides: list[Side], color: Any, key: str, has_axes: bool) -> list[Any]:
+    """Split a list into a key for each panel, unless it can only be meant as one key a side."""
+    if not isinstance(color, list) or not color:
+        return [color]
+    if len(color) == len(sides) and (has_axes or None in color):
+        return [color]
+    if len(color) == len(sides) and all(isinstance(name, str) for name in color):
+        found = [[_shown(side, name, key) for side in sides] for name in color]
+        own = [values[index] for index, values in enumerate(found)]
+        kinds = {None if values is None else values.dtype == "category" for values in own}
+        if kinds in ({True}, {False}) and any(values is None for row in found for values in row):
+            return [color]
+    return color
+
+
+def _shown(side: Side, name: Any, key: str) -> pd.Series | None:
+    """Return the side's own values or, if it has none, those that were transferred to it."""
+    own = read_values(side, name, "color")
+    if (own is None or own.isna().all()) and (added := transferred_name(name, key)) in side.adata.obs.columns:
+        return read_values(side, added, "color")
+    return own
+
+
+def colour_cells(sides: list[Side], color: Any, key: str, palette: Any) -> Colouring:
     """Colour by one key, which some sides may lack, or by one key a side."""
-    names = checks.one_a_side(color, len(sides), "color")
+    names = for_each_side(color, len(sides), "color")
     found = [
-        None if name is None else read_values(side, name, "color")
-        for side, name in zip(sides, names, strict=True)
+        None if name is None else _shown(side, name, key) for side, name in zip(sides, names, strict=True)
     ]
     for side, name, own in zip(sides, names, found, strict=True):
         if name is not None and own is None and (not isinstance(color, str) or all(x is None for x in found)):
@@ -64,15 +88,15 @@ def colour_cells(sides: list[Side], color: Any) -> Colouring:
     if all(name is None for name in names):
         return Colouring([np.tile(to_rgba(MATCHED), (len(own), 1)) for own in values], values, {})
     if any(own.dtype == "category" for own in values):
-        return _by_label(sides, names, values)
-    return _by_number(values)
+        return _by_label(sides, names, values, palette)
+    return _by_number(values, palette)
 
 
-def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series]) -> Colouring:
+def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any) -> Colouring:
     if any(own.dtype != "category" and (own.dropna() % 1).any() for own in values):
         raise TypeError("`color` holds labels on one side and numbers on another. Pass keys of one kind.")
     values = [as_labels(own) for own in values]
-    palette = _palette(sides, names, values)
+    palette = _palette(sides, names, values, asked)
     cells = [
         to_rgba_array([*(palette[label] for label in own.cat.categories), NO_VALUE])[own.cat.codes]
         for own in values
@@ -80,25 +104,49 @@ def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series]) -> C
     return Colouring(cells, values, palette)
 
 
-def label_palette(sides: list[Side], columns: list[str]) -> dict[str, str]:
+def label_palette(sides: list[Side], columns: list[str], asked: Any = None) -> dict[str, str]:
     """Return a colour for each label in the sides' columns of `.obs`."""
     values = [
         as_labels(side.column(name, "color")) if name in side.adata.obs.columns else as_labels(pd.Series([]))
         for side, name in zip(sides, columns, strict=True)
     ]
-    return _palette(sides, columns, values)
+    return _palette(sides, columns, values, asked)
 
 
-def _palette(sides: list[Side], names: list[Any], values: list[pd.Series]) -> dict[str, str]:
-    chosen: dict[str, str] = {}
+def _palette(sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any) -> dict[str, str]:
+    labels = list(dict.fromkeys(label for own in values for label in own.cat.categories))
+    chosen = _asked_for(asked, labels)
     for index, (side, name) in enumerate(zip(sides, names, strict=True)):
         for label, colour in _own_colours(side, name).items():
             # Objects coloured apart tend to use one colour for different labels. The first keeps it.
-            if label not in chosen and (index == 0 or colour not in chosen.values()):
+            if label not in chosen and ((index == 0 and asked is None) or colour not in chosen.values()):
                 chosen[label] = colour
     spare = spare_colours(set(chosen.values()))
-    labels = dict.fromkeys(label for own in values for label in own.cat.categories)
     return {label: chosen.get(label) or next(spare) for label in labels}
+
+
+def _asked_for(palette: Any, labels: list[str]) -> dict[str, str]:
+    """Read a palette in any form that scanpy takes: a colour map, colours to cycle through, or a dictionary."""
+    if palette is None:
+        return {}
+    try:
+        if isinstance(palette, Mapping):
+            return {label_name(label): to_hex(colour) for label, colour in palette.items()}
+        if (colormap := _colormap(palette)) is not None:
+            colours = colormap(np.linspace(0, 1, len(labels)))
+        else:
+            colours = palette.by_key()["color"] if hasattr(palette, "by_key") else checks.listed(palette)
+        return dict(zip(labels, cycle([to_hex(own) for own in colours])))
+    except (ValueError, TypeError, KeyError):
+        raise ValueError(
+            f"`palette` is {palette!r}. Pass the name of a colour map, a list of colours, or a dictionary of them."
+        ) from None
+
+
+def _colormap(palette: Any) -> Colormap | None:
+    if isinstance(palette, str) and palette in mpl.colormaps:
+        return mpl.colormaps[palette]
+    return palette if isinstance(palette, Colormap) else None
 
 
 def _own_colours(side: Side, name: Any) -> dict[str, str]:
@@ -112,10 +160,10 @@ def spare_colours(taken: set[str]) -> Iterator[str]:
     return cycle([colour for colour in vivid if colour not in taken] or vivid)
 
 
-def _by_number(values: list[pd.Series]) -> Colouring:
+def _by_number(values: list[pd.Series], palette: Any) -> Colouring:
     values = [own.where(np.isfinite(own)) for own in values]
     together = pd.concat(values).dropna()
     low, high = (together.min(), together.max()) if len(together) else (0, 1)
-    colormap = mpl.colormaps[mpl.rcParams["image.cmap"]].with_extremes(bad=NO_VALUE)
+    colormap = (_colormap(palette) or mpl.colormaps[mpl.rcParams["image.cmap"]]).with_extremes(bad=NO_VALUE)
     scale = ScalarMappable(Normalize(low, high if high > low else low + 1), colormap)
     return Colouring([scale.to_rgba(own.to_numpy()) for own in values], values, {}, scale)

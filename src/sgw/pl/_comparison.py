@@ -13,7 +13,7 @@ from sgw._input import checks
 from sgw._input.labels import as_labels
 from sgw._input.sides import Queries, Side
 from sgw.get._cells import UNMATCHED
-from sgw.pl import _axes, _colours
+from sgw.pl import _axes, _colours, _panels
 from sgw.pl._heatmap import heatmap
 from sgw.tl._fields import transferred_name
 
@@ -25,9 +25,12 @@ def group_mass(
     adata2: Queries | None = None,
     *,
     groupby: str | Sequence[str],
+    palette: Any = None,
+    titles: Sequence[str] | None = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Draw :func:`sgw.get.group_mass` as a heatmap: where the cells of each group go.
 
@@ -40,7 +43,7 @@ def group_mass(
         The aligned objects, or one object aligned by `batch_key`. Each batch then has a block of columns.
     groupby
         A column of `.obs`, or one for each side.
-    key, ax, show
+    palette, titles, key, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -55,6 +58,8 @@ def group_mass(
     >>> ax = sgw.pl.group_mass(reference, query, groupby="cell_type", show=False)
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    if len({id(own.first.side.adata) for own in pairings} | {own.first.side.batch for own in pairings}) > 2:
+        raise ValueError("`adata1` holds several samples. Pass the reference first, and them as `adata2`.")
     for pairing in pairings:
         for end, column in zip((pairing.first, pairing.second), columns, strict=True):
             _check_few(end.side.column(column, "groupby"), "groupby")
@@ -67,14 +72,15 @@ def group_mass(
         for _, own in table.groupby("batch", sort=False)
     ]
     shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(own.shape[1] for own in blocks)])
-    palette = _colours.label_palette([pairings[0].first.side, pairings[0].second.side], columns)
+    palette = _colours.label_palette([pairings[0].first.side, pairings[0].second.side], columns, palette)
+    first, *others = _panels.titles_of(pairings, titles)
     ax = heatmap(shares, palette, ([len(shares) - 1], [*(edges[1:] - 1), *edges[1:-1]]), ax)
-    ax.set_ylabel(f"{pairings[0].first.name}: {columns[0]}")
-    ax.set_xlabel(f"{pairings[0].second.name}: {columns[1]}" if len(pairings) == 1 else columns[1])
+    ax.set_ylabel(f"{first}: {columns[0]}")
+    ax.set_xlabel(f"{others[0]}: {columns[1]}" if len(pairings) == 1 else columns[1])
     if len(pairings) > 1:
-        for pairing, middle in zip(pairings, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
-            ax.text(middle, 1.02, pairing.second.name, transform=ax.get_xaxis_transform(), ha="center")
-    return _axes.finish(ax, show)
+        for name, middle in zip(others, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
+            ax.text(middle, 1.02, name, transform=ax.get_xaxis_transform(), ha="center")
+    return _axes.finish(ax, show, save, "group_mass")
 
 
 def transfer(
@@ -83,9 +89,11 @@ def transfer(
     *,
     obs: str,
     known: str | None = None,
+    palette: Any = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Compare what :func:`sgw.tl.transfer` gave the target's cells with what is known of them.
 
@@ -102,7 +110,7 @@ def transfer(
         The column or the feature that was transferred.
     known
         The column or feature of the target that holds the truth. By default it has the name `obs`.
-    key, ax, show
+    palette, key, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -118,20 +126,26 @@ def transfer(
     >>> ax = sgw.pl.transfer(reference, query, obs="cell_type", show=False)
     """
     pairings, known = _store.load(source, target, key, ("source", "target")), obs if known is None else known
-    rows = np.concatenate([pairing.second.side.rows for pairing in pairings])
-    side, added = (
-        Side(pairings[0].second.side.adata, rows, pairings[0].second.side.argument),
-        transferred_name(obs, key),
+    sides, added = [], transferred_name(obs, key)
+    for argument, adata in _store.objects_of(own.second for own in pairings).items():
+        rows = [own.second.side.rows for own in pairings if own.second.side.argument == argument]
+        sides.append(Side(adata, np.unique(np.concatenate(rows)), argument))
+    given, truth = (
+        _stacked(own) for own in zip(*(_read_both(side, added, obs, known) for side in sides), strict=True)
     )
-    given, truth = _read_both(side, added, obs, known)
     if given.dtype == "category":
-        palette = _colours.label_palette([side, side], [added, known])
+        palette = _colours.label_palette(sides * 2, [added] * len(sides) + [known] * len(sides), palette)
         ax = _confusion(as_labels(_check_few(truth, "known")), given, palette, ax)
         ax.set(xlabel=f"transferred {obs}", ylabel=f"known {known}")
     else:
         ax = _scatter(truth.to_numpy(float), given.to_numpy(float), ax)
         ax.set(xlabel=f"known {known}", ylabel=f"transferred {obs}")
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "transfer")
+
+
+def _stacked(columns: tuple[pd.Series, ...]) -> pd.Series:
+    stacked = pd.concat(columns, ignore_index=True)
+    return stacked.astype("category") if columns[0].dtype == "category" else stacked
 
 
 def _read_both(side: Side, added: str, obs: str, known: str) -> tuple[pd.Series, pd.Series]:

@@ -1,5 +1,8 @@
 """How the landmarks' problem was solved."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -8,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sgw import _store
 from sgw._input.sides import Queries
-from sgw.pl import _axes, _colours
+from sgw.pl import _axes, _colours, _panels
 
 MATCHES_DRAWN = 120  # every two of them give a point
 SIZE = 5.0, 4.2
@@ -18,9 +21,11 @@ def distances(
     adata1: AnnData,
     adata2: Queries | None = None,
     *,
+    titles: Sequence[str] | None = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Plot the distance between two landmarks against that between their matches, with the band of `rho`.
 
@@ -31,7 +36,7 @@ def distances(
     ----------
     adata1, adata2
         The aligned objects, or one object aligned by `batch_key`. Each batch then has a colour and a band.
-    key, ax, show
+    titles, key, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -45,14 +50,17 @@ def distances(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.distances(reference, query, show=False)
     """
-    pairings = _store.load(adata1, adata2, key)
+    pairings = _panels.load(adata1, adata2, key)
+    first, *others = _panels.titles_of(pairings, titles)
     samples = [_paired_distances(pairing) for pairing in pairings]
     ax, top = _axes.prepare(ax, SIZE), 1.05 * max(own.max(initial=0) for own in samples) or 1.0
     diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
     bands = []
-    for pairing, sample, colour in zip(pairings, samples, _batch_colours(pairings), strict=True):
+    for pairing, name, sample, colour in zip(
+        pairings, others, samples, _batch_colours(pairings), strict=True
+    ):
         rho = float(pairing.params["rho"])
-        label, half = f"{pairing.second.name}: " * (len(pairings) > 1) + f"rho = {rho:.2g}", min(rho, top)
+        label, half = f"{name}: " * (len(pairings) > 1) + f"rho = {rho:.2g}", min(rho, top)
         band = {"facecolor": (colour, 0.12 / len(pairings)), "edgecolor": colour, "linewidth": 0.8}
         bands.append(
             ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
@@ -60,11 +68,11 @@ def distances(
         ax.scatter(*sample.T, color=colour, alpha=0.5, gid="distances", **dots)
     if not any(map(len, samples)):
         _axes.note(ax, "fewer than two landmarks matched")
-    second = pairings[0].second.name if len(pairings) == 1 else "the other batch"
+    second = others[0] if len(pairings) == 1 else "the other batch"
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel=f"distance in {pairings[0].first.name}", ylabel=f"distance in {second}")
+    ax.set(xlabel=f"distance in {first}", ylabel=f"distance in {second}")
     _axes.legend_of(ax, bands, loc="upper left")
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "distances")
 
 
 def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
@@ -83,9 +91,11 @@ def convergence(
     adata1: AnnData,
     adata2: Queries | None = None,
     *,
+    titles: Sequence[str] | None = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Plot the objective of the landmarks' problem after each step of its solver.
 
@@ -93,7 +103,7 @@ def convergence(
     ----------
     adata1, adata2
         The aligned objects, or one object aligned by `batch_key`. Each batch then has a line.
-    key, ax, show
+    titles, key, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -107,32 +117,34 @@ def convergence(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.convergence(reference, query, show=False)
     """
-    pairings = _store.load(adata1, adata2, key)
+    pairings = _panels.load(adata1, adata2, key)
     ax, lines = _axes.prepare(ax, SIZE), []
-    for pairing, colour in zip(pairings, _batch_colours(pairings), strict=True):
-        label = (
-            f"{pairing.second.name}: " * (len(pairings) > 1) + "not " * (not pairing.converged) + "converged"
-        )
+    for pairing, name, colour in zip(
+        pairings, _panels.titles_of(pairings, titles)[1:], _batch_colours(pairings), strict=True
+    ):
+        label = f"{name}: " * (len(pairings) > 1) + "not " * (not pairing.converged) + "converged"
         lines += ax.plot(
             np.arange(len(pairing.history)) + 1, pairing.history, ".-", color=colour, label=label
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="step", ylabel="objective")
     _axes.legend_of(ax, lines)
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "convergence")
 
 
 def _batch_colours(pairings: list[_store.Pairing]) -> list[str]:
     """Return a colour for each side after the first: its batch's own, if the object has any."""
     if len(pairings) == 1:
         return [_colours.MATCHED]
-    side, column = pairings[0].first.side, str(pairings[0].params.get("batch_key"))
-    palette = _colours.label_palette([side], [column])
+    side, column = pairings[0].second.side, str(pairings[0].params.get("batch_key"))
+    palette = _colours.label_palette([replace(side, rows=np.arange(side.adata.n_obs))], [column])
     spare = _colours.spare_colours(set(palette.values()))
     return [palette.get(pairing.second.name) or next(spare) for pairing in pairings]
 
 
-def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None) -> Axes | None:
+def rho_path(
+    path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None, save: _axes.Save = None
+) -> Axes | None:
     """Plot the transported mass, and the distortion, against `rho`.
 
     A good `rho` lies where the mass has levelled off and the distortion is still low.
@@ -141,7 +153,7 @@ def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = 
     ----------
     path
         The table that :func:`sgw.tl.rho_path` returns.
-    ax, show
+    ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -169,4 +181,4 @@ def rho_path(path: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = 
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
     _axes.legend_of(ax, lines)
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "rho_path")

@@ -12,6 +12,8 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.sides import Side
+from sgw._log import info
+from sgw.geometry.landmarks import principal_components
 from sgw.pl import _axes
 
 SPACING = 1.22  # between the centres of panels, which are at most 1 wide
@@ -38,9 +40,30 @@ class Panel:
     points: np.ndarray
 
 
+def load(adata1: Any, adata2: Any, key: str) -> list[_store.Pairing]:
+    """Return the pairings. If there are several, their reference is the first side, whichever was given first."""
+    pairings = _store.load(adata1, adata2, key)
+    return pairings if len(pairings) == 1 else [own.as_aligned() for own in pairings]
+
+
+def for_each_side(value: Any, n_sides: int, argument: str) -> list[Any]:
+    """Expand one key for all sides, or one for the first and one for all others."""
+    if isinstance(value, list | tuple) and len(value) == 2 < n_sides:
+        value = [value[0]] + [value[1]] * (n_sides - 1)
+    return checks.one_a_side(value, n_sides, argument)
+
+
 def ends_of(pairings: list[_store.Pairing]) -> list[_store.End]:
     """Return each side once, the first or the reference leading."""
     return [pairings[0].first, *(pairing.second for pairing in pairings)]
+
+
+def titles_of(pairings: list[_store.Pairing], titles: Any) -> list[str]:
+    """Return each side's title: the user's, or else its name."""
+    ends = ends_of(pairings)
+    return [
+        own or end.name for own, end in zip(checks.one_a_side(titles, len(ends), "titles"), ends, strict=True)
+    ]
 
 
 def have_matches(couplings: Sequence[Any]) -> list[np.ndarray]:
@@ -49,11 +72,21 @@ def have_matches(couplings: Sequence[Any]) -> list[np.ndarray]:
     return [np.asarray(mass).ravel() > 0 for mass in (first, *(plan.sum(axis=0) for plan in couplings))]
 
 
-def lay_out(sides: list[Side], basis: Any, projection: str, titles: Any) -> list[Panel]:
+def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, titles: Any) -> list[Panel]:
     """Place two sides left and right, and more in a ring around the first."""
     _axes.choice(projection, ("2d", "3d"), "projection")
-    n_dimensions, bases = int(projection[0]), checks.one_a_side(basis, len(sides), "basis")
-    embeddings = [_read(side, own, n_dimensions) for side, own in zip(sides, bases, strict=True)]
+    sides = [own if isinstance(own, Side) else own.side for own in shown]
+    n_dimensions, bases = int(projection[0]), for_each_side(basis, len(sides), "basis")
+    bases = [
+        own or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
+        for own, side, end in zip(bases, sides, shown, strict=True)
+    ]
+    embeddings = [
+        _aligned_points(end, n_dimensions)
+        if own is None and isinstance(end, _store.End)
+        else _read(side, own, n_dimensions)
+        for side, end, own in zip(sides, shown, bases, strict=True)
+    ]
     if max(own.shape[1] for own in embeddings) < 3 == n_dimensions:
         raise ValueError(
             f'`projection="3d"` needs three columns, and `basis` {basis!r} has fewer. Make them with '
@@ -63,15 +96,20 @@ def lay_out(sides: list[Side], basis: Any, projection: str, titles: Any) -> list
     if n_dimensions == 3:  # the third column is depth, so that the first two look as they do in 2-D
         embeddings = [own[:, [0, 2, 1]] for own in embeddings]
     # Batches of one embedding keep one frame, so that a place means the same in every panel.
-    one_frame = sides[0].batch is not None and len(set(bases)) == 1
+    one_frame = sides[0].batch is not None and len(set(bases)) == 1 and bases[0] is not None
     frames = [np.vstack(embeddings)] * len(sides) if one_frame else embeddings
     centres = _centres(len(sides), n_dimensions)
     return [
-        Panel(side, title or side.batch or side.argument, _fitted(own, frame) + centre)
+        Panel(side, title or side.name, _fitted(own, frame) + centre)
         for side, title, own, frame, centre in zip(
             sides, checks.one_a_side(titles, len(sides), "titles"), embeddings, frames, centres, strict=True
         )
     ]
+
+
+def _aligned_points(end: _store.End, n_dimensions: int) -> np.ndarray:
+    info(f"{end.side.title} has no UMAP: drawing the principal components of the points that were aligned")
+    return principal_components(end.points.astype(float), n_dimensions)
 
 
 def _read(side: Side, basis: Any, n_dimensions: int) -> np.ndarray:
@@ -110,16 +148,26 @@ def _centres(n_sides: int, n_dimensions: int) -> np.ndarray:
     return centres if n_dimensions == 2 else np.insert(centres, 1, 0, axis=1)  # in 3-D, z points up
 
 
-def canvas(panels: list[Panel], ax: Axes | None, subtitles: Sequence[str] | None = None) -> Any:
-    """Return bare axes that frame the panels, with a title over each."""
-    n_dimensions = panels[0].points.shape[1]
-    centres = _centres(len(panels), n_dimensions)
-    low, high = centres.min(axis=0) - 0.55, centres.max(axis=0) + 0.55
-    high[-1] += 0.1  # room for the titles
+def figure_size(panels: list[Panel]) -> tuple[float, float]:
+    """Return the inches that the panels need, with a legend."""
+    low, high = _limits(panels)
     extent = (high - low)[[0, -1]]
     width, height = extent * min(INCHES_A_PANEL, WIDEST_FIGURE / extent.max())
-    size = (width + 1.8, height + 0.4) if n_dimensions == 2 else SIZE_IN_3D
-    ax = _axes.prepare(ax, size, f"{n_dimensions}d")
+    return (width + 1.8, height + 0.4) if len(low) == 2 else SIZE_IN_3D
+
+
+def _limits(panels: list[Panel]) -> tuple[np.ndarray, np.ndarray]:
+    centres = _centres(len(panels), panels[0].points.shape[1])
+    low, high = centres.min(axis=0) - 0.55, centres.max(axis=0) + 0.55
+    high[-1] += 0.1  # room for the titles
+    return low, high
+
+
+def canvas(panels: list[Panel], ax: Axes | None, subtitles: Sequence[str] | None = None) -> Any:
+    """Return bare axes that frame the panels, with a title over each."""
+    n_dimensions, (low, high) = panels[0].points.shape[1], _limits(panels)
+    centres = _centres(len(panels), n_dimensions)
+    ax = _axes.prepare(ax, figure_size(panels), f"{n_dimensions}d")
     ax.set_axis_off()
     ax.set(**{f"{name}lim": limits for name, *limits in zip("xyz", low, high, strict=False)})
     if n_dimensions == 2:

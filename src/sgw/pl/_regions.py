@@ -14,19 +14,22 @@ from sgw._input import checks
 from sgw._input.sides import Queries, Side
 from sgw.pl import _axes, _colours, _panels
 
-Landmarks = tuple[Side, np.ndarray, np.ndarray]  # a side, its landmarks among its rows, and their weights
+Landmarks = tuple[
+    Side | _store.End, np.ndarray, np.ndarray
+]  # its landmarks among its rows, and their weights
 
 
 def matched(
     adata1: AnnData,
     adata2: Queries | None = None,
     *,
-    basis: str | Sequence[str] = "umap",
+    basis: str | Sequence[str] | None = None,
     projection: Literal["2d", "3d"] = "2d",
     titles: Sequence[str] | None = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Show which regions of each side have a counterpart, and which have none.
 
@@ -35,7 +38,7 @@ def matched(
     adata1, adata2
         The aligned objects, or one object aligned by `batch_key`. A cell of its reference counts as matched
         if it has a counterpart in any batch.
-    basis, projection, titles, key, ax, show
+    basis, projection, titles, key, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -49,8 +52,8 @@ def matched(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.matched(reference, query, show=False)
     """
-    pairings = _store.load(adata1, adata2, key)
-    panels = _panels.lay_out([end.side for end in _panels.ends_of(pairings)], basis, projection, titles)
+    pairings = _panels.load(adata1, adata2, key)
+    panels = _panels.lay_out(_panels.ends_of(pairings), basis, projection, titles)
     flags = _panels.have_matches([pairing.coupling for pairing in pairings])
     ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
@@ -59,19 +62,20 @@ def matched(
         order = _axes.evenly_drawn(len(has_match), len(has_match))
         _panels.scatter(ax, panel.points[order], c=table[1 - has_match[order]], gid="cells", **dots)
     _axes.legend(ax, colours, below=True)
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "matched")
 
 
 def landmarks(
     adata1: AnnData,
     adata2: Queries | None = None,
     *,
-    basis: str | Sequence[str] = "umap",
+    basis: str | Sequence[str] | None = None,
     projection: Literal["2d", "3d"] = "2d",
     titles: Sequence[str] | None = None,
     key: str = "sgw",
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _axes.Save = None,
 ) -> Axes | None:
     """Show the landmarks among the cells. Their areas grow with the cells that they stand for.
 
@@ -82,7 +86,7 @@ def landmarks(
     key
         The `key_added` of the alignment or of :func:`sgw.pp.landmarks`. For one object that is not aligned,
         the default finds `.obs["sgw_landmark"]`.
-    basis, projection, titles, ax, show
+    basis, projection, titles, ax, show, save
         As in :func:`alignment`.
 
     Returns
@@ -105,7 +109,7 @@ def landmarks(
         _panels.scatter(ax, panel.points, color=_colours.UNMATCHED, gid="cells", **dots)
         _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
     _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, below=True)
-    return _axes.finish(ax, show)
+    return _axes.finish(ax, show, save, "landmarks")
 
 
 def _find_landmarks(adata1: AnnData, adata2: Queries | None, key: str) -> list[Landmarks]:
@@ -114,8 +118,8 @@ def _find_landmarks(adata1: AnnData, adata2: Queries | None, key: str) -> list[L
             if column in adata1.obs.columns:
                 return [_from_column(Side(adata1, np.arange(adata1.n_obs), "adata1"), column)]
     return [
-        (end.side, end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
-        for end in _panels.ends_of(_store.load(adata1, adata2, key))
+        (end, end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
+        for end in _panels.ends_of(_panels.load(adata1, adata2, key))
     ]
 
 

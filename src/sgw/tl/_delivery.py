@@ -11,11 +11,10 @@ from scipy import sparse
 from sgw import _store
 from sgw._settings import Settings
 from sgw._store.layout import placed
-from sgw.geometry.neighbors import by_rows, nearest
-from sgw.tl._carry import Carrier, row_normalised, scaled_rows
+from sgw.geometry.neighbors import by_rows
+from sgw.tl._carry import Carrier, scaled_rows
 from sgw.tl._classify import fair_votes
-
-N_GUESSED = 15
+from sgw.tl._populations import guesses
 
 
 @dataclass(frozen=True)
@@ -52,11 +51,9 @@ class Delivery:
 
     def guessing(self) -> Carrier:
         """Return the carrier with each unmatched cell's nearest cells for its matches."""
-        guesses = scaled_rows(
-            self._summed([_guesses(own) for own in self.pairings]), self.carrier.totals == 0
-        )
+        guessed = scaled_rows(self._summed([guesses(own) for own in self.pairings]), self.carrier.totals == 0)
         certainty = np.minimum(self.carrier.certainty, np.where(self.carrier.totals == 0, 0.5, 1))
-        return Carrier(self.carrier.weights + guesses, certainty)
+        return Carrier(self.carrier.weights + guessed, certainty)
 
     def votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
         """Return cells x classes by the fair vote. A cell in several pairings hears each by its mass."""
@@ -87,17 +84,3 @@ class Delivery:
         while len(parts) > 1:  # by twos, so that many samples do not cost their square
             parts = [sum(parts[index + 1 : index + 2], parts[index]) for index in range(0, len(parts), 2)]
         return parts[0]
-
-
-def _guesses(pairing: _store.Pairing) -> sparse.csr_matrix:
-    """Weigh each unmatched cell's nearest in the learned space, or else its nearest matched cell's matches."""
-    lost, shape = np.flatnonzero(~pairing.is_matched), pairing.plan.shape[::-1]
-    if not len(lost) or not shape[1] or (pairing.frame is None and len(lost) == shape[0]):
-        return sparse.csr_matrix(shape)
-    if (frame := pairing.frame) is not None:
-        rows = nearest(pairing.second.points_in(frame)[lost], pairing.first.points_in(frame), N_GUESSED)[0]
-        weights = by_rows(np.sort(rows, axis=1), 1 / rows.shape[1], shape[1])
-    else:
-        points, matched = pairing.second.points, np.flatnonzero(pairing.is_matched)
-        weights = row_normalised(pairing.plan.T)[matched[nearest(points[lost], points[matched], 1)[0][:, 0]]]
-    return placed(weights, lost, np.arange(shape[1]), shape)

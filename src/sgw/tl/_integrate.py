@@ -8,11 +8,14 @@ from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._progress import reporting
+from sgw.atlas.novel import brought_together
 from sgw.atlas.reference import DENOISING
 from sgw.geometry.neighbors import by_rows, nearest
 from sgw.tl._carry import row_normalised
+from sgw.tl._populations import unmatched_populations
 
 N_NEIGHBORS = 15
+FEWEST_GATHERED = 3  # cells of a population in one sample
 GAP = 1.0  # in spreads of the reference
 
 
@@ -57,7 +60,7 @@ def integrate(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw
 
 
 def _in_fixed_frame(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
-    """Gather the places that the queries got when they were mapped."""
+    """Take the places that the queries got when they were mapped, and join up what the reference lacks."""
     frame, reference = _store.fixed_frame([own.first for own in pairings]), pairings[0].first.side.argument
     embeddings = {
         name: np.zeros((own.n_obs, frame.shape[1]), np.float32)
@@ -67,6 +70,18 @@ def _in_fixed_frame(pairings: list[_store.Pairing], objects: dict[str, AnnData])
     embeddings[reference] = frame.copy()
     for end in (own.second for own in pairings):
         embeddings[end.side.argument][end.side.rows] = end.embedding
+    novel = unmatched_populations(pairings, FEWEST_GATHERED) if len(pairings) > 1 else []
+    for number in {own.number for own in novel}:
+        places = [
+            (embeddings[(side := own.pairing.second.side).argument], side.rows[own.cells])
+            for own in novel
+            if own.number == number
+        ]
+        if len(places) > 1:
+            for (embedding, rows), points in zip(
+                places, brought_together([own[rows] for own, rows in places]), strict=True
+            ):
+                embedding[rows] = points
     return embeddings
 
 

@@ -1,0 +1,108 @@
+"""What sets each unmatched population apart."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from sgw import _store
+from sgw._input.sides import Queries
+from sgw._scalars import count
+from sgw.get._unmatched import Explained, explain
+from sgw.pl import _axes, _panels
+
+INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.5
+MOST_POPULATIONS = 30
+
+
+def unmatched(
+    adata1: AnnData,
+    adata2: Queries | None = None,
+    *,
+    groupby: str | None = None,
+    n_features: int = 5,
+    min_cells: int = 10,
+    titles: Sequence[str] | None = None,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _axes.Save = None,
+) -> Axes | None:
+    """Draw :func:`sgw.get.unmatched` as a heatmap: how each population differs from its nearest type.
+
+    There is a row for each population of each sample, up to the 30 largest. With no features to compare,
+    bars show their sizes.
+
+    Parameters
+    ----------
+    adata1, adata2, groupby, n_features, min_cells
+        As in :func:`sgw.get.unmatched`. A population that several samples have gets its features once.
+    titles, key, ax, show, save
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.unmatched(reference, query, groupby="cell_type", show=False)
+    """
+    n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
+    names = dict(
+        zip((own.second.name for own in pairings), _panels.titles_of(pairings, titles)[1:], strict=True)
+    )
+    found = sorted(
+        explain(adata1, adata2, groupby, min_cells, key), key=lambda own: -len(own.population.cells)
+    )
+    found = sorted(found[:MOST_POPULATIONS], key=lambda own: own.population.number)
+    features = _leading_features(found, n_features)
+    size = max(INCHES_A_FEATURE * len(features), 2) + 4.5, INCHES_A_POPULATION * len(found) + 1.8
+    ax = _axes.prepare(ax, size)
+    if not found:
+        ax.set_axis_off()
+        _axes.note(ax, "no unmatched population")
+    elif features:
+        values = np.array(
+            [own.differences[~own.differences.index.duplicated()].reindex(features) for own in found]
+        )
+        limit = np.nanmax(np.abs(values))
+        image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        ax.figure.colorbar(image, ax=ax, label="difference of\nmean logs", fraction=0.05, pad=0.02)
+        ax.set_xticks(range(len(features)), list(map(str, features)), rotation=90)
+    else:
+        ax.barh(range(len(found)), [len(own.population.cells) for own in found])
+        ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
+    ax.grid(False)
+    ax.set_yticks(range(len(found)), [_label(own, names) for own in found], fontsize="small")
+    for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
+        _axes.as_typed(text)
+    return _axes.finish(ax, show, save, "unmatched")
+
+
+def _leading_features(found: list[Explained], count: int) -> list[str]:
+    """List each population's highest features, then its lowest, over its samples."""
+    features: list[str] = []
+    for number in dict.fromkeys(own.population.number for own in found):
+        mean = (
+            pd.concat([own.differences for own in found if own.population.number == number])
+            .groupby(level=0, observed=True)
+            .mean()
+        )
+        features += [*mean[mean > 0].nlargest(count).index, *mean[mean < 0].nsmallest(count).index[::-1]]
+    return list(dict.fromkeys(features))
+
+
+def _label(found: Explained, names: dict[str, str]) -> str:
+    population, end = found.population, found.population.pairing.second
+    sample = f" in {names[end.name]}" * (len(names) > 1 or names[end.name] != end.side.argument)
+    novelty, nearest = (
+        end.novelty[population.cells].mean(),
+        f", against {found.nearest}" * (found.nearest is not None),
+    )
+    return f"population {population.number}{sample}{nearest}\n{len(population.cells):,} cells, novelty {novelty:.2f}"
