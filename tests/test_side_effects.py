@@ -1,8 +1,10 @@
+import io
 import os
 import shutil
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from pathlib import Path
 
@@ -110,12 +112,38 @@ def test_an_interrupt_in_the_last_stage_leaves_the_objects_unchanged(monkeypatch
     assert (list(map(snapshot, objects)), global_state()) == before
 
 
-@pytest.mark.parametrize(("verbosity", "shown"), [("warning", True), ("error", False)])
-def test_progress_follows_the_verbosity_of_scanpy(monkeypatch, capsys, verbosity, shown):
+@pytest.mark.parametrize(("verbosity", "n_lines"), [("warning", 1), ("error", 0)])
+def test_a_log_gets_a_line_of_progress_unless_scanpy_is_silent(monkeypatch, capsys, verbosity, n_lines):
     monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
+    monkeypatch.setattr(_progress, "LOG_SPACING", 10_000)
     before, sc.settings.verbosity = sc.settings.verbosity, verbosity
     try:
         align_quietly(*pair(), shared_features=False)
     finally:
         sc.settings.verbosity = before
-    assert ("Transporting" in capsys.readouterr().err) == shown
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.startswith("sgw, ") for line in lines] == [True] * n_lines
+
+
+def test_a_terminal_gets_one_bar_that_names_the_outer_stage(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    def wait_for(text):
+        while text not in screen.getvalue():
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+
+    screen, deadline = Terminal(), time.monotonic() + 60
+    for name, value in (("SECONDS_BEFORE_SHOWING", 0), ("SECONDS_A_REFRESH", 0.005)):
+        monkeypatch.setattr(_progress, name, value)
+    monkeypatch.setattr(sys, "stderr", screen)
+    with _progress.reporting("First"):
+        wait_for("First")
+        for step in _progress.progress(range(2), "Second"):
+            with _progress.reporting("Inner"):
+                wait_for("|" + "#" * 10 * step + " " * (20 - 10 * step) + "|")
+        wait_for("Second")
+    assert "Inner" not in screen.getvalue()
+    assert "\n" not in screen.getvalue()

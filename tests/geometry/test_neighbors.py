@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sgw import _kernels
 from sgw.geometry import neighbors
+from sgw.geometry.leaves import Leaves
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -21,7 +22,7 @@ def test_exact_search_agrees_with_brute_force(n, m, dimensions, k, ties):
     assert (np.diff(np.sort(rows, axis=1), axis=1) > 0).all()
 
 
-def test_bucket_search_finds_nearly_all_true_neighbours_on_any_number_of_threads(monkeypatch):
+def test_a_large_search_finds_nearly_all_true_neighbours_on_any_number_of_threads(monkeypatch):
     queries, points = np.random.default_rng(0).normal(size=(2, 20_000, 5))
     rows, distances = neighbors.nearest(queries, points, 10)
     assert (rows == KDTree(points).query(queries, 10)[1]).mean() > 0.99
@@ -31,8 +32,35 @@ def test_bucket_search_finds_nearly_all_true_neighbours_on_any_number_of_threads
 
 
 @pytest.mark.parametrize("n_distinct", [1, 3])
-def test_bucket_search_copes_with_copies(n_distinct):
+def test_a_large_search_copes_with_copies(n_distinct):
     points = np.repeat(np.eye(3)[:n_distinct], 9000, axis=0)
     rows, distances = neighbors.nearest(points, points, 4)
     np.testing.assert_array_equal(points[rows[:, -1]], points)
     assert distances.max() == 0
+
+
+@settings(derandomize=True, max_examples=25, deadline=None, database=None)
+@given(st.integers(1, 300), st.integers(1, 300), st.integers(1, 9), st.integers(1, 70), st.integers(1, 40))
+def test_searching_every_leaf_agrees_with_brute_force(n, m, dimensions, k, n_groups):
+    rng, k = np.random.default_rng(n + m), min(k, m)
+    queries, points = (1000 + rng.normal(size=(size, dimensions)).astype(np.float32) for size in (n, m))
+    first, second = (
+        Leaves.of(own, np.arange(len(own)), rng.integers(n_groups, size=len(own)))
+        for own in (queries, points)
+    )
+    rows, distances = first.search(second, np.tile(np.arange(len(second.rows)), (len(first.rows), 1)), k)
+    truth = cdist(queries, points)
+    np.testing.assert_allclose(distances**2, np.sort(truth, axis=1)[:, :k] ** 2, atol=1e-4)
+    np.testing.assert_allclose(np.take_along_axis(truth, rows, axis=1) ** 2, distances**2, atol=1e-4)
+
+
+def test_a_quick_search_keeps_to_its_rows_and_finds_a_rare_group():
+    rng = np.random.default_rng(0)
+    groups = np.append(rng.integers(20, size=20_000), [20] * 20)
+    sides = 6 * rng.normal(size=(21, 10))[groups] + rng.normal(size=(2, len(groups), 10))
+    seekers, offered = np.arange(1, len(groups), 2), np.arange(0, len(groups), 2)
+    leaves = Leaves.of(sides[0], seekers, groups), Leaves.of(sides[1], offered, groups)
+    rows, distances = neighbors.nearest_by_leaves(*leaves, 10)
+    assert (rows[seekers] % 2 == 0).all()
+    assert (groups[rows[seekers]] == groups[seekers, None]).all()
+    assert distances[seekers].mean() < 1.03 * KDTree(sides[1][offered]).query(sides[0][seekers], 10)[0].mean()

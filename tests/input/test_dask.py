@@ -55,7 +55,7 @@ def test_the_per_cell_stages_run_on_a_cluster_with_the_same_result(tmp_path):
         sgw.tl.align(first, second)
     assert abs(sgw.get.coupling(first, second) - expected).sum() < 1e-6
     ran = " ".join(str(task["key"]) for task in stream.data)
-    assert all(stage in ran for stage in ("_apply", "_search-", "_search_bucket"))
+    assert all(stage in ran for stage in ("_apply", "_search_chunk"))
     assert len({task["worker"] for task in stream.data}) == 2
 
 

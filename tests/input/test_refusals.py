@@ -7,12 +7,12 @@ from scipy import sparse
 from simulated import pair, snapshot
 
 import sgw
-from sgw.tl import _align
+from sgw.tl import _steps
 
 
 @pytest.fixture(autouse=True)
 def _no_long_work(monkeypatch):
-    monkeypatch.setattr(_align, "build_space", lambda *_: pytest.fail("refused too late"))
+    monkeypatch.setattr(_steps, "build_space", lambda *_: pytest.fail("refused too late"))
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def objects():
         ({"use_raw": True, "layer": "counts"}, "not both"),
         ({"gene_symbols": "symbol"}, "`gene_symbols` names 'symbol'"),
         ({"missing_labels": "x"}, "Pass `labels` too"),
-        ({"batch_key": "kind"}, "either a second object"),
+        ({"batch_key": "absent"}, "`batch_key` names 'absent'.*adata2.obs"),
         ({"reference": "A"}, "`reference` names a batch"),
     ],
 )

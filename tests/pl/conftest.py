@@ -47,6 +47,14 @@ def three_batches():
 
 
 @pytest.fixture(scope="session")
+def mapped():
+    reference, query = _cuts()
+    objects = sgw.tl.align(reference, [query[::2], query[1::2]], copy=True)
+    sgw.tl.transfer(*objects, obs=["cell_type", "score"])
+    return objects
+
+
+@pytest.fixture(scope="session")
 def strangers():
     """An alignment in which nothing matched: T cells against dendritic cells and monocytes."""
     reference, query = _cuts()

@@ -22,24 +22,39 @@ PLOTS = {
     "numbers": partial(sgw.pl.transfer, obs="score"),
     "distances": sgw.pl.distances,
     "convergence": sgw.pl.convergence,
+    "unmatched": partial(sgw.pl.unmatched, groupby="cell_type"),
     "rho_path": lambda *objects, **options: sgw.pl.rho_path(sgw.tl.rho_path(*objects, rhos=[0.3]), **options),
 }
 every_plot = pytest.mark.parametrize("name", PLOTS)
 
 
 @every_plot
-@pytest.mark.parametrize("case", ["subset", "batches", "nothing matched"])
-def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, strangers):
-    subset = cuts[0][::-3], cuts[1][:50]
-    objects = {"subset": subset, "batches": [three_batches], "nothing matched": strangers}[case]
+@pytest.mark.parametrize("case", ["subset", "batches", "queries", "nothing matched"])
+def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, mapped, strangers):
+    subset = cuts[0][::-3], cuts[1][:100]
+    objects = {"subset": subset, "batches": [three_batches], "queries": mapped, "nothing matched": strangers}[
+        case
+    ]
+    arguments, objects = (
+        objects,
+        [own for part in objects for own in (part if isinstance(part, list) else [part])],
+    )
     before, style = [(own.obs.copy(), set(own.uns), own.is_view) for own in objects], mpl.rcParams.copy()
-    ax = PLOTS[name](*objects)
+    ax = PLOTS[name](*arguments)
     ax.figure.draw_without_rendering()
     assert ax.has_data()
     assert mpl.rcParams == style
     for own, (obs, keys, is_view) in zip(objects, before, strict=True):
         pd.testing.assert_frame_equal(own.obs, obs)
         assert (set(own.uns), own.is_view) == (keys, is_view)
+
+
+@every_plot
+def test_it_saves_as_scanpy_does(name, cuts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PLOTS[name](*cuts, save="_mine.png")
+    (saved,) = (tmp_path / sc.settings.figdir).glob("sgw_*_mine.png")
+    assert plt.imread(saved).std() > 0.01
 
 
 @every_plot

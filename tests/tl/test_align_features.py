@@ -128,5 +128,5 @@ def test_copy_leaves_the_objects_alone_and_in_place_adds_only_our_fields():
 )
 def test_the_log_says_what_was_used(log, options, said):
     align_quietly(*pair(20), **options)
-    assert said in log[0]
-    assert "`adata1.X` looks like counts" in log[1]
+    assert "`adata1.X` looks like counts" in log[0]
+    assert said in log[2]

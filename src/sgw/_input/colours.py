@@ -23,11 +23,12 @@ def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
         if isinstance(palette, Mapping)
         else zip(categories, checks.listed(palette), strict=False)
     )
-    colours = {category: _spelled(colour) for category, colour in pairs}
+    colours = {category: spelled(colour) for category, colour in pairs}
     return {category: colour for category, colour in colours.items() if colour is not None}
 
 
-def _spelled(colour: Any) -> str | None:
+def spelled(colour: Any) -> str | None:
+    """Return a colour as a string that Matplotlib knows, or None if it is none."""
     from scanpy.plotting import _utils
 
     colour = colour.decode() if isinstance(colour, bytes) else colour

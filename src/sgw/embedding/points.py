@@ -86,7 +86,9 @@ def embed(
     found = found.among(measured_by_all(measured, found.columns))
     mode: Mode = "shared_features" if links is None else "links"
     if given or are_weak(found, measured, links is not None, settings):
-        embedding = with_links(apart(), measured, found, settings)
+        embedding = with_links(
+            apart(), at_one_depth(measured, found.columns) if links is None else measured, found, settings
+        )
     else:
         embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, settings)
     return replace(embedding, mode=mode, n_shared_features=len(found.factors))

@@ -68,7 +68,7 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
 
 
 def _path(save: Any, name: str) -> Path:
-    """As in scanpy, a text is the end of a name in `settings.figdir`. A path, or a text with a folder, is kept."""
+    """As in scanpy, a text ends a name in `settings.figdir`. A path, or a text with a folder, is kept."""
     if not isinstance(save, bool | str | PathLike):
         raise TypeError(f'`save` is {save!r}. Pass True, the end of a name such as "_mine.png", or a path.')
     if isinstance(save, PathLike) or (isinstance(save, str) and Path(save).parent != Path()):

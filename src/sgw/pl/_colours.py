@@ -13,7 +13,7 @@ from matplotlib.colors import Colormap, Normalize, to_hex, to_rgba, to_rgba_arra
 from scanpy.plotting import palettes
 
 from sgw._input import checks
-from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
+from sgw._input.colours import UNMATCHED_COLOUR, spelled, stored_colours
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.sides import Side
@@ -126,20 +126,20 @@ def _palette(sides: list[Side], names: list[Any], values: list[pd.Series], asked
 
 
 def _asked_for(palette: Any, labels: list[str]) -> dict[str, str]:
-    """Read a palette in any form that scanpy takes: a colour map, colours to cycle through, or a dictionary."""
+    """Read a palette as scanpy does: a colour map, colours to cycle through, or a dictionary."""
     if palette is None:
         return {}
     try:
         if isinstance(palette, Mapping):
-            return {label_name(label): to_hex(colour) for label, colour in palette.items()}
+            return {label_name(label): to_hex(spelled(own) or own) for label, own in palette.items()}
         if (colormap := _colormap(palette)) is not None:
-            colours = colormap(np.linspace(0, 1, len(labels)))
+            colours = list(colormap(np.linspace(0, 1, len(labels))))
         else:
             colours = palette.by_key()["color"] if hasattr(palette, "by_key") else checks.listed(palette)
-        return dict(zip(labels, cycle([to_hex(own) for own in colours])))
+        return dict(zip(labels, cycle([to_hex(spelled(own) or own) for own in colours])))
     except (ValueError, TypeError, KeyError):
         raise ValueError(
-            f"`palette` is {palette!r}. Pass the name of a colour map, a list of colours, or a dictionary of them."
+            f"`palette` is {palette!r}. Pass a colour map, or a list or a dictionary of colours."
         ) from None
 
 

@@ -41,7 +41,7 @@ class Panel:
 
 
 def load(adata1: Any, adata2: Any, key: str) -> list[_store.Pairing]:
-    """Return the pairings. If there are several, their reference is the first side, whichever was given first."""
+    """Return the pairings. Of several, the reference is the first side, whichever was given first."""
     pairings = _store.load(adata1, adata2, key)
     return pairings if len(pairings) == 1 else [own.as_aligned() for own in pairings]
 

@@ -101,8 +101,6 @@ def _leading_features(found: list[Explained], count: int) -> list[str]:
 def _label(found: Explained, names: dict[str, str]) -> str:
     population, end = found.population, found.population.pairing.second
     sample = f" in {names[end.name]}" * (len(names) > 1 or names[end.name] != end.side.argument)
-    novelty, nearest = (
-        end.novelty[population.cells].mean(),
-        f", against {found.nearest}" * (found.nearest is not None),
-    )
-    return f"population {population.number}{sample}{nearest}\n{len(population.cells):,} cells, novelty {novelty:.2f}"
+    nearest = "" if found.nearest is None else f", against {found.nearest}"
+    size = f"{len(population.cells):,} cells, novelty {end.novelty[population.cells].mean():.2f}"
+    return f"population {population.number}{sample}{nearest}\n{size}"
