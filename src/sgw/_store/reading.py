@@ -62,17 +62,25 @@ class End:
     @property
     def points(self) -> np.ndarray:
         """The cells in the space in which they were aligned."""
-        return np.asarray(self.record["points"][self.slot])[self.cells]
+        return self._of_cells(self.record["points"][self.slot])
+
+    def _of_cells(self, stored: Any) -> np.ndarray:
+        """Return the remaining rows, read-only, so that all of them need no copy."""
+        values = np.asarray(stored).view() if self.is_whole else np.asarray(stored)[self.cells]
+        values.flags.writeable = False
+        return values
 
     def points_in(self, frame: Frame) -> np.ndarray:
         """Return the cells in the learned space."""
-        points = self.points if self.slot == SLOTS[0] else frame.moved(self.points)
-        return points @ frame.whitening.astype(np.float32)
+        stretch, shift = (1, 0 * frame.shift) if self.slot == SLOTS[0] else (frame.stretch, frame.shift)
+        points = self.points @ (stretch * frame.whitening).astype(np.float32)
+        points += (shift @ frame.whitening).astype(np.float32)
+        return points
 
     @property
     def neighbors(self) -> np.ndarray:
         """Each cell's nearest, as positions within the side when it was aligned. Stored with a frame."""
-        return np.asarray(self.record["neighbors"][self.slot])[self.cells]
+        return self._of_cells(self.record["neighbors"][self.slot])
 
     def whole(self) -> Self:
         """Return the end with all the cells that it had, in their first order; `side` is left as it is."""

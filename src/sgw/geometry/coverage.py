@@ -16,14 +16,16 @@ def cover(
     With those, each centre has enough cells for their neighbours to be of their own population.
     """
     owners, offsets = (found[:, 0] for found in nearest(points, centres, 1))
-    searched = np.argsort(-offsets, kind="stable")[: max(int(SEARCHED_SHARE * len(points)), FEWEST_SEARCHED)]
-    searched.sort()
+    n_skipped = max(len(points) - max(int(SEARCHED_SHARE * len(points)), FEWEST_SEARCHED), 0)
+    searched = np.sort(np.argpartition(offsets, n_skipped)[n_skipped:])
     missed = _missed_groups(points[searched], owners[searched], centres, size, float(np.median(offsets)))
     centres = np.vstack([centres, missed])
     owners[searched] = nearest(points[searched], centres, 1)[0][:, 0]
     turns = rng.random(len(points))
     turns[sample] -= 1  # those already sampled go first
-    return centres, owners, first_of_each(owners, turns, 2 * size)
+    # Only early turns can be among a centre's first, and sorting the others would take longest.
+    early = np.flatnonzero(turns < 20 * size / np.bincount(owners)[owners])
+    return centres, owners, early[first_of_each(owners[early], turns[early], 2 * size)]
 
 
 def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:

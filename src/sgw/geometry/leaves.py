@@ -20,15 +20,17 @@ class Leaves:
     rows: np.ndarray  # leaves x LEAF
 
     @classmethod
-    def of(cls, points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None = None) -> Self:
-        """Sort some rows. `groups` has a number for every point, and no leaf spans two groups."""
+    def of(
+        cls, points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None = None, finest: int = LEAF
+    ) -> Self:
+        """Sort some rows, down to runs of `finest`. `groups` numbers all points, and no leaf spans two."""
         points, rows = np.ascontiguousarray(points, np.float32), rows.astype(np.int32)
         runs = [rows]
         if groups is not None:
             runs = np.split(
                 rows[np.argsort(groups[rows], kind="stable")], np.cumsum(np.bincount(groups[rows]))
             )
-        thread_map(lambda run: _sort(points, run), runs)
+        thread_map(lambda run: _sort(points, run, max(finest, LEAF)), runs)
         return cls.in_order(points, runs)
 
     @classmethod
@@ -162,12 +164,12 @@ def _bounds(keys: np.ndarray, k: int) -> np.ndarray:
 
 
 @kernel
-def _sort(points: np.ndarray, rows: np.ndarray) -> None:
-    """Order rows so that each `LEAF` of them lie together, by halving them along their longest direction."""
+def _sort(points: np.ndarray, rows: np.ndarray, finest: int) -> None:
+    """Order rows so that each `finest` of them lie together, by halving them along their longest direction."""
     pending, along = [(0, len(rows))], np.empty(len(rows), np.float32)
     while pending:
         first, end = pending.pop()
-        if end - first <= LEAF:
+        if end - first <= finest:
             continue
         some = points[rows[first : end : (end - first) // LEAF]]
         some -= np.full(len(some), 1 / len(some), np.float32) @ some

@@ -11,8 +11,8 @@ from sgw.geometry.leaves import LEAF, Leaves, insert
 
 MOST_EXACT_PAIRS = 8_000**2
 # The leaves searched for each leaf of queries: to find nearly all true neighbours, or as many that are near.
-THOROUGH, QUICK = 200, 12
-QUERIES_A_CHUNK = 512
+THOROUGH, QUICK = 200, 8
+QUERIES_A_CHUNK, PAIRS_A_CHUNK = 512, 2**19  # at least; less does not pay for a thread
 RUN = 64
 ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
 
@@ -28,6 +28,8 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray
     k = min(k, len(points))
     if len(queries) * len(points) <= MOST_EXACT_PAIRS:
         return _exactly(queries, points, k)
+    if k == 1 and len(points) <= THOROUGH * LEAF:
+        return _nearest_one(queries, points)
     everything = np.arange(len(queries)), np.arange(len(points))
     if len(points) > THOROUGH * LEAF:
         return nearest_by_leaves(
@@ -42,7 +44,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray
 def nearest_by_leaves(
     seekers: Leaves, offered: Leaves, k: int, n_leaves: int = QUICK
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Search as `nearest` does, but in a large search only so many leaves. A row in no leaf gets zeros."""
+    """Search as `nearest` does, but in a large search as few as so many leaves. A row in no leaf gets zeros."""
     asking, held = (np.sort(own.rows[own.rows >= 0]) for own in (seekers, offered))
     k = min(k, len(held))
     rows, distances = (
@@ -51,8 +53,9 @@ def nearest_by_leaves(
     )
     if len(asking) * len(held) > MOST_EXACT_PAIRS:
         first, second = (Leaves.of(own.centres(), np.arange(len(own.rows))) for own in (seekers, offered))
-        count = max(n_leaves, 4 * k // LEAF) * offered.rows.size // len(held)  # some leaves are part empty
-        rows, distances = seekers.search(offered, nearest_by_leaves(first, second, count, 3 * QUICK)[0], k)
+        n_leaves = max(n_leaves, 4 * k // LEAF, MOST_EXACT_PAIRS // (len(asking) * LEAF))
+        count = n_leaves * offered.rows.size // len(held)  # some leaves are part empty
+        rows, distances = seekers.search(offered, nearest_by_leaves(first, second, count, 4 * QUICK)[0], k)
         asking = np.flatnonzero(np.isinf(distances[:, -1]))  # their leaves held too few
     if len(asking):
         found, distances[asking] = _exactly(seekers.points[asking], offered.points[held], k)
@@ -60,8 +63,28 @@ def nearest_by_leaves(
     return rows, distances
 
 
+def _nearest_one(queries: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    origin = points.mean(axis=0).astype(np.float32)
+    points = (points - origin).astype(np.float32)
+    columns, lengths = -2 * points.T, (points**2).sum(axis=1)
+
+    def of_span(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        own = (queries[span] - origin).astype(np.float32)
+        parts = spans(len(own), ENTRIES_A_BLOCK // len(points) + 1)
+        rows = np.concatenate(
+            [(own[part] @ columns + lengths).argmin(axis=1) for part in parts], dtype=np.int32
+        )
+        own -= points[rows]
+        return rows, np.sqrt(np.einsum("ij,ij->i", own, own))
+
+    rows, distances = zip(*thread_map(of_span, spans(len(queries), 2**14)), strict=True)
+    return np.concatenate(rows)[:, None], np.concatenate(distances)[:, None]
+
+
 def _exactly(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    chunks = [queries[span] for span in spans(len(queries), QUERIES_A_CHUNK)]
+    chunks = [
+        queries[span] for span in spans(len(queries), max(QUERIES_A_CHUNK, PAIRS_A_CHUNK // len(points)))
+    ]
     rows, distances = zip(*thread_map(partial(_search, points=points, k=k), chunks), strict=True)
     return np.concatenate(rows), np.concatenate(distances)
 

@@ -1,6 +1,7 @@
 """Place the cells of both sides in one space, given a coupling of their landmarks."""
 
 import numpy as np
+from scipy.linalg import eigh
 
 from sgw.geometry.space import Space
 
@@ -27,7 +28,8 @@ def by_profiles(
     stacked = np.vstack(profiles)
     centre = stacked.mean(axis=0)
     some = stacked[:: len(stacked) // 500 + 1] - centre
-    sizes, mixtures = (part[..., ::-1][..., :PROFILE_DIMENSIONS] for part in np.linalg.eigh(some @ some.T))
+    leading = max(len(some) - PROFILE_DIMENSIONS, 0), len(some) - 1
+    sizes, mixtures = (part[..., ::-1] for part in eigh(some @ some.T, subset_by_index=leading))
     axes = some.T @ mixtures / np.sqrt(2 * plan.sum() * np.maximum(sizes, 1e-12 * sizes[0] + 1e-200))
     return [space.extend((own - centre) @ axes) for space, own in zip(spaces, profiles, strict=True)]
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from sgw._settings import Settings
 from sgw.geometry import geodesics
 from sgw.geometry.layout import Layout, choose_landmarks
-from sgw.geometry.leaves import Leaves
+from sgw.geometry.leaves import LEAF, Leaves
 from sgw.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
 
 DEFAULT_NEIGHBORS = 50
@@ -127,9 +127,10 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
     if size < len(points):
         own = rows[:, :n_smoothing], distances[:, :n_smoothing]
+        finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
         regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
         leaves = (
-            Leaves.of(points, np.arange(len(points)), regions),
+            Leaves.of(points, np.arange(len(points)), regions, finest),
             Leaves.of(sampled, np.arange(size), members),
         )
         rows, distances = nearest_by_leaves(*leaves, n_smoothing)

@@ -33,7 +33,9 @@ class Frame:
 
     def moved(self, points: np.ndarray) -> np.ndarray:
         """Return points of the second side in the first's space."""
-        return self.stretch * points + self.shift.astype(points.dtype)
+        moved = self.stretch * points
+        moved += self.shift.astype(points.dtype)
+        return moved
 
     def squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the learned squared distances between points of the two sides."""

@@ -18,6 +18,7 @@ from sgw.matching.priors import Priors
 from sgw.ot import supervised_ot
 
 N_CANDIDATES = 15
+FEWEST_CANDIDATES, MOST_ENTRIES = 8, 8_000_000  # a side has fewer rather than exceed this, to bound memory
 SHARPNESS = 2.0
 LARGEST_COST = 20.0
 LEAST_CAPACITY = 0.02
@@ -67,8 +68,8 @@ def recover(
     a, b = _capacities(spaces[0], backward), _capacities(spaces[1], forward)
     for shares, capacities in ((forward, a), (backward, b)):
         shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
-    forward.sort_indices()  # sorted matrices add by merging, which is much faster
-    backward = backward.T.tocsr()
+    # Sorted matrices add by merging, which is much faster.
+    backward = thread_map(lambda step: step(), [backward.T.tocsr, forward.sort_indices])[0]
     affinity = forward + backward
     del forward, backward, shares
     if len(priors.pairs):
@@ -105,7 +106,8 @@ def _affinities(
     reach: float,
 ) -> tuple[sparse.csr_matrix, float]:
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
-    k = int(np.clip(overlapping[1].sum() // 5, 1, N_CANDIDATES))
+    most = min(max(MOST_ENTRIES // len(overlapping[0]), FEWEST_CANDIDATES), N_CANDIDATES)
+    k = int(np.clip(overlapping[1].sum() // 5, 1, most))
     rows, distances = nearest_by_leaves(leaves[0], leaves[1], k)
     inside = overlapping[0][space.sample].astype(np.float32)
     n_inside = np.maximum(space.smoother @ inside, 1e-6)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sgw._kernels import inlined, kernel
+
 FIRST_EPSILON, COOLING = 0.02, 0.8  # more blur at the start would make every start end alike
 N_SCALINGS = 6
 
@@ -21,12 +23,18 @@ class RelaxedProblem:
 
     def gradient(self, plans: np.ndarray) -> np.ndarray:
         """Return each pair's squared distortion against its plan, with both spaces scaled to unit size."""
-        rows, columns = plans.sum(axis=2), plans.sum(axis=1)
+        rows, columns = (
+            plans @ np.ones_like(self.b, shape=plans.shape[2]),
+            np.ones_like(self.a, shape=plans.shape[1]) @ plans,
+        )
         squares1, squares2 = rows @ self.D1**2, columns @ self.D2**2
         size1 = (squares1 * rows).sum(axis=1, keepdims=True) + 1e-12
         size2 = (squares2 * columns).sum(axis=1, keepdims=True) + 1e-12
-        cross = (self.D1 @ plans @ self.D2) * (2 / np.sqrt(size1 * size2))[:, :, None]
-        return (squares1 / size1)[:, :, None] + (squares2 / size2)[:, None] - cross
+        gradients = ((self.D1 @ plans).reshape(-1, plans.shape[2]) @ self.D2).reshape(plans.shape)
+        gradients *= (-2 / np.sqrt(size1 * size2))[:, :, None]
+        gradients += (squares1 / size1)[:, :, None]
+        gradients += (squares2 / size2)[:, None]
+        return gradients
 
     def loss(self, plans: np.ndarray) -> np.ndarray:
         """Return each plan's mean squared distortion, relative to its mean squared distance."""
@@ -48,38 +56,78 @@ class RelaxedProblem:
 
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         """Descend from first costs to plans that use the given share of each side."""
-        overlaps = overlaps.astype(np.float32)
+        overlaps, costs = overlaps.astype(np.float32), costs.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
         for step in range(n_steps):
-            epsilon = max(self.epsilon, FIRST_EPSILON * COOLING**step)
-            plans = self._project(costs + self.linear_cost, overlaps, epsilon, f, g)
-            costs = self.gradient(plans)
+            epsilon = np.float32(max(self.epsilon, FIRST_EPSILON * COOLING**step))
+            _to_exponents(costs, self.linear_cost, f, g, epsilon)
+            plans = np.exp(costs, out=costs)  # NumPy's is vectorised; numba's is not
+            _scale(plans, self.a, self.b, overlaps, f, g, epsilon)
+            costs = self.gradient(plans) if step + 1 < n_steps else costs
         return plans
 
-    def _project(
-        self, costs: np.ndarray, overlaps: np.ndarray, epsilon: float, f: np.ndarray, g: np.ndarray
-    ) -> np.ndarray:
-        """Take a few Sinkhorn steps, carrying the potentials `f` and `g` on in place."""
-        exponents = (f[:, :, None] + g[:, None] - costs) / epsilon
-        exponents -= exponents.max(axis=(1, 2), keepdims=True)
-        plans = np.exp(np.maximum(exponents, -50)) * np.outer(self.a, self.b)
-        u, v = np.ones_like(f), np.ones_like(g)
+
+@kernel
+def _to_exponents(
+    costs: np.ndarray, linear_cost: np.ndarray, f: np.ndarray, g: np.ndarray, epsilon: float
+) -> None:
+    """Turn costs into `(f + g - cost) / epsilon`, less its largest in each plan."""
+    peaks, sharpness = np.empty(costs.shape[2], np.float32), np.float32(1) / epsilon
+    for plan in range(len(costs)):
+        peaks[:] = -np.inf
+        for row in range(costs.shape[1]):
+            for column in range(costs.shape[2]):
+                value = f[plan, row] + g[plan, column] - costs[plan, row, column] - linear_cost[row, column]
+                costs[plan, row, column], peaks[column] = (
+                    value,
+                    value if value > peaks[column] else peaks[column],
+                )
+        peak, entries = peaks.max(), costs[plan].ravel()
+        for place in range(len(entries)):
+            value = (entries[place] - peak) * sharpness
+            entries[place] = value if value > -50 else np.float32(-50)
+
+
+@kernel
+def _scale(
+    plans: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    overlaps: np.ndarray,
+    f: np.ndarray,
+    g: np.ndarray,
+    epsilon: float,
+) -> None:
+    """Take a few Sinkhorn steps on each kernel, carrying the potentials `f` and `g` on. All is in place."""
+    for index in range(len(plans)):
+        plan, u, v = plans[index], np.ones_like(a), np.ones_like(b)
+        caps1, caps2 = (
+            np.exp(np.minimum(-f[index] / epsilon, np.float32(20))),
+            np.exp(np.minimum(-g[index] / epsilon, np.float32(20))),
+        )
         for _ in range(N_SCALINGS):
-            u = _scaling((plans @ v[:, :, None])[:, :, 0], u, self.a, overlaps[:, :1], -f / epsilon)
-            v = _scaling((u[:, None] @ plans)[:, 0], v, self.b, overlaps[:, 1:], -g / epsilon)
-        plans *= u[:, :, None]
-        plans *= v[:, None]
-        for potential, scaling in ((f, u), (g, v)):
+            _fill(u, plan @ (b * v), a, overlaps[index, 0], caps1)
+            _fill(v, (a * u) @ plan, b, overlaps[index, 1], caps2)
+        rows, columns = a * u, b * v
+        rows /= rows @ (plan @ columns)
+        for row in range(len(a)):
+            for column in range(len(b)):
+                plan[row, column] *= rows[row] * columns[column]
+        for potential, scaling in ((f[index], u), (g[index], v)):
             potential += epsilon * np.log(scaling)
-            potential -= potential.max(axis=1, keepdims=True)
-        return plans / plans.sum(axis=(1, 2), keepdims=True)
+            potential -= potential.max()
 
 
-def _scaling(
-    sums: np.ndarray, previous: np.ndarray, weights: np.ndarray, overlap: np.ndarray, log_cap: np.ndarray
-) -> np.ndarray:
+@inlined
+def _fill(
+    scaling: np.ndarray, sums: np.ndarray, weights: np.ndarray, overlap: float, caps: np.ndarray
+) -> None:
     """Scale points to their capacity; on a side used in part, only down."""
-    sums = np.maximum(sums, 1e-30)
-    filling = (weights / overlap) * (previous * sums).sum(axis=1, keepdims=True) / sums
-    filling = np.clip(filling, 1e-12, 1e12)
-    return np.where(overlap < 1, np.minimum(filling, np.exp(np.minimum(log_cap, 20))), filling)
+    total = 0.0
+    for point in range(len(sums)):
+        total += scaling[point] * max(sums[point] * weights[point], 1e-30)
+    for point in range(len(sums)):
+        filling = min(
+            max(total * weights[point] / (overlap * max(sums[point] * weights[point], 1e-30)), 1e-12), 1e12
+        )
+        scaling[point] = min(filling, caps[point]) if overlap < 1 else filling
