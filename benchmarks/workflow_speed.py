@@ -1,6 +1,6 @@
 """Time `align` beside what else a user would run, each in a process of its own, with peak memory.
 
-python benchmarks/workflow_speed.py DATA_FOLDER [--only small genes growth real first-call]
+python benchmarks/workflow_speed.py DATA_FOLDER [--only small genes real first-call]
 """
 
 import argparse
@@ -60,15 +60,12 @@ def sparse_genes(kinds, rng) -> ad.AnnData:
     )
 
 
-def embedding(kinds, rng) -> ad.AnnData:
-    centres = np.random.default_rng(0).normal(0, 1.5, (N_TYPES, 50)) + rng.normal(0, 0.4, 50)
-    points = rng.standard_normal((len(kinds), 50), np.float32)
-    points += centres.astype(np.float32)[kinds]
-    return ad.AnnData(shape=(len(kinds), 0), obsm={"X_emb": points})
-
-
 def real(folder, size) -> cuts.Cut:
     return cuts.gated(families.NINE_PROTEINS, ("hao_2020", "triana_2021"), size, folder=folder, seed=0)
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def _measure(method, make, make_small):
@@ -80,8 +77,7 @@ def _measure(method, make, make_small):
     start = time.perf_counter()
     predicted = method(cut)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak / 2**30, np.nan if predicted is None else cuts.score(cut, predicted)
+    return seconds, peak_gigabytes(), np.nan if predicted is None else cuts.score(cut, predicted)
 
 
 def measure(name, method, make, make_small=None) -> float:
@@ -107,16 +103,6 @@ def genes(folder):
     print(
         f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} "
         "times faster"
-    )
-
-
-def growth(folder):
-    method, sizes = partial(with_sgw, joint_rep="X_emb"), (10_000, 100_000, 1_000_000)
-    warm = partial(simulated, embedding, 12_000)
-    seconds = [measure(f"{n:,} a side x 50", method, partial(simulated, embedding, n), warm) for n in sizes]
-    print(
-        f"  ten times the cells take {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times "
-        "as long"
     )
 
 
@@ -149,7 +135,7 @@ def first_call(folder):
 
 
 def main() -> None:
-    rows = {"small": small, "genes": genes, "growth": growth, "real": real_scale, "first-call": first_call}
+    rows = {"small": small, "genes": genes, "real": real_scale, "first-call": first_call}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))

@@ -13,8 +13,9 @@ import sgw
 
 def _main(arguments: Sequence[str] | None = None) -> None:
     output = _read_output(arguments)
-    print("Aligning two cuts of real blood cells. The first run also compiles the solver.", flush=True)
-    reference, query = sgw.datasets.pbmc_pair()
+    print("Aligning two cuts of real blood cells, one with a simulated batch effect.")
+    print("The first run also compiles the solver.", flush=True)
+    reference, query = sgw.datasets.pbmc_pair(batch_effect=0.5)
     sgw.tl.align(reference, query)
     sgw.tl.transfer(reference, query, obs="cell_type")
     _report(reference, query)
@@ -55,7 +56,7 @@ def _draw(reference: AnnData, query: AnnData) -> Figure:
         reference,
         query,
         color="cell_type",
-        titles=("Reference, without B cells", "Query, without CD34+ cells"),
+        titles=("Reference, without B cells", "Query, without CD34+ cells,\nwith a simulated batch effect"),
         legend_loc="on data",
         ax=figure.add_subplot(),
         show=False,

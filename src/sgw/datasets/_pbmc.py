@@ -5,7 +5,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from sgw._scalars import generator
+from sgw._scalars import generator, non_negative_number
 
 COLOURS = {
     "T": "#0072b2",
@@ -19,15 +19,17 @@ COLOURS = {
 ONLY_IN_REFERENCE, ONLY_IN_QUERY = "CD34+", "CD19+ B"
 
 
-def pbmc_pair(*, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, AnnData]:
+def pbmc_pair(*, batch_effect: float = 0.0, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, AnnData]:
     """Cut 700 real blood cells into a reference without B cells and a query without CD34+ progenitors.
 
     The cells are those of :func:`scanpy.datasets.pbmc68k_reduced`, which ships inside scanpy. Data and labels
     are by 10x Genomics (Zheng et al., Nature Communications 8, 14049, 2017). No cell is on both sides. Both
-    come from one sample, so there is no batch effect.
+    come from one sample, so any batch effect is simulated.
 
     Parameters
     ----------
+    batch_effect
+        The query's log values are multiplied, gene by gene, by a factor whose log has this deviation.
     rng
         The seed or generator that deals the cells of each shared type to the two sides.
 
@@ -40,7 +42,7 @@ def pbmc_pair(*, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, An
     `.obs["has_counterpart"]`
         Whether the other side has the cell's type.
     `.obsm["X_pca"]`, `.obsm["X_umap"]`
-        Embeddings made before the cut, for pictures.
+        Embeddings made before the cut and the batch effect, for pictures.
 
     Examples
     --------
@@ -55,7 +57,10 @@ def pbmc_pair(*, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, An
     for name in COLOURS:
         if name not in (ONLY_IN_REFERENCE, ONLY_IN_QUERY):
             in_query[random.permutation(np.flatnonzero(types == name))[::2]] = True
-    return _cut(source, types, ~in_query), _cut(source, types, in_query)
+    reference, query = _cut(source, types, ~in_query), _cut(source, types, in_query)
+    if spread := non_negative_number(batch_effect, "batch_effect"):
+        query.X.data *= random.lognormal(sigma=spread, size=query.n_vars)[query.X.indices]
+    return reference, query
 
 
 def _merged(label: str) -> str:
