@@ -56,9 +56,7 @@ run = partial(with_sgw, joint_rep="X_joint")
 def growth(against):
     warm, sizes = partial(pair, 20_000, 20_000), (10_000, 100_000, 1_000_000)
     seconds = [measure(f"{n:,} a side", run, partial(pair, n, n), warm) for n in sizes]
-    print(
-        f"  ten times the cells: {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long"
-    )
+    print(f"  tenfold cells: {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long")
     if against is not None:
         sys.path.insert(0, str(against))  # a spawned process inherits the path, and imports afresh
         other = measure(
@@ -124,8 +122,9 @@ def _drive(folder):
             scores.append((query.obs["cell_type_sgw"].astype(str) == truth).mean())
     total = sum(path.stat().st_size for path in paths) / 2**30
     print(
-        f"{N_SAMPLES} samples of {CELLS_A_SAMPLE:,} cells, {total:.1f} GB, on two workers capped at {WORKER_GB} GB: "
-        f"{time.perf_counter() - start:.0f} s, driver's peak {peak_gigabytes():.2f} GB, right {np.mean(scores):.3f}"
+        f"{N_SAMPLES} samples of {CELLS_A_SAMPLE:,} cells, {total:.1f} GB, on two workers of {WORKER_GB} GB: "
+        f"{time.perf_counter() - start:.0f} s, driver's peak {peak_gigabytes():.2f} GB, "
+        f"right {np.mean(scores):.3f}"
     )
 
 

@@ -132,9 +132,9 @@ def test_workers_read_the_samples_and_their_warnings_arrive(mapped, reference, q
         "n_workers": 1,
         "threads_per_worker": 2,
     }
-    with LocalCluster(**options) as cluster, Client(cluster), get_task_stream() as stream:
-        with pytest.warns(sgw.SgwWarning, match=r"3 cells of `adata2\[1\]` are all zero"):
-            sgw.tl.align(reference, lazy)
+    warning = pytest.warns(sgw.SgwWarning, match=r"3 cells of `adata2\[1\]` are all zero")
+    with LocalCluster(**options) as cluster, Client(cluster), get_task_stream() as stream, warning:
+        sgw.tl.align(reference, lazy)
     assert sum("_map_sample" in str(task["key"]) for task in stream.data) == 2
     assert_same_plan(plan(reference, lazy[0]), plan(mapped[0], mapped[1][0]))
     assert (

@@ -5,6 +5,7 @@ from sgw._store.loading import is_aligned, load
 from sgw._store.prepared import (
     as_mapped,
     fixed_frame,
+    frame_marks,
     is_prepared,
     read_prepared,
     reference_ids,
@@ -33,6 +34,7 @@ __all__ = [
     "coupling_between",
     "editing",
     "fixed_frame",
+    "frame_marks",
     "graph_of",
     "is_aligned",
     "is_prepared",

@@ -85,6 +85,11 @@ def read_prepared(adata: AnnData, source_of: Any) -> tuple[Reference, np.ndarray
     return Reference(rows[stored["kept"]], hosts=hosts, values=values, **parts), ids, stored["arguments"]
 
 
+def frame_marks(adata: AnnData) -> np.ndarray:
+    """Return the first column of a reference's frame, by which that frame is known again."""
+    return np.asarray(adata.obsm[PREPARED_FRAME][:, 0])
+
+
 def remove_prepared(adata: AnnData) -> None:
     """Remove a prepared reference, but not the ids by which its queries know it."""
     with editing(adata):
@@ -102,7 +107,7 @@ def as_mapped(
 ) -> dict[str, Any]:
     """Tie the record of a pair to a reference: `all_ids` are its first id and its number of cells.
 
-    `marks` is the first column of its frame at the kept cells, by which that frame is known again.
+    `marks` are its `frame_marks` at the kept cells.
     """
     first, count = all_ids
     return record | {

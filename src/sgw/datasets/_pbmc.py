@@ -19,7 +19,9 @@ COLOURS = {
 ONLY_IN_REFERENCE, ONLY_IN_QUERY = "CD34+", "CD19+ B"
 
 
-def pbmc_pair(*, batch_effect: float = 0.0, rng: int | np.random.Generator | None = 0) -> tuple[AnnData, AnnData]:
+def pbmc_pair(
+    *, batch_effect: float = 0.0, rng: int | np.random.Generator | None = 0
+) -> tuple[AnnData, AnnData]:
     """Cut 700 real blood cells into a reference without B cells and a query without CD34+ progenitors.
 
     The cells are those of :func:`scanpy.datasets.pbmc68k_reduced`, which ships inside scanpy. Data and labels

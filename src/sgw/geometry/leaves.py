@@ -165,7 +165,7 @@ def _bounds(keys: np.ndarray, k: int) -> np.ndarray:
 
 @kernel
 def _sort(points: np.ndarray, rows: np.ndarray, finest: int) -> None:
-    """Order rows so that each `finest` of them lie together, by halving them along their longest direction."""
+    """Order rows so that each `finest` of them lie together, by halving along the longest direction."""
     pending, along = [(0, len(rows))], np.empty(len(rows), np.float32)
     while pending:
         first, end = pending.pop()

@@ -44,7 +44,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray
 def nearest_by_leaves(
     seekers: Leaves, offered: Leaves, k: int, n_leaves: int = QUICK
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Search as `nearest` does, but in a large search as few as so many leaves. A row in no leaf gets zeros."""
+    """Search as `nearest` does, but in a large search as few as `n_leaves`. A row in no leaf gets zeros."""
     asking, held = (np.sort(own.rows[own.rows >= 0]) for own in (seekers, offered))
     k = min(k, len(held))
     rows, distances = (

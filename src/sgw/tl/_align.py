@@ -13,7 +13,7 @@ from sgw._input.sides import Queries, is_many, read_sides
 from sgw._progress import reporting
 from sgw._scalars import generator
 from sgw._settings import DEFAULTS, Settings
-from sgw.tl._mapping import map_all
+from sgw.tl._map_all import map_all
 from sgw.tl._request import Options
 from sgw.tl._steps import align_sides
 

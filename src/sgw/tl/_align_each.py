@@ -11,7 +11,7 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.sides import Side, samples_of
 from sgw.tl._align import align
-from sgw.tl._mapping import Mapper
+from sgw.tl._mapper import Mapper
 from sgw.tl._request import Options
 
 

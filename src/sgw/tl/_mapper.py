@@ -1,6 +1,6 @@
 """Map queries onto a reference one sample at a time, here or on a cluster."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,9 +14,8 @@ from sgw._chunks import active_client, on_cluster
 from sgw._input import checks
 from sgw._input.extract import extracted, rows_of
 from sgw._input.features import Features, choose_features
-from sgw._input.objects import copied
-from sgw._input.sides import Side, is_many, named, samples_of, whole
-from sgw._progress import progress, reporting, stage
+from sgw._input.sides import Side, whole
+from sgw._progress import reporting, stage
 from sgw._scalars import generator
 from sgw._warnings import Held, holding_warnings, warn
 from sgw.atlas.batches import without_batches
@@ -85,7 +84,7 @@ class Mapper:
                 reference = replace(reference, values=None)
             else:
                 own = replace(own, layer=stored[0], use_raw=stored[1])
-            marks = np.asarray(adata.obsm["X_sgw_prepared"][:, 0])[reference.kept]
+            marks = _store.frame_marks(adata)[reference.kept]
         else:
             stage("Preparing the reference")
             with one_blas_thread(), reporting("Preparing"):
@@ -144,44 +143,6 @@ class Mapper:
             "mass": mass,
             "novelty": np.append(novelties, 1.0)[self.hosts],
         }
-
-
-def map_all(
-    adata1: AnnData, adata2: Any, options: Options, key: str, copy: bool
-) -> tuple[AnnData, Any] | None:
-    """Map one query or several, and write the results once all are in."""
-    queries = named(adata2, "adata2")
-    if any(own is adata1 for own in queries.values()):
-        raise ValueError("`adata1` is among the queries. Leave it out, or pass a copy of it.")
-    _store.check_destinations({"adata1": checks.annotated_data(adata1, "adata1")} | queries, key, copy)
-    samples = [side for name, own in queries.items() for side in samples_of(own, options.batch_key, name)]
-    mapper = Mapper.of(adata1, options)
-    results = list(
-        progress(
-            mapper.map(samples), f"Mapping {len(samples)} sample{'s' * (len(samples) > 1)}", len(samples)
-        )
-    )
-
-    with _store.quietly():
-        reference = copied(adata1) if copy else adata1
-        targets = {name: copied(own) if copy else own for name, own in queries.items()}
-    mapper.save(reference)
-    if is_many(adata2) or options.batch_key is not None:
-        records = [record for _, record in results]
-        _store.write_outline(reference, mapper.summary(records), records, key)
-    for name, target in targets.items():
-        own = [
-            (side.rows, *result)
-            for side, result in zip(samples, results, strict=True)
-            if side.argument == name
-        ]
-        _store.write_query(target, own, key)
-    if not copy:
-        return None
-    copies = list(targets.values())
-    return reference, dict(zip(adata2, copies, strict=True)) if isinstance(
-        adata2, Mapping
-    ) else copies if is_many(adata2) else copies[0]
 
 
 def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str, Any], Held]:
