@@ -1,13 +1,12 @@
 """Run a per-cell stage chunk by chunk: on a Dask cluster if a client is active, else on threads."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
+from sgw._cluster import active_client, is_dask_task
 from sgw._kernels import n_threads
 from sgw._progress import progress
 
@@ -20,26 +19,6 @@ CHUNKS_A_THREAD = 2
 def spans(length: int, size: int) -> list[slice]:
     """Cut `range(length)` into slices of at most `size`."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
-
-
-def _is_dask_task() -> bool:
-    distributed = sys.modules.get("distributed")
-    if distributed is not None:
-        with suppress(ValueError):
-            return distributed.get_worker() is not None
-    return False
-
-
-def active_client() -> Any:
-    """Return the current `dask.distributed` client, or None.
-
-    A task gets none: if it waited for tasks of its own, a cluster with every thread so taken would hang.
-    """
-    distributed = sys.modules.get("distributed")
-    if distributed is not None and not _is_dask_task():
-        with suppress(ValueError):
-            return distributed.default_client()
-    return None
 
 
 def map_chunks(
@@ -61,7 +40,7 @@ def map_chunks(
 
         # In one graph, so that what every chunk depends on, such as the genes' means, is computed once.
         tasks = [dask.delayed(function, pure=False)(load(item)) for item in items]
-        yield from dask.compute(*tasks, scheduler=dask.get if _is_dask_task() else None)
+        yield from dask.compute(*tasks, scheduler=dask.get if is_dask_task() else None)
     elif client := active_client():
         yield from progress(on_cluster(client, function, map(load, items), extra), total=len(items))
     elif len(items) < 2 or n_threads() == 1:

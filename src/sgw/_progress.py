@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from sgw._cluster import is_dask_task
+
 Item = TypeVar("Item")
 
 SECONDS_BEFORE_SHOWING, SECONDS_A_REFRESH = 2.0, 0.5
@@ -55,9 +57,13 @@ _current: ContextVar[_Report | None] = ContextVar("report", default=None)
 
 @contextmanager
 def reporting(first_stage: str) -> Iterator[None]:
-    """Report on work once it has run a while, unless scanpy's verbosity is "error". Also a decorator."""
+    """Report on work once it has run a while, unless scanpy's verbosity is "error". Also a decorator.
+
+    A cluster's workers report nothing, as their lines would flood the driver's log.
+    """
     scanpy = sys.modules.get("scanpy")  # not imported: `sgw.ot` works without it
-    is_shown = _current.get() is None and (scanpy is None or scanpy.settings.verbosity > 0)
+    is_wanted = scanpy is None or scanpy.settings.verbosity > 0
+    is_shown = is_wanted and _current.get() is None and not is_dask_task()
     report = _Report(first_stage)
     token, thread = _current.set(report), threading.Thread(target=report.show, daemon=True)
     if is_shown:

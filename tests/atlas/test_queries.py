@@ -120,7 +120,7 @@ def test_a_stream_holds_only_the_query_in_hand(reference):
     assert max(alive) == 3
 
 
-def test_workers_read_the_samples_and_their_warnings_arrive(mapped, reference, queries, tmp_path):
+def test_workers_read_the_samples_and_only_their_warnings_arrive(mapped, reference, queries, tmp_path, capfd):
     queries[1].X[:3] = 0
     lazy = [
         ad.read_h5ad(save(queries[0], tmp_path / "a.h5ad"), backed="r"),
@@ -135,6 +135,7 @@ def test_workers_read_the_samples_and_their_warnings_arrive(mapped, reference, q
     warning = pytest.warns(sgw.SgwWarning, match=r"3 cells of `adata2\[1\]` are all zero")
     with LocalCluster(**options) as cluster, Client(cluster), get_task_stream() as stream, warning:
         sgw.tl.align(reference, lazy)
+    assert "Mapping a sample" not in capfd.readouterr().err
     assert sum("_map_sample" in str(task["key"]) for task in stream.data) == 2
     assert_same_plan(plan(reference, lazy[0]), plan(mapped[0], mapped[1][0]))
     assert (

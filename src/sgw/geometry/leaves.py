@@ -9,7 +9,7 @@ from sgw._chunks import map_chunks, spans
 from sgw._kernels import inlined, kernel, thread_map
 
 LEAF = 32
-LEAVES_A_CHUNK = 512
+LEAVES_A_CHUNK, LEAF_PAIRS_A_CHUNK = 512, 2**14
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Leaves:
 
     def centres(self) -> np.ndarray:
         """Return the mean of each leaf."""
-        return np.vstack(thread_map(lambda span: _means(self.points, self.rows[span]), self._chunks))
+        chunks = spans(len(self.rows), LEAVES_A_CHUNK)
+        return np.vstack(thread_map(lambda span: _means(self.points, self.rows[span]), chunks))
 
     def search(self, among: "Leaves", wanted: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's nearest rows within the leaves that its leaf wants, and their distances."""
@@ -51,16 +52,12 @@ class Leaves:
             np.zeros((len(self.points), k), np.int32),
             np.zeros((len(self.points), k), np.float32),
         )
-
-        chunks = [(self.rows[span], wanted[span], k) for span in self._chunks]
+        size = min(LEAF_PAIRS_A_CHUNK // wanted.shape[1] + 1, LEAVES_A_CHUNK)
+        chunks = [(self.rows[span], wanted[span], k) for span in spans(len(self.rows), size)]
         found = map_chunks(_search_chunk, chunks, shared=(self.points, among))
         for (own, _, _), (near, squares) in zip(chunks, found, strict=True):
             _put(own, near, squares, rows, distances)
         return rows, distances
-
-    @property
-    def _chunks(self) -> list[slice]:
-        return spans(len(self.rows), LEAVES_A_CHUNK)
 
 
 def _search_chunk(
@@ -106,18 +103,21 @@ def _search(
 ) -> None:
     n_dimensions, k = points.shape[1], rows.shape[2]
     found = np.empty(wanted.shape[1] * LEAF, np.int32)
-    candidates = np.empty((wanted.shape[1] * LEAF, n_dimensions), np.float32)
+    # Allocated once: Dask's workers hand memory back to the system as soon as it is freed.
+    candidates = np.empty((len(found), n_dimensions), np.float32)
+    squared, all_keys = np.empty_like(candidates), np.empty((len(found), LEAF), np.float32)
     for leaf in range(len(queries)):
         # Measured from one of the queries, so that float32 keeps the digits of short distances.
         origin, count = queries[leaf, 0], 0
         for row in leaves[wanted[leaf]].ravel():
             if row >= 0:
                 for axis in range(n_dimensions):
-                    candidates[count, axis] = points[row, axis] - origin[axis]
+                    offset = points[row, axis] - origin[axis]
+                    candidates[count, axis], squared[count, axis] = offset, offset * offset
                 found[count], count = row, count + 1
         own = queries[leaf] - origin
-        keys = candidates[:count] @ (np.float32(-2) * own).T
-        _add_squared_lengths(candidates, keys)
+        keys = np.dot(candidates[:count], (np.float32(-2) * own).T, all_keys[:count])
+        _add_row_sums(squared[:count], keys)
         bounds, own_keys, own_rows = _bounds(keys, k), squares[leaf], rows[leaf]
         for candidate in range(count):
             for query in range(LEAF):
@@ -130,8 +130,8 @@ def _search(
 
 
 @inlined
-def _add_squared_lengths(candidates: np.ndarray, keys: np.ndarray) -> None:
-    lengths = (candidates[: len(keys)] * candidates[: len(keys)]) @ np.ones(candidates.shape[1], np.float32)
+def _add_row_sums(squared: np.ndarray, keys: np.ndarray) -> None:
+    lengths = squared @ np.ones(squared.shape[1], np.float32)
     for candidate in range(len(keys)):
         for query in range(keys.shape[1]):
             keys[candidate, query] += lengths[candidate]

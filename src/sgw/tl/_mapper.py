@@ -10,7 +10,8 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._blas import one_blas_thread
-from sgw._chunks import active_client, on_cluster
+from sgw._chunks import on_cluster
+from sgw._cluster import active_client
 from sgw._input import checks
 from sgw._input.extract import extracted, rows_of
 from sgw._input.features import Features, choose_features
