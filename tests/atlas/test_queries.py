@@ -167,3 +167,11 @@ def test_bad_lists_are_refused(reference, queries, mapped):
         sgw.get.coupling(reference, mapped[1])
     with pytest.raises(ValueError, match="pass its own queries"):
         sgw.get.coupling(mapped[0])
+
+
+def test_a_lazy_reference_loses_the_ids_of_an_earlier_alignment(mapped, reference, queries, tmp_path):
+    sgw.tl.align(reference, queries[0])
+    lazy = ad.experimental.read_lazy(save(reference, tmp_path / "reference.zarr"))
+    sgw.tl.align(lazy, queries)
+    assert "sgw_id" not in lazy.obs.columns
+    assert_same_plan(plan(lazy, queries), plan(*mapped))

@@ -101,3 +101,13 @@ def test_the_point_clouds_have_the_papers_make_up():
 def test_bad_arguments_are_named(bad):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(bad))}`.*Pass"):
         datasets.branching_trajectory(**bad)
+
+
+def test_the_blood_cells_get_one_factor_a_gene_on_the_query_alone():
+    plain, shifted = datasets.pbmc_pair(), datasets.pbmc_pair(batch_effect=0.5)
+    assert (plain[0].X != shifted[0].X).nnz == 0
+    before, after = plain[1].X.toarray(), shifted[1].X.toarray()
+    seen = before.any(axis=0)
+    factors = after.sum(axis=0)[seen] / before.sum(axis=0)[seen]
+    np.testing.assert_allclose(after[:, seen], before[:, seen] * factors, rtol=1e-4)
+    assert np.log(factors).std() == pytest.approx(0.5, abs=0.05)

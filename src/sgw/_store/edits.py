@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
 
@@ -23,3 +24,9 @@ def editing(adata: AnnData) -> Iterator[None]:
         if adata.is_view:
             adata.obs = adata.obs.copy()
         yield
+
+
+def drop_column(adata: AnnData, name: str) -> None:
+    """Remove a column of `.obs`, if it is there. A lazy table can only lose it through its xarray."""
+    if name in adata.obs.columns:
+        del (adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs.ds)[name]

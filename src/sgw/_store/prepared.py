@@ -12,7 +12,7 @@ from scipy import sparse
 from sgw._input.features import Features
 from sgw._input.matrix import Matrix, dense
 from sgw._input.objects import computed
-from sgw._store.edits import editing
+from sgw._store.edits import drop_column, editing
 from sgw._store.layout import FORMAT_VERSION, ID_BITS, PREPARED, PREPARED_FRAME, PREPARED_ID, Record, first_id
 from sgw._store.loading import check_version
 from sgw._store.reading import End, read_ids
@@ -145,7 +145,7 @@ def stack_frame(merged: AnnData, reference: End, objects: Mapping[str, AnnData])
                 for own in objects.values()
             ]
         )
-    merged.obs.drop(columns=PREPARED_ID, errors="ignore", inplace=True)
+    drop_column(merged, PREPARED_ID)
 
 
 def _checksum(source: Features | Matrix, rows: np.ndarray) -> str:

@@ -13,7 +13,7 @@ from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._kernels import thread_map
-from sgw._store.edits import editing
+from sgw._store.edits import drop_column, editing
 from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, symmetric
 from sgw._store.loading import load
 from sgw._store.reading import Pairing, square_coupling
@@ -93,7 +93,7 @@ def write_outline(reference: AnnData, cells: Mapping[str, np.ndarray], records: 
     """Give a reference `CELL_COLUMNS` over some queries, which keep the alignments themselves."""
     with editing(reference):
         _remove_arrays(reference, key)
-        reference.obs.drop(columns=f"{key}_id", errors="ignore", inplace=True)
+        drop_column(reference, f"{key}_id")
         for name in CELL_COLUMNS:
             reference.obs[f"{key}_{name}"] = cells[name]
         reference.uns[key] = outline(records)
