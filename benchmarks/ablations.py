@@ -1,6 +1,7 @@
 """Each ingredient of `align` and `transfer`, and the arguments or settings that turn it off."""
 
 from dataclasses import asdict, replace
+from itertools import product
 
 import numpy as np
 
@@ -53,18 +54,36 @@ ONLY_WITHOUT_FEATURES = {
     "ambiguous_below",
     "filling",
 }
+ONLY_FOR_SECTIONS = {
+    "n_patterns",
+    "backdrop",
+    "surest_correlation",
+    "least_overlap",
+    "most_stretch",
+    "roughness",
+    "different_pose",
+    "edge",
+    "foreign",
+    "expression_reach",
+}
 
 
 def nudges(with_features: bool) -> dict[str, dict]:
+    """Vary the settings that act on dissociated cells, with shared features or without."""
+    idle = ONLY_FOR_SECTIONS | (ONLY_WITHOUT_FEATURES if with_features else ONLY_WITH_FEATURES)
+    return nudged(asdict(DEFAULTS).keys() - idle)
+
+
+def nudged(names) -> dict[str, dict]:
     """Make each setting a quarter less and a quarter more."""
-    idle, changes = ONLY_WITHOUT_FEATURES if with_features else ONLY_WITH_FEATURES, {}
-    for name, value in asdict(DEFAULTS).items():
-        for factor in () if name in idle else (0.75, 1.25):
-            nudged = round(value * factor) if isinstance(value, int) else value * factor
-            # A ratio of losses starts from 1, so its excess is what is nudged.
-            changes[f"{name} x {factor}"] = {
-                name: 1 + (value - 1) * factor if name == "ambiguous_below" else nudged
-            }
+    changes = {}
+    for name, factor in product(sorted(names), (0.75, 1.25)):
+        value = getattr(DEFAULTS, name)
+        scaled = round(value * factor) if isinstance(value, int) else value * factor
+        # A ratio of losses starts from 1, so its excess is what is nudged.
+        changes[f"{name} x {factor}"] = {
+            name: 1 + (value - 1) * factor if name == "ambiguous_below" else scaled
+        }
     return changes
 
 

@@ -53,6 +53,18 @@ class Settings:
     different_from: float = 0.25  # in mean distances: cells moved this far have another counterpart
     ambiguous_below: float = 1.25  # losses this close swap places from seed to seed
 
+    # Tissue sections
+    n_patterns: int = 24  # the faint ones tell places along a layer apart; further ones are noise
+    backdrop: float = 0.8  # of a thrice wider blur is subtracted: broad patterns fit at many poses
+    surest_correlation: float = 0.9  # stands for 1 in Fisher's z, so that no one pattern decides
+    least_overlap: float = 0.1  # of the smaller section: a sliver can fit anywhere
+    most_stretch: float = 0.06  # the largest deviation of the warp that is tried, in sizes of the section
+    roughness: float = 0.05  # the variance of local moves over that of broad ones: room for a tear
+    different_pose: float = 0.1  # in mean distances: a section that moves less has not slid
+    edge: float = 1.3  # times the radius of a cell's nearest neighbours: farther out there is no tissue
+    foreign: float = 8.0  # times the typical squared difference between two places that coincide
+    expression_reach: float = 1.5  # in such radii: how far a cell goes for one that is like it
+
     # Cells
     cutoff: float = 3.0  # times the distance within which the cells around find their candidates
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence

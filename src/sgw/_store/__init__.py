@@ -13,8 +13,8 @@ from sgw._store.prepared import (
     stack_frame,
     write_prepared,
 )
-from sgw._store.reading import End, Pairing, coupling_between, objects_of, square_coupling
-from sgw._store.record import build_record
+from sgw._store.reading import End, Pairing, coupling_between, objects_of, sections_of, square_coupling
+from sgw._store.record import add_registration, build_record
 from sgw._store.writing import (
     check_destinations,
     graph_of,
@@ -28,6 +28,7 @@ from sgw._store.writing import (
 __all__ = [
     "End",
     "Pairing",
+    "add_registration",
     "as_mapped",
     "build_record",
     "check_destinations",
@@ -44,6 +45,7 @@ __all__ = [
     "read_prepared",
     "reference_ids",
     "remove_prepared",
+    "sections_of",
     "square_coupling",
     "stack_frame",
     "strip",

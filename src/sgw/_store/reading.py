@@ -15,7 +15,7 @@ from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._store.layout import PREPARED_ID, SLOTS, Record, placed, symmetric
 from sgw.matching.frame import Frame
-from sgw.matching.problem import LandmarkProblem
+from sgw.matching.problem import LandmarkProblem, Search
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,21 @@ class End:
         return self.points if self.slot == SLOTS[0] else corrected[self.cells]
 
     @property
+    def is_section(self) -> bool:
+        """Whether it was aligned by its coordinates."""
+        return "registered" in self.record
+
+    def registered(self, warp: bool) -> np.ndarray:
+        """Return a section's coordinates in the first side's frame."""
+        name = SLOTS[0] if self.slot == SLOTS[0] else "warped" if warp else "rigid"
+        return np.asarray(self.record["registered"][name])[self.cells]
+
+    @property
+    def step(self) -> int:
+        """A section's place in its series, counted from the first side's."""
+        return 0 if self.slot == SLOTS[0] else int(computed(self.record["registered"]["step"]))
+
+    @property
     def landmarks(self) -> np.ndarray:
         """Each landmark's position among `side.rows`, or -1 if its cell has been removed."""
         positions = np.full(self.n_aligned, -1)
@@ -173,7 +188,8 @@ class Pairing:
         start, cost = (
             self._oriented(np.asarray(record[name])) for name in ("landmark_proposal", "landmark_cost")
         )
-        return LandmarkProblem(D1, D2, start, cost, "gvc" if self.params.get("search") == "gvc" else "mass")
+        search: Search = "gvc" if self.params.get("search") == "gvc" else "mass"
+        return LandmarkProblem(D1, D2, start, cost, search, float(computed(record.get("landmark_unit", 1))))
 
     @property
     def frame(self) -> Frame | None:
@@ -235,6 +251,15 @@ def coupling_between(pairings: list[Pairing]) -> sparse.csr_matrix:
         row[second.argument] = row[second.argument] + block if second.argument in row else block
     grid = [list(row.values()) for row in blocks.values()]
     return grid[0][0] if len(pairings) == 1 else sparse.bmat(grid, "csr")
+
+
+def sections_of(pairings: list[Pairing], key: str) -> list[End]:
+    """Return each section once, in the order in which they were aligned."""
+    if not pairings[0].first.is_section:
+        raise ValueError(
+            f"The alignment {key!r} is not of tissue sections. Run `sgw.tl.align` with `spatial_key`."
+        )
+    return [pairings[0].as_aligned().first, *(own.as_aligned().second for own in pairings)]
 
 
 def objects_of(ends: Iterable[End]) -> dict[str, AnnData]:

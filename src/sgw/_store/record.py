@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from sgw._store.layout import (
     SLOTS,
     first_id,
     gathered,
+    pair_records,
     placed,
 )
 from sgw.geometry.space import Space
@@ -90,6 +91,8 @@ def _pair_record(
         "history": np.array(match.landmarks.history),
         "solutions": {"loss_ratio": placement.rivals.loss_ratios, "difference": placement.rivals.differences},
     }
+    if problem.unit != 1:
+        record["landmark_unit"] = problem.unit
     if frame is not None:
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
         record["neighbors"] = each(
@@ -97,6 +100,19 @@ def _pair_record(
             for side, space in zip(sides, spaces, strict=True)
         )
     return record
+
+
+def add_registration(
+    record: dict[str, Any], first: np.ndarray, others: list[tuple[np.ndarray, np.ndarray, int]]
+) -> None:
+    """Add the first section's coordinates, and each other's rigid ones, warped ones and step in the series."""
+    for own, (rigid, warped, step) in zip(pair_records(record), others, strict=True):
+        cast(dict[str, Any], own)["registered"] = {
+            "first": first,
+            "rigid": rigid,
+            "warped": warped,
+            "step": step,
+        }
 
 
 def _padded(values: np.ndarray, side: Side, fill: float = 0) -> np.ndarray:

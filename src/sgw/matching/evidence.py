@@ -40,11 +40,12 @@ class Placement:
     frame: Frame | None = None
     framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
+    cell_doubts: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
     is_unverified: bool = False  # there was no second population to test the match against
 
 
 class Evidence(Protocol):
-    """Features, shapes and the paper's geodesics differ in these three answers, and in nothing else."""
+    """Features, shapes, sections and the paper's geodesics differ in these three answers alone."""
 
     def propose(self) -> Proposal:
         """Pose the sGW problem among the landmarks."""

@@ -45,6 +45,8 @@ def match(
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
     proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, full_overlap)
     novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
+    if placement.cell_doubts is not None:
+        novelties = [np.maximum(*own) for own in zip(novelties, placement.cell_doubts, strict=True)]
     overlapping = [full_overlap | (own < 0.5) for own in novelties]
     cells = recover(spaces, placement, overlapping, priors, settings, full_overlap)
     placement, certainties, flukes = replace(placement, joint=[]), [], []  # they are large, and done with

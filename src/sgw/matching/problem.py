@@ -16,13 +16,14 @@ Search = Literal["mass", "gvc"]
 
 @dataclass(frozen=True)
 class LandmarkProblem:
-    """All of the problem but rho. Distances are about 1 between average cells."""
+    """All of the problem but rho. Distances are about `unit` between average cells."""
 
     D1: np.ndarray
     D2: np.ndarray
     start: np.ndarray  # its non-zeros are the allowed pairs
     cost: np.ndarray
     search: Search = "mass"
+    unit: float = 1.0
 
     def masses(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the most that each landmark may carry: what it starts with or, as in the paper, 1/n."""
@@ -36,11 +37,11 @@ class LandmarkProblem:
         a, b = self.masses()
         epsilon = EPSILON * (a.sum() or 1)
         return supervised_gromov_wasserstein(
-            self.D1,
-            self.D2,
+            self.D1 / self.unit,
+            self.D2 / self.unit,
             a,
             b,
-            rho=rho,
+            rho=rho / self.unit,
             epsilon=epsilon,
             gamma=GAMMA_IN_EPSILONS * epsilon + float(self.cost[self.start > 0].max(initial=0)),
             search=self.search,
@@ -75,7 +76,7 @@ class LandmarkProblem:
         needed = (
             self.worst_distortions(strongest & known, strongest).max() if (strongest & known).any() else 0
         )
-        return max(float(np.quantile(worst, 0.9)), float(needed), LEAST_RHO)
+        return max(float(np.quantile(worst, 0.9)), float(needed), LEAST_RHO * self.unit)
 
 
 def within_weights(plan: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

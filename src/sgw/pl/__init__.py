@@ -3,6 +3,7 @@
 from sgw.pl._alignment import alignment
 from sgw.pl._comparison import group_mass, transfer
 from sgw.pl._diagnostics import convergence, distances, rho_path
+from sgw.pl._overlay import overlay
 from sgw.pl._regions import landmarks, matched
 from sgw.pl._unmatched import unmatched
 
@@ -13,6 +14,7 @@ __all__ = [
     "group_mass",
     "landmarks",
     "matched",
+    "overlay",
     "rho_path",
     "transfer",
     "unmatched",

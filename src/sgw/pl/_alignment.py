@@ -50,6 +50,7 @@ def alignment(
     basis
         A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
         By default the UMAP or, for a side that has none, the principal components in which it was aligned.
+        Tissue sections are drawn by their coordinates, to one scale.
     color
         A column of `.obs` or a feature, from `.raw` if it is there. A side that lacks it shows what
         :func:`sgw.tl.transfer` gave it, or else is dark. A list draws a panel for each key. A tuple gives one

@@ -92,6 +92,14 @@ def colour_cells(sides: list[Side], color: Any, key: str, palette: Any) -> Colou
     return _by_number(values, palette)
 
 
+def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring:
+    """Give each side a colour of its own."""
+    values = [
+        pd.Series(pd.Categorical([name] * len(side.rows))) for side, name in zip(sides, names, strict=True)
+    ]
+    return _by_label(sides, [None] * len(sides), values, palette)
+
+
 def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any) -> Colouring:
     if any(own.dtype != "category" and (own.dropna() % 1).any() for own in values):
         raise TypeError("`color` holds labels on one side and numbers on another. Pass keys of one kind.")

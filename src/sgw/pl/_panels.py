@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 from sgw import _store
 from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
+from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._log import info
 from sgw.geometry.landmarks import principal_components
@@ -78,7 +79,7 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
     sides = [own if isinstance(own, Side) else own.side for own in shown]
     n_dimensions, bases = int(projection[0]), for_each_side(basis, len(sides), "basis")
     bases = [
-        own or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
+        own or _spatial_key(end) or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
         for own, side, end in zip(bases, sides, shown, strict=True)
     ]
     embeddings = [
@@ -98,6 +99,13 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
     # Batches of one embedding keep one frame, so that a place means the same in every panel.
     one_frame = sides[0].batch is not None and len(set(bases)) == 1 and bases[0] is not None
     frames = [np.vstack(embeddings)] * len(sides) if one_frame else embeddings
+    if all(own and own == _spatial_key(end, in_one_unit=True) for own, end in zip(bases, shown, strict=True)):
+        # Sections are each centred, but drawn to one scale.
+        widest = max(np.ptp(own[np.isfinite(own[:, 0])], axis=0).max() for own in embeddings) / 2
+        frames = [
+            (np.nanmin(own, axis=0) + np.nanmax(own, axis=0)) / 2 + [[-widest], [widest]]
+            for own in embeddings
+        ]
     centres = _centres(len(sides), n_dimensions)
     return [
         Panel(side, title or side.name, _fitted(own, frame) + centre)
@@ -105,6 +113,15 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
             sides, checks.one_a_side(titles, len(sides), "titles"), embeddings, frames, centres, strict=True
         )
     ]
+
+
+def _spatial_key(end: Side | _store.End, in_one_unit: bool = False) -> str | None:
+    """Return the key by which a section was aligned, if it is one and still has that key."""
+    if not isinstance(end, _store.End) or not end.is_section:
+        return None
+    params = computed(end.record["params"])
+    keys = [str(own) for own in np.ravel(params["spatial_key"]) if own in end.side.adata.obsm]
+    return keys[0] if keys and not (in_one_unit and params["free_scale"]) else None
 
 
 def _aligned_points(end: _store.End, n_dimensions: int) -> np.ndarray:

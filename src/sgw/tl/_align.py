@@ -32,6 +32,8 @@ def align(
     joint_rep: Keys = None,
     shared_features: bool = True,
     links: Any = None,
+    spatial_key: Keys = None,
+    free_scale: bool = False,
     layer: Keys = None,
     use_raw: bool | None = None,
     gene_symbols: Keys = None,
@@ -84,6 +86,11 @@ def align(
         shared names. A DataFrame with two columns of names and, optionally, `"sign"` and `"weight"`; a
         dictionary; or a list of pairs, in which a single name stands for itself on both sides. A feature may
         be in several pairs. A negative sign says that one falls as the other rises.
+    spatial_key
+        A key of `.obsm` with coordinates in two or three columns: the sides are tissue sections, in any
+        pose. The batches of one object are a series, in the order of their categories. See :doc:`/sections`.
+    free_scale
+        With `spatial_key`, find the factor between the sides' units, instead of taking them as equal.
     layer
         Read this layer instead of `.X`.
     use_raw
@@ -112,7 +119,7 @@ def align(
         `"full"` says that every cell has a counterpart, so that none is left out.
     rho
         The most that two matches of landmarks may distort a distance, where the mean distance between two
-        cells is about 1. See :func:`rho_path`.
+        cells is about 1; with `spatial_key`, in the first side's units. See :func:`rho_path`.
     labels
         A column of `.obs` with labels known on both sides, for all cells or for a few. Labels on one side
         only are taken as its populations, each matched or left out whole.
@@ -189,6 +196,7 @@ def align(
 
 def _maps(adata1: Any, adata2: Any, options: Options) -> bool:
     """Tell whether queries are mapped onto a fixed reference, rather than two objects aligned as equals."""
-    if is_many(adata2) or options.batch_key is not None:
-        return True
+    are_several = is_many(adata2) or options.batch_key is not None
+    if are_several or options.spatial_key is not None:
+        return are_several
     return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells

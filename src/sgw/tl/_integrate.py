@@ -26,6 +26,7 @@ def integrate(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw
     All sides are placed in the space of the one that was aligned first, or of the reference batch. The last
     columns, one a side, lift that side's unmatched cells away from all others. Queries that were mapped
     onto a reference share its fixed frame and one such column, so what it lacks comes together across them.
+    Tissue sections are embedded by expression, and no cell is lifted for lying outside the overlap.
 
     Parameters
     ----------
@@ -93,7 +94,7 @@ def _in_first_space(pairings: list[_store.Pairing], objects: dict[str, AnnData])
     embeddings = {name: np.zeros((own.n_obs, width + len(ends)), np.float32) for name, own in objects.items()}
     for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
         embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
-        embeddings[end.side.argument][end.side.rows, width + index] = GAP * apart
+        embeddings[end.side.argument][end.side.rows, width + index] = 0 if end.is_section else GAP * apart
     return embeddings
 
 

@@ -66,6 +66,11 @@ class Mapper:
     def of(cls, adata: AnnData, options: Options) -> Self:
         """Check the arguments, and read or make the reference."""
         side, random = whole(adata, "adata1"), generator(options.rng)
+        if options.spatial_key is not None or options.free_scale:
+            raise ValueError(
+                "Tissue sections are aligned as two objects, or as the batches of one. Stack them with "
+                "`anndata.concat(..., label=...)`, and pass that object alone with `batch_key` and `spatial_key`."
+            )
         if options.naming_cells:
             raise ValueError(
                 f"`{options.naming_cells[0]}` names single cells, so it needs one query and no `batch_key`. "

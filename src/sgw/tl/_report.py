@@ -28,7 +28,14 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
             + _what_would_settle_it(request, embedding),
             AmbiguityWarning,
         )
-    elif (rivals := found.placement.rivals).is_close and request.solution == 0:
+    elif (rivals := found.placement.rivals).is_close and request.solution == 0 and request.by_coordinates:
+        warn(
+            f"The alignment of {first.title} and {second.title} is ambiguous: a section fits about as well "
+            "when it is slid, turned or mirrored, so confidences are lowered. Settle it with `pairs`, or see "
+            "`sgw.get.solutions` and take another with `solution=1`.",
+            AmbiguityWarning,
+        )
+    elif rivals.is_close and request.solution == 0:
         warn(
             f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has "
             f"only {rivals.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle "
@@ -39,6 +46,11 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
 
 
 def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
+    if request.by_coordinates:
+        return (
+            "Their patterns of expression fit little better than unrelated ones do. Check that they overlap "
+            "and have the same units, or pass `pairs` of cells known to correspond."
+        )
     if request.classes is not None and all(own.max() >= 0 for own in request.classes):
         return (
             "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
@@ -64,6 +76,8 @@ def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> st
             "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "
             "no label in `missing_labels`."
         )
+    if request.by_coordinates:
+        return "They barely overlap. Check their units, or pass `pairs` of cells known to correspond."
     if embedding.caveat is not None:
         return f"The likeliest cause is that {embedding.caveat}."
     if embedding.mode == "geometry":

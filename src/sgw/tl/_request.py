@@ -28,6 +28,8 @@ class Options:
     batch_key: str | None = None
     shared_features: bool = True
     links: Any = None
+    spatial_key: Any = None
+    free_scale: Any = False
     n_neighbors: Any = None
     downsample: Any = "geosketch"
     n_landmarks: Any = None
@@ -68,7 +70,7 @@ class Options:
     def keys(self) -> dict[str, Any]:
         """Return the arguments that name parts of the objects, in types that files can hold."""
         keys = vars(self.sources) | {
-            name: getattr(self, name) for name in ("labels", "batch_key", "geodesics")
+            name: getattr(self, name) for name in ("labels", "batch_key", "geodesics", "spatial_key")
         }
         keys["missing_labels"] = checks.listed(self.missing_labels) or None
         return {
@@ -88,6 +90,7 @@ class Request:
     pairs: list[np.ndarray]  # for each side after the first; the roots, if any, are the last
     has_roots: bool
     classes: list[np.ndarray] | None  # for each side
+    by_coordinates: bool
 
     @classmethod
     def read(cls, sides: list[Side], options: Options) -> Self:
@@ -113,11 +116,12 @@ class Request:
             read_pairs(sides, options.pairs, options.roots),
             options.roots is not None,
             read_classes(sides, options.labels, options.missing_labels),
+            options.spatial_key is not None,
         )
 
     def complete(self, layouts: list[Layout], embedding: Embedding) -> list[Layout]:
         """Fit the layouts to the kind of evidence, and to the cells that have a point."""
-        by_shape = embedding.mode == "geometry"
+        by_shape = embedding.mode == "geometry" or self.by_coordinates
         if self.solution and not by_shape:
             raise ValueError(
                 f"`solution` is {self.solution}, but shared features leave only one. Leave it out."

@@ -26,6 +26,7 @@ from sgw.matching.priors import hints_from
 from sgw.matching.shape.evidence import ShapeEvidence
 from sgw.tl._report import report
 from sgw.tl._request import Options, Request
+from sgw.tl._series import Series
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ def align_sides(
         options.landmarks,
         options.geodesics,
     )
+    series = Series.read(sides, options)
     with one_blas_thread():
         embedding = corrected(
             embed(
@@ -66,14 +68,19 @@ def align_sides(
             )
         )
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
-        stage("Finding landmarks and neighbours")
-        spaces = [build_space(*own, settings, rng) for own in zip(embedding.points, layouts, strict=True)]
-        matches = [_match(embedding, spaces, index, request, settings, rng) for index in range(1, len(sides))]
+        if series is None:
+            stage("Finding landmarks and neighbours")
+            spaces = [build_space(*own, settings, rng) for own in zip(embedding.points, layouts, strict=True)]
+            matches = [_match(embedding, spaces, own, request, settings, rng) for own in range(1, len(sides))]
+        else:
+            spaces, matches = series.match(embedding, layouts, request, rng)
     for side, found in zip(sides[1:], matches, strict=True):
         report(sides[0], side, found, request, embedding)
     stage("Storing the result")
-    params = _params(options, request, embedding, layouts[0])
-    return Aligned(sides, spaces, matches, _store.build_record(sides, spaces, matches, params))
+    record = _store.build_record(sides, spaces, matches, _params(options, request, embedding, layouts[0]))
+    if series is not None:
+        series.add_to(record)
+    return Aligned(sides, spaces, matches, record)
 
 
 def _match(
@@ -119,5 +126,6 @@ def _params(options: Options, request: Request, embedding: Embedding, layout: La
         "overlap": options.overlap,
         "n_known_pairs": sum(map(len, request.pairs)),
         "solution": request.solution,
+        "free_scale": bool(options.free_scale) if request.by_coordinates else None,
         "rng": options.seed,
     }

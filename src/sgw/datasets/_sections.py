@@ -1,0 +1,113 @@
+"""Simulated sections of one layered tissue."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+from scipy.stats import ortho_group
+
+from sgw._chunks import spans
+from sgw._scalars import count, generator, non_negative_number, positive
+
+WIDTH = 3_000.0  # of a section, in microns
+LAYERS = {"L1": "#0072b2", "L2": "#56b4e9", "L3": "#009e73", "L4": "#e69f00", "L5": "#cc79a7"}
+N_PATCHES, WAVES_A_PATCH, WAVE_NUMBER = 12, 6, 8.0
+BATCH_EFFECT, COUNTS_A_GENE = 0.3, 2.0
+
+
+def tissue_sections(
+    n_cells: int = 2000,
+    n_genes: int = 60,
+    *,
+    n_sections: int = 2,
+    n_dimensions: int = 2,
+    overlap: float = 0.7,
+    stretch: float = 0.05,
+    patchiness: float = 0.5,
+    rng: int | np.random.Generator | None = 0,
+) -> tuple[AnnData, ...]:
+    """Simulate counts in square sections, 3 mm wide, that follow each other along the layers of a tissue.
+
+    Each has its own batch effect. All but the first are stretched, turned, shifted and perhaps mirrored.
+
+    Parameters
+    ----------
+    n_cells, n_genes
+        The size of each section.
+    n_sections
+        How many there are.
+    n_dimensions
+        2, or 3 for cubes.
+    overlap
+        The share of a section that the next one covers, in (0, 1].
+    stretch
+        About the most by which a section's lengths change, as a share.
+    patchiness
+        How much the tissue varies along its layers, against across them. At 0, sections can slide.
+    rng
+        A seed or generator.
+
+    Returns
+    -------
+    The sections. Each has counts in `.X`, coordinates in microns in `.obsm["spatial"]`, and the truth:
+
+    `.obs["layer"]`
+        Colours are in `.uns["layer_colors"]`.
+    `.obsm["true_spatial"]`
+        The cell's place in the tissue, in the frame of the first section.
+    `.obs["has_counterpart"]`
+        Whether the first section covers that place or, for a cell of the first, the second does.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> first, second = sgw.datasets.tissue_sections(1000, overlap=0.6)
+    >>> round(float(second.obs["has_counterpart"].mean()), 1)
+    0.6
+    """
+    n_cells, n_genes, random = count(n_cells, "n_cells"), count(n_genes, "n_genes"), generator(rng)
+    if count(n_dimensions, "n_dimensions") not in (2, 3):
+        raise ValueError(f"`n_dimensions` is {n_dimensions}. Pass 2 or 3.")
+    step, stretch = 1 - positive(overlap, "overlap", at_most=1), non_negative_number(stretch, "stretch")
+    programmes = random.normal(size=(len(LAYERS) + N_PATCHES, n_genes))
+    programmes[len(LAYERS) :] *= non_negative_number(patchiness, "patchiness") / np.sqrt(N_PATCHES)
+    waves = WAVE_NUMBER * random.normal(size=(n_dimensions, N_PATCHES * WAVES_A_PATCH))
+    phases, sections = random.uniform(0, 2 * np.pi, waves.shape[1]), []
+    for index in range(count(n_sections, "n_sections")):
+        places = random.random((n_cells, n_dimensions)) + index * step * np.eye(n_dimensions)[0]
+        depths = places[:, 1] + 0.1 * patchiness * np.sin(5 * places[:, 0])
+        layers = (depths * len(LAYERS)).astype(int).clip(0, len(LAYERS) - 1)
+        baseline, parts = BATCH_EFFECT * random.normal(size=n_genes), []
+        for span in spans(n_cells, 2**21 // max(n_genes, waves.shape[1]) + 1):
+            patches = np.cos(places[span] @ waves + phases).reshape(-1, N_PATCHES, WAVES_A_PATCH).sum(axis=2)
+            logs = programmes[layers[span]] + patches @ programmes[len(LAYERS) :] / np.sqrt(WAVES_A_PATCH / 2)
+            parts.append(
+                sparse.csr_matrix(
+                    random.poisson(COUNTS_A_GENE * np.exp(0.7 * logs + baseline)), dtype=np.float32
+                )
+            )
+        obs = {
+            "layer": pd.Categorical.from_codes(layers, list(LAYERS)),
+            "has_counterpart": places[:, 0] < 1 if index else places[:, 0] > step,
+        }
+        sections.append(
+            AnnData(
+                sparse.vstack(parts, "csr"),
+                pd.DataFrame(obs, [f"section{index + 1}_{cell}" for cell in range(n_cells)]),
+                pd.DataFrame(index=[f"gene{gene}" for gene in range(n_genes)]),
+                uns={"layer_colors": np.array(list(LAYERS.values()))},
+                obsm={
+                    "spatial": WIDTH * (_mounted(places, stretch, random) if index else places),
+                    "true_spatial": WIDTH * places,
+                },
+            )
+        )
+    return tuple(sections)
+
+
+def _mounted(places: np.ndarray, stretch: float, rng: np.random.Generator) -> np.ndarray:
+    """Stretch a section along some axes and shrink it along others, in one wave, and give it any pose."""
+    axes, turn = ortho_group.rvs(places.shape[1], 2, random_state=rng)
+    along = (places - places.mean(axis=0)) @ axes
+    along += stretch * np.sin(2 * along) / 2 * (-1) ** np.arange(places.shape[1])
+    return along @ turn + rng.normal(size=places.shape[1])

@@ -1,0 +1,151 @@
+"""Evidence from two tissue sections, once one has been laid on the other."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from sgw.geometry.layout import Layout, choose_landmarks
+from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.space import Space, build_space
+from sgw.matching.evidence import Placement, Proposal, Rivals, graded
+from sgw.matching.problem import LandmarkProblem
+from sgw.tissue.affine import moved, scale_of
+from sgw.tissue.coverage import Coverage
+from sgw.tissue.registration import Registration, spread
+
+FEWEST_TWINS, CELLS_MEASURED = 3, 20_000
+
+
+@dataclass(frozen=True)
+class Section:
+    """The cells of one side."""
+
+    coordinates: np.ndarray
+    values: np.ndarray  # their expression
+
+    def as_points(self) -> np.ndarray:
+        """Return the coordinates centred, and at unit spread."""
+        return ((self.coordinates - self.coordinates.mean(axis=0)) / spread(self.coordinates)).astype(
+            np.float32
+        )
+
+
+@dataclass(frozen=True)
+class SectionEvidence:
+    """Distances are physical. Each landmark in the overlap has a twin, on which the registration lays it."""
+
+    sections: tuple[Section, Section]
+    spaces: tuple[Space, Space]
+    registration: Registration
+    warped: np.ndarray  # the second's coordinates
+    nearest: np.ndarray  # for each cell of the first, that of the second
+    outside: list[np.ndarray]  # for each cell, from 0 to 1; from a half on it lies off the other section
+    twins: np.ndarray  # the first's landmarks, in the order of the second's leading ones
+    radius: float  # of a cell's nearest neighbours, on the sparser side
+
+    @classmethod
+    def of(
+        cls,
+        sections: tuple[Section, Section],
+        first: Space,
+        layout: Layout,
+        registration: Registration,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Give the second section a twin of each landmark that it covers, and elsewhere landmarks of its own."""
+        settings, places = (
+            first.settings,
+            [sections[0].coordinates, registration.warped(sections[1].coordinates)],
+        )
+        coverages = [Coverage.of(own) for own in places]
+        (nearest, gaps1), (_, gaps2) = coverages[1].locate(places[0]), coverages[0].locate(places[1])
+        outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
+        covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
+        cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
+
+        points = sections[1].as_points()
+        choice = choose_landmarks(points, layout, settings, rng)
+        own = choice.sample[choice.sources]
+        own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_TWINS else own, cells)
+        second = build_space(points, replace(layout, cells=np.r_[cells, own]), settings, rng)
+        radius = max(own.radius for own in coverages)
+        return cls(
+            sections, (first, second), registration, places[1], nearest, outside, covered[firsts], radius
+        )
+
+    def propose(self) -> Proposal:
+        """Offer each landmark its twin, unless the tissue there is another."""
+        (first, second), pose, own = self.spaces, self.registration.pose, np.arange(len(self.twins))
+        places = self.sections[0].coordinates[first.landmarks]
+        posed = moved(self.sections[1].coordinates[second.landmarks], pose)
+        # A twin stands for the very place under its landmark, so that only the warp distorts a distance.
+        posed[own] += places[self.twins] - self.warped[second.landmarks[own]]
+        D1, D2 = (squareform(pdist(points)) for points in (places, posed))
+        doubts, start = self._doubts(), np.zeros((len(D1), len(D2)))
+        start[self.twins, own] = np.minimum(first.weights[self.twins], second.weights[own])
+        start *= (doubts[0] < 0.5)[:, None]
+        problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
+        worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
+        rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
+        return Proposal(problem, rho, float(scale_of(pose)), doubts)
+
+    def refined(self, matched: list[np.ndarray]) -> None:
+        """Learn nothing: the registration saw every cell."""
+
+    def place(self, plan: np.ndarray) -> Placement:
+        """Put cells at their registered places, and a little apart by their expression."""
+        found, settings, values = self.registration, self.spaces[0].settings, self.sections[0].values
+        some = np.flatnonzero(self.outside[0] < max(0.5, np.nextafter(self.outside[0].min(), 2)))[
+            :CELLS_MEASURED
+        ]
+        usual = np.linalg.norm(values[some] - self._corrected[self.nearest[some]], axis=1).mean()
+        centre, weight = self.sections[0].coordinates.mean(axis=0), settings.expression_reach / (usual or 1)
+        joint = [
+            np.hstack([(places - centre) / self.radius, weight * own], dtype=np.float32)
+            for places, own in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
+        ]
+        agreements = [np.full(len(space.landmarks), found.agreement) for space in self.spaces]
+        return Placement(
+            joint,
+            follows_density=False,
+            rivals=Rivals(found.loss_ratios, found.differences, found.is_close, agreements),
+            chance=float(graded(np.array(settings.ambiguous_below * found.null_ratio) ** 2)),
+            framed=[values, self.sections[1].values],
+            corrected_points=self._corrected,
+            cell_doubts=self.outside,
+        )
+
+    @cached_property
+    def _means(self) -> list[np.ndarray]:
+        """The expression around each landmark that has a twin, and around that twin."""
+        first, second = (
+            space.to_landmarks(own.values) for space, own in zip(self.spaces, self.sections, strict=True)
+        )
+        return [first[self.twins], second[: len(self.twins)]]
+
+    @cached_property
+    def _batch_effect(self) -> tuple[float, np.ndarray]:
+        """The stretch and shift that take the second's expression to the first's."""
+        if len(self.twins) < FEWEST_TWINS:
+            return 1.0, np.zeros(self.sections[0].values.shape[1])
+        sizes = [np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)) for own in self._means]
+        stretch = float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
+        return stretch, np.median(self._means[0] - stretch * self._means[1], axis=0)
+
+    @cached_property
+    def _corrected(self) -> np.ndarray:
+        stretch, shift = self._batch_effect
+        return stretch * self.sections[1].values + shift.astype(np.float32)
+
+    def _doubts(self) -> list[np.ndarray]:
+        """Doubt twins that differ far more than most do, and nearly as much as any two places."""
+        doubts, settings = [np.zeros(len(space.landmarks)) for space in self.spaces], self.spaces[0].settings
+        if len(self.twins) >= FEWEST_TWINS:
+            stretch, shift = self._batch_effect
+            squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
+            limit = max(settings.foreign * np.median(squares.diagonal()), np.median(squares), 1e-12)
+            doubts[0][self.twins] = doubts[1][: len(self.twins)] = graded(squares.diagonal() / limit)
+        return doubts

@@ -1,0 +1,40 @@
+"""Affine maps of rows: a matrix whose last row is the shift. Leading axes hold several maps."""
+
+import numpy as np
+
+
+def moved(points: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Return the points under each map."""
+    return points @ maps[..., :-1, :] + maps[..., -1:, :]
+
+
+def affine(linear: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the maps with these linear parts that take one row, `source`, to `target`."""
+    return np.concatenate([linear, target - source @ linear], axis=-2)
+
+
+def inverse(one: np.ndarray) -> np.ndarray:
+    """Return the map that undoes one."""
+    return affine(np.linalg.inv(one[:-1]), one[-1:], 0 * one[-1:])
+
+
+def composed(first: np.ndarray, then: np.ndarray) -> np.ndarray:
+    """Return the map that does one and then another."""
+    return np.vstack([first[:-1] @ then[:-1], moved(first[-1:], then)])
+
+
+def scale_of(maps: np.ndarray) -> np.ndarray:
+    """Return the factor by which maps that keep angles change lengths."""
+    return np.linalg.norm(maps[..., 0, :], axis=-1)
+
+
+def procrustes(
+    sources: np.ndarray, targets: np.ndarray, handedness: np.ndarray | float, free_scale: bool
+) -> np.ndarray:
+    """Return the turn and shift that best take sources to targets. A handedness of -1 mirrors them."""
+    source, target = (own.mean(axis=-2, keepdims=True) for own in (sources, targets))
+    sources, targets = sources - source, targets - target
+    left, _, right = np.linalg.svd(sources.swapaxes(-1, -2) @ targets)
+    left[..., -1] *= (np.sign(np.linalg.det(left @ right)) * handedness)[..., None]
+    sizes = [np.linalg.norm(own, axis=(-2, -1), keepdims=True) + 1e-12 for own in (sources, targets)]
+    return affine(left @ right * (sizes[1] / sizes[0] if free_scale else 1), source, target)

@@ -1,0 +1,97 @@
+"""Choose how one section lies on another, and judge that against its rivals and against chance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sgw._settings import Settings
+from sgw.tissue.affine import composed, inverse, moved, scale_of
+from sgw.tissue.images import ImagePair
+from sgw.tissue.poses import different, search
+from sgw.tissue.warp import Bender
+
+MOST_SOLUTIONS = 5
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The map from one section's coordinates to another's."""
+
+    pose: np.ndarray
+    warped: Callable[[np.ndarray], np.ndarray]  # with the pose
+    loss_ratios: np.ndarray  # the best score over that of each clearly different solution
+    differences: np.ndarray  # how far each moves the section from the chosen one, in mean distances
+    is_close: bool  # whether another fits about as well
+    agreement: float  # the belief in the chosen one
+    null_ratio: float  # the best score of images that cannot correspond, over the best here
+
+    def then(self, other: Self) -> Self:
+        """Go on to where the other section was itself laid. What is doubtful there is so here."""
+        return replace(
+            self,
+            pose=composed(self.pose, other.pose),
+            warped=lambda places: other.warped(self.warped(places)),
+            is_close=self.is_close or other.is_close,
+            agreement=self.agreement * other.agreement,
+            null_ratio=max(self.null_ratio, other.null_ratio),
+        )
+
+
+def register(
+    coordinates: list[np.ndarray],
+    values: list[np.ndarray],
+    pairs: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    free_scale: bool,
+    chosen: int,
+) -> Registration:
+    """Lay the second section on the first. `pairs` are rows known to correspond."""
+
+    def drawn(scale: float) -> ImagePair:
+        return ImagePair.of([coordinates[0], scale * coordinates[1]], values, pairs, settings)
+
+    scale = 1.0
+    if free_scale:  # a first search finds the scale at which both are blurred alike
+        scale = spread(coordinates[0]) / spread(coordinates[1])
+        scale *= float(scale_of(search(drawn(scale), True, rng)[0][0]))
+    pair = drawn(scale)
+    poses, fit = search(pair, free_scale, rng)
+    null_poses, null_fit = search(pair.negated(), free_scale, rng)
+    null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
+
+    gap, bender = settings.different_pose * fit.size, Bender.of(pair, rng)
+    poses = poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)]
+    warps = [bender.fitted(pose) for pose in poses]
+    bent = [fit.bent(warp) for warp in warps]
+    scores = np.array([own.scores(pose[None])[0] for own, pose in zip(bent, poses, strict=True)])
+    places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
+    order = np.argsort(-scores, kind="stable")
+    order = order[different(places[order], gap, MOST_SOLUTIONS)]
+    if chosen >= len(order):
+        raise ValueError(
+            f"`solution` is {chosen}, but the search found {len(order)}, numbered from 0. "
+            "See `sgw.get.solutions` for them."
+        )
+    ratios, (first, second) = scores.max() / scores[order], pair.images
+    beliefs = ratios ** (-1 / np.log(settings.ambiguous_below))
+    warp, back = warps[order[chosen]], composed(poses[order[chosen]], inverse(first.to_pixels))
+    to_pixels = np.vstack([scale * second.to_pixels[:-1], second.to_pixels[-1:]])
+    return Registration(
+        composed(to_pixels, back),
+        lambda own: moved(warp(moved(own, to_pixels)), back),
+        ratios,
+        np.linalg.norm(places[order] - places[order[chosen]], axis=2).mean(axis=1) / fit.size,
+        bool((np.delete(ratios, chosen) < settings.ambiguous_below * ratios[chosen]).any()),
+        float(beliefs[chosen] / beliefs.sum()),
+        float(null_ratio),
+    )
+
+
+def spread(coordinates: np.ndarray) -> float:
+    """Return the distance from the middle within which four fifths of a section lie."""
+    offsets = np.linalg.norm(coordinates - np.median(coordinates, axis=0), axis=1)
+    return float(np.quantile(offsets[offsets > 0], 0.8))
