@@ -62,6 +62,7 @@ ONLY_FOR_SECTIONS = {
     "most_stretch",
     "roughness",
     "different_pose",
+    "most_null_score",
     "edge",
     "foreign",
     "expression_reach",

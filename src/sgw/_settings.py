@@ -61,6 +61,7 @@ class Settings:
     most_stretch: float = 0.06  # the largest deviation of the warp that is tried, in sizes of the section
     roughness: float = 0.05  # the variance of local moves over that of broad ones: room for a tear
     different_pose: float = 0.1  # in mean distances: a section that moves less has not slid
+    most_null_score: float = 0.65  # of the best pose's; unrelated sections give 0.8 and more
     edge: float = 1.3  # times the radius of a cell's nearest neighbours: farther out there is no tissue
     foreign: float = 8.0  # times the typical squared difference between two places that coincide
     expression_reach: float = 1.5  # in such radii: how far a cell goes for one that is like it

@@ -43,8 +43,8 @@ def read_coordinates(sides: list[Side], spatial_key: Any) -> list[Coordinates]:
         return [Coordinates(*own) for own in zip(given, varying, strict=True)]
     if any(own.shape[1] == 2 for own in given):
         raise ValueError(
-            "`spatial_key` has two columns on one side and three on another. Drop the third, or give the flat "
-            "section a column of zeros."
+            "`spatial_key` has two columns on one side and three on another. Drop the third, or give the "
+            "flat section a column of zeros."
         )
     return [Coordinates(own, np.arange(3)) for own in given]
 
@@ -57,16 +57,16 @@ def _read(side: Side, key: Any) -> np.ndarray:
     places = dense(matrix.data[:])[side.rows].astype(float)
     if n_missing := (~np.isfinite(places).all(axis=1)).sum():
         raise ValueError(
-            f"`{matrix.name}` is missing or not finite for {n_missing:,} cells of {side.title}. Drop them, or "
-            "give them a place."
+            f"`{matrix.name}` is missing or not finite for {n_missing:,} cells of {side.title}. Drop them, "
+            "or give them a place."
         )
     offsets = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     core = places[offsets <= 100 * np.quantile(offsets, 0.9)]  # one far stray would make the rest a line
     length, width, *_ = np.linalg.svd(core - core.mean(axis=0), compute_uv=False)
     if width <= THINNEST * length:
         raise ValueError(
-            f"In `{matrix.name}` the cells of {side.title} all lie on one line, or at one point, so they are no "
-            "section. Check its columns, or leave out `spatial_key`."
+            f"In `{matrix.name}` the cells of {side.title} all lie on one line, or at one point, so they "
+            "are no section. Check its columns, or leave out `spatial_key`."
         )
     return places
 

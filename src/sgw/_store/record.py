@@ -105,7 +105,7 @@ def _pair_record(
 def add_registration(
     record: dict[str, Any], first: np.ndarray, others: list[tuple[np.ndarray, np.ndarray, int]]
 ) -> None:
-    """Add the first section's coordinates, and each other's rigid ones, warped ones and step in the series."""
+    """Add the first section's coordinates, and each other's rigid ones, warped ones and step."""
     for own, (rigid, warped, step) in zip(pair_records(record), others, strict=True):
         cast(dict[str, Any], own)["registered"] = {
             "first": first,

@@ -55,7 +55,7 @@ class SectionEvidence:
         registration: Registration,
         rng: np.random.Generator,
     ) -> Self:
-        """Give the second section a twin of each landmark that it covers, and elsewhere landmarks of its own."""
+        """Give the second section a twin of each landmark that it covers, and its own elsewhere."""
         settings, places = (
             first.settings,
             [sections[0].coordinates, registration.warped(sections[1].coordinates)],
@@ -112,7 +112,7 @@ class SectionEvidence:
             joint,
             follows_density=False,
             rivals=Rivals(found.loss_ratios, found.differences, found.is_close, agreements),
-            chance=float(graded(np.array(settings.ambiguous_below * found.null_ratio) ** 2)),
+            chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
             framed=[values, self.sections[1].values],
             corrected_points=self._corrected,
             cell_doubts=self.outside,

@@ -11,7 +11,7 @@ from sgw._settings import Settings
 from sgw.geometry.neighbors import by_rows
 from sgw.tissue.affine import moved
 
-PIXELS_OF_TISSUE, MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 2_500, 40_000, 2**19
+MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 40_000, 2**19
 CELLS_A_PIXEL = 1.6  # on average, where there are any: with fewer, tissue is full of holes
 CELLS_MEASURED = 100_000
 MARGIN = 3  # pixels
@@ -50,6 +50,11 @@ class Image:
         """The places of the pixels that are tissue."""
         return np.argwhere(self.inside).astype(float)
 
+    def locate(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pixel nearest to each place, and whether that is tissue."""
+        pixels = np.rint(places).clip(0, np.array(self.counts.shape) - 1).astype(int)
+        return pixels, self.inside[tuple(pixels.T)]
+
     def blurred(self, width: float) -> np.ndarray:
         """Return the mean of the cells around each pixel."""
         axes = tuple(range(self.counts.ndim))
@@ -81,10 +86,14 @@ class ImagePair:
 
     @classmethod
     def of(
-        cls, coordinates: list[np.ndarray], values: list[np.ndarray], pairs: np.ndarray, settings: Settings
+        cls,
+        coordinates: list[np.ndarray],
+        values: list[np.ndarray],
+        pairs: np.ndarray,
+        pixel: float,
+        settings: Settings,
     ) -> Self:
         """Draw both sections, and find the mixtures of their values that hold the least noise."""
-        pixel = _pixel_size(coordinates)
         images = [Image.of(places, own, pixel) for places, own in zip(coordinates, values, strict=True)]
         total, noise = np.mean([own.covariances() for own in images], axis=0)
         floor = (1e-3 * np.trace(total) / len(total) + 1e-12) * np.eye(len(total))
@@ -117,8 +126,8 @@ def _box(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return axes, along.min(axis=0), along.max(axis=0)
 
 
-def _pixel_size(coordinates: list[np.ndarray]) -> float:
-    """Return the finest pixel that both sections fill, and that the search can afford."""
+def pixel_size(coordinates: list[np.ndarray], n_pixels: int) -> float:
+    """Return the finest pixel that both sections fill, and that gives the smaller at most so many."""
     rng, boxes = np.random.default_rng(0), [_box(own) for own in coordinates]
     samples = [
         np.unique(own[rng.permutation(len(own))[:CELLS_MEASURED]], axis=0) @ axes - low
@@ -132,7 +141,7 @@ def _pixel_size(coordinates: list[np.ndarray]) -> float:
             return False
         filled = [len(np.unique(np.rint(own / pixel) @ digits)) for own in samples]
         are_full = all(len(own) >= CELLS_A_PIXEL * count for own, count in zip(samples, filled, strict=True))
-        return are_full and min(filled) <= PIXELS_OF_TISSUE and max(filled) <= MOST_PIXELS_OF_TISSUE
+        return are_full and min(filled) <= n_pixels and max(filled) <= MOST_PIXELS_OF_TISSUE
 
     fine, coarse = extents.max() / MOST_PIXELS, extents.max()
     for _ in range(10):

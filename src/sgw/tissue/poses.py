@@ -10,7 +10,7 @@ N_MATCHES_TRIED, N_ALLOWED = 100_000, 5_000
 N_SEEDS, N_DRAWS = 8_000, 64
 COARSE_PROBES, FINE_PROBES = 250, 1_000
 N_COARSE, N_FINE = 150, 24  # poses that climb at each blur
-N_TRIALS, N_STEPS = 12, 10
+N_TRIALS, COARSE_STEPS, FINE_STEPS = 12, 8, 24
 WIDEST_SCALE = 2.0  # with a free scale, the most that seeds may differ from equal pixels
 
 
@@ -20,16 +20,19 @@ def search(pair: ImagePair, free_scale: bool, rng: np.random.Generator) -> tuple
     spacing = max((pair.n_pixels / COARSE_PROBES) ** (1 / first.shape[1]), 1)
     coarse, fine = Fit.of(pair, max(0.6 * spacing, 1), COARSE_PROBES, rng), Fit.of(pair, 1, FINE_PROBES, rng)
     poses = _seeds(coarse, first, spacing, free_scale, rng)
-    for fit, count, step in ((coarse, N_COARSE, spacing), (fine, N_FINE, spacing / 2)):
+    for fit, count, steps in (
+        (coarse, N_COARSE, spacing * np.geomspace(1, 0.2, COARSE_STEPS)),
+        (fine, N_FINE, spacing * np.geomspace(0.6, 0.1, FINE_STEPS)),
+    ):
         poses = poses[np.argsort(-fit.scores(poses), kind="stable")[: 10 * count]]
-        poses = poses[different(moved(fit.probes[:: len(fit.probes) // 20 + 1], poses), step, count)]
-        poses = _climbed(poses, fit, step, free_scale, rng)
+        poses = poses[different(moved(fit.probes[:: len(fit.probes) // 20 + 1], poses), steps[0], count)]
+        poses = _climbed(poses, fit, steps, free_scale, rng)
     return poses[np.argsort(-fine.scores(poses), kind="stable")], fine
 
 
 def different(places: np.ndarray, gap: float, count: int) -> list[int]:
     """Pick the first few ways to place some points that lie so far from each other, on average."""
-    left, kept = np.arange(len(places)), []
+    left, kept = np.arange(len(places)), list[int]()
     while len(left) and len(kept) < count:
         kept.append(left[0])
         left = left[np.linalg.norm(places[left] - places[left[0]], axis=2).mean(axis=1) > gap]
@@ -64,12 +67,12 @@ def _seeds(
 
 
 def _climbed(
-    poses: np.ndarray, fit: Fit, step: float, free_scale: bool, rng: np.random.Generator
+    poses: np.ndarray, fit: Fit, steps: np.ndarray, free_scale: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Jog each pose at random, ever less, and keep what scores better."""
+    """Jog each pose at random by each step in turn, and keep what scores better."""
     identity, centre = np.eye(poses.shape[2]), fit.probes.mean(axis=0, keepdims=True)
     radius, shape = np.linalg.norm(fit.probes.std(axis=0)) + 1, (len(poses), N_TRIALS)
-    for size in step * np.geomspace(1, 0.2, N_STEPS):
+    for size in steps:
         sizes = size * np.minimum(np.arange(N_TRIALS), 1)[:, None, None]  # the first trial stays
         spin = rng.normal(size=shape + identity.shape) * sizes / radius / 3
         spin -= spin.swapaxes(-1, -2)

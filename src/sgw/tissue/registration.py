@@ -7,12 +7,16 @@ from typing import Self
 import numpy as np
 
 from sgw._settings import Settings
-from sgw.tissue.affine import composed, inverse, moved, scale_of
-from sgw.tissue.images import ImagePair
+from sgw.tissue.affine import composed, inverse, moved, procrustes, scale_of
+from sgw.tissue.images import Image, ImagePair, pixel_size
 from sgw.tissue.poses import different, search
-from sgw.tissue.warp import Bender
+from sgw.tissue.warp import Bender, Warp
 
 MOST_SOLUTIONS = 5
+SEARCH_PIXELS, FINEST_PIXELS = 2_500, 25_000  # of tissue, in the smaller section
+CELLS_FOR_POSE = 5_000
+
+Move = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Registration:
     """The map from one section's coordinates to another's."""
 
     pose: np.ndarray
-    warped: Callable[[np.ndarray], np.ndarray]  # with the pose
+    warped: Move  # in place of the pose
     loss_ratios: np.ndarray  # the best score over that of each clearly different solution
     differences: np.ndarray  # how far each moves the section from the chosen one, in mean distances
     is_close: bool  # whether another fits about as well
@@ -52,7 +56,8 @@ def register(
     """Lay the second section on the first. `pairs` are rows known to correspond."""
 
     def drawn(scale: float) -> ImagePair:
-        return ImagePair.of([coordinates[0], scale * coordinates[1]], values, pairs, settings)
+        scaled = [coordinates[0], scale * coordinates[1]]
+        return ImagePair.of(scaled, values, pairs, pixel_size(scaled, SEARCH_PIXELS), settings)
 
     scale = 1.0
     if free_scale:  # a first search finds the scale at which both are blurred alike
@@ -76,19 +81,55 @@ def register(
             f"`solution` is {chosen}, but the search found {len(order)}, numbered from 0. "
             "See `sgw.get.solutions` for them."
         )
-    ratios, (first, second) = scores.max() / scores[order], pair.images
+    ratios = scores.max() / scores[order]
     beliefs = ratios ** (-1 / np.log(settings.ambiguous_below))
-    warp, back = warps[order[chosen]], composed(poses[order[chosen]], inverse(first.to_pixels))
-    to_pixels = np.vstack([scale * second.to_pixels[:-1], second.to_pixels[-1:]])
+    warped = _in_coordinates(pair, warps[order[chosen]], poses[order[chosen]], scale)
+    warped = _sharpened(warped, pair, coordinates, values, rng)
     return Registration(
-        composed(to_pixels, back),
-        lambda own: moved(warp(moved(own, to_pixels)), back),
+        _nearest_pose(warped, pair.images[0], coordinates[1], free_scale),
+        warped,
         ratios,
         np.linalg.norm(places[order] - places[order[chosen]], axis=2).mean(axis=1) / fit.size,
         bool((np.delete(ratios, chosen) < settings.ambiguous_below * ratios[chosen]).any()),
         float(beliefs[chosen] / beliefs.sum()),
         float(null_ratio),
     )
+
+
+def _in_coordinates(pair: ImagePair, warp: Warp, pose: np.ndarray, scale: float = 1) -> Move:
+    first, second = pair.images
+    back = composed(pose, inverse(first.to_pixels))
+    return lambda places: moved(warp(moved(scale * places, second.to_pixels)), back)
+
+
+def _sharpened(
+    warped: Move,
+    coarse: ImagePair,
+    coordinates: list[np.ndarray],
+    values: list[np.ndarray],
+    rng: np.random.Generator,
+) -> Move:
+    """Warp once more, on finer pixels, if there are cells enough to fill them."""
+    if coarse.n_pixels < SEARCH_PIXELS / 2:
+        return warped
+    places = [coordinates[0], warped(coordinates[1])]
+    pixel = pixel_size(places, FINEST_PIXELS)
+    if 1.5 * pixel > 1 / scale_of(coarse.images[0].to_pixels):
+        return warped
+    pair = ImagePair.of(places, values, np.zeros((0, 2), int), pixel, coarse.settings)
+    pose = composed(inverse(pair.images[1].to_pixels), pair.images[0].to_pixels)
+    further = _in_coordinates(pair, Bender.of(pair, rng).fitted(pose), pose)
+    return lambda own: further(warped(own))
+
+
+def _nearest_pose(warped: Move, first: Image, coordinates: np.ndarray, free_scale: bool) -> np.ndarray:
+    """Return the rigid map that is most like the warp where the sections overlap."""
+    sources = coordinates[:: len(coordinates) // CELLS_FOR_POSE + 1]
+    targets = warped(sources)
+    on = first.locate(moved(targets, first.to_pixels))[1]
+    on |= on.mean() < 0.05
+    poses = np.array([procrustes(sources[on], targets[on], sign, free_scale) for sign in (1, -1)])
+    return poses[np.linalg.norm(moved(sources, poses) - targets, axis=(1, 2)).argmin()]
 
 
 def spread(coordinates: np.ndarray) -> float:

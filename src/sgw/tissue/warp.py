@@ -11,9 +11,9 @@ from sgw._chunks import spans
 from sgw._kernels import thread_map
 from sgw.geometry.neighbors import settle
 from sgw.tissue.affine import moved
-from sgw.tissue.images import ImagePair
+from sgw.tissue.images import Image, ImagePair
 
-N_KNOTS, MOST_PROBES = 120, 3_000
+N_KNOTS, MOST_PROBES = 120, 12_000
 BLURS, STEPS_A_BLUR = (2.0, 1.0), 5  # in pixels
 STIFFNESSES = np.geomspace(1, 1e5, 31)[:, None]
 
@@ -59,7 +59,7 @@ class Level:
 class Bender:
     """What all warps of two images have in common."""
 
-    inside: np.ndarray  # of the first image
+    first: Image
     levels: list[Level]
     probes: np.ndarray
     knots: Knots
@@ -73,14 +73,12 @@ class Bender:
         for blur in BLURS:
             values = first.blurred(blur)
             field = np.stack([values, *np.gradient(values, axis=tuple(range(probes.shape[1])))], axis=-2)
-            say = len(second.pixels) / len(probes) / (2 * np.sqrt(np.pi) * blur) ** probes.shape[1]
+            say = min(len(second.pixels) / len(probes) / (2 * np.sqrt(np.pi) * blur) ** probes.shape[1], 1)
             levels.append(Level(field, second.blurred(blur)[tuple(probes.T.astype(int))], say))
         places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], 3)
         knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
         factor = linalg.cholesky(knots.covariance(places) + 1e-6 * np.eye(len(places)))
-        return cls(
-            first.inside, levels, probes, knots, pair.settings.most_stretch * knots.size * linalg.inv(factor)
-        )
+        return cls(first, levels, probes, knots, pair.settings.most_stretch * knots.size * linalg.inv(factor))
 
     def fitted(self, pose: np.ndarray) -> Warp:
         """Return the likeliest warp near a pose, by Gauss-Newton."""
@@ -95,8 +93,7 @@ class Bender:
         self, amplitudes: np.ndarray, places: np.ndarray, basis: np.ndarray, level: Level
     ) -> np.ndarray:
         """Take one step, at the stiffness of greatest marginal likelihood: rigid tissue stays rigid."""
-        pixels = np.rint(places).clip(0, np.array(self.inside.shape) - 1).astype(int)
-        on = self.inside[tuple(pixels.T)]
+        pixels, on = self.first.locate(places)
         if not on.any():
             return amplitudes
         found, own, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], basis[on]

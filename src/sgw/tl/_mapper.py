@@ -69,7 +69,7 @@ class Mapper:
         if options.spatial_key is not None or options.free_scale:
             raise ValueError(
                 "Tissue sections are aligned as two objects, or as the batches of one. Stack them with "
-                "`anndata.concat(..., label=...)`, and pass that object alone with `batch_key` and `spatial_key`."
+                "`anndata.concat(..., label=...)`, and pass that object alone with `batch_key`."
             )
         if options.naming_cells:
             raise ValueError(

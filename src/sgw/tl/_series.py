@@ -47,7 +47,8 @@ class Series:
             return None
         if options.search == "gvc" or options.landmarks is not None or options.geodesics is not None:
             raise ValueError(
-                "`spatial_key` brings its own landmarks and search. Leave out `landmarks`, `geodesics` and `search`."
+                "`spatial_key` brings its own landmarks and search. Leave out `landmarks`, `geodesics` and "
+                "`search`."
             )
         coordinates = read_coordinates(sides, options.spatial_key)
         return cls(coordinates, steps_in_series(sides, options.batch_key), options, {})
@@ -136,7 +137,7 @@ class Series:
 
 
 def _warn_of_units(places: list[np.ndarray], first: Side, second: Side) -> None:
-    """A crop changes only the size, and another technology only the spacing. Other units change both."""
+    """Warn if size and spacing both differ: a crop changes only one, and another technology the other."""
     sizes = [spread(own) for own in places]
     some = [own[np.random.default_rng(0).permutation(len(own))[:CELLS_FOR_SPACING]] for own in places]
     spacings = [
@@ -146,6 +147,7 @@ def _warn_of_units(places: list[np.ndarray], first: Side, second: Side) -> None:
     ratios = np.array([sizes[1] / sizes[0], spacings[1] / spacings[0]])
     if ratios.min() > UNITS_ALIKE or ratios.max() < 1 / UNITS_ALIKE:
         warn(
-            f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie {ratios[1]:.3g} "
-            "times as far apart, so their units seem to differ. Convert them, or pass `free_scale=True`."
+            f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie "
+            f"{ratios[1]:.3g} times as far apart, so their units seem to differ. Convert them, or pass "
+            "`free_scale=True`."
         )
