@@ -15,7 +15,7 @@ def values(pair):
     return np.concatenate([(own.X.toarray() if hasattr(own, "X") else own).ravel() for own in pair])
 
 
-@pytest.mark.parametrize("name", ["pbmc_pair", "branching_trajectory", "shapes", "disks"])
+@pytest.mark.parametrize("name", ["pbmc_pair", "branching_trajectory", "tissue_sections", "shapes", "disks"])
 def test_the_seed_alone_decides(name):
     generate, before = getattr(datasets, name), pickle.dumps(np.random.get_state())  # noqa: NPY002
     assert np.array_equal(values(generate()), values(generate(rng=np.random.default_rng(0))))

@@ -61,7 +61,7 @@ class SectionEvidence:
             [sections[0].coordinates, registration.warped(sections[1].coordinates)],
         )
         coverages = [Coverage.of(own) for own in places]
-        (nearest, gaps1), (_, gaps2) = coverages[1].locate(places[0]), coverages[0].locate(places[1])
+        (nearest, gaps1), (_, gaps2) = coverages[1].locate(coverages[0]), coverages[0].locate(coverages[1])
         outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
         cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
@@ -141,11 +141,12 @@ class SectionEvidence:
         return stretch * self.sections[1].values + shift.astype(np.float32)
 
     def _doubts(self) -> list[np.ndarray]:
-        """Doubt twins that differ far more than most do, and nearly as much as any two places."""
+        """Doubt twins that differ far more than most do, and as strangers do."""
         doubts, settings = [np.zeros(len(space.landmarks)) for space in self.spaces], self.spaces[0].settings
         if len(self.twins) >= FEWEST_TWINS:
             stretch, shift = self._batch_effect
             squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
-            limit = max(settings.foreign * np.median(squares.diagonal()), np.median(squares), 1e-12)
+            usual, random = np.median(squares.diagonal()), np.median(squares)
+            limit = max(settings.foreign * usual, settings.stranger * random, 1e-12)
             doubts[0][self.twins] = doubts[1][: len(self.twins)] = graded(squares.diagonal() / limit)
         return doubts

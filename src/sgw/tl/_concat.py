@@ -15,6 +15,7 @@ from sgw._input.objects import table_in_memory
 from sgw._input.sides import Queries, Side, named, short_name
 from sgw._warnings import warn
 from sgw.tl._columns import stack_columns
+from sgw.tl._register import REGISTERED
 
 
 def concat(
@@ -47,8 +48,9 @@ def concat(
     Returns
     -------
     A new object with the symmetric coupling in `.obsp["sgw_coupling"]`. Layers and `.raw` that all have are
-    kept. Of `.obsm`, only what sgw placed in a common space is, since other embeddings cannot be compared.
-    Transferred labels get all the categories of their source column, so that one can fill in the other.
+    kept. Of `.obsm`, only sections' coordinates and what sgw placed in a common space are, since other
+    embeddings cannot be compared. Transferred labels get all the categories of their source column, so that
+    one can fill in the other.
 
     Examples
     --------
@@ -94,9 +96,11 @@ def concat(
             f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
             "in common. To stack their features, give all the same `var_names` first."
         )
-    for name in (f"X_{key}", params.get("joint_rep")):
+    for name in (f"X_{key}", params.get("joint_rep"), params.get("spatial_key"), REGISTERED):
         if isinstance(name, str) and all(name in adata.obsm for adata in objects.values()):
-            merged.obsm[name] = np.vstack([np.asarray(adata.obsm[name]) for adata in objects.values()])
+            arrays = [np.asarray(adata.obsm[name]) for adata in objects.values()]
+            if len({own.shape[1:] for own in arrays}) == 1:
+                merged.obsm[name] = np.vstack(arrays)
     _store.stack_frame(merged, pairings[0].as_aligned().first, objects)
     starts = np.cumsum([0, *(part.n_obs for part in parts[:-1])]).tolist()
     _store.write_merged(

@@ -7,6 +7,8 @@ from sgw import _store
 from sgw._input import checks
 from sgw._scalars import positive
 
+REGISTERED = "spatial_registered"
+
 
 def register(
     adata1: AnnData,
@@ -15,7 +17,7 @@ def register(
     warp: bool = False,
     spacing: float | None = None,
     key: str = "sgw",
-    key_added: str = "spatial_registered",
+    key_added: str = REGISTERED,
 ) -> None:
     """Write the coordinates of sections that were aligned with `spatial_key`, in the frame of the first.
 
