@@ -1,5 +1,7 @@
 """Sections whose true places are known."""
 
+from pathlib import Path
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -186,6 +188,14 @@ def test_a_stored_result_follows_subsetting(aligned, form, tmp_path):
     np.testing.assert_array_equal(second.obsm["spatial_registered"], places[kept])
     assert_same_plan(plan(first, second), expected[:, kept])
     assert sgw.tl.rho_path(first, second, rhos=[1000])["mass"].item() > 0.5
+
+
+def test_a_stored_sample_of_the_format_still_opens():
+    stack = ad.read_h5ad(Path(__file__).parents[1] / "store" / "version1" / "sections.h5ad")
+    sgw.tl.register(stack, warp=True)
+    np.testing.assert_array_equal(stack.obsm["spatial_registered"], stack.obsm["expected"])
+    assert_same_plan(plan(stack), stack.obsp["sgw_coupling"].toarray())
+    assert sgw.metrics.label_accuracy(stack, labels="layer") > 0.7
 
 
 def test_the_joint_embedding_is_by_expression_whatever_the_overlap(aligned):

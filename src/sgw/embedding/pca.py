@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from sgw._input.expression import Expression, project
+from sgw._kernels import thread_map
 from sgw._log import info
 from sgw._settings import Settings
 
@@ -33,15 +34,23 @@ def shared_components(
     sides differ in composition.
     """
     columns = _most_variable(expressions, columns)
-    samples = [own.sample[:, chosen].toarray() for own, chosen in zip(expressions, columns, strict=True)]
+    samples = thread_map(
+        lambda own: own[0].sample[:, own[1]].toarray(), zip(expressions, columns, strict=True)
+    )
     correlate = _are_profiles(expressions, columns[0])
     offsets, factors = _common_scale(expressions, samples)
-    samples = [(own - offset) * factor for own, offset, factor in zip(samples, offsets, factors, strict=True)]
+    for own, offset, factor in zip(samples, offsets, factors, strict=True):
+        own -= offset
+        own *= factor
     if correlate:
-        samples = [_standardised_rows(own) for own in samples]
-    within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in samples])
+        samples = thread_map(_standardised_rows, samples)
+    # In float32 the axes take half the time; a common unit keeps any values within its range.
+    unit = max(max(own.max(), -own.min()) for own in samples) or 1
+    samples = thread_map(lambda own: np.divide(own, unit, out=own).astype(np.float32), samples)
+    within = np.vstack([(own - own.mean(axis=0)) / len(own) ** 0.5 for own in samples])
     weights = _feature_weights(samples, within, settings)
-    loadings = (leading_axes(within * weights, n_pcs)[1] * weights).T
+    within *= weights
+    loadings = (leading_axes(within, n_pcs)[1] * weights).T.astype(float)
 
     placed, projected = [], project(expressions, columns, [loadings * own[:, None] for own in factors])
     for (points, sums, squares), chosen, offset, factor in zip(
@@ -81,22 +90,24 @@ def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> 
 
 def _common_scale(expressions: list[Expression], samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return an offset and a factor for each side's features: none, unless only some sides are scaled."""
-    means, deviations = np.array([[own.mean(axis=0), own.std(axis=0)] for own in samples]).transpose(1, 0, 2)
     kinds = [own.scale.kind for own in expressions]
     centred = [
         kind == "centred" and (own < 0).mean() > 0.25 for kind, own in zip(kinds, samples, strict=True)
     ]
     if not any(centred) or set(kinds) == {"centred"}:
-        return np.zeros_like(means), np.ones_like(means)
+        return np.zeros(shape := (len(samples), samples[0].shape[1])), np.ones(shape)
+    means, deviations = np.array([[own.mean(axis=0), own.std(axis=0)] for own in samples]).transpose(1, 0, 2)
     info("scaled each side's features to unit variance")
     return means, (deviations > 0).all(axis=0) / np.where(deviations > 0, deviations, 1)
 
 
 def _standardised_rows(sample: np.ndarray) -> np.ndarray:
     """Centre each cell and give it unit length: distance then measures correlation, whatever the depth."""
-    sample = sample[np.ptp(sample, axis=1) > 0] if np.ptp(sample, axis=1).any() else sample
-    sample = sample - sample.mean(axis=1, keepdims=True)
-    return sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
+    varies = np.ptp(sample, axis=1) > 0
+    sample = sample[varies] if 0 < varies.sum() < len(sample) else sample
+    sample -= sample.mean(axis=1, keepdims=True)
+    sample /= np.maximum(np.sqrt(np.einsum("ij,ij->i", sample, sample)), 1e-300)[:, None]
+    return sample
 
 
 def _feature_weights(samples: list[np.ndarray], within: np.ndarray, settings: Settings) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from sgw._kernels import thread_map
 from sgw._settings import Settings
 from sgw.tissue.affine import composed, inverse, moved, procrustes, scale_of
 from sgw.tissue.images import Image, ImagePair, pixel_size
@@ -64,13 +65,15 @@ def register(
         scale = spread(coordinates[0]) / spread(coordinates[1])
         scale *= float(scale_of(search(drawn(scale), True, rng)[0][0]))
     pair = drawn(scale)
-    poses, fit = search(pair, free_scale, rng)
-    null_poses, null_fit = search(pair.negated(), free_scale, rng)
+    (poses, fit), (null_poses, null_fit) = thread_map(
+        lambda own: search(own[0], free_scale, own[1]),
+        zip((pair, pair.negated()), map(np.random.default_rng, rng.integers(2**32, size=2)), strict=True),
+    )
     null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
 
     gap, bender = settings.different_pose * fit.size, Bender.of(pair, rng)
     poses = poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)]
-    warps = [bender.fitted(pose) for pose in poses]
+    warps = thread_map(bender.fitted, poses)
     bent = [fit.bent(warp) for warp in warps]
     scores = np.array([own.scores(pose[None])[0] for own, pose in zip(bent, poses, strict=True)])
     places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
