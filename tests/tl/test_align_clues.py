@@ -1,8 +1,10 @@
 """By shape: what a few labels or roots add, and what is said when nothing fits."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 from simulated import accuracy, align_quietly, assert_same_plan, blobs, embedded, plan
 from sklearn.neighbors import NearestCentroid
 
@@ -63,6 +65,14 @@ def test_staggered_time_courses_meet_in_the_middle(clue):
     assert errors.fillna(1).mean() < 0.05
     assert first.obs["sgw_matched"][first.obs["time"] < 0.1].mean() < 0.1
     assert second.obs["sgw_matched"][second.obs["time"] > 0.9].mean() < 0.1
+
+
+def test_a_cut_of_a_centred_embedding_keeps_its_lengths():
+    points = np.random.default_rng(0).normal(size=(100, 10)) + np.linspace(1, 9, 100)[:, None] * np.eye(10)[0]
+    sides = [ad.AnnData(obsm={"X_pca": points}, obs={"row": range(100)}) for _ in range(2)]
+    align_quietly(*sides, use_rep="X_pca")
+    ratios = pdist(sides[0].uns["sgw"]["points"]["first"]) / pdist(points)
+    np.testing.assert_allclose(ratios, ratios[0], rtol=1e-4)
 
 
 def test_the_depth_of_a_row_of_loadings_changes_nothing():

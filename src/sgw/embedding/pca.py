@@ -44,13 +44,10 @@ def shared_components(
         own *= factor
     if correlate:
         samples = thread_map(_standardised_rows, samples)
-    # In float32 the axes take half the time; a common unit keeps any values within its range.
-    unit = max(max(own.max(), -own.min()) for own in samples) or 1
-    samples = thread_map(lambda own: np.divide(own, unit, out=own).astype(np.float32), samples)
-    within = np.vstack([(own - own.mean(axis=0)) / len(own) ** 0.5 for own in samples])
+    within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in samples])
     weights = _feature_weights(samples, within, settings)
     within *= weights
-    loadings = (leading_axes(within, n_pcs)[1] * weights).T.astype(float)
+    loadings = (leading_axes(within, n_pcs)[1] * weights).T
 
     placed, projected = [], project(expressions, columns, [loadings * own[:, None] for own in factors])
     for (points, sums, squares), chosen, offset, factor in zip(

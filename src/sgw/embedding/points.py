@@ -144,8 +144,11 @@ def _apart(
 
 
 def _without_depth(points: np.ndarray, name: str) -> np.ndarray:
-    """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do."""
-    if points.shape[1] < FEWEST_FOR_ANGLES:
+    """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do.
+
+    A cut of a PCA can lie to one side of the origin too, but has negative values.
+    """
+    if points.shape[1] < FEWEST_FOR_ANGLES or points.min() < 0:
         return points
     some = points[:: len(points) // 20_000 + 1].astype(float)
     some /= np.abs(some).max() or 1

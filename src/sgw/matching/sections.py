@@ -13,10 +13,10 @@ from sgw.geometry.space import Space, build_space
 from sgw.matching.evidence import Placement, Proposal, Rivals, graded
 from sgw.matching.problem import LandmarkProblem
 from sgw.tissue.affine import moved, scale_of
-from sgw.tissue.coverage import Coverage
+from sgw.tissue.footprint import Footprint
 from sgw.tissue.registration import Registration, spread
 
-FEWEST_TWINS, CELLS_MEASURED = 3, 20_000
+FEWEST_FACING, CELLS_MEASURED = 3, 20_000
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,13 @@ class Section:
 
     def as_points(self) -> np.ndarray:
         """Return the coordinates centred, and at unit spread."""
-        return ((self.coordinates - self.coordinates.mean(axis=0)) / spread(self.coordinates)).astype(
-            np.float32
-        )
+        centred = self.coordinates - np.median(self.coordinates, axis=0)
+        return (centred / spread(self.coordinates)).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class SectionEvidence:
-    """Distances are physical. Each landmark in the overlap has a twin, on which the registration lays it."""
+    """Distances are physical. Each landmark in the overlap faces one of the other section's."""
 
     sections: tuple[Section, Section]
     spaces: tuple[Space, Space]
@@ -43,7 +42,7 @@ class SectionEvidence:
     warped: np.ndarray  # the second's coordinates
     nearest: np.ndarray  # for each cell of the first, that of the second
     outside: list[np.ndarray]  # for each cell, from 0 to 1; from a half on it lies off the other section
-    twins: np.ndarray  # the first's landmarks, in the order of the second's leading ones
+    facing: np.ndarray  # the first's landmarks, in the order of the second's leading ones
     radius: float  # of a cell's nearest neighbours, on the sparser side
 
     @classmethod
@@ -55,13 +54,13 @@ class SectionEvidence:
         registration: Registration,
         rng: np.random.Generator,
     ) -> Self:
-        """Give the second section a twin of each landmark that it covers, and its own elsewhere."""
-        settings, places = (
-            first.settings,
-            [sections[0].coordinates, registration.warped(sections[1].coordinates)],
+        """Give the second section a landmark facing each that it covers, and its own elsewhere."""
+        settings, warped = first.settings, registration.warped(sections[1].coordinates)
+        footprints = [Footprint.of(own) for own in (sections[0].coordinates, warped)]
+        (nearest, gaps1), (_, gaps2) = (
+            footprints[1].locate(footprints[0]),
+            footprints[0].locate(footprints[1]),
         )
-        coverages = [Coverage.of(own) for own in places]
-        (nearest, gaps1), (_, gaps2) = coverages[1].locate(coverages[0]), coverages[0].locate(coverages[1])
         outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
         cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
@@ -69,23 +68,21 @@ class SectionEvidence:
         points = sections[1].as_points()
         choice = choose_landmarks(points, layout, settings, rng)
         own = choice.sample[choice.sources]
-        own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_TWINS else own, cells)
+        own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_FACING else own, cells)
         second = build_space(points, replace(layout, cells=np.r_[cells, own]), settings, rng)
-        radius = max(own.radius for own in coverages)
-        return cls(
-            sections, (first, second), registration, places[1], nearest, outside, covered[firsts], radius
-        )
+        radius = max(own.radius for own in footprints)
+        return cls(sections, (first, second), registration, warped, nearest, outside, covered[firsts], radius)
 
     def propose(self) -> Proposal:
-        """Offer each landmark its twin, unless the tissue there is another."""
-        (first, second), pose, own = self.spaces, self.registration.pose, np.arange(len(self.twins))
+        """Offer each landmark the one that it faces, unless the tissue there is another."""
+        (first, second), pose, own = self.spaces, self.registration.pose, np.arange(len(self.facing))
         places = self.sections[0].coordinates[first.landmarks]
         posed = moved(self.sections[1].coordinates[second.landmarks], pose)
-        # A twin stands for the very place under its landmark, so that only the warp distorts a distance.
-        posed[own] += places[self.twins] - self.warped[second.landmarks[own]]
+        # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
+        posed[own] += places[self.facing] - self.warped[second.landmarks[own]]
         D1, D2 = (squareform(pdist(points)) for points in (places, posed))
         doubts, start = self._doubts(), np.zeros((len(D1), len(D2)))
-        start[self.twins, own] = np.minimum(first.weights[self.twins], second.weights[own])
+        start[self.facing, own] = np.minimum(first.weights[self.facing], second.weights[own])
         start *= (doubts[0] < 0.5)[:, None]
         problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
@@ -98,11 +95,10 @@ class SectionEvidence:
     def place(self, plan: np.ndarray) -> Placement:
         """Put cells at their registered places, and a little apart by their expression."""
         found, settings, values = self.registration, self.spaces[0].settings, self.sections[0].values
-        some = np.flatnonzero(self.outside[0] < max(0.5, np.nextafter(self.outside[0].min(), 2)))[
-            :CELLS_MEASURED
-        ]
+        inside = np.flatnonzero(self.outside[0] <= max(0.5, self.outside[0].min()))
+        some = inside[:: len(inside) // CELLS_MEASURED + 1]
         usual = np.linalg.norm(values[some] - self._corrected[self.nearest[some]], axis=1).mean()
-        centre, weight = self.sections[0].coordinates.mean(axis=0), settings.expression_reach / (usual or 1)
+        centre, weight = self.sections[0].coordinates[some[0]], settings.expression_reach / (usual or 1)
         joint = [
             np.hstack([(places - centre) / self.radius, weight * own], dtype=np.float32)
             for places, own in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
@@ -120,16 +116,16 @@ class SectionEvidence:
 
     @cached_property
     def _means(self) -> list[np.ndarray]:
-        """The expression around each landmark that has a twin, and around that twin."""
+        """The expression around the landmarks that face each other."""
         first, second = (
             space.to_landmarks(own.values) for space, own in zip(self.spaces, self.sections, strict=True)
         )
-        return [first[self.twins], second[: len(self.twins)]]
+        return [first[self.facing], second[: len(self.facing)]]
 
     @cached_property
     def _batch_effect(self) -> tuple[float, np.ndarray]:
         """The stretch and shift that take the second's expression to the first's."""
-        if len(self.twins) < FEWEST_TWINS:
+        if len(self.facing) < FEWEST_FACING:
             return 1.0, np.zeros(self.sections[0].values.shape[1])
         sizes = [np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)) for own in self._means]
         stretch = float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
@@ -141,12 +137,12 @@ class SectionEvidence:
         return stretch * self.sections[1].values + shift.astype(np.float32)
 
     def _doubts(self) -> list[np.ndarray]:
-        """Doubt twins that differ far more than most do, and as strangers do."""
+        """Doubt facing landmarks that differ far more than most do, and as strangers do."""
         doubts, settings = [np.zeros(len(space.landmarks)) for space in self.spaces], self.spaces[0].settings
-        if len(self.twins) >= FEWEST_TWINS:
+        if len(self.facing) >= FEWEST_FACING:
             stretch, shift = self._batch_effect
             squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
             usual, random = np.median(squares.diagonal()), np.median(squares)
             limit = max(settings.foreign * usual, settings.stranger * random, 1e-12)
-            doubts[0][self.twins] = doubts[1][: len(self.twins)] = graded(squares.diagonal() / limit)
+            doubts[0][self.facing] = doubts[1][: len(self.facing)] = graded(squares.diagonal() / limit)
         return doubts

@@ -15,6 +15,7 @@ from sgw.tissue.warp import Bender, Warp
 
 MOST_SOLUTIONS = 5
 SEARCH_PIXELS, FINEST_PIXELS = 2_500, 25_000  # of tissue, in the smaller section
+LEAST_GAP = 2.0  # pixels: blurred images cannot tell closer poses apart
 CELLS_FOR_POSE = 5_000
 
 Move = Callable[[np.ndarray], np.ndarray]
@@ -44,7 +45,7 @@ class Registration:
         )
 
 
-def register(
+def find_registration(
     coordinates: list[np.ndarray],
     values: list[np.ndarray],
     pairs: np.ndarray,
@@ -71,7 +72,7 @@ def register(
     )
     null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
 
-    gap, bender = settings.different_pose * fit.size, Bender.of(pair, rng)
+    gap, bender = max(settings.different_pose * fit.size, LEAST_GAP), Bender.of(pair, rng)
     poses = poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)]
     warps = thread_map(bender.fitted, poses)
     bent = [fit.bent(warp) for warp in warps]

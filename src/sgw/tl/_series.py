@@ -17,8 +17,8 @@ from sgw.geometry.space import Space, build_space
 from sgw.matching.loop import Match, match
 from sgw.matching.sections import Section, SectionEvidence
 from sgw.tissue.affine import moved
-from sgw.tissue.coverage import Coverage
-from sgw.tissue.registration import Registration, register, spread
+from sgw.tissue.footprint import Footprint
+from sgw.tissue.registration import Registration, find_registration, spread
 from sgw.tl._request import Options, Request
 
 UNITS_ALIKE = 1.5
@@ -124,7 +124,7 @@ class Series:
         places = [sections[own].coordinates for own in (below, index)]
         if not self.options.free_scale:
             _warn_of_units(places, sides[below], sides[index])
-        found = register(
+        found = find_registration(
             places,
             [sections[own].values for own in (below, index)],
             pairs,
@@ -141,7 +141,7 @@ def _warn_of_units(places: list[np.ndarray], first: Side, second: Side) -> None:
     sizes = [spread(own) for own in places]
     some = [own[np.random.default_rng(0).permutation(len(own))[:CELLS_FOR_SPACING]] for own in places]
     spacings = [
-        Coverage.of(part).radius * (len(part) / len(own)) ** (1 / own.shape[1])
+        Footprint.of(part).radius * (len(part) / len(own)) ** (1 / own.shape[1])
         for part, own in zip(some, places, strict=True)
     ]
     ratios = np.array([sizes[1] / sizes[0], spacings[1] / spacings[0]])

@@ -12,7 +12,7 @@ WIDEST_RADIUS = 3  # times the median: a stray cell is no evidence of tissue aro
 
 
 @dataclass(frozen=True)
-class Coverage:
+class Footprint:
     """The distinct places of a section, and for each cell the radius of its nearest, two for each axis."""
 
     coordinates: np.ndarray
