@@ -95,7 +95,7 @@ def test_a_label_has_one_colour_and_a_colour_one_label(cuts, palettes):
 @pytest.mark.parametrize("side", [0, 1])
 @pytest.mark.parametrize("column", ["cell_type", "score"])
 def test_the_colour_may_be_on_one_side_only(cuts, side, column):
-    cuts[side].obs.drop(columns=[column, f"{column}_sgw"], errors="ignore", inplace=True)
+    cuts[side].obs = cuts[side].obs.drop(columns=[column, f"{column}_sgw"], errors="ignore")
     ax = sgw.pl.alignment(*cuts, color=column)
     colours = colours_by_row(ax, cuts)
     assert set(colours[side]) == {NO_VALUE, UNMATCHED}

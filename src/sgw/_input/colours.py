@@ -29,10 +29,18 @@ def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
 
 def spelled(colour: Any) -> str | None:
     """Return a colour as a string that Matplotlib knows, or None if it is none."""
-    from scanpy.plotting import _utils
-
     colour = colour.decode() if isinstance(colour, bytes) else colour
     if not isinstance(colour, str):
         return to_hex(colour) if is_color_like(colour) else None
-    # scanpy also takes some of R's names.
-    return str(colour) if is_color_like(colour) else getattr(_utils, "additional_colors", {}).get(colour)
+    if is_color_like(colour):
+        return str(colour)
+    # scanpy also takes some of R's names, from a table whose name varies with its version.
+    known = {name.lower().lstrip("_"): own for name, own in vars(scanpy_plotting()._utils).items()}
+    return known.get("additional_colors", {}).get(colour)
+
+
+def scanpy_plotting() -> Any:
+    """Return scanpy's Matplotlib plots, which from 1.13 on have a module of their own."""
+    from scanpy import plotting
+
+    return getattr(plotting, "legacy", plotting)

@@ -57,10 +57,8 @@ class SectionEvidence:
         """Give the second section a landmark facing each that it covers, and its own elsewhere."""
         settings, warped = first.settings, registration.warped(sections[1].coordinates)
         footprints = [Footprint.of(own) for own in (sections[0].coordinates, warped)]
-        (nearest, gaps1), (_, gaps2) = (
-            footprints[1].locate(footprints[0]),
-            footprints[0].locate(footprints[1]),
-        )
+        nearest, gaps1 = footprints[1].locate(footprints[0])
+        _, gaps2 = footprints[0].locate(footprints[1])
         outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
         cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)

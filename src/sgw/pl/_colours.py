@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize, to_hex, to_rgba, to_rgba_array
-from scanpy.plotting import palettes
 
 from sgw._input import checks
-from sgw._input.colours import UNMATCHED_COLOUR, spelled, stored_colours
+from sgw._input.colours import UNMATCHED_COLOUR, scanpy_plotting, spelled, stored_colours
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.sides import Side
@@ -163,6 +162,7 @@ def _own_colours(side: Side, name: Any) -> dict[str, str]:
 
 def spare_colours(taken: set[str]) -> Iterator[str]:
     """Yield scanpy's colours without the greys and those taken, repeating only when they run out."""
+    palettes = scanpy_plotting().palettes
     colours = dict.fromkeys(map(to_hex, chain(palettes.default_20, palettes.default_102)))
     vivid = [colour for colour in colours if np.ptp(to_rgba(colour)[:3]) >= LEAST_SATURATION]
     return cycle([colour for colour in vivid if colour not in taken] or vivid)
