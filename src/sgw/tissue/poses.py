@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sgw.geometry.views import unit_rows
 from sgw.tissue.affine import affine, moved, procrustes
 from sgw.tissue.fit import Fit
 from sgw.tissue.images import ImagePair
@@ -45,8 +46,7 @@ def _seeds(
     """Draw the least supports that fix a pose: matches that are alike in expression, and free of conflict."""
     n_dimensions = pixels.shape[1]
     rows, columns = (rng.integers(len(own), size=N_MATCHES_TRIED) for own in (pixels, fit.probes))
-    first, second = (own * fit.weights for own in (fit.values, fit.probe_values))
-    first, second = (own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-12) for own in (first, second))
+    first, second = (unit_rows(own * fit.weights) for own in (fit.values, fit.probe_values))
     likeness = np.einsum("ij,ij->i", first[rows], second[columns])
     allowed = np.argsort(-likeness, kind="stable")[:N_ALLOWED]
     matches = np.stack([pixels[rows[allowed]], fit.probes[columns[allowed]]]).astype(np.float32)

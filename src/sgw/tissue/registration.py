@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 
 from sgw._kernels import thread_map
+from sgw._rivalry import MOST_SOLUTIONS, beliefs, check_chosen, has_close_rival
 from sgw._settings import Settings
 from sgw.tissue.affine import composed, inverse, moved, procrustes, scale_of
 from sgw.tissue.images import Image, ImagePair, pixel_size
 from sgw.tissue.poses import different, search
 from sgw.tissue.warp import Bender, Warp
 
-MOST_SOLUTIONS = 5
 SEARCH_PIXELS, FINEST_PIXELS = 2_500, 25_000  # of tissue, in the smaller section
 LEAST_GAP = 2.0  # pixels: blurred images cannot tell closer poses apart
 CELLS_FOR_POSE = 5_000
@@ -80,13 +80,8 @@ def find_registration(
     places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
     order = np.argsort(-scores, kind="stable")
     order = order[different(places[order], gap, MOST_SOLUTIONS)]
-    if chosen >= len(order):
-        raise ValueError(
-            f"`solution` is {chosen}, but the search found {len(order)}, numbered from 0. "
-            "See `sgw.get.solutions` for them."
-        )
+    check_chosen(chosen, len(order))
     ratios = scores.max() / scores[order]
-    beliefs = ratios ** (-1 / np.log(settings.ambiguous_below))
     warped = _in_coordinates(pair, warps[order[chosen]], poses[order[chosen]], scale)
     warped = _sharpened(warped, pair, coordinates, values, rng)
     return Registration(
@@ -94,8 +89,8 @@ def find_registration(
         warped,
         ratios,
         np.linalg.norm(places[order] - places[order[chosen]], axis=2).mean(axis=1) / fit.size,
-        bool((np.delete(ratios, chosen) < settings.ambiguous_below * ratios[chosen]).any()),
-        float(beliefs[chosen] / beliefs.sum()),
+        has_close_rival(ratios, chosen, settings),
+        float(beliefs(ratios, settings)[chosen]),
         float(null_ratio),
     )
 

@@ -64,6 +64,7 @@ class Bender:
     probes: np.ndarray
     knots: Knots
     to_pulls: np.ndarray  # from independent amplitudes, which at the least stiffness are standard normal
+    basis: np.ndarray  # the probes' moves for each amplitude
 
     @classmethod
     def of(cls, pair: ImagePair, rng: np.random.Generator) -> Self:
@@ -78,25 +79,23 @@ class Bender:
         places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], 3)
         knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
         factor = linalg.cholesky(knots.covariance(places) + 1e-6 * np.eye(len(places)))
-        return cls(first, levels, probes, knots, pair.settings.most_stretch * knots.size * linalg.inv(factor))
+        to_pulls = pair.settings.most_stretch * knots.size * linalg.inv(factor)
+        return cls(first, levels, probes, knots, to_pulls, knots.covariance(probes) @ to_pulls)
 
     def fitted(self, pose: np.ndarray) -> Warp:
         """Return the likeliest warp near a pose, by Gauss-Newton."""
-        basis, start = self.knots.covariance(self.probes) @ self.to_pulls, moved(self.probes, pose)
-        amplitudes = np.zeros(self.knots.places.shape)
+        start, amplitudes = moved(self.probes, pose), np.zeros(self.knots.places.shape)
         for level in self.levels:
             for _ in range(STEPS_A_BLUR):
-                amplitudes = self._improved(amplitudes, start + basis @ amplitudes, basis, level)
+                amplitudes = self._improved(amplitudes, start + self.basis @ amplitudes, level)
         return Warp(self.knots, self.to_pulls @ amplitudes @ np.linalg.pinv(pose[:-1]))
 
-    def _improved(
-        self, amplitudes: np.ndarray, places: np.ndarray, basis: np.ndarray, level: Level
-    ) -> np.ndarray:
+    def _improved(self, amplitudes: np.ndarray, places: np.ndarray, level: Level) -> np.ndarray:
         """Take one step, at the stiffness of greatest marginal likelihood: rigid tissue stays rigid."""
         pixels, on = self.first.locate(places)
         if not on.any():
             return amplitudes
-        found, own, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], basis[on]
+        found, own, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], self.basis[on]
         values = found[:, 0] + np.einsum("pd,pdc->pc", (places - pixels)[on], found[:, 1:])
         # Each channel may have its own offset and gain between the sections.
         misses = own * values.std(axis=0) / (own.std(axis=0) + 1e-6) - values

@@ -196,7 +196,8 @@ def align(
 
 def _maps(adata1: Any, adata2: Any, options: Options) -> bool:
     """Tell whether queries are mapped onto a fixed reference, rather than two objects aligned as equals."""
-    are_several = is_many(adata2) or options.batch_key is not None
-    if are_several or options.spatial_key is not None:
-        return are_several
+    if is_many(adata2) or options.batch_key is not None:
+        return True
+    if options.spatial_key is not None:
+        return False
     return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells

@@ -28,18 +28,15 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
             + _what_would_settle_it(request, embedding),
             AmbiguityWarning,
         )
-    elif (rivals := found.placement.rivals).is_close and request.solution == 0 and request.by_coordinates:
+    elif (rivals := found.placement.rivals).is_close and request.solution == 0:
+        if request.by_coordinates:
+            cause, clues = "a section fits about as well when it is slid, turned or mirrored", "`pairs`"
+        else:
+            cause = f"a clearly different one has only {rivals.loss_ratios[1]:.2f} times its loss"
+            clues = "`roots`, `pairs` or `labels`"
         warn(
-            f"The alignment of {first.title} and {second.title} is ambiguous: a section fits about as well "
-            "when it is slid, turned or mirrored, so confidences are lowered. Settle it with `pairs`, or see "
-            "`sgw.get.solutions` and take another with `solution=1`.",
-            AmbiguityWarning,
-        )
-    elif rivals.is_close and request.solution == 0:
-        warn(
-            f"The alignment of {first.title} and {second.title} is ambiguous: a clearly different one has "
-            f"only {rivals.loss_ratios[1]:.2f} times its loss, so confidences are lowered. Settle "
-            "it with `roots`, `pairs` or `labels`, or see `sgw.get.solutions` and take another with "
+            f"The alignment of {first.title} and {second.title} is ambiguous: {cause}, so confidences are "
+            f"lowered. Settle it with {clues}, or see `sgw.get.solutions` and take another with "
             "`solution=1`.",
             AmbiguityWarning,
         )

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sgw._rivalry import check_chosen
 from sgw._settings import Settings
 from sgw.geometry.profiles import by_profiles
 from sgw.geometry.space import Space
@@ -42,11 +43,7 @@ class ShapeEvidence:
             if min(own.score for own in candidates) < np.log(NEGLIGIBLE_LOSS):
                 break
         solutions = Solutions.among(candidates)
-        if chosen >= len(solutions.found):
-            raise ValueError(
-                f"`solution` is {chosen}, but the search found {len(solutions.found)}, numbered from 0. "
-                "See `sgw.get.solutions` for them."
-            )
+        check_chosen(chosen, len(solutions.found))
         self.spaces, self.solution, self.rivals = spaces, solutions.found[chosen], solutions.rivals(chosen)
         self.landmarks, self.profiles = levels[self.solution.level.view], profiles[self.solution.level.view]
 

@@ -5,10 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from sgw._rivalry import MOST_SOLUTIONS, beliefs, has_close_rival
 from sgw.matching.evidence import Rivals
 from sgw.matching.shape.search import Candidate
-
-MOST_SOLUTIONS = 5
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,10 @@ class Solutions:
         """Judge one solution against the others."""
         level, plan = self.found[chosen].level, self.found[chosen].plan
         plans, settings = np.array([own.plan for own in self.found]), level.settings
-        belief = self.loss_ratios ** (-1 / np.log(settings.ambiguous_below))
+        belief = beliefs(self.loss_ratios, settings)
         agreements = [
-            (belief / belief.sum()) @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
+            belief @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
             for move, shares in zip(level.moves(plan, plans), level.shares, strict=True)
         ]
-        others = np.delete(self.loss_ratios, chosen)
-        is_close = bool((others < settings.ambiguous_below * self.loss_ratios[chosen]).any())
+        is_close = has_close_rival(self.loss_ratios, chosen, settings)
         return Rivals(self.loss_ratios, level.differences(plan, plans), is_close, agreements)
