@@ -7,16 +7,24 @@ import numpy as np
 
 from sgw._settings import DEFAULTS
 
+FITTED = {"novelty_weights", "confidence_slope"}
+
+
+def _without_weight(*positions: int) -> tuple[float, ...]:
+    return tuple(own * (index not in positions) for index, own in enumerate(DEFAULTS.novelty_weights))
+
+
 IN_BOTH = {
     "no bound on distortion": {"rho": np.inf},
     "nothing left out": {"overlap": "full"},
     "the paper's pipeline": {"search": "gvc"},
 }
 WITH_FEATURES = IN_BOTH | {
-    "metric not learned from the matches": {"residual_weight": 0},
+    "metric not learned from the matches": {"residual_weight": 0, "fading": 0},
     "150 landmarks": {"n_landmarks": 150},
-    "limit of strangeness not from the data": {"stranger_multiple": 1e6},
-    "samples not sought": {"least_sample_effect": 1e6},
+    "no excess in the novelty": {"novelty_weights": _without_weight(1)},
+    "no unlikeness in the novelty": {"novelty_weights": _without_weight(2, 3)},
+    "samples not sought": {"least_recurrence": 1e6},
     "verdicts not pooled over populations": {"n_diffusion_steps": 0},
     "own features ignored": {"most_weak_links": 0},
     "classes not balanced": {"class_balance": 0},
@@ -30,16 +38,13 @@ ONLY_WITH_FEATURES = {
     "n_structural_components",
     "n_mutual",
     "residual_weight",
-    "stranger",
-    "stranger_multiple",
-    "least_explained",
-    "least_sample_effect",
+    "fading",
+    "least_recurrence",
     "rho_multiple",
     "second_opinion",
     "most_weak_links",
     "link_blur",
     "units_margin",
-    "linked_stranger_multiple",
     "least_agreement",
 }
 ONLY_WITHOUT_FEATURES = {
@@ -65,13 +70,14 @@ ONLY_FOR_SECTIONS = {
     "most_null_score",
     "edge",
     "foreign",
+    "foreign_share",
     "expression_reach",
 }
 
 
 def nudges(with_features: bool) -> dict[str, dict]:
     """Vary the settings that act on dissociated cells, with shared features or without."""
-    idle = ONLY_FOR_SECTIONS | (ONLY_WITHOUT_FEATURES if with_features else ONLY_WITH_FEATURES)
+    idle = FITTED | ONLY_FOR_SECTIONS | (ONLY_WITHOUT_FEATURES if with_features else ONLY_WITH_FEATURES)
     return nudged(asdict(DEFAULTS).keys() - idle)
 
 

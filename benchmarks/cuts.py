@@ -83,7 +83,7 @@ def batches(name, names, first: Shares = ALL, second: Shares = ALL, *, size=None
     return Cut(thin(sides[0], first, size, rng), thin(sides[1], second, size, rng), "cell_type")
 
 
-def _shared_types(folder, name, names) -> pd.Index:
+def shared_types(folder, name, names) -> pd.Index:
     """List the types that are large enough to score on both sides, the commonest first."""
     counts = pd.concat(
         [own.obs["cell_type"].value_counts() for own in _sides(folder, name, names, None)], axis=1
@@ -94,7 +94,7 @@ def _shared_types(folder, name, names) -> pd.Index:
 
 def random_removals(name, names, *, folder, seed) -> Cut:
     """Remove a quarter of the shared types from the reference, and a quarter from the query."""
-    kinds = np.random.default_rng([seed, len(name)]).permutation(_shared_types(folder, name, names))
+    kinds = np.random.default_rng([seed, len(name)]).permutation(shared_types(folder, name, names))
     count = max(len(kinds) // 4, 1)
     shares = without(*kinds[:count]), without(*kinds[count : 2 * count])
     return batches(name, names, *shares, size=3000, folder=folder, seed=seed)
@@ -102,7 +102,7 @@ def random_removals(name, names, *, folder, seed) -> Cut:
 
 def sorted_query(name, names, *, folder, seed) -> Cut:
     """Keep one type in the query. The seed counts down from the commonest."""
-    kinds = _shared_types(folder, name, names)
+    kinds = shared_types(folder, name, names)
     others = set(_sides(folder, name, names, None)[1].obs["cell_type"]) - {kinds[seed % len(kinds)]}
     return batches(name, names, ALL, without(*others), size=3000, folder=folder, seed=seed)
 

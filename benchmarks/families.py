@@ -61,6 +61,14 @@ HARD_PAIRS = {
     "infection": ("brain_wnv_flow", ("Mock", "WNV")),
     "worm": ("worm_embryo", ("400_minutes", "500_minutes")),
 }
+COHORT_PAIRS = {
+    "gut": ("gut_helminth", (("condition", "uninfected"), ("condition", "infected"))),
+    "blood": ("pbmc_sorted_3k", ("sorted", "3k")),
+    "seqfish": ("brain_seqfish_plus", ("cortex", "bulb")),
+    "lung": ("lung_tumour", ("healthy", "tumor")),
+    "tonsil": ("tonsil_blood", ("PBMC", "Tonsil")),
+    "tal1": ("tal1_chimera", ("knockout", "host")),
+}
 PAIRS = HARD_PAIRS | {
     "pancreas": pancreas.args,
     "ifnb": ifnb.args,
@@ -127,6 +135,10 @@ FAMILIES: dict[str, dict[str, partial]] = {
         "layers": partial(hard, "dlpfc", ("151673", "151676")),
     },
     "hard-partial": {task: partial(random_removals, *pair) for task, pair in HARD_PAIRS.items()},
+    "cohorts": {
+        **{task: partial(batches, *pair, size=3000) for task, pair in COHORT_PAIRS.items()},
+        **{f"{task}-partial": partial(random_removals, *pair) for task, pair in COHORT_PAIRS.items()},
+    },
     "sorted": {task: partial(sorted_query, *pair) for task, pair in PAIRS.items()},
     "mixed": {task: partial(mixed_query, *pair) for task, pair in PAIRS.items()},
     "batches": {

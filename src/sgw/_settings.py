@@ -25,17 +25,17 @@ class Settings:
     residual_weight: float = 0.5  # a residual holds the noise of both sides, so half is one side's
     shrinkage: float = 0.2  # of a scatter towards a sphere: its least axes are poorly known
     population_width: float = 0.2  # in mean squared distances: what lies nearer counts as one population
-    stranger: float = 0.4  # a partner this far, against a random landmark, is no counterpart
-    stranger_multiple: float = 1.4  # of the root of the typical partner's ratio, where that gives less
-    least_explained: float = 0.3  # a shift that explains less of what it is meant to may be chance
-    least_sample_effect: float = 2.5  # in a cell's deviations; landmarks lie off their twins by less anyway
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
+
+    # Novelty
+    fading: float = 2.0  # `residual_weight` in the search: true partners then stand out, but labels blur
+    least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
+    novelty_weights: tuple[float, ...] = (-2.39, 1.79, 8.33, 120.02)  # by `benchmarks/fit_novelty.py`
 
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
     link_blur: float = 0.05  # in mean squared distances: the first matches are of populations, not landmarks
     units_margin: float = 0.06  # in agreement: standardising must gain this, as it hides what a side lacks
-    linked_stranger_multiple: float = 0.85  # `stranger_multiple`, in a space that was fitted to the matches
     least_agreement: float = 0.4  # the correlation of held-out links; shuffled links seldom reach it
 
     # A few labels
@@ -64,6 +64,7 @@ class Settings:
     most_null_score: float = 0.65  # of the best pose's; unrelated sections give 0.8 and more
     edge: float = 1.3  # times the radius of a cell's nearest neighbours: farther out there is no tissue
     foreign: float = 8.0  # times the typical squared difference between two places that coincide
+    foreign_share: float = 0.4  # and at least this share of that between two places at random
     expression_reach: float = 1.5  # in such radii: how far a cell goes for one that is like it
 
     # Cells
@@ -71,6 +72,7 @@ class Settings:
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
 
     # Transfer
+    confidence_slope: float = 1.3  # on the log odds, as shares of a vote understate; fitted like the novelty
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
     second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from sgw._settings import DEFAULTS
+from sgw.geometry.populations import population_weights, weighted_median
 from sgw.matching.frame import Frame, fit_frame, learn_frame, nearest_pairs
-from sgw.matching.strangers import population_weights, weighted_median
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -29,25 +29,36 @@ def test_a_known_shift_and_stretch_are_found_without_being_told_the_pairs():
     rng = np.random.default_rng(0)
     first, shift = 20 * rng.normal(size=(30, 8)), 5 * rng.normal(size=8)
     everything = np.ones((30, 30), bool)
-    frame, anchors = learn_frame(
-        [first, (first - shift) / 1.2],
-        np.eye(8),
-        Frame.neutral(8),
-        everything,
-        ~everything,
-        replace(DEFAULTS, n_mutual=1),
-    )
-    np.testing.assert_array_equal(anchors, np.eye(30))
-    assert frame.stretch == pytest.approx(1.2, rel=1e-3)
-    np.testing.assert_allclose(frame.shift, shift, atol=0.01)
+    positions, single = [first, (first - shift) / 1.2], replace(DEFAULTS, n_mutual=1)
+    found = learn_frame(positions, np.eye(8), everything, ~everything, single)
+    np.testing.assert_array_equal(found.anchors, np.eye(30))
+    assert found.frame.stretch == pytest.approx(1.2, rel=1e-3)
+    np.testing.assert_allclose(found.frame.shift, shift, atol=0.01)
+
+
+def test_one_population_moves_nothing_unless_it_is_known_to_be_shared():
+    rng = np.random.default_rng(0)
+    first, everything = 0.1 * rng.normal(size=(30, 8)), np.ones((30, 30), bool)
+    arguments = [first, first - 3], np.eye(8), everything, ~everything, DEFAULTS
+    np.testing.assert_allclose(learn_frame(*arguments).frame.shift, 0, atol=0.01)
+    np.testing.assert_allclose(learn_frame(*arguments, is_overlap_known=True).frame.shift, 3, atol=0.1)
+
+
+def test_two_types_that_anchor_each_other_for_want_of_better_do_not_bend_the_shift():
+    first, everything = 20 * np.random.default_rng(0).normal(size=(12, 8)), np.ones((12, 12), bool)
+    second = first - 2
+    second[0, 0] += 15
+    found = learn_frame([first, second], np.eye(8), everything, ~everything, replace(DEFAULTS, n_mutual=1))
+    assert found.anchors[0, 0]
+    np.testing.assert_allclose(found.frame.moved(second)[1:], first[1:], atol=0.05)
 
 
 def test_a_direction_in_which_partners_disagree_fades():
     rng = np.random.default_rng(0)
     first = 30 * rng.normal(size=(2000, 2))
-    frame = fit_frame(first, first + [4, 0] * rng.normal(size=(2000, 1)), np.eye(2), DEFAULTS)
-    expected = [1 / np.sqrt(1 + DEFAULTS.residual_weight * 16), 1]
-    np.testing.assert_allclose(frame.whitening, np.diag(expected), atol=0.02)
+    ends = [first, first + [4, 0] * rng.normal(size=(2000, 1))]
+    frame = fit_frame(ends, np.full(2000, 1 / 2000), np.eye(2), fading=0.5)
+    np.testing.assert_allclose(frame.whitening, np.diag([1 / np.sqrt(1 + 0.5 * 16), 1]), atol=0.02)
 
 
 @quick

@@ -33,7 +33,9 @@ def test_novelty_grows_with_the_distance_from_the_nearest_counterpart():
         second = sgw.tl.align(first, clouds(centres, [100] * 5, 2), joint_rep="X_joint", copy=True)[1]
         novelties.append(second.obs["sgw_novelty"][second.obs["kind"] == "A"].mean())
     assert novelties == sorted(novelties)
-    assert novelties[0] < 0.05 < 0.5 < novelties[-1]
+    others = second.obs["sgw_novelty"][second.obs["kind"] != "A"].mean()
+    assert novelties[0] == pytest.approx(others, abs=0.04)
+    assert novelties[0] < 0.15 < 0.9 < novelties[-1]
 
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)

@@ -30,7 +30,8 @@ def test_votes_and_means_agree_with_dense_arithmetic(aligned_pair, expected_plan
     np.testing.assert_array_equal(
         target.obs["coin_sgw"].cat.codes, np.where(matched, shares.argmax(axis=1), -1)
     )
-    np.testing.assert_allclose(target.obs["coin_sgw_confidence"], shares.max(axis=1), atol=0.02)
+    has_counterpart = 1 - target.obs["sgw_novelty"]
+    np.testing.assert_allclose(target.obs["coin_sgw_confidence"], shares.max(axis=1) * has_counterpart, 1e-6)
     np.testing.assert_allclose(
         target.obs["number_sgw"], mean_through(expected_plan, source.obs["number"].to_numpy()), rtol=1e-12
     )

@@ -98,7 +98,7 @@ class End:
 
     @property
     def novelty(self) -> np.ndarray:
-        """From 0 to 1, how unlike the other side each cell's population is."""
+        """From 0 to 1, how likely each cell's population is to have no counterpart."""
         stored = self.record.get("novelty")
         return 1 - self.certainty if stored is None else np.asarray(stored[self.slot])[self.cells]
 
@@ -203,6 +203,11 @@ class Pairing:
     def votes_plainly(self) -> bool:
         """Whether the release that stored it gave labels by a plain vote, and so they must still be."""
         return "novelty" not in self.first.record
+
+    @property
+    def confidence_slope(self) -> float:
+        """The factor on the log odds that calibrates a label's confidence; 1 if none was stored."""
+        return float(computed(self.first.record.get("confidence_slope", 1)))
 
     @property
     def params(self) -> Record:

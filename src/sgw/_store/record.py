@@ -95,6 +95,7 @@ def _pair_record(
         record["landmark_unit"] = problem.unit
     if frame is not None:
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
+        record["confidence_slope"] = spaces[0].settings.confidence_slope
         record["neighbors"] = each(
             _padded(side.usable[space.sample].astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)

@@ -7,6 +7,7 @@ from sgw._settings import Settings
 from sgw.geometry.layout import Layout
 from sgw.geometry.neighbors import means_by_label
 from sgw.geometry.space import build_space
+from sgw.matching.evidence import Overlap
 from sgw.matching.features import FeatureEvidence
 from sgw.matching.loop import match_landmarks
 from sgw.matching.priors import Priors, hints_from
@@ -23,11 +24,13 @@ def merged(batches: list[np.ndarray], settings: Settings, rng: np.random.Generat
     for index in progress(order[1:], "Merging the batches"):
         with reporting("One batch"):
             spaces = base, build_space(batches[index], Layout(style="adaptive"), settings, rng)
-            evidence = FeatureEvidence.of(spaces, hints_from(Priors(), *spaces, settings), settings, False)
-            *_, placement, novelties = match_landmarks(spaces, evidence, None, False)
+            evidence = FeatureEvidence.of(
+                spaces, hints_from(Priors(), *spaces, settings), settings, Overlap()
+            )
+            *_, placement, novelties = match_landmarks(spaces, evidence, None, Overlap())
             assert placement.corrected_points is not None
             moved[index], sample = placement.corrected_points, spaces[1].sample
-            novel = sample[novelties[1][spaces[1].members[sample]] >= 0.5]
+            novel = sample[~Overlap().admits(novelties[1])[spaces[1].members[sample]]]
             if len(novel):
                 base = build_space(
                     np.vstack([base.points[base.sample], moved[index][novel]]), base.layout, settings, rng

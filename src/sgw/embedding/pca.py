@@ -44,7 +44,10 @@ def shared_components(
         own *= factor
     if correlate:
         samples = thread_map(_standardised_rows, samples)
-    within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in samples])
+    # Cells count alike, not sides: each cell of a tiny side would get an axis for its own noise.
+    within = np.vstack([own - own.mean(axis=0) for own in samples]) / np.sqrt(
+        np.mean(list(map(len, samples)))
+    )
     weights = _feature_weights(samples, within, settings)
     within *= weights
     loadings = (leading_axes(within, n_pcs)[1] * weights).T

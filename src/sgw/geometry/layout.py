@@ -95,10 +95,11 @@ def most_groups(n_cells: int) -> int:
 
 
 def _count(n_cells: int, layout: Layout, settings: Settings) -> int:
-    count = min(DEFAULT_LANDMARKS[layout.style], most_groups(n_cells))
     if layout.style == "adaptive":
-        count = min(count, max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE))
-    return layout.n_landmarks or count
+        count = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
+    else:
+        count = most_groups(n_cells)
+    return layout.n_landmarks or min(count, DEFAULT_LANDMARKS[layout.style])
 
 
 def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator) -> np.ndarray:

@@ -80,6 +80,11 @@ class Space:
             walk[codes >= 0] = together / together.sum(axis=1, keepdims=True)
         return walk
 
+    @cached_property
+    def population_shares(self) -> np.ndarray:
+        """The share of the cells that the population around each landmark holds."""
+        return 1 / (self._walk**2 / self.weights).sum(axis=1)
+
     def diffuse(self, values: np.ndarray) -> np.ndarray:
         """Average values of the landmarks over the population around each; a gap in the graph stops them."""
         return self._walk @ values
@@ -120,7 +125,9 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
     sampled, size = points[sample].astype(float), len(sample)
     n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
-    n_smoothing = min(int(np.clip(size // 20, 3, settings.smallest_population)) + 1, size // 3 + 1)
+    # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
+    fewest = 0 if layout.style == "adaptive" else 3
+    n_smoothing = min(int(np.clip(size // 20, fewest, settings.smallest_population)) + 1, size // 3 + 1)
 
     rows, distances = nearest(sampled, sampled, max(n_neighbors + 1, n_smoothing))
     linked = slice(1, n_neighbors + 1)

@@ -8,9 +8,9 @@ import numpy as np
 
 from sgw._settings import Settings
 from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.populations import population_weights
 from sgw.geometry.space import Space
 from sgw.matching.frame import shrunk, whitening
-from sgw.matching.strangers import population_weights
 
 N_STEPS, N_SCALINGS, N_FOLDS = 2, 50, 10
 

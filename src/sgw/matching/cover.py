@@ -33,9 +33,9 @@ class CoverEvidence:
         D1, D2 = _between_landmarks(spaces[0], first), _between_landmarks(spaces[1], second)
         allowed = ~forbidden(*hints, settings)
         if features is None:
-            doubts, scale = [np.zeros(len(D1)), np.zeros(len(D2))], _plain_scale(D1, D2)
+            novelties, scale = [np.zeros(len(D1)), np.zeros(len(D2))], _plain_scale(D1, D2)
         else:
-            doubts = features.doubts
+            novelties = features.novelties
             allowed &= features.plausible_pairs(2)
             scale = common_scale(D1, D2, 1.0 * allowed)
         unit = D1.mean() or 1.0
@@ -45,7 +45,9 @@ class CoverEvidence:
         if features is None:
             automatic = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), LEAST_RHO)
         else:
-            automatic = features.rho_for(LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed))
+            automatic = features.rho_for(
+                LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed), features.known
+            )
         for cells in known_pairs:
             own, theirs = (
                 distances[space.neighbors[cell, 0]]
@@ -53,7 +55,7 @@ class CoverEvidence:
             )
             allowed &= np.abs(np.subtract.outer(own, theirs)) <= (rho or automatic)
         problem = LandmarkProblem(D1, D2, allowed / allowed.size, np.zeros(allowed.shape), "gvc")
-        self.proposal = Proposal(problem, automatic, scale * units[1] / units[0], doubts)
+        self.proposal = Proposal(problem, automatic, scale * units[1] / units[0], novelties)
 
     def propose(self) -> Proposal:
         """Allow every pair that nothing forbids."""

@@ -10,13 +10,25 @@ from sgw.matching.problem import LandmarkProblem
 
 
 @dataclass(frozen=True)
+class Overlap:
+    """What the user says of who may be left out."""
+
+    is_full: bool = False
+    max_novelty: float = 0.5
+
+    def admits(self, novelties: np.ndarray) -> np.ndarray:
+        """Mark those that are to be matched."""
+        return self.is_full | (novelties < self.max_novelty)
+
+
+@dataclass(frozen=True)
 class Proposal:
     """Which pairs of landmarks are plausible and at what cost, not yet held to any bound on distortion."""
 
     problem: LandmarkProblem
     rho: float  # the bound that the evidence suggests
     scale: float  # already in the problem's distances
-    doubts: list[np.ndarray]  # for each landmark, from 0 to 1; from a half on it is thought unmatched
+    novelties: list[np.ndarray]  # for each landmark, from 0 to 1: how likely it is to have no counterpart
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Placement:
     frame: Frame | None = None
     framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
-    cell_doubts: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
+    cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
     is_unverified: bool = False  # there was no second population to test the match against
 
 
@@ -58,5 +70,5 @@ class Evidence(Protocol):
 
 
 def graded(ratio: np.ndarray) -> np.ndarray:
-    """Turn a measure over its limit into a doubt: a half at the limit, and under 0.06 at half of it."""
+    """Turn a measure over its limit into a grade: a half at the limit, and under 0.06 at half of it."""
     return ratio**4 / (1 + ratio**4)

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from sgw._settings import Settings
-from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.neighbors import nearest, squared_distances
+from sgw.geometry.populations import spread
 from sgw.geometry.space import Space
 
-N_STEPS = 6
+N_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,12 @@ def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
 
 def noise_scatter(spaces: tuple[Space, ...], settings: Settings) -> np.ndarray:
     """Return how cells vary within a population: the scatter about their neighbours' mean."""
-    offsets = np.vstack([space.points[space.sample] - space.denoised for space in spaces])
+    smoothed = [space for space in spaces if space.neighbors.shape[1] > 1]
+    if smoothed:
+        offsets = np.vstack([space.points[space.sample] - space.denoised for space in smoothed])
+    else:  # too few cells to be averaged: half-way to the nearest is the best guess
+        cells = [space.points[space.sample].astype(float) for space in spaces]
+        offsets = np.vstack([own - own[nearest(own, own, 2)[0][:, -1]] for own in cells]) / 2
     return shrunk(offsets.T @ offsets / len(offsets), settings)
 
 
@@ -68,29 +74,65 @@ def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     return rows, columns
 
 
+@dataclass(frozen=True)
+class Anchoring:
+    """Landmarks that are mutually near, and what they teach."""
+
+    anchors: np.ndarray
+    weights: np.ndarray  # the say of each, in row order
+    close: Frame  # fits the anchors closely, so that a landmark without one stands out
+    frame: Frame  # keeps only as much of that as several populations bear out
+
+
 def learn_frame(
     positions: list[np.ndarray],
     noise: np.ndarray,
-    frame: Frame,
     permitted: np.ndarray,
     known: np.ndarray,
     settings: Settings,
-) -> tuple[Frame, np.ndarray]:
-    """Anchor landmarks that are mutually near and fit the frame to them, by turns. Return both."""
+    *,
+    is_overlap_known: bool = False,
+) -> Anchoring:
+    """Anchor landmarks that are mutually near and fit a frame to them, by turns."""
+    close = Frame.neutral(len(noise))
+    if not permitted.any():
+        return Anchoring(permitted, np.zeros(0), close, close)
     for _ in range(N_STEPS):
-        squares = np.where(permitted, frame.squares(*positions), np.inf)
+        squares = np.where(permitted, close.squares(*positions), np.inf)
         anchors = np.logical_and(*nearest_pairs(squares, settings.n_mutual)) | known
-        if anchors.any():
-            rows, columns = anchors.nonzero()
-            frame = fit_frame(positions[0][rows], positions[1][columns], noise, settings)
-    return frame, anchors
+        # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
+        lengths = squares[anchors] / (np.median(squares[anchors]) + 1e-12)
+        weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
+        weights /= weights.sum()
+        ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
+        close = fit_frame(ends, weights, noise, settings.fading)
+    trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
+    return Anchoring(
+        anchors, weights, close, fit_frame(ends, weights, noise, settings.residual_weight, trust)
+    )
 
 
-def fit_frame(first: np.ndarray, second: np.ndarray, noise: np.ndarray, settings: Settings) -> Frame:
-    """Fit the frame to paired rows. Whatever still differs between partners is batch, and so fades."""
+def fit_frame(
+    ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
+) -> Frame:
+    """Fit a frame to paired rows. What still differs between partners is batch, and so fades.
+
+    With less `trust` the frame does less, and with none it moves nothing.
+    """
+    centres = [weights @ own for own in ends]
     # The 1 is a cell's noise: it keeps the stretch near 1 when the pairs have no spread to measure it by.
-    sizes = [(own @ whitening(noise)).var(axis=0).sum() + 1 for own in (first, second)]
-    stretch = float(np.sqrt(sizes[0] / sizes[1]))
-    shift = first.mean(axis=0) - stretch * second.mean(axis=0)
-    residuals = first - stretch * second - shift
-    return Frame(shift, stretch, noise + settings.residual_weight * residuals.T @ residuals / len(residuals))
+    sizes = [spread(own @ whitening(noise), weights) + 1 for own in ends]
+    stretch = float(np.sqrt(sizes[0] / sizes[1]) ** trust)
+    residuals = ends[0] - centres[0] - stretch * (ends[1] - centres[1])
+    shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
+    return Frame(shift, stretch, noise + trust * fading * (residuals.T * weights) @ residuals)
+
+
+def _corroboration(ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
+    """Return 0 if all anchors lie in one population, and 1 if they are shared out evenly among two or more.
+
+    A shift brings any two clouds together, so one population cannot tell a batch effect from its identity.
+    """
+    whitened = [own @ whitening(noise) for own in ends]
+    gaps = np.minimum(*(squared_distances(own, own) for own in whitened)) / len(noise)
+    return min(2 * float(weights @ -np.expm1(-(gaps**2)) @ weights), 1.0)

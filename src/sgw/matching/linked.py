@@ -8,7 +8,7 @@ import numpy as np
 from sgw._settings import Settings
 from sgw.geometry.space import Space
 from sgw.matching.canonical import LinkedSpace, agreement, joint_points, standardised, weighted
-from sgw.matching.evidence import Placement, graded
+from sgw.matching.evidence import Overlap, Placement, graded
 from sgw.matching.features import FeatureEvidence
 from sgw.matching.priors import Hints, forbidden
 
@@ -24,7 +24,7 @@ class LinkEvidence(FeatureEvidence):
         values: tuple[np.ndarray, np.ndarray],
         hints: tuple[Hints, Hints],
         settings: Settings,
-        full_overlap: bool,
+        overlap: Overlap,
     ) -> Self:
         """Take the values as they are, unless the links agree clearly better once standardised."""
         sides = [LinkedSpace(*own).denoised() for own in zip(spaces, values, strict=True)]
@@ -33,9 +33,8 @@ class LinkEvidence(FeatureEvidence):
         chosen = int(agreements[1] > agreements[0] + settings.units_margin)
         first, second = joint_points(options[chosen], forbidden(*hints, settings), settings)
         placed = replace(spaces[0], points=first), replace(spaces[1], points=second)
-        strict = replace(settings, stranger_multiple=settings.linked_stranger_multiple)
         chance = graded(np.array(settings.least_agreement / max(*agreements, 1e-3)) ** 2)
-        return replace(cls.of(placed, hints, strict, full_overlap), chance=float(chance))
+        return replace(cls.of(placed, hints, settings, overlap), chance=float(chance))
 
     def place(self, plan: np.ndarray) -> Placement:
         """Place the cells as features do. The space is this pair's alone, so no other side can share it."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from sgw._settings import Settings
 from sgw.geometry.space import Space
-from sgw.matching.evidence import Evidence, Placement, Proposal, graded
+from sgw.matching.evidence import Evidence, Overlap, Placement, Proposal, graded
 from sgw.matching.priors import Priors
 from sgw.matching.recovery import Recovery, recover
 from sgw.ot import GromovWassersteinResult
@@ -40,23 +40,25 @@ def match(
     settings: Settings,
     *,
     rho: float | None,
-    full_overlap: bool,
+    overlap: Overlap,
 ) -> Match:
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
-    proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, full_overlap)
+    proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, overlap)
     novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
-    if placement.cell_doubts is not None:
-        novelties = [np.maximum(*own) for own in zip(novelties, placement.cell_doubts, strict=True)]
-    overlapping = [full_overlap | (own < 0.5) for own in novelties]
-    cells = recover(spaces, placement, overlapping, priors, settings, full_overlap)
+    if placement.cell_novelties is not None:
+        novelties = [np.maximum(*own) for own in zip(novelties, placement.cell_novelties, strict=True)]
+    overlapping = [overlap.admits(own) for own in novelties]
+    cells = recover(spaces, placement, overlapping, priors, settings, overlap.is_full)
     placement, certainties, flukes = replace(placement, joint=[]), [], []  # they are large, and done with
     for side, space in enumerate(spaces):
         left_out, agreements = cells.coupling.getnnz(axis=1 - side) == 0, placement.rivals.agreements
         flukes.append(_fluke(space, side, placement.chance, priors))
-        certainty = (1 - flukes[side]) * (1 - novelties[side] * (not full_overlap))
+        certainty = (1 - flukes[side]) * (1 - novelties[side] * (not overlap.is_full))
         certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
         certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
-        novelties[side] = np.maximum(novelties[side], 0.5 * left_out, dtype=np.float32)
+        novelties[side] = np.maximum(
+            novelties[side], max(overlap.max_novelty, 0.5) * left_out, dtype=np.float32
+        )
         flukes[side] = flukes[side][~left_out]
     is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
     if is_near_chance:  # what then looks plain to a few labels is often wrong too
@@ -65,7 +67,7 @@ def match(
 
 
 def match_landmarks(
-    spaces: tuple[Space, Space], evidence: Evidence, rho: float | None, full_overlap: bool
+    spaces: tuple[Space, Space], evidence: Evidence, rho: float | None, overlap: Overlap
 ) -> tuple[Proposal, float, GromovWassersteinResult, Placement, list[np.ndarray]]:
     """Return the last proposal, its bound and solution, the cells' places, and the landmarks' novelties."""
     for rounds_left in reversed(range(N_ROUNDS)):
@@ -73,7 +75,7 @@ def match_landmarks(
         bound = proposal.rho if rho is None else rho
         landmarks = proposal.problem.solve(bound)
         novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
-        matched = [full_overlap | (own < 0.5) for own in novelties]
+        matched = [overlap.admits(own) for own in novelties]
         if not rounds_left or (refined := evidence.refined(matched)) is None:
             break
         evidence = refined
@@ -91,7 +93,7 @@ def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray
 
 
 def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:
-    """Return, for each landmark, the evidence's doubt or how far rho dropped its population, if that is more.
+    """Return, for each landmark, the evidence's novelty or how far rho dropped its population, if that is more.
 
     A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
     """
@@ -99,4 +101,4 @@ def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> n
     carried = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
     dropped = np.where(proposed, 1 - np.minimum(carried / space.settings.negligible_share, 1), 0)
     dropped = space.diffuse(dropped) / np.maximum(space.diffuse(proposed.astype(float)), 1e-300)
-    return np.maximum(proposal.doubts[side], graded(2 * dropped))
+    return np.maximum(proposal.novelties[side], graded(2 * dropped))

@@ -4,9 +4,9 @@ import numpy as np
 
 from sgw._settings import Settings
 from sgw.geometry.neighbors import squared_distances
+from sgw.geometry.populations import population_weights
 from sgw.geometry.space import Space
 from sgw.matching.frame import whitening
-from sgw.matching.strangers import population_weights
 
 
 def sample_offsets(
@@ -30,6 +30,9 @@ def sample_offsets(
     own = offsets @ whitening(noise)
     others = say @ own
     along = np.maximum((own * others).sum(axis=1), 0) ** 2
-    explained = along / ((others**2).sum(axis=1) + settings.least_sample_effect**2)
-    recurs = space.diffuse(explained) > settings.least_explained * space.diffuse((own**2).sum(axis=1))
+    squares = (own**2).sum(axis=1)
+    # What the others share must exceed noise, and be more than a negligible part of a long offset.
+    least = len(noise) / settings.smallest_population + settings.negligible_share**2 * squares
+    explained = along / ((others**2).sum(axis=1) + least)
+    recurs = space.diffuse(explained) > settings.least_recurrence * space.diffuse(squares)
     return recurs[:, None] * offsets

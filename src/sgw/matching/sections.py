@@ -79,13 +79,13 @@ class SectionEvidence:
         # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
         posed[own] += places[self.facing] - self.warped[second.landmarks[own]]
         D1, D2 = (squareform(pdist(points)) for points in (places, posed))
-        doubts, start = self._doubts(), np.zeros((len(D1), len(D2)))
+        novelties, start = self._novelties(), np.zeros((len(D1), len(D2)))
         start[self.facing, own] = np.minimum(first.weights[self.facing], second.weights[own])
-        start *= (doubts[0] < 0.5)[:, None]
+        start *= (novelties[0] < 0.5)[:, None]
         problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
         rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
-        return Proposal(problem, rho, float(scale_of(pose)), doubts)
+        return Proposal(problem, rho, float(scale_of(pose)), novelties)
 
     def refined(self, matched: list[np.ndarray]) -> None:
         """Learn nothing: the registration saw every cell."""
@@ -109,7 +109,7 @@ class SectionEvidence:
             chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
             framed=[values, self.sections[1].values],
             corrected_points=self._corrected,
-            cell_doubts=self.outside,
+            cell_novelties=self.outside,
         )
 
     @cached_property
@@ -134,13 +134,16 @@ class SectionEvidence:
         stretch, shift = self._batch_effect
         return stretch * self.sections[1].values + shift.astype(np.float32)
 
-    def _doubts(self) -> list[np.ndarray]:
-        """Doubt facing landmarks that differ far more than most do, and as strangers do."""
-        doubts, settings = [np.zeros(len(space.landmarks)) for space in self.spaces], self.spaces[0].settings
+    def _novelties(self) -> list[np.ndarray]:
+        """Leave out facing landmarks that differ far more than most do, and as unrelated places do."""
+        novelties, settings = (
+            [np.zeros(len(space.landmarks)) for space in self.spaces],
+            self.spaces[0].settings,
+        )
         if len(self.facing) >= FEWEST_FACING:
             stretch, shift = self._batch_effect
             squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
             usual, random = np.median(squares.diagonal()), np.median(squares)
-            limit = max(settings.foreign * usual, settings.stranger * random, 1e-12)
-            doubts[0][self.facing] = doubts[1][: len(self.facing)] = graded(squares.diagonal() / limit)
-        return doubts
+            limit = max(settings.foreign * usual, settings.foreign_share * random, 1e-12)
+            novelties[0][self.facing] = novelties[1][: len(self.facing)] = graded(squares.diagonal() / limit)
+        return novelties

@@ -45,6 +45,7 @@ def align(
     geodesics: Keys = None,
     search: Literal["mass", "gvc"] = "mass",
     overlap: Literal["auto", "full"] = "auto",
+    max_novelty: float = 0.5,
     rho: float | Literal["auto"] = "auto",
     labels: Keys = None,
     missing_labels: str | float | Sequence[str | float] | None = None,
@@ -117,6 +118,9 @@ def align(
         propose. `"gvc"` runs the paper's pipeline, with its greedy vertex cover: see :doc:`/method`.
     overlap
         `"full"` says that every cell has a counterpart, so that none is left out.
+    max_novelty
+        Leave a cell unmatched if its `sgw_novelty` is this high. Lower it if you would rather miss a match
+        than get a wrong one, and raise it, up to 1, for the reverse.
     rho
         The most that two matches of landmarks may distort a distance, where the mean distance between two
         cells is about 1; with `spatial_key`, in the first side's units. See :func:`rho_path`.
@@ -147,7 +151,8 @@ def align(
     `.obs["sgw_matched"]`
         Whether the cell has a counterpart.
     `.obs["sgw_novelty"]`
-        From 0 to 1, how unlike anything on the other side its population is. From 0.5 on it is left out.
+        The probability that its population has no counterpart. By geometry or coordinates it is only a
+        grade from 0 to 1.
     `.obs["sgw_mass"]`
         The mass that it carries in the coupling, at most 1/n.
     `.obs["sgw_id"]`

@@ -4,6 +4,7 @@ from sgw._input.sides import Side
 from sgw._log import info
 from sgw._warnings import AmbiguityWarning, warn
 from sgw.embedding.result import Embedding
+from sgw.matching.evidence import Overlap
 from sgw.matching.loop import Match
 from sgw.tl._request import Request
 
@@ -64,10 +65,16 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
     )
 
 
+def _admits_some(overlap: Overlap, found: Match) -> bool:
+    return any(overlap.admits(own).mean() > LEAST_OVERLAP_UNREMARKED for own in found.proposal.novelties)
+
+
 def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
-    was_proposed = any((own < 0.5).mean() > LEAST_OVERLAP_UNREMARKED for own in found.proposal.doubts)
+    was_proposed = _admits_some(request.overlap, found)
     if was_proposed and request.rho is not None and request.rho < found.proposal.rho:
         return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if not was_proposed and _admits_some(Overlap(), found):
+        return f"`max_novelty` = {request.overlap.max_novelty:g} may be too low: raise it."
     if request.classes is not None and all(own.max() >= 0 for own in request.classes):
         return (
             "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "

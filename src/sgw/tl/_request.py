@@ -16,6 +16,7 @@ from sgw._settings import DEFAULTS, Settings
 from sgw.embedding.points import Sources
 from sgw.embedding.result import Embedding
 from sgw.geometry.layout import Layout, Style
+from sgw.matching.evidence import Overlap
 from sgw.matching.priors import Priors
 from sgw.matching.problem import Search
 
@@ -37,6 +38,7 @@ class Options:
     geodesics: Any = None
     search: Any = "mass"
     overlap: Any = "auto"
+    max_novelty: Any = 0.5
     rho: Any = "auto"
     labels: Any = None
     missing_labels: Any = None
@@ -84,7 +86,7 @@ class Request:
     """How the user wants the sides matched, and what they know of them."""
 
     search: Search
-    full_overlap: bool
+    overlap: Overlap
     rho: float | None  # None leaves it to the evidence
     solution: int
     pairs: list[np.ndarray]  # for each side after the first; the roots, if any, are the last
@@ -110,7 +112,7 @@ class Request:
             raise ValueError(f'`solution` is {solution}, but `search="gvc"` finds only one. Leave it out.')
         return cls(
             "gvc" if search == "gvc" else "mass",
-            overlap == "full",
+            Overlap(overlap == "full", positive(options.max_novelty, "max_novelty", at_most=1)),
             None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
             int(solution),
             read_pairs(sides, options.pairs, options.roots),

@@ -75,7 +75,7 @@ class Series:
                     priors,
                     settings,
                     rho=request.rho,
-                    full_overlap=request.full_overlap,
+                    overlap=request.overlap,
                 )
             )
         return spaces, matches

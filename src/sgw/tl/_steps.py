@@ -99,21 +99,21 @@ def _match(
     # Many shared features say more of a cell than a few labels far from it do.
     if embedding.is_apart and request.search == "mass":
         priors = with_inferred_labels(priors, pair, settings)
-    hints, full_overlap = hints_from(priors, *pair, settings), request.full_overlap
+    hints, overlap = hints_from(priors, *pair, settings), request.overlap
     features: FeatureEvidence | None = None
     if embedding.linked is not None:
         features = LinkEvidence.of_links(
-            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, full_overlap
+            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, overlap
         )
     elif embedding.mode != "geometry":
-        features = FeatureEvidence.of(pair, hints, settings, full_overlap)
+        features = FeatureEvidence.of(pair, hints, settings, overlap)
     evidence: Evidence
     if request.search == "gvc":
         units = embedding.units[0], embedding.units[index]
         evidence = CoverEvidence(pair, units, hints, priors.pairs, features, request.rho, settings)
     else:
-        evidence = features or ShapeEvidence(pair, hints, settings, full_overlap, request.solution, rng)
-    return match(pair, evidence, priors, settings, rho=request.rho, full_overlap=full_overlap)
+        evidence = features or ShapeEvidence(pair, hints, settings, overlap.is_full, request.solution, rng)
+    return match(pair, evidence, priors, settings, rho=request.rho, overlap=overlap)
 
 
 def _params(options: Options, request: Request, embedding: Embedding, layout: Layout) -> dict[str, Any]:
@@ -124,6 +124,7 @@ def _params(options: Options, request: Request, embedding: Embedding, layout: La
         "downsample": "given" if layout.cells is not None else str(options.downsample).lower(),
         "search": options.search,
         "overlap": options.overlap,
+        "max_novelty": request.overlap.max_novelty,
         "n_known_pairs": sum(map(len, request.pairs)),
         "solution": request.solution,
         "free_scale": bool(options.free_scale) if request.by_coordinates else None,

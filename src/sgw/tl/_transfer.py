@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._blas import one_blas_thread
@@ -85,7 +86,8 @@ def transfer(
     `None`. `target` gains, for each name asked for:
 
     `.obs["{column}_sgw"]`, `.obs["{column}_sgw_confidence"]`
-        The value, and a confidence from 0 to 1. The categories that were given keep their order and colours.
+        The value, and a confidence from 0 to 1: for a label, :ref:`the chance that it is right <cut-offs>`.
+        The categories that were given keep their order and colours.
     `.obsm["{column}_sgw_probabilities"]`
         A DataFrame with a column for each class.
     `.obs["{gene}_sgw"]`, `.obsm["{obsm key}_sgw"]`
@@ -205,6 +207,8 @@ def _add_labels(
         carrier = delivery.guessing()
         votes = votes + scaled_rows(carrier.votes(*ballot), is_unmatched)
     given, confidences = carrier.winners(votes, labels)
+    if settings is not None and (slope := delivery.pairings[0].confidence_slope) != 1:
+        confidences = expit(slope * logit(confidences))
     if unmatched not in (None, GUESS):
         given = given if unmatched in given.categories else given.add_categories([unmatched])
         given[is_unmatched], colours = unmatched, colours and {unmatched: UNMATCHED_COLOUR} | colours

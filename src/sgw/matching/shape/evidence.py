@@ -53,13 +53,13 @@ class ShapeEvidence:
         coarse = landmarks.taken_from(self.solution.level, self.solution.plan[None])
         plan = landmarks.refit(coarse, overlap[None])[0].astype(float)
         plan[forbidden(*landmarks.hints, landmarks.settings)] = 0
-        doubts = []
+        novelties = []
         for side, (space, capacity) in enumerate(
             zip(self.spaces, (landmarks.problem.a, landmarks.problem.b), strict=True)
         ):
             floor = landmarks.settings.negligible_share * space.weights
             filled = plan.sum(axis=1 - side) * overlap[side] / np.maximum(capacity, floor)
-            doubts.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
+            novelties.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
 
         plan = within_weights(plan, self.spaces[0].weights, self.spaces[1].weights)
         plan *= plan >= TAIL * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
@@ -69,8 +69,8 @@ class ShapeEvidence:
         D1, D2 = first.separations() / np.sqrt(scale), second.separations() * np.sqrt(scale)
         problem = LandmarkProblem(D1, D2, plan, np.zeros(plan.shape))
         sure = vouched(landmarks.hints)
-        doubts = [own * ~known for own, known in zip(doubts, sure, strict=True)]
-        return Proposal(problem, problem.tolerant_rho(np.outer(*sure)), scale, doubts)
+        novelties = [own * ~known for own, known in zip(novelties, sure, strict=True)]
+        return Proposal(problem, problem.tolerant_rho(np.outer(*sure)), scale, novelties)
 
     def propose(self) -> Proposal:
         """Refine the chosen solution from groups to landmarks."""

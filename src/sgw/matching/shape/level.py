@@ -9,11 +9,11 @@ import numpy as np
 from sgw._chunks import spans
 from sgw._kernels import thread_map
 from sgw._settings import Settings
+from sgw.geometry.populations import population_weights
 from sgw.geometry.views import View
 from sgw.matching.priors import Hints, balanced_weights, forbidden
 from sgw.matching.shape.relaxed import RelaxedProblem
 from sgw.matching.shape.sketch import Sketch
-from sgw.matching.strangers import population_weights
 
 ENTRIES_A_BATCH = 2**16  # plans of this size in all stay in the cache
 N_REFITTING_STEPS = 16

@@ -1,0 +1,180 @@
+"""Score what is found when a type is taken out of the reference, and draw the reliability curves.
+
+python benchmarks/absent_types.py DATA_FOLDER [--seeds 3] [--picture docs/_static/reliability.png]
+
+Each data set is aligned with weights that were fitted without it.
+"""
+
+import argparse
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import absences
+import cuts
+import fit_novelty
+import numpy as np
+import pandas as pd
+import peers
+import scanpy as sc
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+from scipy.optimize import minimize_scalar
+from scipy.special import expit, logit
+
+import sgw
+from sgw._settings import DEFAULTS
+
+OTHER_LIMITS = 0.3, 0.7
+PEERS = {"Harmony and vote": peers.harmony_and_vote}
+SURE = 0.9
+
+
+def with_sgw(cut, weights, **options) -> pd.DataFrame:
+    """Return each query cell's label, novelty, and confidence before it is calibrated."""
+    settings = replace(DEFAULTS, novelty_weights=weights, confidence_slope=1)
+    reference, query = sgw.tl.align(cut.reference, cut.query, copy=True, _settings=settings, **options)
+    sgw.tl.transfer(reference, query, obs=cut.column)
+    names = {"cell_type_sgw": "label", "cell_type_sgw_confidence": "confidence", "sgw_novelty": "novelty"}
+    return query.obs[list(names)].rename(columns=names)
+
+
+def outcome(cut, removed, labels) -> dict[str, float]:
+    truth, labels = cut.truth.astype(str), labels.astype(object)
+    is_shared = truth.isin(set(cut.reference.obs[cut.column]))
+    is_shared &= truth.map(truth.value_counts()) >= cuts.SMALLEST_SCORED_TYPE
+    return {
+        "found": labels[truth == removed].isna().mean(),
+        "kept": (labels == truth)[is_shared].groupby(truth).mean().mean(),
+        "lost": labels.isna()[is_shared].groupby(truth).mean().mean(),
+    }
+
+
+def run_sample(sample, folder, seed, weights) -> tuple[list[dict], list[pd.DataFrame]]:
+    """Return a row for each removal and method, and for each removal a table of its cells."""
+    warnings.simplefilter("ignore")
+    sc.settings.verbosity = "error"
+    rows, tables = [], []
+    for removed, cut in absences.removals(sample, folder=folder, seed=seed):
+        if absences.SAMPLES[sample][0] not in cuts.INTENSITIES:
+            cut = absences.with_doublets(cut, seed)
+        cells = with_sgw(cut, weights)
+        labels = {"sgw": cells["label"]} | {name: peer(cut) for name, peer in PEERS.items()}
+        if not seed:
+            labels |= {
+                f"max_novelty={own}": with_sgw(cut, weights, max_novelty=own)["label"] for own in OTHER_LIMITS
+            }
+        rows += [
+            {"sample": sample, "seed": seed, "method": name} | outcome(cut, removed, own)
+            for name, own in labels.items()
+        ]
+        tables.append(
+            cells.drop(columns="label").assign(
+                sample=sample,
+                data=absences.data_set(sample),
+                weight=1 / len(cells),
+                is_right=cells["label"].astype(object) == cut.truth.astype(object),
+                is_absent=~cut.truth.isin(set(cut.reference.obs[cut.column])),
+                is_removed=cut.truth == removed,
+                is_doublet=cut.truth == "doublet",
+            )
+        )
+    return rows, tables
+
+
+def fitted_slope(cells: pd.DataFrame) -> float:
+    odds = logit(cells["confidence"].clip(0.01, 0.99)) * np.where(cells["is_right"], 1, -1)
+    return minimize_scalar(lambda slope: cells["weight"] @ np.logaddexp(0, -slope * odds), (1, 2)).x
+
+
+def calibrated(labelled: pd.DataFrame) -> pd.DataFrame:
+    """Give each data set's confidences the slope that was fitted on the others."""
+    slopes = {name: fitted_slope(labelled[labelled["data"] != name]) for name in labelled["data"].unique()}
+    print(f"on all, for `confidence_slope`: {fitted_slope(labelled):.2f}")
+    return labelled.assign(confidence=expit(labelled["data"].map(slopes) * logit(labelled["confidence"])))
+
+
+def reliability(cells: pd.DataFrame, claim: str, fact: str) -> pd.DataFrame:
+    """Return, by tenths, the mean claim, how often it held, and the share of the cells."""
+    weighted = cells[[claim, fact]].mul(cells["weight"], axis=0).set_axis(["claimed", "held"], axis=1)
+    sums = weighted.assign(share=cells["weight"]).groupby((10 * cells[claim]).clip(upper=9).astype(int)).sum()
+    return sums.div(sums["share"], axis=0).assign(share=sums["share"] / sums["share"].sum())
+
+
+def calibration_error(curve: pd.DataFrame) -> float:
+    return float(curve["share"] @ (curve["claimed"] - curve["held"]).abs())
+
+
+def report_scores(runs: pd.DataFrame) -> None:
+    for title, own in (
+        ("All seeds", runs[~runs["method"].str.startswith("max")]),
+        ("Seed 0", runs[runs["seed"] == 0]),
+    ):
+        means = own.groupby(["method", "sample"])[["found", "kept", "lost"]].mean().groupby("method").mean()
+        print(title, means.round(3).to_string(), sep="\n")
+    by_sample = runs[runs["method"].isin(["sgw", *PEERS])].pivot_table(
+        ["found", "kept", "lost"], "sample", "method"
+    )
+    print(by_sample.round(2).to_string())
+
+
+def report_calibration(cells: pd.DataFrame, picture: Path | None) -> None:
+    labelled = calibrated(cells.dropna(subset="confidence"))
+    sure = labelled[labelled["confidence"] > SURE]
+    for name, column in (("removed cells", "is_removed"), ("doublets", "is_doublet")):
+        print(
+            f"{name} labelled over {SURE}: {sure['weight'] @ sure[column] / (cells['weight'] @ cells[column]):.3f}"
+        )
+    for least in (0, 0.7, SURE):
+        own = labelled[labelled["confidence"] > least]
+        share, right = (
+            own["weight"].sum() / labelled["weight"].sum(),
+            np.average(own["is_right"], weights=own["weight"]),
+        )
+        print(f"confidence over {least}: {share:.2f} of the labels, {right:.2f} of them right")
+    panels = [
+        (cells[~cells["is_doublet"]], "novelty", "is_absent", "share with no counterpart"),
+        (labelled, "confidence", "is_right", "share of labels that are right"),
+    ]
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    for ax, (table, claim, fact, label) in zip(figure.subplots(1, 2), panels, strict=True):
+        curve, each = (
+            reliability(table, claim, fact),
+            [reliability(own, claim, fact) for _, own in table.groupby("sample")],
+        )
+        print(
+            f"{claim}: calibration error {calibration_error(curve):.3f}, in the median pair {np.median(list(map(calibration_error, each))):.3f}"
+        )
+        print(curve.round(2).T.to_string())
+        for own in each:
+            ax.plot("claimed", "held", data=own[own["share"] > 0.01], color="0.8", linewidth=0.8, label=None)
+        ax.plot([0, 1], [0, 1], "k:", label="ideal")
+        ax.plot([], [], color="0.8", label="one pair of samples")
+        ax.plot(curve["claimed"], curve["held"], "o-", label="all pairs")
+        ax.set(xlabel=claim, ylabel=label, aspect="equal")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    if picture:
+        figure.savefig(picture, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--picture", type=Path, help="where to save the reliability curves")
+    args = parser.parse_args()
+    weights = fit_novelty.all_weights(args.folder)
+    print("on all, for `novelty_weights`:", weights[""])
+    results = Parallel(n_jobs=-1)(
+        delayed(run_sample)(sample, args.folder, seed, weights[absences.data_set(sample)])
+        for sample in absences.SAMPLES
+        for seed in range(args.seeds)
+    )
+    cells = pd.concat([table for _, tables in results for table in tables], ignore_index=True)
+    cells["weight"] /= cells.groupby("sample")["weight"].transform("sum")
+    report_scores(pd.DataFrame([row for rows, _ in results for row in rows]))
+    report_calibration(cells, args.picture)
+
+
+if __name__ == "__main__":
+    main()
