@@ -1,6 +1,6 @@
 """Score what is found when a type is taken out of the reference, and draw the reliability curves.
 
-python benchmarks/absent_types.py DATA_FOLDER [--seeds 3] [--picture docs/_static/reliability.png]
+python benchmarks/absent_types.py DATA_FOLDER [--seeds 2] [--picture docs/_static/reliability.png]
 
 Each data set is aligned with weights that were fitted without it.
 """
@@ -118,13 +118,11 @@ def report_scores(runs: pd.DataFrame) -> None:
     print(by_sample.round(2).to_string())
 
 
-def report_calibration(cells: pd.DataFrame, picture: Path | None) -> None:
-    labelled = calibrated(cells.dropna(subset="confidence"))
+def report_confidence(cells: pd.DataFrame, labelled: pd.DataFrame) -> None:
     sure = labelled[labelled["confidence"] > SURE]
     for name, column in (("removed cells", "is_removed"), ("doublets", "is_doublet")):
-        print(
-            f"{name} labelled over {SURE}: {sure['weight'] @ sure[column] / (cells['weight'] @ cells[column]):.3f}"
-        )
+        share = sure["weight"] @ sure[column] / (cells["weight"] @ cells[column])
+        print(f"{name} labelled with over {SURE}: {share:.3f}")
     for least in (0, 0.7, SURE):
         own = labelled[labelled["confidence"] > least]
         share, right = (
@@ -132,35 +130,26 @@ def report_calibration(cells: pd.DataFrame, picture: Path | None) -> None:
             np.average(own["is_right"], weights=own["weight"]),
         )
         print(f"confidence over {least}: {share:.2f} of the labels, {right:.2f} of them right")
-    panels = [
-        (cells[~cells["is_doublet"]], "novelty", "is_absent", "share with no counterpart"),
-        (labelled, "confidence", "is_right", "share of labels that are right"),
-    ]
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    for ax, (table, claim, fact, label) in zip(figure.subplots(1, 2), panels, strict=True):
-        curve, each = (
-            reliability(table, claim, fact),
-            [reliability(own, claim, fact) for _, own in table.groupby("sample")],
-        )
-        print(
-            f"{claim}: calibration error {calibration_error(curve):.3f}, in the median pair {np.median(list(map(calibration_error, each))):.3f}"
-        )
-        print(curve.round(2).T.to_string())
-        for own in each:
-            ax.plot("claimed", "held", data=own[own["share"] > 0.01], color="0.8", linewidth=0.8, label=None)
-        ax.plot([0, 1], [0, 1], "k:", label="ideal")
-        ax.plot([], [], color="0.8", label="one pair of samples")
-        ax.plot(curve["claimed"], curve["held"], "o-", label="all pairs")
-        ax.set(xlabel=claim, ylabel=label, aspect="equal")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    if picture:
-        figure.savefig(picture, dpi=110)
+
+
+def report_reliability(cells: pd.DataFrame, claim: str, fact: str, ax) -> None:
+    curve = reliability(cells, claim, fact)
+    each = [reliability(own, claim, fact) for _, own in cells.groupby("sample")]
+    median = np.median([calibration_error(own) for own in each])
+    print(f"{claim}: calibration error {calibration_error(curve):.3f}, in the median pair {median:.3f}")
+    print(curve.round(2).T.to_string())
+    for own in (own[own["share"] > 0.01] for own in each):
+        (line,) = ax.plot(own["claimed"], own["held"], color="0.8", linewidth=0.8)
+    line.set_label("one pair of samples")
+    ax.plot(curve["claimed"], curve["held"], "o-", label="all pairs")
+    ax.plot([0, 1], [0, 1], "k:", label="ideal")
+    ax.set(xlabel=claim, aspect="equal")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--picture", type=Path, help="where to save the reliability curves")
     args = parser.parse_args()
     weights = fit_novelty.all_weights(args.folder)
@@ -173,7 +162,17 @@ def main() -> None:
     cells = pd.concat([table for _, tables in results for table in tables], ignore_index=True)
     cells["weight"] /= cells.groupby("sample")["weight"].transform("sum")
     report_scores(pd.DataFrame([row for rows, _ in results for row in rows]))
-    report_calibration(cells, args.picture)
+    labelled = calibrated(cells.dropna(subset="confidence"))
+    report_confidence(cells, labelled)
+    figure = Figure(figsize=(8, 4.3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    report_reliability(cells[~cells["is_doublet"]], "novelty", "is_absent", left)
+    report_reliability(labelled, "confidence", "is_right", right)
+    left.set_ylabel("share of cells with no counterpart")
+    right.set_ylabel("share of labels that are right")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    if args.picture:
+        figure.savefig(args.picture, dpi=110)
 
 
 if __name__ == "__main__":

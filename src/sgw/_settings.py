@@ -30,7 +30,7 @@ class Settings:
     # Novelty
     fading: float = 2.0  # `residual_weight` in the search: true partners then stand out, but labels blur
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    novelty_weights: tuple[float, ...] = (-2.39, 1.79, 8.33, 120.02)  # by `benchmarks/fit_novelty.py`
+    novelty_weights: tuple[float, ...] = (-2.38, 1.76, 8.94, 150.17)  # by `benchmarks/fit_novelty.py`
 
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do

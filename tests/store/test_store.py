@@ -128,12 +128,13 @@ def test_a_newer_format_is_refused(aligned_pair):
 
 def test_files_of_format_version_1_open():
     """These files and values are fixed for good: a new format adds files beside them."""
-    first, second, batches, *with_frame = (
-        ad.read_h5ad(VERSION_1 / f"{name}.h5ad")
-        for name in ("first", "second", "batches", "first_with_frame", "second_with_frame")
+    (first, second), with_frame, calibrated = (
+        [ad.read_h5ad(VERSION_1 / f"{name}{ending}.h5ad") for name in ("first", "second")]
+        for ending in ("", "_with_frame", "_calibrated")
     )
+    batches = ad.read_h5ad(VERSION_1 / "batches.h5ad")
     assert first.uns["sgw"]["version"] == batches.uns["sgw"]["version"] == 1
-    for objects in ((first, second), (batches,), with_frame):
+    for objects in ((first, second), (batches,), with_frame, calibrated):
         target = objects[-1]
         stored, joint = target.obs[["kind_sgw", "kind_sgw_confidence"]].copy(), target.obsm["X_sgw"].copy()
         sgw.tl.transfer(*objects, obs="kind")

@@ -93,7 +93,7 @@ def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray
 
 
 def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:
-    """Return, for each landmark, the evidence's novelty or how far rho dropped its population, if that is more.
+    """Return, for each landmark, the evidence's novelty or, if more, how far rho dropped its population.
 
     A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
     """

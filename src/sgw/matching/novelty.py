@@ -62,13 +62,13 @@ class Comparison:
         return np.where(has_choice, np.minimum(expit(intercept + self.measures(side) @ slopes), SUREST), 1)
 
     def measures(self, side: int) -> np.ndarray:
-        """Return a row for each landmark: its excess, its unlikeness, and the side's least beyond noise.
+        """Return a row for each landmark: its excess, its unlikeness, and the pair's least beyond noise.
 
         A small excess is no proof, as the frame was fitted to the anchors. The squares keep the modest
         unlikeness of a changed state from counting.
         """
-        unlikeness = self._unlikeness(side)
-        least = np.full(len(unlikeness), max(unlikeness.min() - 2 * self._blur, 0))
+        unlikeness = self._unlikenesses[side]
+        least = np.full(len(unlikeness), max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0))
         return np.column_stack([np.maximum(self._excess(side), 0), unlikeness**2, least**2])
 
     def _excess(self, side: int) -> np.ndarray:
@@ -101,6 +101,10 @@ class Comparison:
         order = np.argsort(squares, axis=1)
         last = (np.cumsum(other.weights[order], axis=1) < quotas[:, None]).sum(axis=1)
         return squares[np.arange(len(squares)), order[np.arange(len(squares)), last]]
+
+    @cached_property
+    def _unlikenesses(self) -> list[np.ndarray]:
+        return [self._unlikeness(0), self._unlikeness(1)]
 
     def _unlikeness(self, side: int) -> np.ndarray:
         """Return 0 if a population and its partner stand out in the same way, and 1 if in unrelated ones.
