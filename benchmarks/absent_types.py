@@ -26,7 +26,7 @@ import sgw
 from sgw._settings import DEFAULTS
 
 OTHER_LIMITS = 0.3, 0.7
-PEERS = {"Harmony and vote": peers.harmony_and_vote}
+REJECTION_RATIOS = 1.1, 1.25, 1.5, 2
 SURE = 0.9
 
 
@@ -37,6 +37,11 @@ def with_sgw(cut, weights, **options) -> pd.DataFrame:
     sgw.tl.transfer(reference, query, obs=cut.column)
     names = {"cell_type_sgw": "label", "cell_type_sgw_confidence": "confidence", "sgw_novelty": "novelty"}
     return query.obs[list(names)].rename(columns=names)
+
+
+def with_harmony(cut) -> dict[str, pd.Series]:
+    embedding = peers.harmony_embedding(cut)
+    return {f"Harmony, {own}": peers.vote_if_near(cut, *embedding, own) for own in REJECTION_RATIOS}
 
 
 def outcome(cut, removed, labels) -> dict[str, float]:
@@ -59,7 +64,7 @@ def run_sample(sample, folder, seed, weights) -> tuple[list[dict], list[pd.DataF
         if absences.SAMPLES[sample][0] not in cuts.INTENSITIES:
             cut = absences.with_doublets(cut, seed)
         cells = with_sgw(cut, weights)
-        labels = {"sgw": cells["label"]} | {name: peer(cut) for name, peer in PEERS.items()}
+        labels = {"sgw": cells["label"]} | with_harmony(cut)
         if not seed:
             labels |= {
                 f"max_novelty={own}": with_sgw(cut, weights, max_novelty=own)["label"] for own in OTHER_LIMITS
@@ -112,10 +117,7 @@ def report_scores(runs: pd.DataFrame) -> None:
     ):
         means = own.groupby(["method", "sample"])[["found", "kept", "lost"]].mean().groupby("method").mean()
         print(title, means.round(3).to_string(), sep="\n")
-    by_sample = runs[runs["method"].isin(["sgw", *PEERS])].pivot_table(
-        ["found", "kept", "lost"], "sample", "method"
-    )
-    print(by_sample.round(2).to_string())
+    print(runs[runs["method"] == "sgw"].groupby("sample")[["found", "kept", "lost"]].mean().round(2))
 
 
 def report_confidence(cells: pd.DataFrame, labelled: pd.DataFrame) -> None:

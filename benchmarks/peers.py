@@ -58,12 +58,15 @@ def pca_and_vote(cut: Cut) -> pd.Series:
 
 
 def harmony_and_vote(cut: Cut) -> pd.Series:
-    """Leave out cells twice as far from the reference as neighbours are from each other there."""
-    reference, query = harmony_embedding(cut)
+    return vote_if_near(cut, *harmony_embedding(cut), REJECTION_RATIO)
+
+
+def vote_if_near(cut: Cut, reference, query, ratio: float) -> pd.Series:
+    """Leave out cells so many times as far from the reference as neighbours are from each other there."""
     distances, voters = _index(reference).kneighbors(query)
     own, theirs = (_index(points).kneighbors()[0].mean(axis=1) for points in (query, reference))
     usual = np.maximum(own, theirs[voters].mean(axis=1))
-    return vote(cut, reference, query).where(distances.mean(axis=1) < REJECTION_RATIO * usual)
+    return vote(cut, reference, query).where(distances.mean(axis=1) < ratio * usual)
 
 
 def entropic_gw(cut: Cut) -> pd.Series:

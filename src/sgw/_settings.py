@@ -72,7 +72,7 @@ class Settings:
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
 
     # Transfer
-    confidence_slope: float = 1.3  # on the log odds, as shares of a vote understate; fitted like the novelty
+    confidence_slope: float = 1.51  # on the log odds of a vote; by `benchmarks/absent_types.py`
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
     second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands
 

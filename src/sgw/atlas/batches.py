@@ -24,9 +24,8 @@ def merged(batches: list[np.ndarray], settings: Settings, rng: np.random.Generat
     for index in progress(order[1:], "Merging the batches"):
         with reporting("One batch"):
             spaces = base, build_space(batches[index], Layout(style="adaptive"), settings, rng)
-            evidence = FeatureEvidence.of(
-                spaces, hints_from(Priors(), *spaces, settings), settings, Overlap()
-            )
+            hints = hints_from(Priors(), *spaces, settings)
+            evidence = FeatureEvidence.of(spaces, hints, settings, Overlap())
             *_, placement, novelties = match_landmarks(spaces, evidence, None, Overlap())
             assert placement.corrected_points is not None
             moved[index], sample = placement.corrected_points, spaces[1].sample

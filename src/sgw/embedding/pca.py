@@ -45,9 +45,8 @@ def shared_components(
     if correlate:
         samples = thread_map(_standardised_rows, samples)
     # Cells count alike, not sides: each cell of a tiny side would get an axis for its own noise.
-    within = np.vstack([own - own.mean(axis=0) for own in samples]) / np.sqrt(
-        np.mean(list(map(len, samples)))
-    )
+    within = np.vstack([own - own.mean(axis=0) for own in samples])
+    within /= np.sqrt(len(within) / len(samples))
     weights = _feature_weights(samples, within, settings)
     within *= weights
     loadings = (leading_axes(within, n_pcs)[1] * weights).T

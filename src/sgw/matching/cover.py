@@ -45,9 +45,8 @@ class CoverEvidence:
         if features is None:
             automatic = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), LEAST_RHO)
         else:
-            automatic = features.rho_for(
-                LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed), features.known
-            )
+            offered = LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed)
+            automatic = features.rho_for(offered, features.known)
         for cells in known_pairs:
             own, theirs = (
                 distances[space.neighbors[cell, 0]]

@@ -103,8 +103,7 @@ class FeatureEvidence:
             chance=self.chance,
             frame=self.frame,
             corrected_points=corrected,
-            is_unverified=self.comparison.is_one_population_a_side
-            and not (self.overlap.is_full or self.known.any()),
+            is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
         )
 
     def plausible_pairs(self, count: int) -> np.ndarray:
@@ -138,7 +137,7 @@ def _compared(
 ) -> Comparison:
     positions, is_known = [space.positions for space in spaces], overlap.is_full or bool(known.any())
     anchoring = learn_frame(positions, noise, permitted, known, settings, is_overlap_known=is_known)
-    return Comparison(spaces, anchoring, permitted, noise, settings)
+    return Comparison(spaces, anchoring, permitted, noise, settings, is_known)
 
 
 def _shared_out(weights: list[np.ndarray], pairs: np.ndarray) -> list[np.ndarray]:

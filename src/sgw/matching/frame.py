@@ -107,9 +107,8 @@ def learn_frame(
         ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
         close = fit_frame(ends, weights, noise, settings.fading)
     trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
-    return Anchoring(
-        anchors, weights, close, fit_frame(ends, weights, noise, settings.residual_weight, trust)
-    )
+    frame = fit_frame(ends, weights, noise, settings.residual_weight, trust)
+    return Anchoring(anchors, weights, close, frame)
 
 
 def fit_frame(

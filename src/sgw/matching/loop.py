@@ -56,9 +56,8 @@ def match(
         certainty = (1 - flukes[side]) * (1 - novelties[side] * (not overlap.is_full))
         certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
         certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
-        novelties[side] = np.maximum(
-            novelties[side], max(overlap.max_novelty, 0.5) * left_out, dtype=np.float32
-        )
+        least = max(overlap.max_novelty, 0.5) * left_out
+        novelties[side] = np.maximum(novelties[side], least, dtype=np.float32)
         flukes[side] = flukes[side][~left_out]
     is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
     if is_near_chance:  # what then looks plain to a few labels is often wrong too

@@ -26,6 +26,7 @@ class Comparison:
     permitted: np.ndarray
     noise: np.ndarray  # the scatter of a cell about its neighbours
     settings: Settings
+    is_overlap_known: bool  # whether the user says that the sides have something in common
 
     @cached_property
     def offsets(self) -> list[np.ndarray]:
@@ -55,7 +56,7 @@ class Comparison:
 
     def novelty(self, side: int) -> np.ndarray:
         """Return, for each landmark, the probability that its population has no counterpart."""
-        has_choice = self.permitted.any(axis=1 - side)
+        has_choice = np.asarray(self.permitted.any(axis=1 - side))
         if not has_choice.any():
             return np.ones(len(has_choice))
         intercept, *slopes = self.settings.novelty_weights
@@ -68,8 +69,10 @@ class Comparison:
         unlikeness of a changed state from counting.
         """
         unlikeness = self._unlikenesses[side]
-        least = np.full(len(unlikeness), max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0))
-        return np.column_stack([np.maximum(self._excess(side), 0), unlikeness**2, least**2])
+        least = 0 if self.is_overlap_known else max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0)
+        return np.column_stack(
+            [np.maximum(self._excess(side), 0), unlikeness**2, np.full(len(unlikeness), least**2)]
+        )
 
     def _excess(self, side: int) -> np.ndarray:
         """Return the log of how much further from the other side a population lies than is usual here."""
@@ -88,7 +91,7 @@ class Comparison:
         gaps = [np.maximum(gap - sampling, 0) + noise * self._blur for gap in (to_quota, to_centre)]
         logs = space.diffuse(np.log(np.sqrt(gaps[0] * gaps[1]) / random))
         # The median fails if most populations have no counterpart, and the anchors if false ones crept in.
-        anchored = self.weights[side] * space.diffuse(1.0 * self.anchoring.anchors.any(axis=1 - side))
+        anchored = self.weights[side] * space.diffuse(np.sign(self.anchoring.anchors.sum(axis=1 - side)))
         return logs - (weighted_median(logs, self.weights[side]) + np.average(logs, weights=anchored)) / 2
 
     def _to_quota(self, side: int, squares: np.ndarray) -> np.ndarray:

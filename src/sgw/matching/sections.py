@@ -136,10 +136,8 @@ class SectionEvidence:
 
     def _novelties(self) -> list[np.ndarray]:
         """Leave out facing landmarks that differ far more than most do, and as unrelated places do."""
-        novelties, settings = (
-            [np.zeros(len(space.landmarks)) for space in self.spaces],
-            self.spaces[0].settings,
-        )
+        settings = self.spaces[0].settings
+        novelties = [np.zeros(len(space.landmarks)) for space in self.spaces]
         if len(self.facing) >= FEWEST_FACING:
             stretch, shift = self._batch_effect
             squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
