@@ -49,7 +49,7 @@ WITH_BATCHES = (
     NINE_PROTEINS,
 )
 
-# Looked at only to accept or reject a finished design. No constant was chosen on them.
+# Kept out of the tuning of constants, with the exceptions that docs/accuracy.md names.
 HELD_OUT = ("tnbc_mibi", "tcell_flow", "cellbench_lines", "pancreas_5tech_small", "cortex_osmfish", "dlpfc")
 
 HARD_PAIRS = {
