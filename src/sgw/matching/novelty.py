@@ -116,12 +116,14 @@ class Comparison:
         lesser counts. Two types with no counterpart would pull themselves together by their own anchors.
         """
         own, theirs = self._unmoved[side], self._unmoved[1 - side]
-        rows = self.anchoring.anchors.nonzero()
+        as_they_lie, rows = self._cosine_distances(side, own), self.anchoring.anchors.nonzero()
+        if self._spreads.max() < np.trace(self.noise) and not self.is_overlap_known:
+            return as_they_lie  # what varies less than noise holds no other population to ask
         width = max(2 * self.settings.population_width * self._spreads.max(), np.trace(self.noise))
         say = -np.expm1(-((squared_distances(own, own[rows[side]]) / width) ** 2)) * self.anchoring.weights
         shifts = say @ (theirs[rows[1 - side]] - own[rows[side]])
         shifts /= np.maximum(say.sum(axis=1, keepdims=True), self.settings.negligible_share)
-        return np.minimum(self._cosine_distances(side, own), self._cosine_distances(side, own + shifts))
+        return np.minimum(as_they_lie, self._cosine_distances(side, own + shifts))
 
     def _cosine_distances(self, side: int, own: np.ndarray) -> np.ndarray:
         """Compare each landmark with its nearest partner, as seen from the middle of the populations."""
