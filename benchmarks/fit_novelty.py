@@ -26,6 +26,7 @@ from sgw.matching.priors import Priors, hints_from
 SEED = 100  # no score is taken at this one
 PRIOR = 0.4  # of the populations, in data that are expected to overlap only in part
 MAKE_UP_WEIGHT = 0.25  # sides with little in common are rarer in practice than among the runs
+FEWEST_KNOWN, STRAY_SHARE = 10, 0.01
 MEASURES = ["excess", "unlikeness", "least unlikeness"]
 
 
@@ -44,8 +45,11 @@ def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:
         )
         cells["weight"] = 1 / np.maximum(cells.groupby("type").transform("size"), absences.FEWEST_CELLS)
         table = cells.groupby(["landmark", "type"], as_index=False).sum()
-        table["is_absent"] = ~table["type"].isin(labels[1 - side])
+        shares = table["type"].map(pd.Series(labels[1 - side]).value_counts(normalize=True))
+        table["is_absent"] = shares.isna()
         table[MEASURES] = comparison.measures(side)[table["landmark"]]
+        # A type with a few stray cells on the other side is an example of neither kind.
+        table = table[~(shares < min(FEWEST_KNOWN / len(labels[1 - side]), STRAY_SHARE))]
         # An absent type that is no population of its own cannot be judged as one.
         table = table[
             ~table["is_absent"] | table["type"].isin(absences.distinct_types(objects[side], labels[side]))

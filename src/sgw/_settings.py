@@ -28,9 +28,8 @@ class Settings:
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
 
     # Novelty
-    fading: float = 2.0  # `residual_weight` in the search: true partners then stand out, but labels blur
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    novelty_weights: tuple[float, ...] = (-2.38, 1.76, 8.94, 150.17)  # by `benchmarks/fit_novelty.py`
+    novelty_weights: tuple[float, ...] = (-2.49, 2.16, 8.54, 158.58)  # by `benchmarks/fit_novelty.py`
 
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
