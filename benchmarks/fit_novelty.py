@@ -15,13 +15,13 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 
 from sgw._input.sides import read_sides
+from sgw._method.embedding.points import Sources, embed
+from sgw._method.geometry.layout import Layout
+from sgw._method.geometry.space import build_space
+from sgw._method.matching.evidence import Overlap
+from sgw._method.matching.features import FeatureEvidence
+from sgw._method.matching.priors import Priors, hints_from
 from sgw._settings import DEFAULTS
-from sgw.embedding.points import Sources, embed
-from sgw.geometry.layout import Layout
-from sgw.geometry.space import build_space
-from sgw.matching.evidence import Overlap
-from sgw.matching.features import FeatureEvidence
-from sgw.matching.priors import Priors, hints_from
 
 SEED = 100  # no score is taken at this one
 PRIOR = 0.4  # of the populations, in data that are expected to overlap only in part

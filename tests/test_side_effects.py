@@ -17,9 +17,9 @@ from simulated import align_quietly, pair, plan, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sgw
-from sgw import _progress
-from sgw._blas import one_blas_thread
-from sgw.matching import recovery
+from sgw._method.matching import recovery
+from sgw._runtime import progress
+from sgw._runtime.blas import one_blas_thread
 
 ALIGN_AND_SAVE = """
 import sys, numpy as np, simulated, sgw
@@ -114,8 +114,8 @@ def test_an_interrupt_in_the_last_stage_leaves_the_objects_unchanged(monkeypatch
 
 @pytest.mark.parametrize(("verbosity", "n_lines"), [("warning", 1), ("error", 0)])
 def test_a_log_gets_a_line_of_progress_unless_scanpy_is_silent(monkeypatch, capsys, verbosity, n_lines):
-    monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
-    monkeypatch.setattr(_progress, "LOG_SPACING", 10_000)
+    monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0)
+    monkeypatch.setattr(progress, "LOG_SPACING", 10_000)
     before, sc.settings.verbosity = sc.settings.verbosity, verbosity
     try:
         align_quietly(*pair(), shared_features=False)
@@ -137,12 +137,12 @@ def test_a_terminal_gets_one_bar_that_names_the_outer_stage(monkeypatch):
 
     screen, deadline = Terminal(), time.monotonic() + 60
     for name, value in (("SECONDS_BEFORE_SHOWING", 0), ("SECONDS_A_REFRESH", 0.005)):
-        monkeypatch.setattr(_progress, name, value)
+        monkeypatch.setattr(progress, name, value)
     monkeypatch.setattr(sys, "stderr", screen)
-    with _progress.reporting("First"):
+    with progress.reporting("First"):
         wait_for("First")
-        for step in _progress.progress(range(2), "Second"):
-            with _progress.reporting("Inner"):
+        for step in progress.progress(range(2), "Second"):
+            with progress.reporting("Inner"):
                 wait_for("|" + "#" * 10 * step + " " * (20 - 10 * step) + "|")
         wait_for("Second")
     assert "Inner" not in screen.getvalue()

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from sgw._warnings import AmbiguityWarning, ConvergenceWarning, SgwWarning
+from sgw._runtime.warnings import AmbiguityWarning, ConvergenceWarning, SgwWarning
 
 if TYPE_CHECKING:
     from sgw import datasets, get, metrics, ot, pl, pp, tl

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sgw import _kernels
-from sgw.geometry import neighbors
-from sgw.geometry.leaves import Leaves
+from sgw._method.geometry import neighbors
+from sgw._method.geometry.leaves import Leaves
+from sgw._runtime import kernels
 
 
 @settings(derandomize=True, max_examples=40, deadline=None, database=None)
@@ -27,7 +27,7 @@ def test_a_large_search_finds_nearly_all_true_neighbours_on_any_number_of_thread
     rows, distances = neighbors.nearest(queries, points, 10)
     assert (rows == KDTree(points).query(queries, 10)[1]).mean() > 0.99
     np.testing.assert_allclose(distances, np.linalg.norm(queries[:, None] - points[rows], axis=2), atol=1e-5)
-    monkeypatch.setattr(_kernels.numba.config, "NUMBA_NUM_THREADS", 5)
+    monkeypatch.setattr(kernels.numba.config, "NUMBA_NUM_THREADS", 5)
     np.testing.assert_array_equal(neighbors.nearest(queries, points, 10)[0], rows)
 
 

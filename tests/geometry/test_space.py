@@ -3,10 +3,10 @@ import pytest
 from scipy.sparse.csgraph import connected_components, floyd_warshall
 from scipy.spatial.distance import cdist
 
+from sgw._method.geometry.layout import RANDOM_SAMPLE, Layout
+from sgw._method.geometry.space import build_space
+from sgw._method.matching.shape.sketch import Sketch
 from sgw._settings import DEFAULTS
-from sgw.geometry.layout import RANDOM_SAMPLE, Layout
-from sgw.geometry.space import build_space
-from sgw.matching.shape.sketch import Sketch
 
 
 def space_of(points, **layout):

@@ -7,12 +7,11 @@ from scipy import sparse
 from simulated import pair, snapshot
 
 import sgw
-from sgw.tl import _steps
 
 
 @pytest.fixture(autouse=True)
 def _no_long_work(monkeypatch):
-    monkeypatch.setattr(_steps, "build_space", lambda *_: pytest.fail("refused too late"))
+    monkeypatch.setattr("sgw._workflows.pair.build_space", lambda *_: pytest.fail("refused too late"))
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
+from sgw._method.geometry.populations import population_weights, weighted_median
+from sgw._method.matching.frame import Frame, fit_frame, learn_frame, nearest_pairs
 from sgw._settings import DEFAULTS
-from sgw.geometry.populations import population_weights, weighted_median
-from sgw.matching.frame import Frame, fit_frame, learn_frame, nearest_pairs
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from sgw.matching.shape.relaxed import RelaxedProblem
+from sgw._method.matching.shape.relaxed import RelaxedProblem
 
 
 def test_relaxed_loss_agrees_with_the_explicit_tensor_at_any_scale():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sgw import _memory
+from sgw._runtime import memory
 from sgw.ot import supervised_gromov_wasserstein, supervised_ot
 
 D = 1 - np.eye(3)
@@ -79,7 +79,7 @@ def test_rho_below_the_matrices_rounding_is_refused():
 
 
 def test_what_cannot_fit_is_refused_before_it_is_copied(monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 4 * 2**30)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 4 * 2**30)
     huge = np.broadcast_to(0.0, (20_000, 20_000))
     with pytest.raises(ValueError, match=r"20,000 x 20,000 needs about .* limit here is 4.0 GB.*sparse"):
         supervised_ot(huge)
@@ -92,7 +92,7 @@ def test_what_cannot_fit_is_refused_before_it_is_copied(monkeypatch):
 def test_the_memory_limit_follows_the_cap_on_the_process(monkeypatch):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**20, -1))
-    assert _memory.memory_limit() == 2**20
+    assert memory.memory_limit() == 2**20
 
 
 @pytest.mark.parametrize("form", ["dia", "coo", "csc", "lil", "bsr"])

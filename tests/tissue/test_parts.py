@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.linalg import orthogonal_procrustes
 from scipy.stats import ortho_group, pearsonr
 
+from sgw._method.tissue.affine import composed, inverse, moved, procrustes, scale_of
+from sgw._method.tissue.fit import Fit
+from sgw._method.tissue.images import ImagePair, pixel_size
 from sgw._settings import DEFAULTS
-from sgw.tissue.affine import composed, inverse, moved, procrustes, scale_of
-from sgw.tissue.fit import Fit
-from sgw.tissue.images import ImagePair, pixel_size
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

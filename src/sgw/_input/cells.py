@@ -8,9 +8,9 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.matrix import Matrix
+from sgw._input.scalars import count
 from sgw._input.sides import Side
-from sgw._scalars import count
-from sgw.geometry.layout import MOST_LANDMARKS, RANDOM_SAMPLE, Layout
+from sgw._method.geometry.layout import MOST_LANDMARKS, RANDOM_SAMPLE, Layout
 
 FEWEST_LANDMARKS = 3
 MOST_EDGES = 10_000_000  # in the graph among the sampled cells

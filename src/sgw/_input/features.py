@@ -12,7 +12,7 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.objects import computed, table_in_memory
 from sgw._input.sides import Side
-from sgw._log import info
+from sgw._runtime.log import info
 
 CELLS_PEEKED = 200
 UNSCALED_LAYERS = "count", "umi", "raw", "log", "norm", "data"  # parts of their usual names, the best first

@@ -9,9 +9,9 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.sides import Side
-from sgw._log import info
-from sgw._warnings import warn
-from sgw.geometry.layout import MOST_LANDMARKS
+from sgw._method.geometry.layout import MOST_LANDMARKS
+from sgw._runtime.log import info
+from sgw._runtime.warnings import warn
 
 PLACEHOLDER = re.compile(
     r"|-|\?|-1|n/?a|<na>|nan|none|null|missing|no label|not (assigned|available|annotated)"

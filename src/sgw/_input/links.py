@@ -10,8 +10,8 @@ import pandas as pd
 from sgw._input import checks
 from sgw._input.features import Features
 from sgw._input.names import FEWEST_LINKS, locate
-from sgw._log import info
-from sgw._warnings import warn
+from sgw._runtime.log import info
+from sgw._runtime.warnings import warn
 
 FACTORS = "sign", "weight"
 SIGNS = {"+": 1, "-": -1}

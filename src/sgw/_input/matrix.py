@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sgw._chunks import map_chunks, spans
 from sgw._input import checks
 from sgw._input.sides import Side
+from sgw._runtime.chunks import map_chunks, spans
 
 ENTRIES_A_TILE = 2**23
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.features import Features
-from sgw._log import info
-from sgw._warnings import warn
+from sgw._runtime.log import info
+from sgw._runtime.warnings import warn
 
 FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
 LEAST_SHARE_UNREMARKED = 0.04  # of the smaller side's features

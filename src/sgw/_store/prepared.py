@@ -12,11 +12,11 @@ from scipy import sparse
 from sgw._input.features import Features
 from sgw._input.matrix import Matrix, dense
 from sgw._input.objects import computed
+from sgw._method.batches.reference import Reference
 from sgw._store.edits import drop_column, editing
 from sgw._store.layout import FORMAT_VERSION, ID_BITS, PREPARED, PREPARED_FRAME, PREPARED_ID, Record, first_id
 from sgw._store.loading import check_version
 from sgw._store.reading import End, read_ids
-from sgw.atlas.reference import Reference
 
 CELLS_CHECKED = 50  # the first: in a file or a Dask array, they cost one read
 CURE = f'Run `sgw.pp.prepare_reference` again, or `del adata1.uns["{PREPARED}"]` to align without it.'

@@ -13,9 +13,9 @@ from scipy import sparse
 from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
+from sgw._method.matching.frame import Frame
+from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._store.layout import PREPARED_ID, SLOTS, Record, placed, symmetric
-from sgw.matching.frame import Frame
-from sgw.matching.problem import LandmarkProblem, Search
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from sgw._input.sides import Side
+from sgw._method.geometry.space import Space
+from sgw._method.matching.loop import Match
 from sgw._store.layout import (
     FORMAT_VERSION,
     SLOTS,
@@ -16,8 +18,6 @@ from sgw._store.layout import (
     pair_records,
     placed,
 )
-from sgw.geometry.space import Space
-from sgw.matching.loop import Match
 
 
 def build_record(

@@ -12,12 +12,12 @@ from scipy import sparse
 from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
-from sgw._kernels import thread_map
+from sgw._method.geometry.space import Space
+from sgw._runtime.kernels import thread_map
 from sgw._store.edits import drop_column, editing
 from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, symmetric
 from sgw._store.loading import load
 from sgw._store.reading import Pairing, square_coupling
-from sgw.geometry.space import Space
 
 CELL_COLUMNS = "matched", "mass", "novelty"
 

@@ -5,7 +5,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from sgw._scalars import generator, non_negative_number
+from sgw._input.scalars import generator, non_negative_number
 
 COLOURS = {
     "T": "#0072b2",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sgw._scalars import count, generator
+from sgw._input.scalars import count, generator
 
 
 def shapes(n_points: int = 60, *, rng: int | np.random.Generator | None = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -6,8 +6,8 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.stats import ortho_group
 
-from sgw._chunks import spans
-from sgw._scalars import count, generator, non_negative_number, positive
+from sgw._input.scalars import count, generator, non_negative_number, positive
+from sgw._runtime.chunks import spans
 
 WIDTH = 3_000.0  # of a section, in microns
 LAYERS = {"L1": "#0072b2", "L2": "#56b4e9", "L3": "#009e73", "L4": "#e69f00", "L5": "#cc79a7"}

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from sgw._chunks import spans
-from sgw._scalars import count, generator, non_negative_number, positive
+from sgw._input.scalars import count, generator, non_negative_number, positive
+from sgw._runtime.chunks import spans
 
 
 class Branch(NamedTuple):

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.scalars import count
 from sgw._input.sides import Queries, is_many, named
-from sgw._scalars import count
 
 UNMATCHED = "unmatched"
 

@@ -8,13 +8,13 @@ import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input.labels import as_labels
+from sgw._input.scalars import count
 from sgw._input.sides import Queries
-from sgw._progress import progress, reporting
-from sgw._scalars import count
-from sgw.get._contrast import Contrast, differences
-from sgw.tl._populations import Population, guesses, unmatched_populations
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import progress, reporting
+from sgw._workflows.contrast import Contrast, differences
+from sgw._workflows.populations import Population, guesses, unmatched_populations
 
 COLUMNS = "batch", "population", "n_cells", "share", "novelty", "nearest", "higher", "lower", "cells"
 

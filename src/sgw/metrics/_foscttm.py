@@ -8,11 +8,11 @@ from anndata import AnnData
 from scipy.spatial.distance import cdist
 
 from sgw import _store
-from sgw._chunks import spans
 from sgw._input import checks
 from sgw._input.matrix import Matrix
-from sgw._progress import progress, reporting
-from sgw.tl._carry import row_normalised
+from sgw._runtime.chunks import spans
+from sgw._runtime.progress import progress, reporting
+from sgw._workflows.transfer.carry import row_normalised
 
 ENTRIES_A_BLOCK = 2**21
 

@@ -10,8 +10,8 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._settings import DEFAULTS
-from sgw.tl._carry import Carrier
-from sgw.tl._classify import fair_votes
+from sgw._workflows.transfer.carry import Carrier
+from sgw._workflows.transfer.classify import fair_votes
 
 
 def label_accuracy(

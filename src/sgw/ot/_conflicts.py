@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgw._kernels import kernel
-from sgw._progress import progress
+from sgw._runtime.kernels import kernel
+from sgw._runtime.progress import progress
 from sgw.ot._problem import Problem
 
 TESTS_PER_CALL = 200_000_000  # kernels return to Python this often, so that Ctrl-C is heard

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 
 FULL_FLOW = 2**40  # the smaller of the two total masses, in whole units
 NONE = -1  # the end of a list; also a node that no search has reached

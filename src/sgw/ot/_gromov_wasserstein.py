@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sgw import _scalars
-from sgw._memory import require_memory
-from sgw._progress import progress, reporting
-from sgw._warnings import ConvergenceWarning, warn
+from sgw._input import scalars
+from sgw._runtime.memory import require_memory
+from sgw._runtime.progress import progress, reporting
+from sgw._runtime.warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
 from sgw.ot._mass_search import default_n_starts, search_by_mass
 from sgw.ot._mirror import MirrorDescent
@@ -116,9 +116,9 @@ def supervised_gromov_wasserstein(
     """
     problem = _checked_problem(D1, D2, a, b, rho, allowed, cost)
     epsilon, gamma = _weights(problem, epsilon, gamma)
-    eta, tol = _scalars.positive(eta, "eta", at_most=1), _scalars.positive(tol, "tol")
-    max_iter, generator = _scalars.count(max_iter, "max_iter"), _scalars.generator(rng)
-    n_starts = None if n_starts is None else _scalars.count(n_starts, "n_starts")
+    eta, tol = scalars.positive(eta, "eta", at_most=1), scalars.positive(tol, "tol")
+    max_iter, generator = scalars.count(max_iter, "max_iter"), scalars.generator(rng)
+    n_starts = None if n_starts is None else scalars.count(n_starts, "n_starts")
     if n_starts is not None and n_starts > MOST_STARTS:
         raise ValueError(
             f"`n_starts` is {n_starts:,}; the limit is {MOST_STARTS:,}. A few hundred usually do."
@@ -165,7 +165,7 @@ def _checked_problem(
     (D1, moved1), (D2, moved2) = _checks.distances(D1, "D1"), _checks.distances(D2, "D2")
     shape = len(D1), len(D2)
     a, b = _checks.masses(a, shape[0], "a"), _checks.masses(b, shape[1], "b")
-    rho = _scalars.positive(rho, "rho", at_most=np.inf)
+    rho = scalars.positive(rho, "rho", at_most=np.inf)
     if moved1 or moved2:
         # Tighten rho by what symmetrising moved, so that it holds for the matrices as they were given.
         rho = rho * (1 - 1e-15) - moved1 - moved2
@@ -190,8 +190,8 @@ def _weights(problem: Problem, epsilon: float | None, gamma: float | None) -> tu
     costs = problem.cost[problem.allowed] if problem.allowed.any() else np.zeros(1)
     scale = max(distortion**2 * problem.max_mass + np.ptp(costs), 1e-4 * np.abs(costs).max()) or 1.0
     return (
-        _scalars.positive(scale / 50 if epsilon is None else epsilon, "epsilon"),
-        _scalars.non_negative_number(
+        scalars.positive(scale / 50 if epsilon is None else epsilon, "epsilon"),
+        scalars.non_negative_number(
             10 * scale + max(costs.max(), 0) / 2 if gamma is None else gamma, "gamma"
         ),
     )

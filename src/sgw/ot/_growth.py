@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 from sgw.ot._conflicts import TESTS_PER_CALL, compatible_pairs
 from sgw.ot._flow import Network, connect, connect_all, empty_network, maximise, whole_units
 from sgw.ot._problem import Problem

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from sgw._kernels import kernel, thread_map
-from sgw._progress import progress
+from sgw._runtime.kernels import kernel, thread_map
+from sgw._runtime.progress import progress
 from sgw.ot._conflicts import complete
 from sgw.ot._flow import FULL_FLOW
 from sgw.ot._growth import NO_LIMIT, Grower, Matches

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 from sgw.ot._dual import DualAscent
 from sgw.ot._pattern import Pattern
 from sgw.ot._problem import Problem

@@ -7,7 +7,7 @@ number of entries.
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 from sgw.ot._scaling import GibbsKernel, Scaling
 
 MAX_STEP = 30.0  # in units of epsilon

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sgw._kernels import thread_map
+from sgw._runtime.kernels import thread_map
 
 Result = TypeVar("Result")
 

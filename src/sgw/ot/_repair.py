@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 from sgw.ot._conflicts import complete
 from sgw.ot._growth import NO_LIMIT, Grower, Matches
 from sgw.ot._problem import Problem

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgw._kernels import kernel
+from sgw._runtime.kernels import kernel
 from sgw.ot._pattern import Pattern
 
 MAX_LOG_SCALE = 200.0  # far beyond any scale reached between absorptions, and its square is finite

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from sgw import _scalars
-from sgw._memory import require_memory
-from sgw._progress import progress, reporting
-from sgw._warnings import ConvergenceWarning, warn
+from sgw._input import scalars
+from sgw._runtime.memory import require_memory
+from sgw._runtime.progress import progress, reporting
+from sgw._runtime.warnings import ConvergenceWarning, warn
 from sgw.ot import _checks
 from sgw.ot._dual import DualAscent
 from sgw.ot._pattern import Pattern
@@ -86,7 +86,7 @@ def supervised_ot(
     matrix = _cost_matrix(cost)
     n, m = matrix.shape
     a, b = _checks.masses(a, n, "a"), _checks.masses(b, m, "b")
-    max_iter, tol = _scalars.count(max_iter, "max_iter"), _scalars.positive(tol, "tol")
+    max_iter, tol = scalars.count(max_iter, "max_iter"), scalars.positive(tol, "tol")
     if sparse.issparse(matrix):
         pattern, values = Pattern(matrix.indptr, matrix.indices, m), matrix.data
     else:
@@ -163,4 +163,4 @@ def _weights(costs: np.ndarray, epsilon: float | None, gamma: float | None) -> t
         spread = max(highest - lowest, 1e-4 * abs(highest)) or 1.0
         epsilon = spread / 100 if epsilon is None else epsilon
         gamma = max(highest, 0) / 2 + 10 * spread if gamma is None else gamma
-    return _scalars.positive(epsilon, "epsilon"), _scalars.non_negative_number(gamma, "gamma")
+    return scalars.positive(epsilon, "epsilon"), scalars.non_negative_number(gamma, "gamma")

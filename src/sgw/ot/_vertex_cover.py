@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
-from sgw._kernels import kernel, n_threads, thread_map
-from sgw._progress import progress
+from sgw._runtime.kernels import kernel, n_threads, thread_map
+from sgw._runtime.progress import progress
 from sgw.ot._conflicts import TESTS_PER_CALL, complete
 from sgw.ot._problem import Problem
 

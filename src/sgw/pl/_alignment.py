@@ -14,8 +14,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import sparse
 
 from sgw import _store
+from sgw._input.scalars import positive
 from sgw._input.sides import Queries
-from sgw._scalars import positive
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._colours import Colouring
 from sgw.pl._panels import Panel

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 
-from sgw._log import info
+from sgw._runtime.log import info
 
 Save = bool | str | PathLike[str] | None
 

@@ -16,8 +16,8 @@ from sgw._input.colours import UNMATCHED_COLOUR, scanpy_plotting, spelled, store
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.sides import Side
+from sgw._workflows.transfer.fields import transferred_name
 from sgw.pl._panels import for_each_side
-from sgw.tl._fields import transferred_name
 
 MATCHED, UNMATCHED, HIGHLIGHT, NO_VALUE = "#0072b2", UNMATCHED_COLOUR, "#d55e00", "#37474f"
 LEAST_SATURATION = 0.1  # a greyer colour would read as "unmatched"

@@ -12,10 +12,10 @@ from sgw import _store, get
 from sgw._input import checks
 from sgw._input.labels import as_labels
 from sgw._input.sides import Queries, Side
+from sgw._workflows.transfer.fields import transferred_name
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._heatmap import heatmap
-from sgw.tl._fields import transferred_name
 
 MOST_GROUPS = 200
 

@@ -8,7 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sgw import _store
-from sgw._scalars import positive
+from sgw._input.scalars import positive
 from sgw.pl import _axes, _colours, _panels
 
 FAINT = 0.25  # the opacity of a cell outside the overlap

@@ -13,8 +13,8 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.objects import computed
 from sgw._input.sides import Side
-from sgw._log import info
-from sgw.geometry.landmarks import principal_components
+from sgw._method.geometry.landmarks import principal_components
+from sgw._runtime.log import info
 from sgw.pl import _axes
 
 SPACING = 1.22  # between the centres of panels, which are at most 1 wide

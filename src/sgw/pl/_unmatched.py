@@ -8,8 +8,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sgw import _store
+from sgw._input.scalars import count
 from sgw._input.sides import Queries
-from sgw._scalars import count
 from sgw.get._unmatched import Explained, explain
 from sgw.pl import _axes, _panels
 

@@ -7,17 +7,17 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.features import Features, choose_features
 from sgw._input.matrix import Matrix
+from sgw._input.scalars import generator
 from sgw._input.sides import Side, samples_of, whole
-from sgw._log import info
-from sgw._progress import reporting, stage
-from sgw._scalars import generator
+from sgw._method.batches.reference import prepare
+from sgw._method.embedding.points import Sources
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.log import info
+from sgw._runtime.progress import reporting, stage
 from sgw._settings import DEFAULTS
-from sgw.atlas.reference import prepare
-from sgw.embedding.points import Sources
 
 
 @reporting("Reading the data")

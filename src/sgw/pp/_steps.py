@@ -6,15 +6,15 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.cells import read_layouts
+from sgw._input.scalars import generator
 from sgw._input.sides import whole
-from sgw._progress import reporting
-from sgw._scalars import generator
+from sgw._method.embedding.points import Sources, embed
+from sgw._method.geometry.space import Space, build_space
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import reporting
 from sgw._settings import DEFAULTS
-from sgw.embedding.points import Sources, embed
-from sgw.geometry.space import Space, build_space
 
 
 @reporting("Choosing landmarks")

@@ -9,13 +9,13 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input import checks
 from sgw._input.objects import copied
+from sgw._input.scalars import generator
 from sgw._input.sides import Queries, is_many, read_sides
-from sgw._progress import reporting
-from sgw._scalars import generator
+from sgw._runtime.progress import reporting
 from sgw._settings import DEFAULTS, Settings
-from sgw.tl._map_all import map_all
-from sgw.tl._request import Options
-from sgw.tl._steps import align_sides
+from sgw._workflows.pair import align_sides
+from sgw._workflows.queries import map_all
+from sgw._workflows.request import Options
 
 Keys = str | Sequence[str | None] | None
 Cell = str | int

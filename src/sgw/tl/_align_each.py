@@ -10,9 +10,9 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input import checks
 from sgw._input.sides import Side, samples_of
+from sgw._workflows.mapper import Mapper
+from sgw._workflows.request import Options
 from sgw.tl._align import align
-from sgw.tl._mapper import Mapper
-from sgw.tl._request import Options
 
 
 def align_each(adata1: AnnData, queries: Iterable[AnnData], **options: Any) -> Iterator[AnnData]:

@@ -13,8 +13,8 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.objects import table_in_memory
 from sgw._input.sides import Queries, Side, named, short_name
-from sgw._warnings import warn
-from sgw.tl._columns import stack_columns
+from sgw._runtime.warnings import warn
+from sgw._workflows.columns import stack_columns
 from sgw.tl._register import REGISTERED
 
 

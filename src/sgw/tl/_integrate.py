@@ -4,15 +4,15 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.sides import Queries
-from sgw._progress import reporting
-from sgw.atlas.novel import brought_together
-from sgw.atlas.reference import DENOISING
-from sgw.geometry.neighbors import by_rows, nearest
-from sgw.tl._carry import row_normalised
-from sgw.tl._populations import unmatched_populations
+from sgw._method.batches.novel import brought_together
+from sgw._method.batches.reference import DENOISING
+from sgw._method.geometry.neighbors import by_rows, nearest
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import reporting
+from sgw._workflows.populations import unmatched_populations
+from sgw._workflows.transfer.carry import row_normalised
 
 N_NEIGHBORS = 15
 FEWEST_GATHERED = 3  # cells of a population in one sample

@@ -5,7 +5,7 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
-from sgw._scalars import positive
+from sgw._input.scalars import positive
 
 REGISTERED = "spatial_registered"
 

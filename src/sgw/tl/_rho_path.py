@@ -9,9 +9,9 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.scalars import positive
 from sgw._input.sides import Queries, named
-from sgw._progress import progress, reporting
-from sgw._scalars import positive
+from sgw._runtime.progress import progress, reporting
 from sgw.tl._align import align
 
 DEFAULT_MULTIPLES = np.geomspace(1 / 8, 4, 11)  # of the automatic rho

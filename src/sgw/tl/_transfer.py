@@ -11,20 +11,20 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from sgw import _store
-from sgw._blas import one_blas_thread
 from sgw._input import checks
 from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
 from sgw._input.features import gene_columns, holding
 from sgw._input.labels import holds_labels
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Queries, Side, is_many
-from sgw._log import info
-from sgw._progress import reporting
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.log import info
+from sgw._runtime.progress import reporting
+from sgw._runtime.warnings import warn
 from sgw._settings import DEFAULTS, Settings
-from sgw._warnings import warn
-from sgw.tl._carry import row_normalised, scaled_rows
-from sgw.tl._delivery import Delivery
-from sgw.tl._fields import Fields
+from sgw._workflows.transfer.carry import row_normalised, scaled_rows
+from sgw._workflows.transfer.delivery import Delivery
+from sgw._workflows.transfer.fields import Fields
 
 MOST_VALUES_CARRIED = 250_000_000
 MOST_CLASSES, MOST_PROBABILITIES = 2_000, 200_000_000

@@ -1,0 +1,1 @@
+"""The method: cells as points, their geometry, and their matches."""

@@ -1,0 +1,1 @@
+"""One frame for many batches, and a reference that keeps it."""

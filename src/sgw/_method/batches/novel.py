@@ -1,0 +1,56 @@
+"""Group the unmatched cells into populations, within each sample and across samples."""
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import pdist
+
+from sgw._method.geometry.coverage import first_of_each
+from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
+
+N_NEIGHBORS, CELLS_A_LANDMARK, N_STEPS = 10, 40, 8
+LEAST_OVERLAP = 0.2  # of where two landmarks' walks on the graph end, for them to be one population
+
+
+def populations(
+    points: np.ndarray, landmarks: np.ndarray, is_unmatched: np.ndarray, fewest: int
+) -> list[np.ndarray]:
+    """Return the rows of each unmatched population, the largest first. Scattered cells are in none."""
+    rows, seeds = np.flatnonzero(is_unmatched), landmarks[is_unmatched[landmarks]]
+    if len(rows) < fewest or not len(seeds):
+        return []
+    owners = landmarks[nearest(points[rows], points[landmarks], 1)[0][:, 0]]
+    rows, owners = rows[is_unmatched[owners]], np.unique(owners[is_unmatched[owners]], return_inverse=True)[1]
+    clusters = np.zeros(owners.max() + 1, int)
+    if len(clusters) > 1:
+        some = first_of_each(owners, rows, CELLS_A_LANDMARK)
+        near = nearest(points[rows[some]], points[rows[some]], N_NEIGHBORS)[0]
+        members = by_rows(owners[some, None], 1, len(clusters))
+        contacts = (members.T @ by_rows(near, 1, len(some)) @ members).toarray().astype(float)
+        contacts += contacts.T
+        ends = np.linalg.matrix_power(contacts / contacts.sum(axis=1, keepdims=True), N_STEPS)
+        clusters = fcluster(linkage(pdist(ends, "cosine").clip(0), "average"), 1 - LEAST_OVERLAP, "distance")
+    found = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
+    return sorted((own for own in found if len(own) >= fewest), key=len, reverse=True)
+
+
+def same_across_samples(centres: np.ndarray, samples: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Give one number to populations of different samples that lie nearer each other than the reference."""
+    if len(np.unique(samples)) < 2:
+        return np.arange(len(centres))
+    gaps = np.sqrt((nearest(centres, reference, 2 * N_NEIGHBORS)[1].astype(float) ** 2).mean(axis=1)) + 1e-12
+    ratios = squared_distances(centres, centres) / np.outer(gaps, gaps)
+    ratios[np.equal.outer(samples, samples)] = 1e12  # what one sample holds apart is never joined
+    clusters = fcluster(linkage(ratios[np.triu_indices(len(ratios), 1)], "average"), 1, "distance")
+    return pd.factorize(clusters)[0]
+
+
+def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Move the samples of one population to their common centre, and each cell half-way to the others'."""
+    centre = np.vstack(parts).mean(axis=0)
+    parts, moved = [own - own.mean(axis=0) + centre for own in parts], []
+    for index, own in enumerate(parts):
+        others = np.vstack(parts[:index] + parts[index + 1 :])
+        near = nearest(own, others, 3)[0]
+        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
+    return moved

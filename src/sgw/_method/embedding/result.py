@@ -1,0 +1,74 @@
+"""Every side's cells as points, at one size."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._runtime.chunks import spans
+from sgw._runtime.warnings import warn
+
+Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Every side's cells as float32 points of unit spread, and what they were made from."""
+
+    sides: list[Side]  # each now knows its empty cells, which have no point
+    points: list[np.ndarray]
+    units: list[float]  # that spread, in the units of the input
+    mode: Mode
+    n_shared_features: int = 0
+    caveat: str | None = None  # why the sides may not be comparable
+    linked: list[np.ndarray] | None = None  # the values of weak links; with them, points are each side's own
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether each side is in a space of its own."""
+        return self.mode == "geometry" or self.linked is not None
+
+
+def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embedding:
+    """Drop the cells without a position, then centre and scale the sides: together, if they share a space."""
+    sides = [
+        replace(side, empty=np.flatnonzero(np.isnan(values[:, 0])))
+        for side, values in zip(sides, placed, strict=True)
+    ]
+    placed = [own[side.usable] if len(side.empty) else own for side, own in zip(sides, placed, strict=True)]
+    for side, values in zip(sides, placed, strict=True):
+        _check_spread(side, values)
+    points, units = [], []
+    for together in ([values] for values in placed) if mode == "geometry" else [placed]:
+        centre, unit = _centre_and_spread(together)
+        for values in together:
+            points.append(np.empty(values.shape, np.float32))
+            for span in spans(len(values), 2**16):
+                points[-1][span] = (values[span] - centre) / unit
+            units.append(unit)
+    return Embedding(sides, points, units, mode)
+
+
+def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    centre = np.mean([values.mean(axis=0, dtype=float) for values in placed], axis=0)
+    extent = max(float(values.max()) - float(values.min()) for values in placed)  # keeps the squares in range
+    spread = extent * np.mean(
+        [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
+    )
+    return centre, float(spread or extent)
+
+
+def _check_spread(side: Side, values: np.ndarray) -> None:
+    if len(values) < FEWEST_CELLS or not any(
+        (values[span] != values[0]).any() for span in spans(len(values), 1024)
+    ):
+        raise ValueError(
+            f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
+            "Check its matrix, or pass another `layer` or `use_rep`."
+        )
+    if n_empty := len(side.rows) - len(values):
+        warn(
+            f"{n_empty} cells of {side.title} are all zero, or constant, on the features used, and are left "
+            "unmatched."
+        )

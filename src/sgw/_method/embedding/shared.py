@@ -1,0 +1,84 @@
+"""Make the sides' shared features comparable: only those that all measured, and all at one depth."""
+
+import math
+
+import numpy as np
+
+from sgw._input.expression import Expression
+from sgw._input.scales import MANY_FEATURES
+from sgw._runtime.log import info
+from sgw._runtime.warnings import warn
+
+WELL_EXPRESSED = 0.2  # the share of cells in which a feature is detected
+FEWEST_EXPECTED = 10  # detections, for none to be no chance
+LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types are rarely zero in every cell
+DEPTHS_ALIKE = 1.5
+
+
+def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
+    """Mark the features that no side was padded with."""
+    rates = np.array(
+        [
+            own.n_detected[chosen] / own.matrix.shape[0]
+            for own, chosen in zip(expressions, columns, strict=True)
+        ]
+    )
+    kept = np.ones(rates.shape[1], bool)
+    for expression, own in zip(expressions, rates, strict=True):
+        expected = rates.max(axis=0) >= max(WELL_EXPRESSED, FEWEST_EXPECTED / expression.matrix.shape[0])
+        if own.any() and (lacking := expected & (own == 0)).any():
+            # Where padding is plain, the faint features that are all zero were padded too.
+            padded = own == 0 if lacking.sum() >= LEAST_PADDED * expected.sum() else lacking
+            info(
+                f"{padded.sum()} features are zero throughout `{expression.matrix.name}`: left out as padding"
+            )
+            kept &= ~padded
+    if not kept.any():
+        raise ValueError(
+            "No shared feature is measured on every side: each is zero or NaN in all cells of one. Pass "
+            "`shared_features=False` to align by geometry alone."
+        )
+    return kept
+
+
+def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> list[Expression]:
+    """Equalise the totals over the shared features, which differ if each side was normalised over its own."""
+    if len(columns[0]) < MANY_FEATURES or not all(
+        own.scale.kind == "linear" or own.scale.base for own in expressions
+    ):
+        return expressions
+    # An unknown scale with another base is first brought to the natural one.
+    expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
+    depths = np.array(
+        [
+            np.median(own.sample[:, chosen].expm1().sum(axis=1).A1)
+            for own, chosen in zip(expressions, columns, strict=True)
+        ]
+    )
+    if depths.max() <= DEPTHS_ALIKE * depths.min() or not depths.all():
+        return expressions
+    info(f"bringing the shared features to {depths.min():,.0f} a cell on every side")
+    return [own.times(depths.min() / depth) for own, depth in zip(expressions, depths, strict=True)]
+
+
+def warn_of_scales(expressions: list[Expression]) -> str | None:
+    """Warn if the sides could not be brought to one scale, and return the cause."""
+    scaled = [own.matrix.name for own in expressions if own.scale.is_scaled]
+    known = [own for own in expressions if own.scale.kind == "linear"]
+    unknown = [own for own in expressions if own.scale.kind in ("unknown", "centred") and not own.scale.base]
+    if scaled:
+        cause = f"`{scaled[0]}` has been scaled or holds residuals"
+        warn(
+            f"{cause}. That hides which populations a side lacks, so some may be matched wrongly. Keep "
+            'counts or log-normalised values in `.raw` or `.layers["counts"]`, and leave out `use_raw` '
+            "and `layer`."
+        )
+    elif known and unknown:
+        cause = f"`{known[0].matrix.name}` looks like raw counts, unlike `{unknown[0].matrix.name}`"
+        warn(
+            f"{cause}, whose scale could not be undone. The counts were put on the log of 10,000 a cell, "
+            "on a copy. Give both sides the same treatment to silence this."
+        )
+    else:
+        return None
+    return cause

@@ -1,0 +1,52 @@
+"""Make landmarks and their sample cover every population, however rare, among all cells."""
+
+import numpy as np
+
+from sgw._method.geometry.leaves import Leaves
+from sgw._method.geometry.neighbors import by_rows, nearest, nearest_by_leaves
+
+SEARCHED_SHARE, FEWEST_SEARCHED = 0.05, 2_000  # of the cells that lie furthest from any landmark
+
+
+def cover(
+    points: np.ndarray, centres: np.ndarray, sample: np.ndarray, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the centres with one more for each missed group, each cell's centre, and rows for the sample.
+
+    With those, each centre has enough cells for their neighbours to be of their own population.
+    """
+    owners, offsets = (found[:, 0] for found in nearest(points, centres, 1))
+    n_skipped = max(len(points) - max(int(SEARCHED_SHARE * len(points)), FEWEST_SEARCHED), 0)
+    searched = np.sort(np.argpartition(offsets, n_skipped)[n_skipped:])
+    missed = _missed_groups(points[searched], owners[searched], centres, size, float(np.median(offsets)))
+    centres = np.vstack([centres, missed])
+    owners[searched] = nearest(points[searched], centres, 1)[0][:, 0]
+    turns = rng.random(len(points))
+    turns[sample] -= 1  # those already sampled go first
+    # Only early turns can be among a centre's first, and sorting the others would take longest.
+    early = np.flatnonzero(turns < 20 * size / np.bincount(owners)[owners])
+    return centres, owners, early[first_of_each(owners[early], turns[early], 2 * size)]
+
+
+def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
+    """Return the rows of each group's first few, in the order of their turns."""
+    order = np.lexsort((turns, groups))
+    return order[np.arange(len(order)) - np.searchsorted(groups[order], groups[order]) < count]
+
+
+def _missed_groups(
+    points: np.ndarray, owners: np.ndarray, centres: np.ndarray, size: int, typical_offset: float
+) -> np.ndarray:
+    """Return the means of groups that lie away from every centre, the furthest first; one a centre at most.
+
+    A noisy cell is far from its centre too, but the mean of its neighbours is not. So a group counts if
+    its mean is further from the centres than a typical cell is.
+    """
+    leaves = Leaves.of(points, np.arange(len(points)), owners)
+    groups = nearest_by_leaves(leaves, leaves, size)[0]
+    means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
+    gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
+    while len(chosen) < len(centres) and gaps.max() > typical_offset:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(means - means[chosen[-1]], axis=1))
+    return means[chosen]

@@ -1,0 +1,61 @@
+"""A connected neighbour graph, and distances along it."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
+
+from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
+from sgw._runtime.chunks import spans
+from sgw._runtime.progress import progress
+from sgw._settings import Settings
+
+BRIDGE_SLACK = 1.5
+
+
+def neighbor_graph(points: np.ndarray, rows: np.ndarray, distances: np.ndarray) -> sparse.csr_matrix:
+    """Link each point to the given neighbours, both ways, and join up the pieces."""
+    graph = by_rows(rows, np.maximum(distances, 1e-12), len(points))
+    graph = graph.maximum(graph.T)
+    n_pieces, pieces = connected_components(graph, directed=False)
+    return graph if n_pieces == 1 else graph.maximum(_bridges(points, pieces, n_pieces)).tocsr()
+
+
+def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int) -> sparse.csr_matrix:
+    """Link pieces by their closest points: a spanning tree, and any link nearly as short as its own.
+
+    A tree alone would make three equidistant clusters into a chain, by chance.
+    """
+    gaps, ends = np.zeros((n_pieces, n_pieces)), np.zeros((n_pieces, n_pieces, 2), int)
+    starts = np.searchsorted(np.sort(pieces), np.arange(n_pieces))
+    for piece in range(n_pieces):
+        members = np.flatnonzero(pieces == piece)
+        rows, distances = (found[:, 0] for found in nearest(points, points[members], 1))
+        closest = np.lexsort((distances, pieces))[starts]
+        gaps[piece] = np.maximum(distances[closest], 1e-12)
+        ends[piece] = np.column_stack([members[rows[closest]], closest])
+    np.fill_diagonal(gaps, np.inf)
+    shortest = gaps.min(axis=1)
+    kept = gaps <= BRIDGE_SLACK * np.maximum.outer(shortest, shortest)
+    kept[minimum_spanning_tree(sparse.csr_matrix(np.nan_to_num(gaps, posinf=0))).nonzero()] = True
+    bridges = sparse.csr_matrix((gaps[kept], tuple(ends[kept].T)), (len(points), len(points)), np.float32)
+    return bridges.maximum(bridges.T)
+
+
+def shortest_paths(sources: np.ndarray, graph: sparse.csr_matrix) -> np.ndarray:
+    """Return the length of the shortest path from each source to each point, as points x sources."""
+    batches = progress(spans(len(sources), 32))
+    return np.vstack([dijkstra(graph, indices=sources[batch]) for batch in batches]).T
+
+
+def blended_distances(
+    sources: np.ndarray, centres: np.ndarray, points: np.ndarray, graph: sparse.csr_matrix, settings: Settings
+) -> np.ndarray:
+    """Measure from each landmark to each point, as points x landmarks, with a mean near 1.
+
+    Hops reflect density, path length reflects extent, and the straight line tells apart clusters that
+    the graph joins by chance. Each alone fails on some data; the blend holds on most.
+    """
+    lengths, hop, share = graph.astype(float), settings.hop_share, settings.straight_share
+    lengths.data = hop + (1 - hop) * lengths.data / lengths.data.mean()
+    along, straight = shortest_paths(sources, lengths), np.sqrt(squared_distances(points, centres))
+    return (1 - share) * along / along.mean() + share * straight / straight.mean()

@@ -1,0 +1,69 @@
+"""Choose the few points that stand for all cells."""
+
+import threading
+import warnings
+
+import numpy as np
+
+from sgw._method.geometry.neighbors import settle
+
+SKETCHED_POINTS = 1_000  # Geosketch loops in Python over every point and dimension
+SKETCHED_DIMENSIONS = 8
+SETTLING_STEPS = 8
+MAPPER_OVERLAP = 0.3
+
+_global_generator_lock = threading.Lock()
+
+
+def principal_components(points: np.ndarray, n_components: int) -> np.ndarray:
+    """Return the leading principal components, each turned so that its longer tail is positive."""
+    centred = points - points.mean(axis=0)
+    components = centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :n_components]
+    return components * np.where((components**3).sum(axis=0) < 0, -1, 1)
+
+
+def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return points that cover the data evenly, whatever its density."""
+    from geosketch import gs
+
+    rows = rng.permutation(len(points))[: max(SKETCHED_POINTS, 2 * count)]
+    components = principal_components(points[rows], SKETCHED_DIMENSIONS)
+    with _global_generator_lock:  # Geosketch draws from NumPy's global generator
+        state = np.random.get_state()  # noqa: NPY002
+        try:
+            chosen = gs(components, count, seed=int(rng.integers(2**32)), alpha=0.25)
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
+    return points[rows[chosen]]
+
+
+def by_settled_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Move a geometric sketch off the outliers that it favours, to the centres of its cells."""
+    return settle(points, by_geosketch(points, count, rng), SETTLING_STEPS)
+
+
+def by_mapper(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the centroids of Mapper's clusters, about `count` of them and no more.
+
+    The lens is the leading two principal components. The cover gets finer until half of `count` cubes hold
+    cells, and each cube is split by k-means, which needs no radius and leaves out no cell as noise.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # kmapper's import is noisy on newer Pythons
+        from kmapper import Cover
+
+    lens = principal_components(points, 2)
+    lens = lens[:, np.ptp(lens, axis=0) > 1e-6 * np.ptp(lens)]  # a constant column would repeat cubes
+    numbered = np.column_stack([np.arange(len(points)), lens])
+    n_cubes, cubes = 1, [numbered]
+    while len(cubes) < count / 2 and n_cubes < count:
+        n_cubes = int(np.ceil(1.2 * n_cubes))
+        cubes = Cover(n_cubes=n_cubes, perc_overlap=MAPPER_OVERLAP).fit_transform(numbered)
+    total = sum(len(cube) for cube in cubes)
+    clusters = []
+    for cube in cubes:
+        members = points[rng.permutation(cube[:, 0].astype(int))]
+        n_clusters = 1 + max(count - len(cubes), 0) * len(cube) // total
+        clusters.append(settle(members, members[:n_clusters], SETTLING_STEPS))
+    centroids = np.vstack(clusters)
+    return centroids[np.sort(rng.permutation(len(centroids))[:count])]

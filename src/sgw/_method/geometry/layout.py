@@ -1,0 +1,140 @@
+"""Decide which cells are sampled, how many landmarks there are, and which cells each stands for."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from sgw._method.geometry import landmarks
+from sgw._method.geometry.coverage import cover, first_of_each
+from sgw._method.geometry.neighbors import means_by_label, nearest
+from sgw._settings import Settings
+
+RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are added
+MOST_LANDMARKS = 2_000
+# The default number of landmarks, or its most, is what each search can afford.
+DEFAULT_LANDMARKS = {"adaptive": 400, "settled": 150, "plain": 100}
+FEWEST_ADAPTIVE = 50
+
+Style = Literal["plain", "settled", "adaptive"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to lay out a space.
+
+    "plain" landmarks are the paper's. "settled" ones move to the centres of their cells. "adaptive" ones
+    also grow in number with the cells, and with the populations that they would miss.
+    """
+
+    downsample: str | None = "geosketch"
+    n_landmarks: int | None = None
+    n_neighbors: int | None = None
+    cells: np.ndarray | None = None  # the user's own landmarks
+    geodesics: np.ndarray | None = None  # and each cell's distances to them
+    populations: np.ndarray | None = None  # the user's own, as a code for each cell; -1 where unknown
+    style: Style = "settled"
+
+    def among(self, rows: np.ndarray) -> Self:
+        """Return the layout for some of the cells, given as sorted rows."""
+        if self.cells is not None and not np.isin(self.cells, rows).all():
+            raise ValueError("`landmarks` includes a cell that is all zero. Leave it out.")
+        return replace(
+            self,
+            cells=None if self.cells is None else np.searchsorted(rows, self.cells),
+            geodesics=None if self.geodesics is None else self.geodesics[rows],
+            populations=None if self.populations is None else self.populations[rows],
+        )
+
+
+class Choice(NamedTuple):
+    """A sample of the cells, and its landmarks."""
+
+    sample: np.ndarray
+    centres: np.ndarray
+    sources: np.ndarray  # the sampled cell nearest to each centre
+    members: np.ndarray  # each sampled cell's centre
+    regions: np.ndarray | None = None  # compact groups of all cells, if any were found on the way
+
+
+def choose_landmarks(
+    points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator
+) -> Choice:
+    """Draw the sample, and choose the landmarks within it."""
+    sample = _distinct_sample(points, _required_rows(layout, settings, rng), rng)
+    sampled, count = points[sample].astype(float), _count(len(sample), layout, settings)
+    if layout.cells is not None or layout.downsample is None or count >= len(sample):
+        sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
+        members = nearest(sampled, sampled[sources], 1)[0][:, 0]
+        members[sources] = np.arange(len(sources))
+        return Choice(sample, sampled[sources], sources, members)
+
+    if layout.downsample == "mapper":
+        centres = landmarks.by_mapper(sampled, count, rng)
+    else:
+        choose = landmarks.by_geosketch if layout.style == "plain" else landmarks.by_settled_geosketch
+        centres = choose(sampled, count, rng)
+    regions = None
+    if layout.style == "adaptive" and layout.n_landmarks is None:
+        centres, regions, needed = cover(points, centres, sample, settings.smallest_population, rng)
+        sample = np.union1d(sample, _first_seen(points, np.r_[sample, needed])).astype(np.int32)
+        sampled = points[sample].astype(float)
+    if layout.populations is None:
+        members = nearest(sampled, centres, 1)[0][:, 0]
+    else:
+        centres, members = _split_by_population(sampled, centres, layout.populations[sample])
+    used, members = np.unique(members, return_inverse=True)
+    offsets = np.linalg.norm(sampled - centres[used][members], axis=1)
+    sources = np.lexsort((offsets, members))[np.searchsorted(np.sort(members), np.arange(len(used)))]
+    return Choice(sample, centres[used], sources, members, regions)
+
+
+def most_groups(n_cells: int) -> int:
+    """Return the most groups that leave two cells to each; tiny data sets get ten regardless."""
+    return max(n_cells // 2, min(n_cells, 10))
+
+
+def _count(n_cells: int, layout: Layout, settings: Settings) -> int:
+    if layout.style == "adaptive":
+        count = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
+    else:
+        count = most_groups(n_cells)
+    return layout.n_landmarks or min(count, DEFAULT_LANDMARKS[layout.style])
+
+
+def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator) -> np.ndarray:
+    """List the user's landmarks or, failing those, a few cells of each of the user's populations."""
+    if layout.cells is not None or layout.populations is None:
+        return np.zeros(0, int) if layout.cells is None else layout.cells
+    return first_of_each(
+        layout.populations, rng.random(len(layout.populations)), settings.smallest_population
+    )
+
+
+def _distinct_sample(points: np.ndarray, required: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw sorted rows. Copies are left out, since they would give neighbourhoods of no size."""
+    rows = np.arange(len(points)) if len(points) <= RANDOM_SAMPLE else rng.permutation(len(points))
+    rows, drawn = np.r_[required, rows], 2 * RANDOM_SAMPLE
+    while len(distinct := _first_seen(points, rows[:drawn])) < RANDOM_SAMPLE and drawn < len(rows):
+        drawn *= 4
+    return np.union1d(required, distinct[:RANDOM_SAMPLE]).astype(np.int32)
+
+
+def _first_seen(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return rows[np.sort(np.unique(points[rows], axis=0, return_index=True)[1])]
+
+
+def _split_by_population(
+    points: np.ndarray, centres: np.ndarray, populations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each population the centres at which it is the commonest, or else one of its own."""
+    codes = np.unique(populations, return_inverse=True)[1]
+    counts = np.zeros((len(centres), codes.max() + 1), int)
+    np.add.at(counts, (nearest(points, centres, 1)[0][:, 0], codes), 1)
+    lacking = np.setdiff1d(codes, counts.argmax(axis=1))
+    owners = np.r_[counts.argmax(axis=1), lacking]
+    centres, members = np.vstack([centres, means_by_label(points, codes)[lacking]]), np.zeros(len(codes), int)
+    for code in range(codes.max() + 1):
+        own = np.flatnonzero(owners == code)
+        members[codes == code] = own[nearest(points[codes == code], centres[own], 1)[0][:, 0]]
+    return centres, members

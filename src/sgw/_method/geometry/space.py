@@ -1,0 +1,169 @@
+"""The geometry of one side, measured on a sample that covers it and extended to every cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sgw._method.geometry import geodesics
+from sgw._method.geometry.layout import Layout, choose_landmarks
+from sgw._method.geometry.leaves import LEAF, Leaves
+from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._settings import Settings
+
+DEFAULT_NEIGHBORS = 50
+
+
+@dataclass(frozen=True)
+class Space:
+    """Cells, a sample of distinct ones with its graph, and landmarks within the sample."""
+
+    points: np.ndarray
+    sample: np.ndarray  # rows of `points`
+    neighbors: np.ndarray  # for each cell, its nearest sampled cells, starting with itself if sampled
+    neighbor_distances: np.ndarray
+    n_neighbors: int
+    graph: sparse.csr_matrix  # among the sample
+    landmarks: np.ndarray  # rows of `points`
+    centres: np.ndarray  # of which each landmark is the nearest cell
+    members: np.ndarray  # for each cell, the landmark that stands for it
+    layout: Layout
+    settings: Settings
+
+    @cached_property
+    def smoother(self) -> sparse.csr_matrix:
+        """Cells x sample: averages values of the sample over each cell's neighbours."""
+        return by_rows(self.neighbors, 1 / self.neighbors.shape[1], len(self.sample))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The share of the cells that each landmark stands for."""
+        return np.bincount(self.members) / len(self.members)
+
+    @cached_property
+    def denoised(self) -> np.ndarray:
+        """Each sampled cell moved to the mean of its neighbours."""
+        return self.smoother[self.sample] @ self.points[self.sample].astype(float)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The mean of each landmark's denoised cells."""
+        return self.to_landmarks(self.points)
+
+    @cached_property
+    def profiles(self) -> np.ndarray:
+        """Sample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
+        if self.layout.geodesics is None:
+            sources, sampled = np.searchsorted(self.sample, self.landmarks), self.points[self.sample]
+            profiles = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
+        else:
+            profiles = self.layout.geodesics[self.sample].astype(float)
+        return self.with_unit_mean(profiles)
+
+    def with_unit_mean(self, profiles: np.ndarray) -> np.ndarray:
+        """Scale distances of sample x landmarks so that they are 1 between average cells."""
+        return profiles / (self.weights @ means_by_label(profiles, self.members[self.sample]) @ self.weights)
+
+    @cached_property
+    def _walk(self) -> np.ndarray:
+        """Landmarks x landmarks: the population around each, as a short walk on the graph finds it."""
+        members, near = by_rows(self.members[self.sample, None], 1, len(self.landmarks)), self.smoother
+        contacts = (members.T @ near[self.sample] @ members).toarray().astype(float)
+        contacts += contacts.T
+        walk = np.linalg.matrix_power(
+            contacts / contacts.sum(axis=1, keepdims=True), self.settings.n_diffusion_steps
+        )
+        if self.layout.populations is not None:
+            codes = self.layout.populations[self.landmarks]
+            together = np.equal.outer(codes, codes)[codes >= 0] * self.weights
+            walk[codes >= 0] = together / together.sum(axis=1, keepdims=True)
+        return walk
+
+    @cached_property
+    def population_shares(self) -> np.ndarray:
+        """The share of the cells that the population around each landmark holds."""
+        return 1 / (self._walk**2 / self.weights).sum(axis=1)
+
+    def diffuse(self, values: np.ndarray) -> np.ndarray:
+        """Average values of the landmarks over the population around each; a gap in the graph stops them."""
+        return self._walk @ values
+
+    def to_landmarks(self, values: np.ndarray) -> np.ndarray:
+        """Average values of all cells over each landmark's sampled ones, after smoothing."""
+        smoothed = self.smoother[self.sample] @ values[self.sample].astype(float)
+        return means_by_label(smoothed, self.members[self.sample])
+
+    def to_cells(self, values: np.ndarray) -> np.ndarray:
+        """Spread values of the landmarks smoothly over all cells."""
+        return self.smoother @ np.asarray(values, np.float32)[self.members[self.sample]]
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """Keep values of the sample, and give each other cell the mean over its nearest few."""
+        squares = self.neighbor_distances[:, :4].astype(float) ** 2 + 1e-14
+        weights = (1 / squares) / (1 / squares).sum(axis=1, keepdims=True)
+        extended = by_rows(self.neighbors[:, :4], weights, len(self.sample)) @ values.astype(np.float32)
+        extended[self.sample] = values
+        return extended
+
+    def cell_graph(self) -> sparse.csr_matrix:
+        """Return the sample's graph, with every other cell linked to its nearest sampled ones."""
+        n_cells, edges = len(self.points), self.graph.tocoo()
+        among_sample = sparse.csr_matrix(
+            (edges.data, (self.sample[edges.row], self.sample[edges.col])), (n_cells,) * 2
+        )
+        lengths = np.maximum(self.neighbor_distances, np.float32(1e-12))
+        lengths[self.sample] = 0
+        outwards = by_rows(self.sample[self.neighbors], lengths, n_cells)
+        del lengths
+        outwards.sort_indices()
+        return (outwards + (outwards.T.tocsr() + among_sample)).astype(np.float32, copy=False)
+
+
+def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
+    """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
+    sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
+    sampled, size = points[sample].astype(float), len(sample)
+    n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
+    # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
+    fewest = 0 if layout.style == "adaptive" else 3
+    n_smoothing = min(int(np.clip(size // 20, fewest, settings.smallest_population)) + 1, size // 3 + 1)
+
+    rows, distances = nearest(sampled, sampled, max(n_neighbors + 1, n_smoothing))
+    linked = slice(1, n_neighbors + 1)
+    graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
+    if size < len(points):
+        own = rows[:, :n_smoothing], distances[:, :n_smoothing]
+        finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
+        regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
+        leaves = (
+            Leaves.of(points, np.arange(len(points)), regions, finest),
+            Leaves.of(sampled, np.arange(size), members),
+        )
+        rows, distances = nearest_by_leaves(*leaves, n_smoothing)
+        rows[sample], distances[sample] = own
+    rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
+    if layout.populations is not None:
+        rows = _within_populations(rows, layout.populations, sample)
+
+    cell_members = members[rows[:, 0]]
+    cell_members[sample] = members
+    return Space(
+        points,
+        sample,
+        rows,
+        distances,
+        n_neighbors,
+        graph,
+        sample[sources],
+        centres,
+        cell_members,
+        layout,
+        settings,
+    )
+
+
+def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Replace each neighbour from another population by the nearest from the cell's own, if there is one."""
+    alike = populations[sample][neighbors] == populations[:, None]
+    return np.where(alike, neighbors, np.take_along_axis(neighbors, alike.argmax(axis=1)[:, None], axis=1))

@@ -1,0 +1,74 @@
+"""What the loop asks of any kind of evidence."""
+
+from dataclasses import dataclass, field
+from typing import Protocol, Self
+
+import numpy as np
+
+from sgw._method.matching.frame import Frame
+from sgw._method.matching.problem import LandmarkProblem
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """What the user says of who may be left out."""
+
+    is_full: bool = False
+    max_novelty: float = 0.5
+
+    def admits(self, novelties: np.ndarray) -> np.ndarray:
+        """Mark those that are to be matched."""
+        return self.is_full | (novelties < self.max_novelty)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Which pairs of landmarks are plausible and at what cost, not yet held to any bound on distortion."""
+
+    problem: LandmarkProblem
+    rho: float  # the bound that the evidence suggests
+    scale: float  # already in the problem's distances
+    novelties: list[np.ndarray]  # for each landmark, from 0 to 1: how likely it is to have no counterpart
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """The clearly different alignments that were found, best first, against the chosen one."""
+
+    loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))
+    differences: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    is_close: bool = False  # whether another fits about as well
+    agreements: list[np.ndarray] | None = None  # for each landmark, how far they put it in the same place
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Both sides' cells in one space, and what else the evidence concludes from a coupling of landmarks."""
+
+    joint: list[np.ndarray]
+    follows_density: bool  # whether to fill every cell, for want of anything but density to go by
+    rivals: Rivals = field(default_factory=Rivals)
+    chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
+    frame: Frame | None = None
+    framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
+    corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
+    cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
+    is_unverified: bool = False  # there was no second population to test the match against
+
+
+class Evidence(Protocol):
+    """Features, shapes, sections and the paper's geodesics differ in these three answers alone."""
+
+    def propose(self) -> Proposal:
+        """Pose the sGW problem among the landmarks."""
+
+    def refined(self, matched: list[np.ndarray]) -> Self | None:
+        """Learn from the landmarks that were matched. None if there is nothing more to learn."""
+
+    def place(self, plan: np.ndarray) -> Placement:
+        """Put the cells of both sides in one space."""
+
+
+def graded(ratio: np.ndarray) -> np.ndarray:
+    """Turn a measure over its limit into a grade: a half at the limit, and under 0.06 at half of it."""
+    return ratio**4 / (1 + ratio**4)

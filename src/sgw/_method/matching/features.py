@@ -1,0 +1,145 @@
+"""Evidence from features, or an embedding, that the two sides share apart from a batch effect."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sgw._method.geometry.neighbors import squared_distances
+from sgw._method.geometry.populations import weighted_median
+from sgw._method.geometry.space import Space
+from sgw._method.matching.evidence import Overlap, Placement, Proposal
+from sgw._method.matching.frame import Frame, learn_frame, nearest_pairs, noise_scatter
+from sgw._method.matching.novelty import Comparison
+from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
+from sgw._method.matching.problem import EPSILON, LEAST_RHO, LandmarkProblem
+from sgw._settings import Settings
+
+
+@dataclass(frozen=True)
+class FeatureEvidence:
+    """The landmarks in a learned frame, and how likely each is to have no counterpart."""
+
+    comparison: Comparison
+    known: np.ndarray  # the pairs of landmarks that the user ties together
+    novelties: list[np.ndarray]
+    overlap: Overlap
+    chance: float = 0.0  # from 0 to 1; from a half on, the features bear each other out too little
+
+    @classmethod
+    def of(
+        cls, spaces: tuple[Space, Space], hints: tuple[Hints, Hints], settings: Settings, overlap: Overlap
+    ) -> Self:
+        """Learn a first frame from all landmarks, and judge them in it."""
+        permitted, noise = ~forbidden(*hints, settings), noise_scatter(spaces, settings)
+        known = known_anchors(spaces, hints) & permitted
+        comparison = _compared(spaces, noise, permitted, known, overlap, settings)
+        novelties = [comparison.novelty(side) * ~sure for side, sure in enumerate(vouched(hints))]
+        return cls(comparison, known, novelties, overlap)
+
+    @property
+    def spaces(self) -> tuple[Space, Space]:
+        """The two sides."""
+        return self.comparison.spaces
+
+    @property
+    def frame(self) -> Frame:
+        """The frame in which cells meet."""
+        return self.comparison.anchoring.frame
+
+    def propose(self) -> Proposal:
+        """Offer each landmark that may have a counterpart its nearest, at the cost of their distance."""
+        distances = [np.sqrt(squared_distances(own, own)) for own in self._positions]
+        unit = max(own @ D @ own for own, D in zip(self.comparison.weights, distances, strict=True)) or 1
+        D1, D2 = (D * ~np.eye(len(D), dtype=bool) / unit for D in distances)
+        pairs, measured = self.plausible_pairs(1) | self._core, self._core & np.isfinite(self._squares)
+        usual = np.median(self._squares[measured]) + 1e-12 if measured.any() else 1
+        cost = np.where(pairs & ~self.known, self._squares, 0) / usual
+        shares = _shared_out([space.weights for space in self.spaces], pairs)
+        start = pairs * np.minimum.outer(*shares) / (1 + cost**2)
+        problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
+        return Proposal(problem, self.rho_for(problem, self._core), self.frame.stretch, self.novelties)
+
+    def rho_for(self, problem: LandmarkProblem, sure: np.ndarray) -> float:
+        """Return a bound that leaves room for the typical population's pairs, and for all sure ones."""
+        pairs = problem.start > 0
+        if self.overlap.is_full or not pairs.any():
+            return np.inf if self.overlap.is_full else LEAST_RHO
+        worst = problem.worst_distortions(pairs, against=self._core)
+        typical = weighted_median(worst, np.add.outer(*_shared_out(self.comparison.weights, pairs))[pairs])
+        needed = worst[sure[pairs]].max(initial=0)
+        return max(self.comparison.settings.rho_multiple * typical, needed, LEAST_RHO)
+
+    def refined(self, matched: list[np.ndarray]) -> Self | None:
+        """Learn the frame again without the unmatched landmarks, if any of them had a say in it.
+
+        The novelties stand: judged in a frame fitted to them, the first verdicts would only be confirmed.
+        """
+        old = self.comparison
+        permitted = old.permitted & np.outer(*matched) | self.known
+        if not (permitted.any() and (old.anchoring.anchors & ~permitted).any()):
+            return None
+        new = _compared(old.spaces, old.noise, permitted, self.known, self.overlap, old.settings)
+        return replace(self, comparison=replace(new, permitted=old.permitted))
+
+    def place(self, plan: np.ndarray) -> Placement:
+        """Let the cells meet in the frame. For the embedding, each population moves on to its partners.
+
+        That last move is kept out of the matching, where it would pull a mixed population to one type.
+        """
+        (first, second), carried = self.spaces, plan.sum(axis=0)
+        coupled = carried > 0
+        targets = (plan / np.where(coupled, carried, 1)).T @ first.positions
+        moves = second.diffuse(coupled[:, None] * (targets - self._positions[1]))
+        moves /= np.maximum(second.diffuse(1.0 * coupled), 0.5)[:, None]  # fading where few are coupled
+        corrected, whitening = self.frame.moved(second.points), self.frame.whitening.astype(np.float32)
+        corrected += second.to_cells(self.comparison.offsets[1])
+        joint = [first.points @ whitening, corrected @ whitening]
+        corrected += second.to_cells(moves)
+        return Placement(
+            joint,
+            follows_density=False,
+            chance=self.chance,
+            frame=self.frame,
+            corrected_points=corrected,
+            is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
+        )
+
+    def plausible_pairs(self, count: int) -> np.ndarray:
+        """Mark each landmark's nearest few, among those of both sides that may have a counterpart."""
+        return np.logical_or(*nearest_pairs(self._squares, count))
+
+    @cached_property
+    def _positions(self) -> list[np.ndarray]:
+        return self.comparison.positions(self.frame)
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        """The learned squared distances; infinite for a forbidden pair or a landmark without counterpart."""
+        offered = self.comparison.permitted & np.outer(*map(self.overlap.admits, self.novelties))
+        squares = squared_distances(*(own @ self.frame.whitening for own in self._positions))
+        return np.where(offered, squares, np.inf)
+
+    @cached_property
+    def _core(self) -> np.ndarray:
+        """The surest pairs: known, or each among the other's two nearest."""
+        return np.logical_and(*nearest_pairs(self._squares, 2)) | self.known
+
+
+def _compared(
+    spaces: tuple[Space, Space],
+    noise: np.ndarray,
+    permitted: np.ndarray,
+    known: np.ndarray,
+    overlap: Overlap,
+    settings: Settings,
+) -> Comparison:
+    positions, is_known = [space.positions for space in spaces], overlap.is_full or bool(known.any())
+    anchoring = learn_frame(positions, noise, permitted, known, settings, is_overlap_known=is_known)
+    return Comparison(spaces, anchoring, permitted, noise, settings, is_known)
+
+
+def _shared_out(weights: list[np.ndarray], pairs: np.ndarray) -> list[np.ndarray]:
+    """Divide each landmark's weight by its number of pairs."""
+    return [own / np.maximum(pairs.sum(axis=axis), 1) for own, axis in zip(weights, (1, 0), strict=True)]

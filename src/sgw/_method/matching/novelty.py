@@ -1,0 +1,156 @@
+"""The probability that a population has no counterpart, from how it fits the other side."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from sgw._method.geometry.neighbors import squared_distances
+from sgw._method.geometry.populations import population_weights, spread, weighted_median
+from sgw._method.geometry.space import Space
+from sgw._method.geometry.views import unit_rows
+from sgw._method.matching.frame import Anchoring, Frame
+from sgw._method.matching.samples import sample_offsets
+from sgw._settings import Settings
+
+SUREST = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Both sides' landmarks, and the anchors that brought them into one space."""
+
+    spaces: tuple[Space, Space]
+    anchoring: Anchoring
+    permitted: np.ndarray
+    noise: np.ndarray  # the scatter of a cell about its neighbours
+    settings: Settings
+    is_overlap_known: bool  # whether the user says that the sides have something in common
+
+    @cached_property
+    def offsets(self) -> list[np.ndarray]:
+        """For each side's landmarks, the move that takes out their sample's own effect."""
+        (first, second), close = self.spaces, self.anchoring.close
+        squares = close.squares(first.positions, second.positions)
+        return [
+            sample_offsets(first, first.positions, squares, self.noise, self.settings),
+            sample_offsets(second, close.moved(second.positions), squares.T, self.noise, self.settings),
+        ]
+
+    def positions(self, frame: Frame) -> list[np.ndarray]:
+        """Return the landmarks in a frame, without the effects of a side's own samples."""
+        first, second = (space.positions for space in self.spaces)
+        return [first + self.offsets[0], frame.moved(second) + self.offsets[1]]
+
+    @cached_property
+    def weights(self) -> list[np.ndarray]:
+        """For each side's landmarks, weights by which each population counts about the same."""
+        return [population_weights(squared_distances(own, own), self.settings) for own in self._unmoved]
+
+    @property
+    def is_one_population_a_side(self) -> bool:
+        """Whether landmarks lie no further apart than noise, and the graph has no gap between them."""
+        blurred = [space.diffuse(own) for space, own in zip(self.spaces, self._unmoved, strict=True)]
+        return 2 * max(map(spread, blurred, self.weights)) <= self._spreads.max() < np.trace(self.noise)
+
+    def novelty(self, side: int) -> np.ndarray:
+        """Return, for each landmark, the probability that its population has no counterpart."""
+        has_choice = np.asarray(self.permitted.any(axis=1 - side))
+        if not has_choice.any():
+            return np.ones(len(has_choice))
+        intercept, *slopes = self.settings.novelty_weights
+        return np.where(has_choice, np.minimum(expit(intercept + self.measures(side) @ slopes), SUREST), 1)
+
+    def measures(self, side: int) -> np.ndarray:
+        """Return a row for each landmark: its excess, its unlikeness, and the pair's least beyond noise.
+
+        A small excess is no proof, as the frame was fitted to the anchors. The squares keep the modest
+        unlikeness of a changed state from counting.
+        """
+        unlikeness = self._unlikenesses[side]
+        least = 0 if self.is_overlap_known else max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0)
+        return np.column_stack(
+            [np.maximum(self._excess(side), 0), unlikeness**2, np.full(len(unlikeness), least**2)]
+        )
+
+    def _excess(self, side: int) -> np.ndarray:
+        """Return the log of how much further from the other side a population lies than is usual here."""
+        (space, other), close = (self.spaces[side], self.spaces[1 - side]), self.anchoring.close
+        own, theirs = (self.positions(close)[index] @ close.whitening for index in (side, 1 - side))
+        noise = np.trace(close.whitening @ self.noise @ close.whitening)
+        squares = squared_distances(own, theirs)
+        # If the other side is one sorted type, it offers no random partner, and this side stands in.
+        random = np.maximum(squares @ self.weights[1 - side], max(spread(own, self.weights[side]), 2 * noise))
+        # A few stray cells are no counterpart. They can neither fill a quota nor move a centre.
+        to_quota = self._to_quota(side, self._among_permitted(side, squares))
+        between_centres = squared_distances(space.diffuse(own), other.diffuse(theirs))
+        to_centre = self._among_permitted(side, between_centres).min(axis=1)
+        # Sampling alone parts the means of small populations, and nearness beyond the blur says nothing.
+        sampling = 2 * noise / (space.population_shares * len(space.points))
+        gaps = [np.maximum(gap - sampling, 0) + noise * self._blur for gap in (to_quota, to_centre)]
+        logs = space.diffuse(np.log(np.sqrt(gaps[0] * gaps[1]) / random))
+        # The median fails if most populations have no counterpart, and the anchors if false ones crept in.
+        anchored = self.weights[side] * space.diffuse(np.sign(self.anchoring.anchors.sum(axis=1 - side)))
+        return logs - (weighted_median(logs, self.weights[side]) + np.average(logs, weights=anchored)) / 2
+
+    def _to_quota(self, side: int, squares: np.ndarray) -> np.ndarray:
+        """Return the squared distance within which the other side has more than a negligible number."""
+        other, settings = self.spaces[1 - side], self.settings
+        quotas = np.minimum(
+            settings.negligible_share * self.spaces[side].population_shares,
+            settings.smallest_population / len(other.points),
+        )
+        order = np.argsort(squares, axis=1)
+        last = (np.cumsum(other.weights[order], axis=1) < quotas[:, None]).sum(axis=1)
+        return squares[np.arange(len(squares)), order[np.arange(len(squares)), last]]
+
+    @cached_property
+    def _unlikenesses(self) -> list[np.ndarray]:
+        return [self._unlikeness(0), self._unlikeness(1)]
+
+    def _unlikeness(self, side: int) -> np.ndarray:
+        """Return 0 if a population and its partner stand out in the same way, and 1 if in unrelated ones.
+
+        It is measured as they lie, and after the shift that the other populations' anchors ask for; the
+        lesser counts. Two types with no counterpart would pull themselves together by their own anchors.
+        """
+        own, theirs = self._unmoved[side], self._unmoved[1 - side]
+        as_they_lie, rows = self._cosine_distances(side, own), self.anchoring.anchors.nonzero()
+        if self._spreads.max() < np.trace(self.noise) and not self.is_overlap_known:
+            return as_they_lie  # what varies less than noise holds no other population to ask
+        width = max(2 * self.settings.population_width * self._spreads.max(), np.trace(self.noise))
+        say = -np.expm1(-((squared_distances(own, own[rows[side]]) / width) ** 2)) * self.anchoring.weights
+        shifts = say @ (theirs[rows[1 - side]] - own[rows[side]])
+        shifts /= np.maximum(say.sum(axis=1, keepdims=True), self.settings.negligible_share)
+        return np.minimum(as_they_lie, self._cosine_distances(side, own + shifts))
+
+    def _cosine_distances(self, side: int, own: np.ndarray) -> np.ndarray:
+        """Compare each landmark with its nearest partner, as seen from the middle of the populations."""
+        theirs, noise = self._unmoved[1 - side], np.trace(self.noise)
+        centres = self.weights[side] @ own, self.weights[1 - side] @ theirs
+        middle = np.average(centres, axis=0, weights=self._spreads[[side, 1 - side]] + 1e-12)
+        partners = theirs[self._among_permitted(side, squared_distances(own, theirs)).argmin(axis=1)]
+        # Seen from a little above the middle, what differs only by noise lies in one direction.
+        height = np.sqrt(max(noise * self._blur, noise - self._spreads.max()))
+        first, second = (
+            np.column_stack([ends - middle, np.full(len(own), height)]) for ends in (own, partners)
+        )
+        return self.spaces[side].diffuse(1 - (unit_rows(first) * unit_rows(second)).sum(axis=1))
+
+    def _among_permitted(self, side: int, squares: np.ndarray) -> np.ndarray:
+        """Put forbidden pairs as far apart as any."""
+        return np.where(self.permitted.T if side else self.permitted, squares, squares.max())
+
+    @property
+    def _blur(self) -> float:
+        """The share of a cell's noise that is left in a landmark: all of it, if a side is a few cells."""
+        return 1 / min(space.neighbors.shape[1] for space in self.spaces)
+
+    @cached_property
+    def _unmoved(self) -> list[np.ndarray]:
+        return self.positions(Frame.neutral(len(self.noise)))
+
+    @cached_property
+    def _spreads(self) -> np.ndarray:
+        return np.array(list(map(spread, self._unmoved, self.weights)))

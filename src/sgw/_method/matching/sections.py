@@ -1,0 +1,147 @@
+"""Evidence from two tissue sections, once one has been laid on the other."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from sgw._method.geometry.layout import Layout, choose_landmarks
+from sgw._method.geometry.neighbors import squared_distances
+from sgw._method.geometry.space import Space, build_space
+from sgw._method.matching.evidence import Placement, Proposal, Rivals, graded
+from sgw._method.matching.problem import LandmarkProblem
+from sgw._method.tissue.affine import moved, scale_of
+from sgw._method.tissue.footprint import Footprint
+from sgw._method.tissue.registration import Registration, spread
+
+FEWEST_FACING, CELLS_MEASURED = 3, 20_000
+
+
+@dataclass(frozen=True)
+class Section:
+    """The cells of one side."""
+
+    coordinates: np.ndarray
+    values: np.ndarray  # their expression
+
+    def as_points(self) -> np.ndarray:
+        """Return the coordinates centred, and at unit spread."""
+        centred = self.coordinates - np.median(self.coordinates, axis=0)
+        return (centred / spread(self.coordinates)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class SectionEvidence:
+    """Distances are physical. Each landmark in the overlap faces one of the other section's."""
+
+    sections: tuple[Section, Section]
+    spaces: tuple[Space, Space]
+    registration: Registration
+    warped: np.ndarray  # the second's coordinates
+    nearest: np.ndarray  # for each cell of the first, that of the second
+    outside: list[np.ndarray]  # for each cell, from 0 to 1; from a half on it lies off the other section
+    facing: np.ndarray  # the first's landmarks, in the order of the second's leading ones
+    radius: float  # of a cell's nearest neighbours, on the sparser side
+
+    @classmethod
+    def of(
+        cls,
+        sections: tuple[Section, Section],
+        first: Space,
+        layout: Layout,
+        registration: Registration,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Give the second section a landmark facing each that it covers, and its own elsewhere."""
+        settings, warped = first.settings, registration.warped(sections[1].coordinates)
+        footprints = [Footprint.of(own) for own in (sections[0].coordinates, warped)]
+        nearest, gaps1 = footprints[1].locate(footprints[0])
+        _, gaps2 = footprints[0].locate(footprints[1])
+        outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
+        covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
+        cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
+
+        points = sections[1].as_points()
+        choice = choose_landmarks(points, layout, settings, rng)
+        own = choice.sample[choice.sources]
+        own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_FACING else own, cells)
+        second = build_space(points, replace(layout, cells=np.r_[cells, own]), settings, rng)
+        radius = max(own.radius for own in footprints)
+        return cls(sections, (first, second), registration, warped, nearest, outside, covered[firsts], radius)
+
+    def propose(self) -> Proposal:
+        """Offer each landmark the one that it faces, unless the tissue there is another."""
+        (first, second), pose, own = self.spaces, self.registration.pose, np.arange(len(self.facing))
+        places = self.sections[0].coordinates[first.landmarks]
+        posed = moved(self.sections[1].coordinates[second.landmarks], pose)
+        # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
+        posed[own] += places[self.facing] - self.warped[second.landmarks[own]]
+        D1, D2 = (squareform(pdist(points)) for points in (places, posed))
+        novelties, start = self._novelties(), np.zeros((len(D1), len(D2)))
+        start[self.facing, own] = np.minimum(first.weights[self.facing], second.weights[own])
+        start *= (novelties[0] < 0.5)[:, None]
+        problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
+        worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
+        rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
+        return Proposal(problem, rho, float(scale_of(pose)), novelties)
+
+    def refined(self, matched: list[np.ndarray]) -> None:
+        """Learn nothing: the registration saw every cell."""
+
+    def place(self, plan: np.ndarray) -> Placement:
+        """Put cells at their registered places, and a little apart by their expression."""
+        found, settings, values = self.registration, self.spaces[0].settings, self.sections[0].values
+        inside = np.flatnonzero(self.outside[0] <= max(0.5, self.outside[0].min()))
+        some = inside[:: len(inside) // CELLS_MEASURED + 1]
+        usual = np.linalg.norm(values[some] - self._corrected[self.nearest[some]], axis=1).mean()
+        centre, weight = self.sections[0].coordinates[some[0]], settings.expression_reach / (usual or 1)
+        joint = [
+            np.hstack([(places - centre) / self.radius, weight * own], dtype=np.float32)
+            for places, own in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
+        ]
+        agreements = [np.full(len(space.landmarks), found.agreement) for space in self.spaces]
+        return Placement(
+            joint,
+            follows_density=False,
+            rivals=Rivals(found.loss_ratios, found.differences, found.is_close, agreements),
+            chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
+            framed=[values, self.sections[1].values],
+            corrected_points=self._corrected,
+            cell_novelties=self.outside,
+        )
+
+    @cached_property
+    def _means(self) -> list[np.ndarray]:
+        """The expression around the landmarks that face each other."""
+        first, second = (
+            space.to_landmarks(own.values) for space, own in zip(self.spaces, self.sections, strict=True)
+        )
+        return [first[self.facing], second[: len(self.facing)]]
+
+    @cached_property
+    def _batch_effect(self) -> tuple[float, np.ndarray]:
+        """The stretch and shift that take the second's expression to the first's."""
+        if len(self.facing) < FEWEST_FACING:
+            return 1.0, np.zeros(self.sections[0].values.shape[1])
+        sizes = [np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)) for own in self._means]
+        stretch = float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
+        return stretch, np.median(self._means[0] - stretch * self._means[1], axis=0)
+
+    @cached_property
+    def _corrected(self) -> np.ndarray:
+        stretch, shift = self._batch_effect
+        return stretch * self.sections[1].values + shift.astype(np.float32)
+
+    def _novelties(self) -> list[np.ndarray]:
+        """Leave out facing landmarks that differ far more than most do, and as unrelated places do."""
+        settings = self.spaces[0].settings
+        novelties = [np.zeros(len(space.landmarks)) for space in self.spaces]
+        if len(self.facing) >= FEWEST_FACING:
+            stretch, shift = self._batch_effect
+            squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
+            usual, random = np.median(squares.diagonal()), np.median(squares)
+            limit = max(settings.foreign * usual, settings.foreign_share * random, 1e-12)
+            novelties[0][self.facing] = novelties[1][: len(self.facing)] = graded(squares.diagonal() / limit)
+        return novelties

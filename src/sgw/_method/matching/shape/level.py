@@ -1,0 +1,204 @@
+"""The two sides at one resolution: how to start, descend and judge matchings of their shapes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sgw._method.geometry.populations import population_weights
+from sgw._method.geometry.views import View
+from sgw._method.matching.priors import Hints, balanced_weights, forbidden
+from sgw._method.matching.shape.relaxed import RelaxedProblem
+from sgw._method.matching.shape.sketch import Sketch
+from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import thread_map
+from sgw._settings import Settings
+
+ENTRIES_A_BATCH = 2**16  # plans of this size in all stay in the cache
+N_REFITTING_STEPS = 16
+SCALES_TRIED = 1.4  # a part, at unit size, is this much larger or smaller than it is within the whole
+
+
+@dataclass(frozen=True)
+class Level:
+    """Groups of landmarks on both sides, in one view. Plans between them come stacked, and each sums to 1."""
+
+    view: View
+    groups: tuple[Sketch, Sketch]
+    hints: tuple[Hints, Hints]
+    shares: tuple[np.ndarray, np.ndarray]  # groups x landmarks
+    settings: Settings
+
+    @classmethod
+    def of_landmarks(
+        cls, view: View, sketches: tuple[Sketch, Sketch], hints: tuple[Hints, Hints], settings: Settings
+    ) -> Self:
+        """Return the level at which each landmark is a group."""
+        first, second = (np.eye(len(own.weights)) for own in sketches)
+        return cls(view, sketches, hints, (first, second), settings)
+
+    def merged(self, first: np.ndarray, second: np.ndarray) -> Self:
+        """Merge the landmarks of each side by the shares that `grouped` gave."""
+        groups = self.groups[0].merged(first), self.groups[1].merged(second)
+        hints = self.hints[0].merged(first), self.hints[1].merged(second)
+        return replace(self, groups=groups, hints=hints, shares=(first, second))
+
+    def taken_from(self, other: Self, plans: np.ndarray) -> np.ndarray:
+        """Express another level's plans at this one."""
+        first, second = ((own > 0) @ theirs.T for own, theirs in zip(self.shares, other.shares, strict=True))
+        return (first @ plans @ second.T).astype(np.float32)
+
+    @cached_property
+    def problem(self) -> RelaxedProblem:
+        """The relaxed problem, with the priors in its weights and its linear cost."""
+        weights = balanced_weights([side.weights for side in self.groups], list(self.hints))
+        parts = [
+            *(side.distances for side in self.groups),
+            *(np.maximum(own, 1e-5) for own in weights),
+            self.settings.tie_weight * self._tie_cost + forbidden(*self.hints, self.settings),
+        ]
+        D1, D2, a, b, cost = (part.astype(np.float32) for part in parts)
+        return RelaxedProblem(D1, D2, a, b, cost, self.settings.epsilon)
+
+    @cached_property
+    def _tie_cost(self) -> np.ndarray:
+        """Each pair's mean squared distortion against what is known to correspond."""
+        first, second = (side.distances @ own.ties for side, own in zip(self.groups, self.hints, strict=True))
+        squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T
+        return squares / max(first.shape[1], 1)
+
+    def random_costs(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return first costs that each pin a scale and two matches: any one, then a far one that agrees."""
+        problem, starts = self.problem, np.arange(count)
+        roots = (SCALES_TRIED ** rng.uniform(-0.5, 0.5, (count, 1, 1))).astype(np.float32)
+
+        def draw(odds: np.ndarray) -> np.ndarray:
+            return (np.log(odds + 1e-20) + rng.gumbel(size=(count, odds.shape[-1]))).argmax(axis=1)
+
+        def pinned(rows: np.ndarray, costs: np.ndarray) -> np.ndarray:
+            own = costs[starts, rows]
+            columns = draw(problem.b * np.exp(-(own - own.min(axis=1, keepdims=True)) / 0.1))
+            return costs + (problem.D1[rows][:, :, None] / roots - problem.D2[columns][:, None] * roots) ** 2
+
+        rows, known = draw(problem.a), np.repeat(self._tie_cost[None].astype(np.float32), count, axis=0)
+        return pinned(draw(problem.a * problem.D1[rows] ** 2), pinned(rows, known)) / 2
+
+    def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
+        """Descend from each first cost, at its own overlap."""
+        problem, batches = self.problem, spans(len(costs), max(ENTRIES_A_BATCH // costs[0].size, 1))
+        return np.concatenate(
+            thread_map(lambda batch: problem.descend(costs[batch], overlaps[batch], n_steps), batches)
+        )
+
+    def refit(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+        """Descend from each plan, at its own overlap."""
+        return self.descend(self.problem.gradient(plans), overlaps, N_REFITTING_STEPS)
+
+    def scores(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+        """Return the log of each plan's loss beyond its blur, with its penalties. Less is better."""
+        floors = self.problem.floor(plans)
+        excess = np.maximum(self.problem.loss(plans) - floors, self.settings.negligible_share * floors + 1e-5)
+        return (
+            np.log(excess)
+            - self.settings.overlap_penalty * self._log_coverage(plans, overlaps)
+            - self.settings.density_weight * self._density_agreement(plans)
+            + self._violations(plans, overlaps)
+        )
+
+    def misfit(self, plan: np.ndarray) -> float:
+        """Place a plan's loss, on a log scale, between that of a perfect fit (0) and that of chance (1)."""
+        floor, loss, chance = (
+            np.log(max(float(measure(plan[None])[0]), 1e-4))
+            for measure in (self.problem.floor, self.problem.loss, self.problem.chance)
+        )
+        return float(np.clip((loss - floor) / (chance - floor), 0, 1)) if chance > floor else 1.0
+
+    def clearly_different(self, plans: np.ndarray, scores: np.ndarray, most: int) -> list[int]:
+        """List the best plan, then the best that differs clearly from it, and so on."""
+        remaining, kept = np.argsort(scores, kind="stable")[: 8 * most], list[int]()
+        while len(remaining) and len(kept) < most:
+            kept.append(int(remaining[0]))
+            differences = self.differences(plans[kept[-1]], plans[remaining[1:]])
+            remaining = remaining[1:][differences > self.settings.different_from]
+        return kept
+
+    def _log_coverage(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+        """Measure how much of both sides is matched: half by cells, half by populations.
+
+        A few rare populations may hold most of a shape, and what is left without them fits anything.
+        """
+        logs = np.log(overlaps).sum(axis=1)
+        for side, capacity in enumerate((self.problem.a, self.problem.b)):
+            weights = population_weights(self.groups[side].distances ** 2, self.settings, capacity)
+            logs += np.log(self._filled(plans, overlaps, side) @ weights + 1e-9)
+        return logs / 2
+
+    def _density_agreement(self, plans: np.ndarray) -> np.ndarray:
+        """Correlate the sizes of matched neighbourhoods: tight populations tend to be tight on both sides."""
+        deviations, variances = [], []
+        for side, mass in zip(self.groups, (plans.sum(axis=2), plans.sum(axis=1)), strict=True):
+            sizes = np.log(side.radii)
+            deviations.append(sizes - (mass @ sizes)[:, None])
+            variances.append((mass * deviations[-1] ** 2).sum(axis=1) + 0.003)  # even density says nothing
+        return np.einsum("pij,pi,pj->p", plans, *deviations) / np.sqrt(variances[0] * variances[1])
+
+    def _violations(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+        """Penalise plans that carry known cells astray or leave them out, or that run against the roots."""
+        strays, lateness = np.zeros(len(plans)), np.zeros((2, len(plans)))
+        for side, oriented in enumerate((plans, plans.transpose(0, 2, 1))):
+            own, theirs, images = self.hints[side], self.hints[1 - side], _conditional(oriented)
+            left_out = np.maximum(
+                1 - 2 * self._filled(plans, overlaps, side), 0
+            )  # as if moved a mean distance
+            if own.ties.size:
+                gaps = _gaps(own.ties.T @ images, theirs.ties.T, self.groups[1 - side].distances)
+                strays += (gaps**2).mean(axis=1) + ((left_out @ own.ties) ** 2).max(axis=1)
+            if own.ages.size:
+                matched, capacity = oriented.sum(axis=2), self.groups[side].weights[None]
+                passed_over = (images * _ranks(theirs.ages, oriented.sum(axis=1))[:, None]).sum(axis=2)
+                rank = (self._youngest(own.ages, matched) * passed_over).sum(axis=1)
+                # Far from the root, paths say little of order. So only a start in the older half counts.
+                lateness[side] = 2 * np.maximum(2 * rank - 1, 0) ** 2
+                lateness[side] += (self._youngest(own.ages, capacity) * left_out).sum(axis=1) ** 2
+        # Roots need not correspond: one side's youngest cells must meet the other's youngest matched ones.
+        return (strays + lateness.min(axis=0)) / self.settings.different_from
+
+    def _youngest(self, ages: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        """Return weights that pick out the youngest of each row of masses."""
+        return _conditional(masses * np.exp(-_ranks(ages, masses) / self.settings.negligible_share))
+
+    def _filled(self, plans: np.ndarray, overlaps: np.ndarray, side: int) -> np.ndarray:
+        """Return the share of each group's capacity that the plans use."""
+        capacity = (self.problem.a, self.problem.b)[side]
+        return np.minimum(plans.sum(axis=2 - side) * overlaps[:, [side]] / capacity, 1)
+
+    def moves(self, plan: np.ndarray, others: np.ndarray) -> list[np.ndarray]:
+        """Return, for each side, how far each other plan moves each group from where `plan` puts it."""
+        return [
+            _gaps(_conditional(plan), _conditional(others), self.groups[1].distances),
+            _gaps(_conditional(plan.T), _conditional(others.transpose(0, 2, 1)), self.groups[0].distances),
+        ]
+
+    def differences(self, plan: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the root-mean-square move of the cells that both plans match."""
+        roots = []
+        for axis, move in zip((-1, -2), self.moves(plan, others), strict=True):
+            mass = _conditional(np.minimum(plan.sum(axis=axis), others.sum(axis=axis)))
+            roots.append(np.sqrt((mass * move**2).sum(axis=1)))
+        return np.mean(roots, axis=0)
+
+
+def _ranks(ages: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Return, for each row of masses and each group, the mass that is younger. `ages` is a column."""
+    return masses @ (ages < ages.T)
+
+
+def _conditional(plans: np.ndarray) -> np.ndarray:
+    return plans / (plans.sum(axis=-1, keepdims=True) + 1e-30)
+
+
+def _gaps(first: np.ndarray, second: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return half the energy distance between distributions: for single points, their distance."""
+    difference = first - second
+    return np.maximum(-((difference @ distances) * difference).sum(axis=-1) / 2, 0)

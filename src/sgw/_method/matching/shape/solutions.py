@@ -1,0 +1,40 @@
+"""Compare the matchings that were found: with each other, and with chance."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sgw._method.matching.evidence import Rivals
+from sgw._method.matching.shape.search import Candidate
+from sgw._method.rivalry import MOST_SOLUTIONS, beliefs, has_close_rival
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """Clearly different matchings, best first."""
+
+    found: list[Candidate]
+    loss_ratios: np.ndarray  # the loss, with its penalties, over the best one's
+
+    @classmethod
+    def among(cls, candidates: list[Candidate]) -> Self:
+        """Keep the best candidate, and the best of those that differ clearly."""
+        scores, plans = (
+            np.array([own.score for own in candidates]),
+            np.array([own.plan for own in candidates]),
+        )
+        kept = candidates[scores.argmin()].level.clearly_different(plans, scores, MOST_SOLUTIONS)
+        return cls([candidates[index] for index in kept], np.exp(np.minimum(scores[kept] - scores.min(), 50)))
+
+    def rivals(self, chosen: int) -> Rivals:
+        """Judge one solution against the others."""
+        level, plan = self.found[chosen].level, self.found[chosen].plan
+        plans, settings = np.array([own.plan for own in self.found]), level.settings
+        belief = beliefs(self.loss_ratios, settings)
+        agreements = [
+            belief @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
+            for move, shares in zip(level.moves(plan, plans), level.shares, strict=True)
+        ]
+        is_close = has_close_rival(self.loss_ratios, chosen, settings)
+        return Rivals(self.loss_ratios, level.differences(plan, plans), is_close, agreements)

@@ -1,0 +1,112 @@
+"""How well two images agree where a pose makes them overlap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sgw._method.tissue.affine import moved, scale_of
+from sgw._method.tissue.images import ImagePair
+from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import kernel, thread_map
+from sgw._settings import Settings
+
+POSES_A_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The first image, and probes: some pixels of the second."""
+
+    lookup: np.ndarray  # for each pixel of the first, in three dimensions, its row of `values` or -1
+    values: np.ndarray
+    probes: np.ndarray
+    probe_values: np.ndarray
+    weights: np.ndarray  # of the channels
+    n_probes: float  # that the smaller section would hold
+    known: list[np.ndarray]  # each side's places that the user paired
+    settings: Settings
+
+    @classmethod
+    def of(cls, pair: ImagePair, blur: float, n_probes: int, rng: np.random.Generator) -> Self:
+        """Keep the detail at one blur, and draw probes so densely that the smaller section holds so many."""
+        (first, second), settings = pair.images, pair.settings
+        values = [
+            (own.blurred(blur) - settings.backdrop * own.blurred(3 * blur))[own.inside] for own in pair.images
+        ]
+        lookup = np.where(first.inside, np.cumsum(first.inside).reshape(first.inside.shape) - 1, -1)
+        n_probes = min(n_probes, pair.n_pixels)
+        chosen = np.sort(
+            rng.permutation(len(second.pixels))[: n_probes * len(second.pixels) // pair.n_pixels]
+        )
+        probes = second.pixels[chosen], values[1][chosen]
+        return cls(np.atleast_3d(lookup), values[0], *probes, pair.weights, n_probes, pair.known, settings)
+
+    @property
+    def size(self) -> float:
+        """About the mean distance between two places of the smaller section, in pixels."""
+        share = self.n_probes / len(self.probes)
+        return float(1.3 * np.linalg.norm(self.probes.std(axis=0)) * share ** (1 / self.probes.shape[1]) + 1)
+
+    def bent(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Return the fit with the second section's places moved."""
+        return replace(self, probes=move(self.probes), known=[self.known[0], move(self.known[1])])
+
+    def scores(self, poses: np.ndarray) -> np.ndarray:
+        """Return the evidence for each pose: the channels' mean Fisher's z, times the root of the overlap."""
+        n_dimensions, settings = self.probes.shape[1], self.settings
+        lacking = 3 - n_dimensions
+        probes = np.pad(self.probes, ((0, 0), (0, lacking)))
+        maps = np.pad(np.insert(poses, [n_dimensions] * lacking, 0, axis=1), ((0, 0), (0, 0), (0, lacking)))
+        parts = thread_map(
+            lambda span: _correlate(maps[span], probes, self.probe_values, self.lookup, self.values),
+            spans(len(poses), POSES_A_CHUNK),
+        )
+        counts, correlations = map(np.concatenate, zip(*parts, strict=True))
+        overlaps = counts / self.n_probes * np.minimum(scale_of(poses), 1) ** n_dimensions
+        z = np.arctanh(np.minimum(settings.surest_correlation, 0.999) * correlations) @ self.weights
+        scores = np.maximum(z, 1e-6) * np.sqrt(np.maximum(overlaps - settings.least_overlap, 1e-6 * overlaps))
+        if len(self.known[0]):
+            misses = np.linalg.norm(moved(self.known[1], poses) - self.known[0], axis=2).mean(axis=1)
+            scores /= 1 + (misses / (settings.different_pose * self.size)) ** 4
+        return scores + 1e-30
+
+
+@kernel
+def _correlate(
+    maps: np.ndarray, probes: np.ndarray, probe_values: np.ndarray, lookup: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each map how many probes land on tissue, and each channel's correlation over those."""
+    n_channels = values.shape[1]
+    counts, correlations = np.zeros(len(maps)), np.zeros((len(maps), n_channels))
+    sums = np.zeros((5, n_channels), np.float32)
+    for index in range(len(maps)):
+        own, count = maps[index], 0
+        sums[:] = 0
+        for probe in range(len(probes)):
+            x, y, z = probes[probe, 0], probes[probe, 1], probes[probe, 2]
+            i = x * own[0, 0] + y * own[1, 0] + z * own[2, 0] + own[3, 0] + 0.5
+            j = x * own[0, 1] + y * own[1, 1] + z * own[2, 1] + own[3, 1] + 0.5
+            k = x * own[0, 2] + y * own[1, 2] + z * own[2, 2] + own[3, 2] + 0.5
+            if not (0 <= i < lookup.shape[0] and 0 <= j < lookup.shape[1] and 0 <= k < lookup.shape[2]):
+                continue
+            row = lookup[int(i), int(j), int(k)]
+            if row >= 0:
+                count += 1
+                for channel in range(n_channels):
+                    a, b = values[row, channel], probe_values[probe, channel]
+                    sums[0, channel] += a
+                    sums[1, channel] += b
+                    sums[2, channel] += a * a
+                    sums[3, channel] += b * b
+                    sums[4, channel] += a * b
+        counts[index] = count
+        for channel in range(n_channels):
+            a, b = sums[0, channel], sums[1, channel]
+            spread = (count * sums[2, channel] - a * a) * (count * sums[3, channel] - b * b)
+            if spread > 0:
+                correlations[index, channel] = max(
+                    min((count * sums[4, channel] - a * b) / spread**0.5, 1), -1
+                )
+    return counts, correlations

@@ -1,0 +1,45 @@
+"""Where a section has tissue."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sgw._runtime.kernels import n_threads
+
+WIDEST_RADIUS = 3  # times the median: a stray cell is no evidence of tissue around it
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The distinct places of a section, and for each cell the radius of its nearest, two for each axis."""
+
+    coordinates: np.ndarray
+    tree: KDTree
+    cells: np.ndarray  # one at each place
+    radii: np.ndarray
+
+    @classmethod
+    def of(cls, coordinates: np.ndarray) -> Self:
+        """Measure the spacing of the cells."""
+        places, cells, inverse = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
+        tree, count = KDTree(places), min(2 * places.shape[1] + 1, len(places))
+        radii = tree.query(places, [count], workers=n_threads())[0][:, 0]
+        return cls(
+            coordinates, tree, cells, np.minimum(radii, WIDEST_RADIUS * np.median(radii))[inverse.ravel()]
+        )
+
+    @property
+    def radius(self) -> float:
+        """The typical radius."""
+        return float(np.median(self.radii))
+
+    def locate(self, other: Self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nearest cell to each of another section's, and their distance in the radii there.
+
+        A cell on the edge has too wide a radius, so the other section has a say in how sparse a place is.
+        """
+        gaps, places = self.tree.query(other.coordinates, workers=n_threads())
+        nearest = self.cells[places]
+        return nearest, gaps / np.sqrt(self.radii[nearest] * self.radius * other.radii / other.radius)

@@ -1,0 +1,150 @@
+"""Sections as images on pixels of one size, with a channel for each spatial pattern of expression."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from sgw._method.geometry.neighbors import by_rows
+from sgw._method.tissue.affine import moved
+from sgw._settings import Settings
+
+MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 40_000, 2**19
+CELLS_A_PIXEL = 1.6  # on average, where there are any: with fewer, tissue is full of holes
+CELLS_MEASURED = 100_000
+MARGIN = 3  # pixels
+
+
+@dataclass(frozen=True)
+class Image:
+    """The number of cells in each pixel, and the sums of their values."""
+
+    to_pixels: np.ndarray  # the map from coordinates
+    counts: np.ndarray
+    sums: np.ndarray  # with one more axis, for the channels
+
+    @classmethod
+    def of(cls, coordinates: np.ndarray, values: np.ndarray, pixel: float) -> Self:
+        """Pool cells along the section's own axes, so that its pose cannot matter."""
+        axes, low, high = _box(coordinates)
+        to_pixels = np.vstack([axes / pixel, MARGIN - low / pixel])
+        shape = np.ceil((high - low) / pixel).astype(int) + 2 * MARGIN + 1
+        places = np.rint(moved(coordinates, to_pixels)).clip(-1, shape).astype(int)
+        is_shown = ((places >= 0) & (places < shape)).all(axis=1)
+        pixels = np.ravel_multi_index(tuple(places.T), shape, "clip")
+        pooling = by_rows(pixels[:, None], is_shown[:, None], shape.prod()).T
+        counts, sums = pooling @ np.ones(len(values), np.float32), pooling @ values
+        sums -= np.outer(counts, sums.sum(axis=0) / counts.sum())
+        return cls(to_pixels, counts.reshape(shape), sums.reshape(*shape, -1))
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Whether each pixel is tissue."""
+        filled = ndimage.gaussian_filter(1.0 * (self.counts > 0), 1, mode="constant")
+        return (self.counts > 0) | (filled > np.median(filled[self.counts > 0]) / 2)
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        """The places of the pixels that are tissue."""
+        return np.argwhere(self.inside).astype(float)
+
+    def locate(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pixel nearest to each place, and whether that is tissue."""
+        pixels = np.rint(places).clip(0, np.array(self.counts.shape) - 1).astype(int)
+        return pixels, self.inside[tuple(pixels.T)]
+
+    def blurred(self, width: float) -> np.ndarray:
+        """Return the mean of the cells around each pixel."""
+        axes = tuple(range(self.counts.ndim))
+        sums, counts = (
+            ndimage.gaussian_filter(own, width, mode="constant", axes=axes)
+            for own in (self.sums, self.counts)
+        )
+        return sums / np.maximum(counts, 1e-12)[..., None]
+
+    def covariances(self) -> np.ndarray:
+        """Return the covariance of the channels' blurred values, and the part of it that is noise."""
+        checkered = np.indices(self.counts.shape).sum(axis=0) % 2 == 0
+        halves = (
+            replace(self, counts=self.counts * own, sums=self.sums * own[..., None])
+            for own in (checkered, ~checkered)
+        )
+        first, second = (own.blurred(1)[self.inside].astype(float) for own in halves)
+        return np.array([np.atleast_2d(np.cov((first + sign * second).T / 2, ddof=0)) for sign in (1, -1)])
+
+
+@dataclass(frozen=True)
+class ImagePair:
+    """Two sections, in the channels that vary most smoothly."""
+
+    images: list[Image]
+    weights: np.ndarray  # of the channels, by the share of each that is signal; they sum to 1
+    known: list[np.ndarray]  # each side's places that the user paired
+    settings: Settings
+
+    @classmethod
+    def of(
+        cls,
+        coordinates: list[np.ndarray],
+        values: list[np.ndarray],
+        pairs: np.ndarray,
+        pixel: float,
+        settings: Settings,
+    ) -> Self:
+        """Draw both sections, and find the mixtures of their values that hold the least noise."""
+        images = [Image.of(places, own, pixel) for places, own in zip(coordinates, values, strict=True)]
+        total, noise = np.mean([own.covariances() for own in images], axis=0)
+        floor = (1e-3 * np.trace(total) / len(total) + 1e-12) * np.eye(len(total))
+        noisiness, channels = (
+            own[..., : settings.n_patterns] for own in linalg.eigh(noise + floor, total + floor)
+        )
+        images = [replace(own, sums=own.sums @ channels.astype(np.float32)) for own in images]
+        weights = np.maximum(1 - noisiness, 0.01)
+        known = [moved(coordinates[side][pairs[:, side]], images[side].to_pixels) for side in range(2)]
+        return cls(images, weights / weights.sum(), known, settings)
+
+    @property
+    def n_pixels(self) -> int:
+        """The size of the smaller section."""
+        return min(len(own.pixels) for own in self.images)
+
+    def negated(self) -> Self:
+        """Return a pair with the same shapes and textures, of which no part corresponds."""
+        first, second = self.images
+        return replace(self, images=[first, replace(second, sums=-second.sums)])
+
+
+def _box(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a section's principal axes, and its ends along them without any far strays."""
+    some = coordinates[:: len(coordinates) // CELLS_MEASURED + 1]
+    offsets = np.linalg.norm(some - np.median(some, axis=0), axis=1)
+    some = some[offsets <= 3 * np.quantile(offsets, 0.9)]
+    axes = np.linalg.eigh(np.cov(some.T))[1]
+    along = some @ axes
+    return axes, along.min(axis=0), along.max(axis=0)
+
+
+def pixel_size(coordinates: list[np.ndarray], n_pixels: int) -> float:
+    """Return the finest pixel that both sections fill, and that gives the smaller at most so many."""
+    rng, boxes = np.random.default_rng(0), [_box(own) for own in coordinates]
+    samples = [
+        np.unique(own[rng.permutation(len(own))[:CELLS_MEASURED]], axis=0) @ axes - low
+        for own, (axes, low, _) in zip(coordinates, boxes, strict=True)
+    ]
+    extents = np.array([high - low for _, low, high in boxes])
+    digits = 2.0 ** (17 * np.arange(extents.shape[1]))  # they make one number of a pixel's place
+
+    def suits(pixel: float) -> bool:
+        if (extents / pixel + 2 * MARGIN + 2).prod(axis=1).max() > MOST_PIXELS:
+            return False
+        filled = [len(np.unique(np.rint(own / pixel) @ digits)) for own in samples]
+        are_full = all(len(own) >= CELLS_A_PIXEL * count for own, count in zip(samples, filled, strict=True))
+        return are_full and min(filled) <= n_pixels and max(filled) <= MOST_PIXELS_OF_TISSUE
+
+    fine, coarse = extents.max() / MOST_PIXELS, extents.max()
+    for _ in range(10):
+        middle = np.sqrt(fine * coarse)
+        fine, coarse = (fine, middle) if suits(middle) else (middle, coarse)
+    return float(coarse)

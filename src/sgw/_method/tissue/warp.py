@@ -1,0 +1,111 @@
+"""Bend the second section, no more than the images call for, until its patterns lie on the first's."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from sgw._method.geometry.neighbors import settle
+from sgw._method.tissue.affine import moved
+from sgw._method.tissue.images import Image, ImagePair
+from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import thread_map
+
+N_KNOTS, MOST_PROBES = 120, 12_000
+BLURS, STEPS_A_BLUR = (2.0, 1.0), 5  # in pixels
+STIFFNESSES = np.geomspace(1, 1e5, 31)[:, None]
+
+
+@dataclass(frozen=True)
+class Knots:
+    """A Gaussian process of moves: a broad stretch, and local moves that are rough enough for a tear."""
+
+    places: np.ndarray
+    size: float
+    roughness: float
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        """Return how alike each point and each knot move."""
+        gaps = cdist(points, self.places) / self.size
+        return np.exp(-(gaps**2)) + self.roughness * np.exp(-4 * gaps)
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A smooth move of the second image's pixels, which comes before their pose."""
+
+    knots: Knots
+    pulls: np.ndarray
+
+    def __call__(self, pixels: np.ndarray) -> np.ndarray:
+        """Return where the points go."""
+        parts = spans(len(pixels), 2**12)
+        moves = thread_map(lambda span: self.knots.covariance(pixels[span]) @ self.pulls, parts)
+        return pixels + np.vstack([pixels[:0], *moves])
+
+
+@dataclass(frozen=True)
+class Level:
+    """The images at one blur."""
+
+    field: np.ndarray  # the first's pixels x its value and its slope along each axis x channels
+    probe_values: np.ndarray
+    say: float  # of a probe: blurring makes those of a patch repeat each other
+
+
+@dataclass(frozen=True)
+class Bender:
+    """What all warps of two images have in common."""
+
+    first: Image
+    levels: list[Level]
+    probes: np.ndarray
+    knots: Knots
+    to_pulls: np.ndarray  # from independent amplitudes, which at the least stiffness are standard normal
+    basis: np.ndarray  # the probes' moves for each amplitude
+
+    @classmethod
+    def of(cls, pair: ImagePair, rng: np.random.Generator) -> Self:
+        """Blur the images, and spread knots over the second."""
+        (first, second), levels = pair.images, []
+        probes = rng.permutation(second.pixels)[: MOST_PROBES * len(second.pixels) // pair.n_pixels]
+        for blur in BLURS:
+            values = first.blurred(blur)
+            field = np.stack([values, *np.gradient(values, axis=tuple(range(probes.shape[1])))], axis=-2)
+            say = min(len(second.pixels) / len(probes) / (2 * np.sqrt(np.pi) * blur) ** probes.shape[1], 1)
+            levels.append(Level(field, second.blurred(blur)[tuple(probes.T.astype(int))], say))
+        places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], 3)
+        knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
+        factor = linalg.cholesky(knots.covariance(places) + 1e-6 * np.eye(len(places)))
+        to_pulls = pair.settings.most_stretch * knots.size * linalg.inv(factor)
+        return cls(first, levels, probes, knots, to_pulls, knots.covariance(probes) @ to_pulls)
+
+    def fitted(self, pose: np.ndarray) -> Warp:
+        """Return the likeliest warp near a pose, by Gauss-Newton."""
+        start, amplitudes = moved(self.probes, pose), np.zeros(self.knots.places.shape)
+        for level in self.levels:
+            for _ in range(STEPS_A_BLUR):
+                amplitudes = self._improved(amplitudes, start + self.basis @ amplitudes, level)
+        return Warp(self.knots, self.to_pulls @ amplitudes @ np.linalg.pinv(pose[:-1]))
+
+    def _improved(self, amplitudes: np.ndarray, places: np.ndarray, level: Level) -> np.ndarray:
+        """Take one step, at the stiffness of greatest marginal likelihood: rigid tissue stays rigid."""
+        pixels, on = self.first.locate(places)
+        if not on.any():
+            return amplitudes
+        found, own, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], self.basis[on]
+        values = found[:, 0] + np.einsum("pd,pdc->pc", (places - pixels)[on], found[:, 1:])
+        # Each channel may have its own offset and gain between the sections.
+        misses = own * values.std(axis=0) / (own.std(axis=0) + 1e-6) - values
+        deviations = misses.std(axis=0) + 1e-3
+        misses, slopes = (misses - misses.mean(axis=0)) / deviations, found[:, 1:] / deviations
+        weights = 2 * level.say / (1 + (misses**2).mean(axis=1))  # what only one side has must not pull
+        curvatures = np.einsum("p,pdc,pec->dep", weights, slopes, slopes)
+        hessian = np.block([[(basis.T * entry) @ basis for entry in row] for row in curvatures])
+        gradient = basis.T @ np.einsum("p,pdc,pc->pd", weights, slopes, misses)
+        sizes, axes = linalg.eigh(hessian, driver="evd")
+        sizes, pushes = np.maximum(sizes, 0), axes.T @ (gradient.T.ravel() + hessian @ amplitudes.T.ravel())
+        likelihoods = (pushes**2 / (sizes + STIFFNESSES) - np.log1p(sizes / STIFFNESSES)).sum(axis=1)
+        return (axes @ (pushes / (sizes + STIFFNESSES[likelihoods.argmax()]))).reshape(amplitudes.T.shape).T

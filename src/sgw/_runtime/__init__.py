@@ -1,0 +1,1 @@
+"""Threads, Dask, compilation, progress, memory and warnings."""

@@ -1,0 +1,196 @@
+"""Map queries onto a reference one sample at a time, here or on a cluster."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.extract import extracted, rows_of
+from sgw._input.features import Features, choose_features
+from sgw._input.scalars import generator
+from sgw._input.sides import Side, whole
+from sgw._method.batches.merging import without_batches
+from sgw._method.batches.reference import Reference, in_frame, prepare
+from sgw._method.embedding.points import Sources
+from sgw._method.embedding.result import Embedding
+from sgw._method.geometry.neighbors import by_rows
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.chunks import on_cluster
+from sgw._runtime.cluster import active_client
+from sgw._runtime.progress import reporting, stage
+from sgw._runtime.warnings import Held, holding_warnings, warn
+from sgw._workflows.pair import align_sides
+from sgw._workflows.request import Options
+from sgw.pp._reference import source_of
+
+
+@dataclass(frozen=True)
+class Target:
+    """All that a worker needs of the reference: its kept cells as a side, and what ties them to the rest."""
+
+    side: Side
+    reference: Reference
+    kept_ids: np.ndarray
+    all_ids: tuple[int, int]  # the first, and how many
+    marks: np.ndarray
+    options: Options
+
+    def corrected(self, embedding: Embedding) -> Embedding:
+        """Take the reference's own batch effects out of a pair's points."""
+        known = [
+            own[embedding.sides[0].usable] for own in (self.reference.batches, self.reference.populations)
+        ]
+
+        def fixed(values: list[np.ndarray]) -> list[np.ndarray]:
+            return [without_batches(values[0], known[0], known[1], self.options.settings), values[1]]
+
+        return replace(
+            embedding, points=fixed(embedding.points), linked=embedding.linked and fixed(embedding.linked)
+        )
+
+
+@dataclass(frozen=True)
+class Mapper:
+    """A reference that is ready for queries: as it was prepared, or prepared for this call alone."""
+
+    target: Target
+    hosts: np.ndarray
+    unsaved: tuple[np.ndarray, np.ndarray] | None  # the ids and frame, if the object lacks them
+
+    @classmethod
+    def of(cls, adata: AnnData, options: Options) -> Self:
+        """Check the arguments, and read or make the reference."""
+        side, random = whole(adata, "adata1"), generator(options.rng)
+        if options.spatial_key is not None or options.free_scale:
+            raise ValueError(
+                "Tissue sections are aligned as two objects, or as the batches of one. Stack them with "
+                "`anndata.concat(..., label=...)`, and pass that object alone with `batch_key`."
+            )
+        if options.naming_cells:
+            raise ValueError(
+                f"`{options.naming_cells[0]}` names single cells, so it needs one query and no `batch_key`. "
+                "Align each query by itself, or pass `labels`."
+            )
+        if options.seed is None:  # every sample gets the same seed, so that their order cannot matter
+            options = replace(options, rng=int(random.integers(2**32)))
+        own, unsaved = _own_sources(options, 0), None
+        if _store.is_prepared(adata):
+            reference, ids, arguments = _store.read_prepared(adata, lambda own: source_of(side, own))
+            if not any((options.links is not None, options.sources.use_rep, options.sources.joint_rep)):
+                options = replace(
+                    options, sources=replace(options.sources, joint_rep=arguments.get("joint_rep"))
+                )
+            stored = arguments.get("layer"), arguments.get("use_raw")
+            if (own.layer, own.use_raw) not in ((None, None), stored):
+                reference = replace(reference, values=None)
+            else:
+                own = replace(own, layer=stored[0], use_raw=stored[1])
+            marks = _store.frame_marks(adata)[reference.kept]
+        else:
+            stage("Preparing the reference")
+            with one_blas_thread(), reporting("Preparing"):
+                reference, frame = prepare(
+                    side, [side], replace(own, gene_symbols=None), options.settings, generator(options.rng)
+                )
+            ids = _store.reference_ids(adata, frame)
+            marks, unsaved = frame[reference.kept, 0], (ids, frame)
+
+        features, values = _features(side, own, options, 0), reference.values
+        if features is not None and values is None:
+            rows = np.sort(reference.kept)
+            values = features.among(rows).matrix.read_sparse()[np.searchsorted(rows, reference.kept)]
+        kept = _extracted(
+            replace(side, rows=reference.kept), values if features else None, features, options, 0
+        )
+        slim = replace(reference, hosts=reference.hosts[:0], values=None)
+        target = Target(kept, slim, ids[reference.kept], (int(ids.min()), len(ids)), marks, options)
+        return cls(target, reference.hosts, unsaved)
+
+    def map(self, samples: Iterable[Side]) -> Iterator[tuple[sparse.csr_matrix, dict[str, Any]]]:
+        """Yield each sample's graph and record, reading a sample only when its turn is near."""
+        client, options = active_client(), self.target.options
+
+        def portable(side: Side) -> Side:
+            features = _features(side, _own_sources(options, 1), options, 1)
+            values = features and rows_of(features.matrix.data, side.rows, portable=client is not None)
+            return _extracted(side, values, features, options, 1)
+
+        sides = map(portable, samples)
+        results = (
+            on_cluster(client, _map_sample, sides, [self.target])
+            if client
+            else (_map_sample(side, self.target) for side in sides)
+        )
+        for graph, record, held in results:
+            for message, category in held:
+                warn(message, category)
+            yield graph, record
+
+    def save(self, adata: AnnData) -> None:
+        """Give the reference the ids and the frame that its queries refer to."""
+        if self.unsaved is not None:
+            _store.write_prepared(adata, *self.unsaved, None)
+
+    def summary(self, records: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+        """Return what the queries say of each reference cell. One that was not kept follows its host."""
+        masses, mass = (
+            np.mean([own["coupling"].sum(axis=1).A1 for own in records], axis=0),
+            np.zeros(len(self.hosts)),
+        )
+        novelties = np.min([own["novelty"]["first"] for own in records], axis=0)
+        mass[self.target.reference.kept] = masses
+        return {
+            "matched": np.append(masses > 0, False)[self.hosts],
+            "mass": mass,
+            "novelty": np.append(novelties, 1.0)[self.hosts],
+        }
+
+
+def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str, Any], Held]:
+    options = target.options
+    # The values were chosen when the sides were extracted.
+    bare = replace(options, sources=replace(options.sources, layer=None, use_raw=None))
+    with holding_warnings() as held, reporting("Mapping a sample"), one_blas_thread():
+        aligned = align_sides([target.side, side], bare, generator(options.rng), target.corrected)
+        (first, second), (match,), space = aligned.sides, aligned.matches, aligned.spaces[1]
+        embedding = np.zeros((len(side.rows), target.reference.points.shape[1] + 1), np.float32)
+        embedding[:, -1] = 1
+        embedding[second.usable] = in_frame(
+            target.reference.points[first.usable],
+            [own.points for own in aligned.spaces],
+            match.placement.corrected_points,
+            by_rows(space.sample[space.neighbors], 1 / space.neighbors.shape[1], len(space.points)),
+            match.cells.coupling,
+            match.certainties[1],
+        )
+    record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
+    record["params"] |= {name: value for name, value in options.keys().items() if value is not None}
+    return _store.graph_of(second, space), record, held
+
+
+def _own_sources(options: Options, position: int) -> Sources:
+    """Return the keys of the reference (0), or of every query (1)."""
+    names = "use_rep", "joint_rep", "layer", "gene_symbols"
+    keys = {name: checks.one_a_side(getattr(options.sources, name), 2, name)[position] for name in names}
+    return replace(options.sources, **keys)
+
+
+def _features(side: Side, own: Sources, options: Options, position: int) -> Features | None:
+    """Return the side's measurements, if the alignment will read them."""
+    keys = _own_sources(options, position)
+    key = keys.joint_rep or keys.use_rep
+    if options.links is None and key is not None and (key != "X" or key in side.adata.obsm):
+        return None
+    return choose_features([side], [key if key == "X" else None], [own.layer], own.use_raw)[0]
+
+
+def _extracted(side: Side, values: Any, features: Features | None, options: Options, position: int) -> Side:
+    keys, labels = _own_sources(options, position), checks.one_a_side(options.labels, 2, "labels")[position]
+    embedding = ("use_rep", keys.use_rep) if keys.joint_rep is None else ("joint_rep", keys.joint_rep)
+    with _store.quietly():
+        return extracted(side, values, features and features.var, labels, embedding)

@@ -1,0 +1,92 @@
+"""Say how an alignment went."""
+
+from sgw._input.sides import Side
+from sgw._method.embedding.result import Embedding
+from sgw._method.matching.evidence import Overlap
+from sgw._method.matching.loop import Match
+from sgw._runtime.log import info
+from sgw._runtime.warnings import AmbiguityWarning, warn
+from sgw._workflows.request import Request
+
+LEAST_OVERLAP_UNREMARKED = 0.05
+
+
+def report(first: Side, second: Side, found: Match, request: Request, embedding: Embedding) -> None:
+    """Log the outcome and give its warnings: before anything is written, as a warning may be an error."""
+    overlap = [(found.cells.coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]
+    outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
+    info(f"{outcome} (rho = {found.rho:.2g})")
+    if max(overlap) < LEAST_OVERLAP_UNREMARKED:
+        warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(found, request, embedding)}")
+    elif found.placement.is_unverified:
+        warn(
+            f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
+            "be told from a difference in cell type. They were matched; check that they are the same type."
+        )
+    if found.is_near_chance:
+        warn(
+            f"The alignment of {first.title} and {second.title} is a guess, so confidences are low. "
+            + _what_would_settle_it(request, embedding),
+            AmbiguityWarning,
+        )
+    elif (rivals := found.placement.rivals).is_close and request.solution == 0:
+        if request.by_coordinates:
+            cause, clues = "a section fits about as well when it is slid, turned or mirrored", "`pairs`"
+        else:
+            cause = f"a clearly different one has only {rivals.loss_ratios[1]:.2f} times its loss"
+            clues = "`roots`, `pairs` or `labels`"
+        warn(
+            f"The alignment of {first.title} and {second.title} is ambiguous: {cause}, so confidences are "
+            f"lowered. Settle it with {clues}, or see `sgw.get.solutions` and take another with "
+            "`solution=1`.",
+            AmbiguityWarning,
+        )
+
+
+def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
+    if request.by_coordinates:
+        return (
+            "Their patterns of expression fit little better than unrelated ones do. Check that they overlap "
+            "and have the same units, or pass `pairs` of cells known to correspond."
+        )
+    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+        return (
+            "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
+            "link more features in `links`."
+        )
+    if embedding.linked is not None:
+        return (
+            "The linked features bear each other out little better than arbitrary pairs do, as also when a "
+            "side is one population. Check or extend `links`, or pass `labels` for a few cells of each type."
+        )
+    return (
+        "Their shapes fit each other little better than unrelated ones do. Pass `links` between features, "
+        "`labels` for a few cells of each type, or `pairs` of cells known to correspond."
+    )
+
+
+def _admits_some(overlap: Overlap, found: Match) -> bool:
+    return any(overlap.admits(own).mean() > LEAST_OVERLAP_UNREMARKED for own in found.proposal.novelties)
+
+
+def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
+    was_proposed = _admits_some(request.overlap, found)
+    if was_proposed and request.rho is not None and request.rho < found.proposal.rho:
+        return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if not was_proposed and _admits_some(Overlap(), found):
+        return f"`max_novelty` = {request.overlap.max_novelty:g} may be too low: raise it."
+    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+        return (
+            "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "
+            "no label in `missing_labels`."
+        )
+    if request.by_coordinates:
+        return "They barely overlap. Check their units, or pass `pairs` of cells known to correspond."
+    if embedding.caveat is not None:
+        return f"The likeliest cause is that {embedding.caveat}."
+    if embedding.mode == "geometry":
+        return "Their shapes do not fit each other. Pass `labels` or `pairs` for a few known cells."
+    return (
+        "They seem to share no population. If they should, pass `labels` or `pairs` for a few known cells, a "
+        'batch-corrected `joint_rep`, or `overlap="full"`.'
+    )

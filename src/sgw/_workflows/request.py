@@ -1,0 +1,155 @@
+"""The arguments of `align`, and those that steer the matching once checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from sgw._input import checks
+from sgw._input.cells import read_pairs
+from sgw._input.labels import read_classes, share_labels
+from sgw._input.scalars import positive
+from sgw._input.sides import Side
+from sgw._method.embedding.points import Sources
+from sgw._method.embedding.result import Embedding
+from sgw._method.geometry.layout import Layout, Style
+from sgw._method.matching.evidence import Overlap
+from sgw._method.matching.priors import Priors
+from sgw._method.matching.problem import Search
+from sgw._settings import DEFAULTS, Settings
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `align` that say how to align, as the user gave them."""
+
+    sources: Sources
+    batch_key: str | None = None
+    shared_features: bool = True
+    links: Any = None
+    spatial_key: Any = None
+    free_scale: Any = False
+    n_neighbors: Any = None
+    downsample: Any = "geosketch"
+    n_landmarks: Any = None
+    landmarks: Any = None
+    geodesics: Any = None
+    search: Any = "mass"
+    overlap: Any = "auto"
+    max_novelty: Any = 0.5
+    rho: Any = "auto"
+    labels: Any = None
+    missing_labels: Any = None
+    pairs: Any = None
+    roots: Any = None
+    solution: Any = 0
+    rng: Any = 0
+    settings: Settings = DEFAULTS
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick them out by name."""
+        sources, own = (
+            {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
+            for kind in (Sources, cls)
+        )
+        return cls(Sources(**sources), **own | {"settings": arguments.get("_settings", DEFAULTS)})
+
+    @property
+    def seed(self) -> int | None:
+        """The seed, if it is one that a file can hold."""
+        return int(self.rng) if isinstance(self.rng, Integral) and int(self.rng) < 2**63 else None
+
+    @property
+    def naming_cells(self) -> list[str]:
+        """The arguments given that name single cells."""
+        return [
+            name for name in ("pairs", "roots", "landmarks", "geodesics") if getattr(self, name) is not None
+        ]
+
+    def keys(self) -> dict[str, Any]:
+        """Return the arguments that name parts of the objects, in types that files can hold."""
+        keys = vars(self.sources) | {
+            name: getattr(self, name) for name in ("labels", "batch_key", "geodesics", "spatial_key")
+        }
+        keys["missing_labels"] = checks.listed(self.missing_labels) or None
+        return {
+            name: ["" if key is None else str(key) for key in own] if isinstance(own, list | tuple) else own
+            for name, own in keys.items()
+        }
+
+
+@dataclass(frozen=True)
+class Request:
+    """How the user wants the sides matched, and what they know of them."""
+
+    search: Search
+    overlap: Overlap
+    rho: float | None  # None leaves it to the evidence
+    solution: int
+    pairs: list[np.ndarray]  # for each side after the first; the roots, if any, are the last
+    has_roots: bool
+    classes: list[np.ndarray] | None  # for each side
+    by_coordinates: bool
+
+    @classmethod
+    def read(cls, sides: list[Side], options: Options) -> Self:
+        """Check the arguments."""
+        search, overlap, rho, solution = options.search, options.overlap, options.rho, options.solution
+        if not (isinstance(search, str) and search in ("mass", "gvc")):
+            raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
+        if not (isinstance(overlap, str) and overlap in ("auto", "full")):
+            raise ValueError(f'`overlap` is {overlap!r}. Pass "auto" or "full".')
+        if isinstance(rho, str) and rho != "auto":
+            raise ValueError(f'`rho` is {rho!r}. Pass "auto" or a positive number.')
+        if not isinstance(solution, Integral) or solution < 0:
+            raise ValueError(
+                f"`solution` is {solution!r}. Pass 0 for the best, or a row of `sgw.get.solutions`."
+            )
+        if solution and search == "gvc":
+            raise ValueError(f'`solution` is {solution}, but `search="gvc"` finds only one. Leave it out.')
+        return cls(
+            "gvc" if search == "gvc" else "mass",
+            Overlap(overlap == "full", positive(options.max_novelty, "max_novelty", at_most=1)),
+            None if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
+            int(solution),
+            read_pairs(sides, options.pairs, options.roots),
+            options.roots is not None,
+            read_classes(sides, options.labels, options.missing_labels),
+            options.spatial_key is not None,
+        )
+
+    def complete(self, layouts: list[Layout], embedding: Embedding) -> list[Layout]:
+        """Fit the layouts to the kind of evidence, and to the cells that have a point."""
+        by_shape = embedding.mode == "geometry" or self.by_coordinates
+        if self.solution and not by_shape:
+            raise ValueError(
+                f"`solution` is {self.solution}, but shared features leave only one. Leave it out."
+            )
+        style: Style = "plain" if self.search == "gvc" else "settled" if by_shape else "adaptive"
+        return [
+            replace(layout, style=style, populations=self._populations(index)).among(side.usable)
+            for index, (layout, side) in enumerate(zip(layouts, embedding.sides, strict=True))
+        ]
+
+    def _populations(self, index: int) -> np.ndarray | None:
+        """Return a side's labels if its partners have none of them."""
+        if self.classes is None or self.classes[index].max() < 0:
+            return None
+        own, partners = self.classes[index], self.classes[:1] if index else self.classes[1:]
+        return None if any(share_labels(own, other) for other in partners) else own
+
+    def priors(self, sides: list[Side], index: int) -> Priors:
+        """Return what is known of the first side and another, among the cells that have a point."""
+        usable, pairs = (sides[0].usable, sides[index].usable), self.pairs[index - 1]
+        if not all(np.isin(cells, own).all() for cells, own in zip(pairs.T, usable, strict=True)):
+            raise ValueError("`pairs` or `roots` names a cell that is all zero. Pass another cell.")
+        pairs = np.column_stack(
+            [np.searchsorted(own, cells) for cells, own in zip(pairs.T, usable, strict=True)]
+        )
+        pairs, roots = np.split(pairs, [len(pairs) - self.has_roots])
+        if self.classes is None or min(self.classes[0].max(), self.classes[index].max()) < 0:
+            return Priors(pairs, roots=roots)
+        return Priors(pairs, (self.classes[0][usable[0]], self.classes[index][usable[1]]), roots)

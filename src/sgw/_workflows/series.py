@@ -1,0 +1,153 @@
+"""Lay each tissue section on its neighbour in a series, and match it with the first."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from sgw import _store
+from sgw._input.coordinates import Coordinates, read_coordinates, steps_in_series
+from sgw._input.sides import Side
+from sgw._method.embedding.result import Embedding
+from sgw._method.geometry.layout import Layout
+from sgw._method.geometry.space import Space, build_space
+from sgw._method.matching.loop import Match, match
+from sgw._method.matching.sections import Section, SectionEvidence
+from sgw._method.tissue.affine import moved
+from sgw._method.tissue.footprint import Footprint
+from sgw._method.tissue.registration import Registration, find_registration, spread
+from sgw._runtime.log import info
+from sgw._runtime.progress import stage
+from sgw._runtime.warnings import warn
+from sgw._workflows.request import Options, Request
+
+UNITS_ALIKE = 1.5
+CELLS_FOR_SPACING = 20_000
+
+
+@dataclass(frozen=True)
+class Series:
+    """Sections and, once they are registered, the map from each further one to the first."""
+
+    coordinates: list[Coordinates]
+    steps: list[int]
+    options: Options
+    registrations: dict[int, Registration]
+
+    @classmethod
+    def read(cls, sides: list[Side], options: Options) -> Self | None:
+        """Check the arguments. None if the sides are no sections."""
+        if not isinstance(options.free_scale, bool | np.bool_):
+            raise TypeError(f"`free_scale` is {options.free_scale!r}. Pass True or False.")
+        if options.spatial_key is None:
+            if options.free_scale:
+                raise ValueError(
+                    "`free_scale` is for tissue sections. Pass `spatial_key` too, or leave it out."
+                )
+            return None
+        if options.search == "gvc" or options.landmarks is not None or options.geodesics is not None:
+            raise ValueError(
+                "`spatial_key` brings its own landmarks and search. Leave out `landmarks`, `geodesics` and "
+                "`search`."
+            )
+        coordinates = read_coordinates(sides, options.spatial_key)
+        return cls(coordinates, steps_in_series(sides, options.batch_key), options, {})
+
+    def match(
+        self, embedding: Embedding, layouts: list[Layout], request: Request, rng: np.random.Generator
+    ) -> tuple[list[Space], list[Match]]:
+        """Register the sections, then run the loop on the first and each other."""
+        sections, settings = self._sections(embedding), self.options.settings
+        for index in np.argsort(np.abs(self.steps), kind="stable")[1:]:
+            self._register(index, sections, embedding.sides, request, rng)
+        spaces, matches = [build_space(sections[0].as_points(), layouts[0], settings, rng)], []
+        for index in range(1, len(sections)):
+            stage("Matching landmarks")
+            evidence = SectionEvidence.of(
+                (sections[0], sections[index]), spaces[0], layouts[index], self.registrations[index], rng
+            )
+            priors = request.priors(embedding.sides, index).with_roots_paired()
+            spaces.append(evidence.spaces[1])
+            matches.append(
+                match(
+                    evidence.spaces,
+                    evidence,
+                    priors,
+                    settings,
+                    rho=request.rho,
+                    overlap=request.overlap,
+                )
+            )
+        return spaces, matches
+
+    def add_to(self, record: dict[str, Any]) -> None:
+        """Store the registered coordinates of all cells, including those with no expression."""
+        first, others = self.coordinates[0], []
+        for index, found in sorted(self.registrations.items()):
+            own = self.coordinates[index]
+            rigid, warped = (
+                own.as_columns_of(first, places)
+                for places in (moved(own.places, found.pose), found.warped(own.places))
+            )
+            others.append((rigid, warped, self.steps[index]))
+        _store.add_registration(record, first.given, others)
+
+    def _sections(self, embedding: Embedding) -> list[Section]:
+        if embedding.mode == "geometry":
+            raise ValueError(
+                "`spatial_key` needs features that the sections share, and none is in use. Pass `links` or "
+                "`joint_rep`, and leave out `shared_features` and a lone `use_rep`."
+            )
+        values = embedding.points
+        if embedding.linked is not None:
+            values = [
+                (own - own.mean(axis=0)) / (np.linalg.norm(own.std(axis=0)) or 1) for own in embedding.linked
+            ]
+        return [
+            Section(places.places[side.usable], own)
+            for places, side, own in zip(self.coordinates, embedding.sides, values, strict=True)
+        ]
+
+    def _register(
+        self,
+        index: int,
+        sections: list[Section],
+        sides: list[Side],
+        request: Request,
+        rng: np.random.Generator,
+    ) -> None:
+        """Lay a section on its neighbour, or straight on the first if cells of the two are known to pair."""
+        pairs, step = request.priors(sides, index).with_roots_paired().pairs, self.steps[index]
+        below = 0 if len(pairs) else self.steps.index(step - np.sign(step))
+        stage(f"Laying {sides[index].name} on {sides[below].name}")
+        info(f"laying {sides[index].title} on {sides[below].title}")
+        places = [sections[own].coordinates for own in (below, index)]
+        if not self.options.free_scale:
+            _warn_of_units(places, sides[below], sides[index])
+        found = find_registration(
+            places,
+            [sections[own].values for own in (below, index)],
+            pairs,
+            self.options.settings,
+            rng,
+            free_scale=self.options.free_scale,
+            chosen=request.solution,
+        )
+        self.registrations[index] = found.then(self.registrations[below]) if below else found
+
+
+def _warn_of_units(places: list[np.ndarray], first: Side, second: Side) -> None:
+    """Warn if size and spacing both differ: a crop changes only one, and another technology the other."""
+    sizes = [spread(own) for own in places]
+    some = [own[np.random.default_rng(0).permutation(len(own))[:CELLS_FOR_SPACING]] for own in places]
+    spacings = [
+        Footprint.of(part).radius * (len(part) / len(own)) ** (1 / own.shape[1])
+        for part, own in zip(some, places, strict=True)
+    ]
+    ratios = np.array([sizes[1] / sizes[0], spacings[1] / spacings[0]])
+    if ratios.min() > UNITS_ALIKE or ratios.max() < 1 / UNITS_ALIKE:
+        warn(
+            f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie "
+            f"{ratios[1]:.3g} times as far apart, so their units seem to differ. Convert them, or pass "
+            "`free_scale=True`."
+        )

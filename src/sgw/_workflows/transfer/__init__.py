@@ -1,0 +1,1 @@
+"""Carry values across a stored alignment."""

@@ -1,0 +1,86 @@
+"""Everything that one object receives, from however many pairings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from sgw import _store
+from sgw._method.geometry.neighbors import by_rows
+from sgw._settings import Settings
+from sgw._store.layout import placed
+from sgw._workflows.populations import guesses
+from sgw._workflows.transfer.carry import Carrier, scaled_rows
+from sgw._workflows.transfer.classify import fair_votes
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Pairings from the sides of one object to those of one object, which may be the same."""
+
+    pairings: list[_store.Pairing]
+    keeps: np.ndarray | None = None  # within one object, the cells that keep their own value
+
+    @classmethod
+    def within(cls, pairings: list[_store.Pairing], has_value: np.ndarray) -> Self:
+        """Let the reference's cells keep their value or, lacking one, get their matches'."""
+        first, keeps = pairings[0].first, np.zeros(len(has_value), bool)
+        rows = np.append(first.side.rows, first.bystanders)
+        keeps[rows] = has_value[rows]
+        return cls(pairings if keeps[rows].all() else pairings + [own.turned() for own in pairings], keeps)
+
+    @property
+    def receiver(self) -> AnnData:
+        """The object that gets the values."""
+        return self.pairings[0].second.side.adata
+
+    @cached_property
+    def carrier(self) -> Carrier:
+        """The weights of each cell's matches."""
+        certainty = np.zeros(self.receiver.n_obs)
+        for end in (own.second for own in self.pairings):
+            certainty[end.side.rows] = np.maximum(certainty[end.side.rows], end.certainty)
+        weights = self._summed([own.plan.T for own in self.pairings])
+        if self.keeps is None:
+            return Carrier(weights, certainty)
+        weights = scaled_rows(weights, ~self.keeps) + sparse.diags(1.0 * self.keeps)
+        return Carrier(weights, np.where(self.keeps, 1, certainty))
+
+    def guessing(self) -> Carrier:
+        """Return the carrier with each unmatched cell's nearest cells for its matches."""
+        guessed = scaled_rows(self._summed([guesses(own) for own in self.pairings]), self.carrier.totals == 0)
+        certainty = np.minimum(self.carrier.certainty, np.where(self.carrier.totals == 0, 0.5, 1))
+        return Carrier(self.carrier.weights + guessed, certainty)
+
+    def votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
+        """Return cells x classes by the fair vote. A cell in several pairings hears each by its mass."""
+        shape, totals = (self.receiver.n_obs, n_classes), np.maximum(self.carrier.totals, 1e-300)
+        votes = sparse.csr_matrix(shape)
+        for own in self.pairings:
+            rows, found = (
+                own.second.side.rows,
+                fair_votes(own, codes[own.first.side.rows], n_classes, settings),
+            )
+            if len(self.pairings) > 1:
+                found = scaled_rows(found, own.plan.sum(axis=0).A1 / totals[rows])
+            votes = votes + placed(found, rows, np.arange(n_classes), shape)
+        if self.keeps is not None:
+            own_codes = by_rows(np.maximum(codes, 0)[:, None], 1, n_classes)
+            votes = scaled_rows(votes, ~self.keeps) + scaled_rows(own_codes, self.keeps)
+        return votes
+
+    def _summed(self, blocks: list[sparse.spmatrix]) -> sparse.spmatrix:
+        """Put each pairing's second x first sides at the rows of their objects, and add them up."""
+        shape, parts = (self.receiver.n_obs, self.pairings[0].first.side.adata.n_obs), []
+        for own, block in zip(self.pairings, blocks, strict=True):
+            parts.append(
+                block
+                if block.shape == shape
+                else placed(block.tocsr(), own.second.side.rows, own.first.side.rows, shape)
+            )
+        while len(parts) > 1:  # by twos, so that many samples do not cost their square
+            parts = [sum(parts[index + 1 : index + 2], parts[index]) for index in range(0, len(parts), 2)]
+        return parts[0]

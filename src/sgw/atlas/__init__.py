@@ -1,1 +1,0 @@
-"""A reference that is prepared once, and gives every query the same frame."""
