@@ -9,7 +9,7 @@ from scipy import sparse
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import THOROUGH, by_rows, means_by_label, nearest, nearest_by_leaves
 from sgw._settings import Settings
 
 DEFAULT_NEIGHBORS = 50
@@ -129,18 +129,17 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     fewest = 0 if layout.style == "adaptive" else 3
     n_smoothing = min(int(np.clip(size // 20, fewest, settings.smallest_population)) + 1, size // 3 + 1)
 
-    rows, distances = nearest(sampled, sampled, max(n_neighbors + 1, n_smoothing))
+    # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
+    offered = Leaves.of(sampled, np.arange(size), members)
+    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), THOROUGH)
     linked = slice(1, n_neighbors + 1)
     graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
     if size < len(points):
         own = rows[:, :n_smoothing], distances[:, :n_smoothing]
         finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
         regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
-        leaves = (
-            Leaves.of(points, np.arange(len(points)), regions, finest),
-            Leaves.of(sampled, np.arange(size), members),
-        )
-        rows, distances = nearest_by_leaves(*leaves, n_smoothing)
+        seekers = Leaves.of(points, np.arange(len(points)), regions, finest)
+        rows, distances = nearest_by_leaves(seekers, offered, n_smoothing)
         rows[sample], distances[sample] = own
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:
