@@ -28,8 +28,9 @@ class Settings:
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
 
     # Novelty
+    fading: float = 1.0  # `residual_weight` in the search: true partners then stand out, but labels blur
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    novelty_weights: tuple[float, ...] = (-2.49, 2.16, 8.54, 158.58)  # by `benchmarks/fit_novelty.py`
+    novelty_weights: tuple[float, ...] = (-2.49, 2.07, 8.81, 149.85)  # by `benchmarks/fit_novelty.py`
 
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do

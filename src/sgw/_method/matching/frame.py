@@ -105,14 +105,14 @@ def learn_frame(
         weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
         weights /= weights.sum()
         ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
-        close = fit_frame(ends, weights, noise, settings)
+        close = fit_frame(ends, weights, noise, settings.fading)
     trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
-    frame = fit_frame(ends, weights, noise, settings, trust)
+    frame = fit_frame(ends, weights, noise, settings.residual_weight, trust)
     return Anchoring(anchors, weights, close, frame)
 
 
 def fit_frame(
-    ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, settings: Settings, trust: float = 1.0
+    ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
 ) -> Frame:
     """Fit a frame to paired rows. What still differs between partners is batch, and so fades.
 
@@ -124,8 +124,7 @@ def fit_frame(
     stretch = float(np.sqrt(sizes[0] / sizes[1]) ** trust)
     residuals = ends[0] - centres[0] - stretch * (ends[1] - centres[1])
     shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
-    batch = settings.residual_weight * (residuals.T * weights) @ residuals
-    return Frame(shift, stretch, noise + trust * batch)
+    return Frame(shift, stretch, noise + trust * fading * (residuals.T * weights) @ residuals)
 
 
 def _corroboration(ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
