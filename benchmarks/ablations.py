@@ -1,6 +1,6 @@
 """Each ingredient of `align` and `transfer`, and the arguments or settings that turn it off."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from itertools import product
 
 import numpy as np
@@ -94,9 +94,7 @@ def nudged(names) -> dict[str, dict]:
     return changes
 
 
-def as_arguments(changes: dict) -> dict:
-    """Return the arguments of `align`, with any changed settings gathered in `_settings`."""
+def split(changes: dict) -> tuple[dict, dict]:
+    """Return the changes that are arguments of `align`, and those that are settings."""
     tuned = {name: value for name, value in changes.items() if hasattr(DEFAULTS, name)}
-    return {name: changes[name] for name in changes.keys() - tuned} | {
-        "_settings": replace(DEFAULTS, **tuned)
-    }
+    return {name: changes[name] for name in changes.keys() - tuned}, tuned

@@ -7,7 +7,6 @@ Each data set is aligned with weights that were fitted without it.
 
 import argparse
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import absences
@@ -23,7 +22,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 
 import sgw
-from sgw._settings import DEFAULTS
+from sgw._settings import changed
 
 OTHER_LIMITS = 0.3, 0.7
 REJECTION_RATIOS = 1.1, 1.25, 1.5, 2
@@ -32,8 +31,8 @@ SURE = 0.9
 
 def with_sgw(cut, weights, **options) -> pd.DataFrame:
     """Return each query cell's label, novelty, and confidence before it is calibrated."""
-    settings = replace(DEFAULTS, novelty_weights=weights, confidence_slope=1)
-    reference, query = sgw.tl.align(cut.reference, cut.query, copy=True, _settings=settings, **options)
+    with changed(novelty_weights=weights, confidence_slope=1):
+        reference, query = sgw.tl.align(cut.reference, cut.query, copy=True, **options)
     sgw.tl.transfer(reference, query, obs=cut.column)
     names = {"cell_type_sgw": "label", "cell_type_sgw_confidence": "confidence", "sgw_novelty": "novelty"}
     return query.obs[list(names)].rename(columns=names)

@@ -17,14 +17,16 @@ from families import FAMILIES, HELD_OUT, data_set
 from joblib import Parallel, delayed
 
 import sgw
+from sgw._settings import changed
 
 
 def with_sgw(changes, cut) -> dict:
-    options = ablations.as_arguments(changes)
-    reference, query = sgw.tl.align(
-        cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **cut.options, **options
-    )
-    sgw.tl.transfer(reference, query, obs=cut.column, _settings=options["_settings"])
+    options, tuned = ablations.split(changes)
+    with changed(**tuned):
+        reference, query = sgw.tl.align(
+            cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **cut.options, **options
+        )
+        sgw.tl.transfer(reference, query, obs=cut.column)
     predicted, confidence = query.obs[f"{cut.column}_sgw"], query.obs[f"{cut.column}_sgw_confidence"]
     sure = (confidence > 0.9) & cut.truth.notna() & (not pd.api.types.is_numeric_dtype(cut.truth))
     return scored(cut, predicted) | {

@@ -18,6 +18,7 @@ from joblib import Parallel, delayed
 from workflow_speed import peak_gigabytes
 
 import sgw
+from sgw._settings import changed
 
 
 def run_task(folder, task, seed, variants) -> list[dict]:
@@ -25,8 +26,10 @@ def run_task(folder, task, seed, variants) -> list[dict]:
     sc.settings.verbosity = "error"
     sections, rows = section_cuts.TASKS[task](folder=folder, seed=seed), []
     for name, changes in variants.items():
-        options = sections.options | ablations.as_arguments(changes)
-        pair = sgw.tl.align(sections.reference, sections.query, spatial_key="spatial", copy=True, **options)
+        options, tuned = ablations.split(changes)
+        with changed(**tuned):
+            objects, options = (sections.reference, sections.query), sections.options | options
+            pair = sgw.tl.align(*objects, spatial_key="spatial", copy=True, **options)
         score = section_cuts.score(sections, sgw.get.coupling(*pair))
         rows.append(
             {

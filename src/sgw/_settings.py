@@ -3,7 +3,11 @@
 Constants elsewhere bound time and memory or guard the arithmetic: raising one costs time, not accuracy.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -78,3 +82,19 @@ class Settings:
 
 
 DEFAULTS = Settings()
+_in_force = ContextVar("settings", default=DEFAULTS)
+
+
+def current() -> Settings:
+    """Return the settings for a public call. It passes them on, as threads and workers cannot see these."""
+    return _in_force.get()
+
+
+@contextmanager
+def changed(**changes: Any) -> Iterator[None]:
+    """Let the calls inside use other settings, so that benchmarks can tell what each is worth."""
+    token = _in_force.set(replace(current(), **changes))
+    try:
+        yield
+    finally:
+        _in_force.reset(token)

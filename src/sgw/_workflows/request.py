@@ -1,7 +1,7 @@
 """The arguments of `align`, and those that steer the matching once checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from sgw._method.geometry.layout import Layout, Style
 from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.priors import Priors
 from sgw._method.matching.problem import Search
-from sgw._settings import DEFAULTS, Settings
+from sgw._settings import Settings, current
 
 
 @dataclass(frozen=True)
@@ -46,16 +46,16 @@ class Options:
     roots: Any = None
     solution: Any = 0
     rng: Any = 0
-    settings: Settings = DEFAULTS
+    settings: Settings = field(default_factory=current)
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
         """Pick them out by name."""
         sources, own = (
-            {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
+            {own.name: arguments[own.name] for own in fields(kind) if own.name in arguments}
             for kind in (Sources, cls)
         )
-        return cls(Sources(**sources), **own | {"settings": arguments.get("_settings", DEFAULTS)})
+        return cls(Sources(**sources), **own)
 
     @property
     def seed(self) -> int | None:

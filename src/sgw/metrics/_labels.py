@@ -9,7 +9,7 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input import checks
 from sgw._input.sides import Queries
-from sgw._settings import DEFAULTS
+from sgw._settings import current
 from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.classify import fair_votes
 
@@ -61,7 +61,7 @@ def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.
     if pairing.votes_plainly:
         votes = carrier.votes(offered.codes, len(offered.categories))
     else:
-        votes = fair_votes(pairing, offered.codes, len(offered.categories), DEFAULTS)
+        votes = fair_votes(pairing, offered.codes, len(offered.categories), current())
     given = carrier.winners(votes, offered)[0].codes
     wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
     right = np.where(wanted >= 0, given == wanted, ~pairing.is_matched)

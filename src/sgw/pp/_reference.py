@@ -17,7 +17,7 @@ from sgw._method.embedding.points import Sources
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.log import info
 from sgw._runtime.progress import reporting, stage
-from sgw._settings import DEFAULTS
+from sgw._settings import current
 
 
 @reporting("Reading the data")
@@ -75,7 +75,7 @@ def prepare_reference(
     source = source_of(side, arguments)
     with one_blas_thread():
         reference, frame = prepare(
-            side, samples_of(adata, batch_key, "adata"), sources, DEFAULTS, generator(rng)
+            side, samples_of(adata, batch_key, "adata"), sources, current(), generator(rng)
         )
     stage("Storing the reference")
     if isinstance(source, Features) and len(reference.kept) < adata.n_obs:

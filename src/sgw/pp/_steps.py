@@ -14,7 +14,7 @@ from sgw._method.embedding.points import Sources, embed
 from sgw._method.geometry.space import Space, build_space
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import reporting
-from sgw._settings import DEFAULTS
+from sgw._settings import current
 
 
 @reporting("Choosing landmarks")
@@ -121,6 +121,6 @@ def _space(
     checks.writable(adata, "adata")
     (checked,) = read_layouts(sides, *layout, None)
     with one_blas_thread():
-        embedding = embed(sides, Sources(use_rep=use_rep, layer=layer, n_pcs=n_pcs), DEFAULTS, random)
+        embedding = embed(sides, Sources(use_rep=use_rep, layer=layer, n_pcs=n_pcs), current(), random)
         usable = embedding.sides[0].usable
-        return build_space(embedding.points[0], checked.among(usable), DEFAULTS, random), usable
+        return build_space(embedding.points[0], checked.among(usable), current(), random), usable

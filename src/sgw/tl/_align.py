@@ -12,7 +12,6 @@ from sgw._input.objects import copied
 from sgw._input.scalars import generator
 from sgw._input.sides import Queries, is_many, read_sides
 from sgw._runtime.progress import reporting
-from sgw._settings import DEFAULTS, Settings
 from sgw._workflows.pair import align_sides
 from sgw._workflows.queries import map_all
 from sgw._workflows.request import Options
@@ -55,7 +54,6 @@ def align(
     key_added: str = "sgw",
     rng: int | np.random.Generator | None = 0,
     copy: bool = False,
-    _settings: Settings = DEFAULTS,
 ) -> tuple[AnnData, Any] | AnnData | None:
     """Find which cells of two data sets correspond, and which have no counterpart.
 

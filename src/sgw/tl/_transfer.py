@@ -21,7 +21,7 @@ from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.log import info
 from sgw._runtime.progress import reporting
 from sgw._runtime.warnings import warn
-from sgw._settings import DEFAULTS, Settings
+from sgw._settings import Settings, current
 from sgw._workflows.transfer.carry import row_normalised, scaled_rows
 from sgw._workflows.transfer.delivery import Delivery
 from sgw._workflows.transfer.fields import Fields
@@ -47,7 +47,6 @@ def transfer(
     probabilities: bool = False,
     unmatched: str | None = None,
     key: str = "sgw",
-    _settings: Settings = DEFAULTS,
 ) -> None:
     """Give each cell of `target` the values of its matches in `source`.
 
@@ -138,7 +137,7 @@ def transfer(
                 delivery = Delivery.within(pairings, values.notna().to_numpy())
             if method == "vote" or (method == "auto" and holds_labels(values)):
                 info(f"transferring {name!r} by vote")
-                settings = None if method == "vote" or pairings[0].votes_plainly else _settings
+                settings = None if method == "vote" or pairings[0].votes_plainly else current()
                 _add_labels(
                     fields, delivery, side, name, pd.Categorical(values), settings, probabilities, unmatched
                 )
