@@ -36,6 +36,12 @@ class Settings:
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
     novelty_weights: tuple[float, ...] = (-2.49, 2.07, 8.81, 149.85)  # by `benchmarks/fit_novelty.py`
 
+    # Batches
+    give: float = (
+        3.0  # how far a batch may shift, and bend, against a landmark's anchors; more merges sisters
+    )
+    pull: float = 0.5  # of the way to its matches a cell is drawn in the embedding; more erases gradients
+
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
     link_blur: float = 0.05  # in mean squared distances: the first matches are of populations, not landmarks

@@ -10,8 +10,8 @@ from simulated import accuracy, assert_same_plan, cells, clouds, plan, round_tri
 from sklearn.neighbors import NearestNeighbors
 
 import sgw
-from sgw._method.batches import reference as atlas
 from sgw._method.geometry import layout
+from sgw._workflows import reference as atlas
 
 VERSION_1 = Path(__file__).parents[1] / "store" / "version1"
 

@@ -29,7 +29,7 @@ def pair(aligned):
 def batches():
     reference, query = sgw.datasets.pbmc_pair()
     adata = ad.concat([reference, query[::2], query[1::2]], label="batch", keys=["r", "a", "b"])
-    sgw.tl.align(adata, batch_key="batch")
+    sgw.tl.align(adata, batch_key="batch", reference="r")
     adata.obs["barcode"] = adata.obs.groupby("batch", observed=True).cumcount()
     return adata, *(adata[adata.obs["batch"] == name] for name in "rab")
 

@@ -36,14 +36,23 @@ def cuts(_aligned_cuts):
     return [adata.copy() for adata in _aligned_cuts]
 
 
-@pytest.fixture(scope="session")
-def three_batches():
+def _three_batches(**options):
     reference, query = _cuts()
     adata = ad.concat([reference, query[::2], query[1::2]], label="batch", keys=["r", "a", "b"])
     adata.uns["batch_colors"] = ["#ff0000", "#00ff00", "#0000ff"]
-    sgw.tl.align(adata, batch_key="batch")
+    sgw.tl.align(adata, batch_key="batch", **options)
     sgw.tl.transfer(adata, obs=["cell_type", "score"])
     return adata
+
+
+@pytest.fixture(scope="session")
+def three_batches():
+    return _three_batches(reference="r")
+
+
+@pytest.fixture(scope="session")
+def pooled():
+    return _three_batches()
 
 
 @pytest.fixture(scope="session")

@@ -37,9 +37,13 @@ def test_group_mass_has_a_block_for_each_batch(three_batches):
     pd.testing.assert_frame_equal(whole, pd.concat(blocks, axis=1))
 
 
-def test_transferred_labels_give_the_confusion_table(cuts, three_batches):
+def test_transferred_labels_give_the_confusion_table(cuts, three_batches, pooled):
     others = three_batches.obs[three_batches.obs["batch"] != "r"]
-    for objects, obs in ((cuts, cuts[1].obs), ([three_batches], others)):
+    for objects, obs in (
+        (cuts, cuts[1].obs),
+        ([three_batches], others),
+        ([pooled], pooled.obs.loc[others.index]),
+    ):
         table = table_of(sgw.pl.transfer(*objects, obs="cell_type"))
         given = obs["cell_type_sgw"].astype(object).fillna("unmatched")
         expected = pd.crosstab(obs["cell_type"].astype(object), given, normalize="index")

@@ -29,16 +29,12 @@ every_plot = pytest.mark.parametrize("name", PLOTS)
 
 
 @every_plot
-@pytest.mark.parametrize("case", ["subset", "batches", "queries", "nothing matched"])
-def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, mapped, strangers):
+@pytest.mark.parametrize("case", ["subset", "batches", "pooled", "queries", "nothing matched"])
+def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, pooled, mapped, strangers):
     subset = cuts[0][::-3], cuts[1][:100]
-    objects = {"subset": subset, "batches": [three_batches], "queries": mapped, "nothing matched": strangers}[
-        case
-    ]
-    arguments, objects = (
-        objects,
-        [own for part in objects for own in (part if isinstance(part, list) else [part])],
-    )
+    cases = {"subset": subset, "batches": [three_batches], "pooled": [pooled], "queries": mapped}
+    arguments = cases.get(case, strangers)
+    objects = [own for part in arguments for own in (part if isinstance(part, list) else [part])]
     before, style = [(own.obs.copy(), set(own.uns), own.is_view) for own in objects], mpl.rcParams.copy()
     ax = PLOTS[name](*arguments)
     ax.figure.draw_without_rendering()

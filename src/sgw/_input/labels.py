@@ -35,6 +35,11 @@ def label_name(category: Any) -> str:
     return str(int(category) if is_whole else category)
 
 
+def is_placeholder(label: Any) -> bool:
+    """Tell whether a label, such as "Unknown", stands for none."""
+    return bool(PLACEHOLDER.fullmatch(label_name(label).strip().lower().replace("_", " ")))
+
+
 def as_labels(values: pd.Series) -> pd.Series:
     """Return categories named by strings, so that a label is the same in whatever type a side holds it."""
     labels = values.astype("category")
@@ -75,11 +80,7 @@ def _known(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
     if key is None:
         return np.full(len(side.rows), None)
     labels = as_labels(side.column(key, "labels")).cat.remove_unused_categories()
-    unknown = [
-        name
-        for name in labels.cat.categories
-        if name in missing or PLACEHOLDER.fullmatch(name.strip().lower().replace("_", " "))
-    ]
+    unknown = [name for name in labels.cat.categories if name in missing or is_placeholder(name)]
     if unknown:
         info(f"in {side.title}, taking the labels {unknown} as missing")
     return labels.cat.remove_categories(unknown).to_numpy(object)

@@ -50,7 +50,7 @@ class Side:
 
 def whole(adata: Any, argument: str) -> Side:
     """Return all cells of an object as one side."""
-    return _large_enough(Side(checks.annotated_data(adata, argument), np.arange(adata.n_obs), argument))
+    return large_enough(Side(checks.annotated_data(adata, argument), np.arange(adata.n_obs), argument))
 
 
 def is_many(objects: Any) -> bool:
@@ -95,13 +95,14 @@ def read_sides(adata1: Any, adata2: Any, batch_key: str | None, reference: Any) 
     first = names[0]
     if reference is not None:
         first = checks.existing(str(reference), names, "reference", f"adata1.obs[{batch_key!r}]")
-    return [_large_enough(side) for side in sorted(sides, key=lambda side: side.batch != first)]
+    sides.sort(key=lambda side: side.batch != first)
+    return sides if reference is None else [large_enough(sides[0]), *sides[1:]]
 
 
 def samples_of(adata: Any, batch_key: str | None, argument: str) -> list[Side]:
     """Return an object whole or, given a column, batch by batch."""
     side = whole(adata, argument)
-    return [side] if batch_key is None else list(map(_large_enough, batches_of(adata, batch_key, argument)))
+    return [side] if batch_key is None else batches_of(adata, batch_key, argument)
 
 
 def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
@@ -113,13 +114,13 @@ def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
         )
     batches = batches.cat.remove_unused_categories()
     codes = batches.cat.codes.to_numpy()
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return [
-        Side(adata, np.flatnonzero(codes == code), argument, str(name))
-        for code, name in enumerate(batches.cat.categories)
+        Side(adata, own, argument, str(name)) for own, name in zip(rows, batches.cat.categories, strict=False)
     ]
 
 
-def _large_enough(side: Side) -> Side:
+def large_enough(side: Side) -> Side:
     if len(side.rows) < FEWEST_CELLS:
         size = f"has only {len(side.rows)} cells" if len(side.rows) else "is empty: it has no cells"
         raise ValueError(f"{side.title} {size}. Pass at least {FEWEST_CELLS}; check the filter that made it.")

@@ -1,7 +1,8 @@
 """Where and how results sit in an AnnData. No other module knows; docs/storage.md describes it."""
 
 from sgw._store.edits import editing, quietly
-from sgw._store.loading import is_aligned, load
+from sgw._store.layout import POOL
+from sgw._store.loading import batches_held, is_aligned, load
 from sgw._store.prepared import (
     as_mapped,
     fixed_frame,
@@ -14,7 +15,7 @@ from sgw._store.prepared import (
     write_prepared,
 )
 from sgw._store.reading import End, Pairing, coupling_between, objects_of, sections_of, square_coupling
-from sgw._store.record import add_registration, build_record
+from sgw._store.record import Pair, Summary, add_registration, build_pooled_record, build_record, summary_of
 from sgw._store.writing import (
     check_destinations,
     graph_of,
@@ -26,10 +27,15 @@ from sgw._store.writing import (
 )
 
 __all__ = [
+    "POOL",
     "End",
+    "Pair",
     "Pairing",
+    "Summary",
     "add_registration",
     "as_mapped",
+    "batches_held",
+    "build_pooled_record",
     "build_record",
     "check_destinations",
     "coupling_between",
@@ -49,6 +55,7 @@ __all__ = [
     "square_coupling",
     "stack_frame",
     "strip",
+    "summary_of",
     "write",
     "write_merged",
     "write_outline",

@@ -10,6 +10,8 @@ FORMAT_VERSION = 1
 SLOTS = ("first", "second")
 ID_BITS = 29  # a cell's id is 24 bits that name the alignment, then these; float64 holds that exactly
 
+POOL = "other batches"  # the name of the first side, if no batch is the reference
+
 PREPARED = "sgw_prepared"  # the key in `.uns` of a prepared reference
 PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", f"X_{PREPARED}"
 
@@ -35,9 +37,18 @@ def placed(
 def symmetric(
     blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
 ) -> sparse.csr_matrix:
-    """Place couplings of disjoint rows and columns in one square matrix, with their transposes."""
-    upper = sum((placed(*block, shape) for block in blocks), sparse.csr_matrix(shape))
+    """Place couplings in one square matrix, with their transposes."""
+    upper = scattered(blocks, shape)
     return (upper + upper.T).tocsr()
+
+
+def scattered(
+    blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> sparse.csr_matrix:
+    """Add up matrices, each at its sorted rows and columns: by halves, lest many cost their square."""
+    if len(blocks) == 1:
+        return placed(*blocks[0], shape)
+    return scattered(blocks[::2], shape) + scattered(blocks[1::2], shape)
 
 
 def pair_records(record: Record) -> list[Record]:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from sgw._input import checks
 from sgw._input.sides import Side, is_many, named
-from sgw._store.layout import FORMAT_VERSION, PREPARED_ID, SLOTS, Record, pair_records
+from sgw._store.layout import FORMAT_VERSION, POOL, PREPARED_ID, SLOTS, Record, pair_records
 from sgw._store.reading import End, Pairing, read_ids
 
 
@@ -49,13 +50,20 @@ def load(adata1: Any, adata2: Any, key: str, names: tuple[str, str] = ("adata1",
 
 def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
     records, ids = _read(adata, key, names[0])
-    pairings = [Pairing(*(_end(adata, ids, own, slot, names[0], True) for slot in SLOTS)) for own in records]
-    if _n_held([pairings[0].first, *(own.second for own in pairings)]) < adata.n_obs:
+    if "pool_cells" in records[0]:
+        seconds = [_end(adata, ids, own, SLOTS[1], names[0], True) for own in records]
+        pairings, n_held = _with_pool(adata, ids, seconds, names[0]), _n_pooled(ids, records[0])
+    else:
+        pairings = [
+            Pairing(*(_end(adata, ids, own, slot, names[0], True) for slot in SLOTS)) for own in records
+        ]
+        n_held = _n_held([pairings[0].first, *(own.second for own in pairings)])
+    if n_held < adata.n_obs:
         raise ValueError(
             f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
         )
-    pairings = [own for own in pairings if len(own.first.cells) and len(own.second.cells)]
-    if not pairings:
+    pairings = [own for own in pairings if len(own.second.cells)]
+    if not any(len(own.first.cells) for own in pairings):
         raise ValueError(
             f"`{names[0]}` holds one side of the alignment {key!r}, not the reference and another. "
             f"Pass its partner as `{names[1]}`."
@@ -71,6 +79,11 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
         _is_query(adata2, key) and not is_aligned(adata1, key)
     ):
         (records, ids1), (_, ids2) = _read(adata1, key, name1), _read(adata2, key, name2)
+        if "pool_cells" in records[0]:
+            if _n_pooled(np.r_[ids1, ids2], records[0]) == adata1.n_obs + adata2.n_obs:
+                seconds = [_end(adata2, ids2, own, SLOTS[1], name2, True) for own in records]
+                return _with_pool(adata1, ids1, [own for own in seconds if len(own.cells)], name1)
+            records = []
         for record in records:
             for slots in (SLOTS, SLOTS[::-1]):
                 ends = (
@@ -84,6 +97,32 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
         "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "
         "the two; `key_added` keeps several alignments side by side."
     )
+
+
+def _with_pool(adata: AnnData, ids: np.ndarray, batches: list[End], argument: str) -> list[Pairing]:
+    """Pair each batch with the pool's cells that the object holds, but for the batch's own."""
+    record = batches[0].record
+    numbers = np.asarray(record["pool_cells"])
+    cells = pd.Index(numbers + int(record["first_id"][SLOTS[0]])).get_indexer(ids)
+    rows, pairings = np.flatnonzero(cells >= 0), []
+    for end in batches:
+        within = ids[rows] - int(end.record["first_id"][SLOTS[1]])
+        others = rows[(within < 0) | (within >= end.n_aligned)]
+        pairings.append(
+            Pairing(End(Side(adata, others, argument, POOL), cells[others], end.record, SLOTS[0]), end)
+        )
+    return pairings
+
+
+def _n_pooled(ids: np.ndarray, record: Record) -> int:
+    numbers = ids - int(record["first_id"][SLOTS[0]])
+    return int(np.sum((numbers >= 0) & (numbers < int(record["n_cells"]))))
+
+
+def batches_held(adata: AnnData, key: str, name: str) -> list[End]:
+    """Return the batches that an object has cells of, if none is the reference; it may have only one."""
+    records, ids = _read(adata, key, name)
+    return [end for own in records if len((end := _end(adata, ids, own, SLOTS[1], name, True)).cells)]
 
 
 def _mapped(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str) -> list[Pairing]:

@@ -40,6 +40,11 @@ class End:
         return self.side.name
 
     @property
+    def params(self) -> Record:
+        """The parameters of its alignment, as resolved."""
+        return computed(self.record["params"])
+
+    @property
     def obs_names(self) -> pd.Index:
         """The present names of its cells."""
         return pd.Index(self.side.adata.obs_names)[self.side.rows]
@@ -92,15 +97,31 @@ class End:
         return "reference_cells" in self.record
 
     @property
+    def is_pooled(self) -> bool:
+        """Whether it belongs to batches that were each matched with a pool of all the others."""
+        return "pool_cells" in self.record
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether the sides were merged into one embedding when they were aligned."""
+        return "joint" in self.record
+
+    @property
     def embedding(self) -> np.ndarray:
-        """A mapped query's cells in the reference's fixed frame."""
-        return np.asarray(self.record["embedding"])[self.cells]
+        """The cells in that embedding or, for a mapped query, in the reference's fixed frame."""
+        return self._of_cells(self.record["joint"][self.slot] if self.is_merged else self.record["embedding"])
 
     @property
     def novelty(self) -> np.ndarray:
         """From 0 to 1, how likely each cell's population is to have no counterpart."""
         stored = self.record.get("novelty")
         return 1 - self.certainty if stored is None else np.asarray(stored[self.slot])[self.cells]
+
+    @property
+    def had_counterpart(self) -> np.ndarray:
+        """Whether each cell had a match when it was aligned."""
+        plan = sparse.csr_matrix(computed(self.record["coupling"]))
+        return (plan.getnnz(axis=1 - SLOTS.index(self.slot)) > 0)[self.cells]
 
     @property
     def points_in_common(self) -> np.ndarray | None:
@@ -144,6 +165,16 @@ class Pairing:
 
     first: End
     second: End
+
+    @classmethod
+    def unsaved(cls, record: Record, sides: tuple[Side, Side]) -> Self:
+        """Return the pairing of a record that was just made."""
+        return cls(
+            *(
+                End(own, np.arange(len(own.rows)), record, slot)
+                for own, slot in zip(sides, SLOTS, strict=True)
+            )
+        )
 
     def as_aligned(self) -> Self:
         """Return the pairing with its sides in the order in which they were aligned."""
@@ -212,7 +243,7 @@ class Pairing:
     @property
     def params(self) -> Record:
         """The parameters as resolved."""
-        return computed(self.first.record["params"])
+        return self.first.params
 
     @property
     def ambiguous(self) -> bool:

@@ -1,18 +1,19 @@
 """Describe an alignment in types that every file format keeps."""
 
 import hashlib
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._method.matching.loop import Match
+from sgw._settings import Settings
 from sgw._store.layout import (
     FORMAT_VERSION,
     SLOTS,
+    Record,
     first_id,
     gathered,
     pair_records,
@@ -20,35 +21,72 @@ from sgw._store.layout import (
 )
 
 
-def build_record(
-    sides: list[Side], spaces: list[Space], matches: list[Match], params: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Describe the alignment of each further side with the first."""
+class Summary(NamedTuple):
+    """What is stored of a space."""
+
+    points: np.ndarray
+    landmarks: np.ndarray
+    weights: np.ndarray
+    neighbors: np.ndarray
+    n_neighbors: int
+
+
+def summary_of(space: Space) -> Summary:
+    """Return what is stored of a space, so that the rest can be freed."""
+    return Summary(space.points, space.landmarks, space.weights, space.neighbor_cells, space.n_neighbors)
+
+
+class Pair(NamedTuple):
+    """Two sides and their match."""
+
+    sides: tuple[Side, Side]
+    spaces: tuple[Summary, Summary]
+    match: Match
+    joint: tuple[np.ndarray | None, np.ndarray | None] = None, None  # their cells in the joint embedding
+
+
+def build_record(pairs: list[Pair], params: Record, settings: Settings) -> dict[str, Any]:
+    """Describe the alignment of each further side with the first, which the pairs have in common."""
     params = {name: value for name, value in params.items() if value is not None}
-    digest = hashlib.sha256(repr(sorted(params.items())).encode())
-    for side, space in zip(sides, spaces, strict=True):
-        digest.update(repr(list(side.adata.obs_names[:: len(side.rows) // 10_000 + 1])).encode())
-        digest.update(space.points[:: len(space.points) // 10_000 + 1].tobytes())
-    for match in matches:
-        digest.update(match.cells.coupling.sum(axis=1).tobytes())
-    sizes = [len(side.rows) for side in sides]
-    first_ids = first_id(digest.digest()) + np.cumsum([0, *sizes[:-1]])
+    sizes = [len(pairs[0].sides[0].rows), *(len(own.sides[1].rows) for own in pairs)]
+    first_ids = _first_id(pairs, params) + np.cumsum([0, *sizes[:-1]])
     records = [
-        _pair_record(
-            (sides[0], sides[index]), (spaces[0], spaces[index]), first_ids[[0, index]], match, params
-        )
-        for index, match in enumerate(matches, start=1)
+        _pair_record(own, first_ids[[0, index]], params, settings) for index, own in enumerate(pairs, start=1)
     ]
     return gathered(records, params)
 
 
-def _pair_record(
-    sides: tuple[Side, Side],
-    spaces: tuple[Space, Space],
-    first_ids: np.ndarray,
-    match: Match,
-    params: Mapping[str, Any],
+def build_pooled_record(
+    pairs: list[Pair], points: np.ndarray, params: Record, settings: Settings
 ) -> dict[str, Any]:
+    """Describe the alignment of each batch with a pool of cells from all, which lie at `points`."""
+    params = {name: value for name, value in params.items() if value is not None}
+    rows = [own.sides[1].rows for own in pairs]
+    first_ids = _first_id(pairs, params) + np.cumsum([0, *map(len, rows[:-1])])
+    cells, records = np.argsort(np.concatenate(rows))[pairs[0].sides[0].rows], []
+    for index, own in enumerate(pairs):
+        records.append(_pair_record(own, first_ids[[0, index]], params, settings))
+        records[-1]["points"]["first"] = points
+        records[-1] |= {"pool_cells": cells, "n_cells": sum(map(len, rows))}
+    return gathered(records, params)
+
+
+def _first_id(pairs: list[Pair], params: Record) -> int:
+    digest = hashlib.sha256(repr(sorted(params.items())).encode())
+    for side, space in [
+        (pairs[0].sides[0], pairs[0].spaces[0]),
+        *((own.sides[1], own.spaces[1]) for own in pairs),
+    ]:
+        digest.update(repr(list(side.adata.obs_names[side.rows[:: len(side.rows) // 10_000 + 1]])).encode())
+        digest.update(space.points[:: len(space.points) // 10_000 + 1].tobytes())
+    for own in pairs:
+        digest.update(own.match.cells.coupling.sum(axis=1).tobytes())
+    return first_id(digest.digest())
+
+
+def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Settings) -> dict[str, Any]:
+    sides, spaces, match, joint = pair
+
     def each(values: Any) -> dict[str, Any]:
         return dict(zip(SLOTS, values, strict=True))
 
@@ -93,11 +131,16 @@ def _pair_record(
     }
     if problem.unit != 1:
         record["landmark_unit"] = problem.unit
+    if joint[1] is not None:
+        record["joint"] = each(
+            _padded(joint[1][:0] if own is None else own, side)
+            for own, side in zip(joint, sides, strict=True)
+        )
     if frame is not None:
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
-        record["confidence_slope"] = spaces[0].settings.confidence_slope
+        record["confidence_slope"] = settings.confidence_slope
         record["neighbors"] = each(
-            _padded(side.usable[space.sample].astype(np.int32)[space.neighbors], side)
+            _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)
         )
     return record

@@ -15,7 +15,7 @@ from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._runtime.kernels import thread_map
 from sgw._store.edits import drop_column, editing
-from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, symmetric
+from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, scattered, symmetric
 from sgw._store.loading import load
 from sgw._store.reading import Pairing, square_coupling
 
@@ -66,12 +66,18 @@ def write(
         pair_records(record),
         thread_map(lambda own: graph_of(*own), zip(sides, spaces, strict=True)),
     )
-    parts = [Cells.of(sides[0].rows, graphs[0], records, "first")]
-    for side, graph, own in zip(sides[1:], graphs[1:], records, strict=True):
+    n_leading = len(sides) - len(records)  # none, if the first side is a pool of the others' cells
+    parts = [Cells.of(sides[0].rows, graphs[0], records, "first")] if n_leading else []
+    for side, graph, own in zip(sides[n_leading:], graphs[n_leading:], records, strict=True):
         parts.append(Cells.of(side.rows, graph, [own], "second"))
     if len(targets) == 1:
+        first = (
+            sides[0].rows
+            if n_leading
+            else np.concatenate([own.rows for own in sides])[records[0]["pool_cells"]]
+        )
         blocks = [
-            (own["coupling"], sides[0].rows, side.rows) for own, side in zip(records, sides[1:], strict=True)
+            (own["coupling"], first, side.rows) for own, side in zip(records, sides[n_leading:], strict=True)
         ]
         _write(targets[0], parts, record, key, symmetric(blocks, (targets[0].n_obs,) * 2))
     else:
@@ -126,8 +132,8 @@ def _write(
             own.mass,
             own.novelty,
         )
-    first, *others = (placed(own.graph, own.rows, own.rows, (target.n_obs,) * 2) for own in parts)
-    obsp = {"distances": sum(others, first)} | ({} if coupling is None else {"coupling": coupling})
+    graph = scattered([(own.graph, own.rows, own.rows) for own in parts], (target.n_obs,) * 2)
+    obsp = {"distances": graph} | ({} if coupling is None else {"coupling": coupling})
     with editing(target):
         _remove_arrays(target, key)
         target.obsp.update({f"{key}_{name}": values for name, values in obsp.items()})

@@ -1,6 +1,6 @@
 """Map queries onto a reference one sample at a time, here or on a cluster."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,19 +14,18 @@ from sgw._input.extract import extracted, rows_of
 from sgw._input.features import Features, choose_features
 from sgw._input.scalars import generator
 from sgw._input.sides import Side, whole
-from sgw._method.batches.merging import without_batches
-from sgw._method.batches.reference import Reference, in_frame, prepare
+from sgw._method.batches.offsets import without_batches
+from sgw._method.batches.reference import Reference, in_frame
 from sgw._method.embedding.points import Sources
 from sgw._method.embedding.result import Embedding
-from sgw._method.geometry.neighbors import by_rows
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.chunks import on_cluster
 from sgw._runtime.cluster import active_client
 from sgw._runtime.progress import reporting, stage
 from sgw._runtime.warnings import Held, holding_warnings, warn
 from sgw._workflows.pair import align_sides
+from sgw._workflows.reference import prepare, source_of
 from sgw._workflows.request import Options
-from sgw.pp._reference import source_of
 
 
 @dataclass(frozen=True)
@@ -81,22 +80,14 @@ class Mapper:
         own, unsaved = _own_sources(options, 0), None
         if _store.is_prepared(adata):
             reference, ids, arguments = _store.read_prepared(adata, lambda own: source_of(side, own))
-            if not any((options.links is not None, options.sources.use_rep, options.sources.joint_rep)):
-                options = replace(
-                    options, sources=replace(options.sources, joint_rep=arguments.get("joint_rep"))
-                )
-            stored = arguments.get("layer"), arguments.get("use_raw")
-            if (own.layer, own.use_raw) not in ((None, None), stored):
-                reference = replace(reference, values=None)
-            else:
-                own = replace(own, layer=stored[0], use_raw=stored[1])
+            options, own, is_same = _as_prepared(options, arguments)
+            reference = reference if is_same else replace(reference, values=None)
             marks = _store.frame_marks(adata)[reference.kept]
         else:
             stage("Preparing the reference")
             with one_blas_thread(), reporting("Preparing"):
-                reference, frame = prepare(
-                    side, [side], replace(own, gene_symbols=None), options.settings, generator(options.rng)
-                )
+                alone = Options(replace(own, gene_symbols=None), settings=options.settings)
+                reference, frame = prepare(side, [side], alone, generator(options.rng))
             ids = _store.reference_ids(adata, frame)
             marks, unsaved = frame[reference.kept, 0], (ids, frame)
 
@@ -151,22 +142,39 @@ class Mapper:
         }
 
 
+def _as_prepared(options: Options, arguments: Mapping[str, Any]) -> tuple[Options, Sources, bool]:
+    """Fill in how the reference was made. Return its own keys too, and if they name the stored values."""
+    sources, own = options.sources, _own_sources(options, 0)
+    if options.links is None and sources.use_rep is None:
+        n_pcs = sources.n_pcs or (
+            None if sources.joint_rep not in (None, arguments.get("joint_rep")) else arguments.get("n_pcs")
+        )
+        sources = replace(sources, joint_rep=sources.joint_rep or arguments.get("joint_rep"), n_pcs=n_pcs)
+    stored = arguments.get("layer"), arguments.get("use_raw")
+    if is_same := (own.layer, own.use_raw) in ((None, None), stored) and own.use_rep != "X":
+        own = replace(own, layer=stored[0], use_raw=stored[1])
+        if own.layer is not None:  # so that whatever reads the result knows the layer too
+            sources = replace(sources, layer=[own.layer, _own_sources(options, 1).layer])
+    return replace(options, sources=sources), own, is_same
+
+
 def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str, Any], Held]:
     options = target.options
     # The values were chosen when the sides were extracted.
     bare = replace(options, sources=replace(options.sources, layer=None, use_raw=None))
     with holding_warnings() as held, reporting("Mapping a sample"), one_blas_thread():
-        aligned = align_sides([target.side, side], bare, generator(options.rng), target.corrected)
+        aligned = align_sides(
+            [target.side, side], bare, generator(options.rng), target.corrected, is_embedded=False
+        )
         (first, second), (match,), space = aligned.sides, aligned.matches, aligned.spaces[1]
         embedding = np.zeros((len(side.rows), target.reference.points.shape[1] + 1), np.float32)
         embedding[:, -1] = 1
         embedding[second.usable] = in_frame(
             target.reference.points[first.usable],
-            [own.points for own in aligned.spaces],
+            aligned.spaces,
             match.placement.corrected_points,
-            by_rows(space.sample[space.neighbors], 1 / space.neighbors.shape[1], len(space.points)),
             match.cells.coupling,
-            match.certainties[1],
+            options.settings,
         )
     record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
     record["params"] |= {name: value for name, value in options.keys().items() if value is not None}

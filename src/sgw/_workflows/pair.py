@@ -1,6 +1,6 @@
 """The method's steps, from sides to the record of their alignment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from sgw import _store
 from sgw._input.cells import read_layouts
-from sgw._input.sides import Side
+from sgw._input.sides import Side, large_enough
+from sgw._method.batches.drawing import drawn_to_matches
+from sgw._method.batches.merging import Merging
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
-from sgw._method.geometry.layout import Layout
+from sgw._method.geometry.neighbors import means_by_label
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.matching.cover import CoverEvidence
 from sgw._method.matching.evidence import Evidence
@@ -44,8 +46,14 @@ def align_sides(
     options: Options,
     rng: np.random.Generator,
     corrected: Callable[[Embedding], Embedding] = lambda embedding: embedding,
+    *,
+    is_embedded: bool = True,
+    is_first_fixed: bool = True,
 ) -> Aligned:
-    """Align each further side with the first. `corrected` may take known batch effects out of the points."""
+    """Align each further side with the first and, if `is_embedded`, merge them in the space that they share.
+
+    `corrected` may take known batch effects out of the points.
+    """
     request, settings = Request.read(sides, options), options.settings
     layouts = read_layouts(
         sides,
@@ -56,6 +64,10 @@ def align_sides(
         options.geodesics,
     )
     series = Series.read(sides, options)
+    joint: Sequence[np.ndarray | None] = [None] * len(sides)
+    is_embedded &= series is None
+    if not options.gives_one_space:
+        sides = list(map(large_enough, sides))
     with one_blas_thread():
         embedding = corrected(
             embed(
@@ -65,6 +77,7 @@ def align_sides(
                 rng,
                 shared_features=options.shared_features,
                 links=options.links,
+                purpose="integrating" if is_embedded else "matching",
             )
         )
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
@@ -74,13 +87,58 @@ def align_sides(
             matches = [_match(embedding, spaces, own, request, settings, rng) for own in range(1, len(sides))]
         else:
             spaces, matches = series.match(embedding, layouts, request, rng)
+        if is_embedded and not embedding.is_apart:
+            stage("Merging what was matched")
+            joint = _joint(embedding, spaces, matches, settings, is_first_fixed)
     for side, found in zip(sides[1:], matches, strict=True):
         report(sides[0], side, found, request, embedding)
     stage("Storing the result")
-    record = _store.build_record(sides, spaces, matches, _params(options, request, embedding, layouts[0]))
+    summaries = list(map(_store.summary_of, spaces))
+    pairs = [
+        _store.Pair((sides[0], sides[index]), (summaries[0], summaries[index]), own, (joint[0], joint[index]))
+        for index, own in enumerate(matches, start=1)
+    ]
+    record = _store.build_record(pairs, options.params(request, embedding, layouts[0]), settings)
     if series is not None:
         series.add_to(record)
     return Aligned(sides, spaces, matches, record)
+
+
+def _joint(
+    embedding: Embedding, spaces: list[Space], matches: list[Match], settings: Settings, is_first_fixed: bool
+) -> list[np.ndarray]:
+    """Return each side in the joint embedding."""
+    merging = merging_after(spaces, matches, settings, is_first_fixed)
+    first, *others = merging.moved(embedding.components or embedding.points)
+    plans = [own.cells.coupling for own in matches]
+    return [
+        drawn_to_matches(first, spaces[0].neighbor_cells, plans, others, settings),
+        *(
+            drawn_to_matches(own, space.neighbor_cells, [plan.T], [first], settings)
+            for own, space, plan in zip(others, spaces[1:], plans, strict=True)
+        ),
+    ]
+
+
+def merging_after(
+    spaces: list[Space], matches: list[Match], settings: Settings, is_first_fixed: bool = False
+) -> Merging:
+    """Merge the populations that were matched, starting from the frames in which they were.
+
+    Each space is the second side of one match. If there is a space more, it leads and is the first of all.
+    """
+    matched = [own.cells.coupling.getnnz(axis=0) > 0 for own in matches]
+    starts = [own.positions for own in spaces]
+    if len(spaces) > len(matches):
+        matched.insert(0, np.any([own.cells.coupling.getnnz(axis=1) > 0 for own in matches], axis=0))
+    for index, own in enumerate(matches, start=len(spaces) - len(matches)):
+        if own.placement.frame is not None:
+            starts[index] = own.placement.frame.moved(starts[index])
+    admitted = [
+        means_by_label(1.0 * own[:, None], space.members)[:, 0] > 0.5
+        for own, space in zip(matched, spaces, strict=True)
+    ]
+    return Merging.of(spaces, settings, starts=starts, admitted=admitted, is_first_fixed=is_first_fixed)
 
 
 def _match(
@@ -114,19 +172,3 @@ def _match(
     else:
         evidence = features or ShapeEvidence(pair, hints, settings, overlap.is_full, request.solution, rng)
     return match(pair, evidence, priors, settings, rho=request.rho, overlap=overlap)
-
-
-def _params(options: Options, request: Request, embedding: Embedding, layout: Layout) -> dict[str, Any]:
-    return options.keys() | {
-        "mode": embedding.mode,
-        "n_shared_features": embedding.n_shared_features,
-        "reference": embedding.sides[0].batch,
-        "downsample": "given" if layout.cells is not None else str(options.downsample).lower(),
-        "search": options.search,
-        "overlap": options.overlap,
-        "max_novelty": request.overlap.max_novelty,
-        "n_known_pairs": sum(map(len, request.pairs)),
-        "solution": request.solution,
-        "free_scale": bool(options.free_scale) if request.by_coordinates else None,
-        "rng": options.seed,
-    }

@@ -1,5 +1,7 @@
 """Say how an alignment went."""
 
+import numpy as np
+
 from sgw._input.sides import Side
 from sgw._method.embedding.result import Embedding
 from sgw._method.matching.evidence import Overlap
@@ -8,7 +10,7 @@ from sgw._runtime.log import info
 from sgw._runtime.warnings import AmbiguityWarning, warn
 from sgw._workflows.request import Request
 
-LEAST_OVERLAP_UNREMARKED = 0.05
+LEAST_OVERLAP_UNREMARKED, BATCHES_LISTED = 0.05, 5
 
 
 def report(first: Side, second: Side, found: Match, request: Request, embedding: Embedding) -> None:
@@ -40,6 +42,23 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
             f"lowered. Settle it with {clues}, or see `sgw.get.solutions` and take another with "
             "`solution=1`.",
             AmbiguityWarning,
+        )
+
+
+def report_batches(embedding: Embedding, matches: list[Match], request: Request) -> None:
+    """Do the same for batches that were each matched with all others: once, however many they are."""
+    shares = np.array([(own.cells.coupling.getnnz(axis=0) > 0).mean() for own in matches])
+    info(f"{shares.min():.0%} to {shares.max():.0%} of each batch have a counterpart in another")
+    if len(alone := np.flatnonzero(shares < LEAST_OVERLAP_UNREMARKED)):
+        names = ", ".join(repr(embedding.sides[index].batch) for index in alone[:BATCHES_LISTED])
+        warn(
+            f"Next to nothing matched in {len(alone)} of {len(shares)} batches, such as {names}, so they "
+            f"stay apart. {_likeliest_cause(matches[alone[0]], request, embedding)}"
+        )
+    elif all(own.placement.is_unverified for own in matches):
+        warn(
+            "The batches each look like a single population, so a batch effect cannot be told from a "
+            "difference in cell type. They were matched; check that they are the same type."
         )
 
 

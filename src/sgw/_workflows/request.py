@@ -69,6 +69,40 @@ class Options:
             name for name in ("pairs", "roots", "landmarks", "geodesics") if getattr(self, name) is not None
         ]
 
+    @property
+    def gives_one_space(self) -> bool:
+        """Whether an object's batches lie in one space before they are matched, with no cells named."""
+        others = self.links, self.sources.use_rep, self.spatial_key
+        has_space = self.shared_features or self.sources.joint_rep is not None
+        is_plain = isinstance(self.search, str) and self.search == "mass" and self.free_scale is False
+        return has_space and is_plain and all(own is None for own in others) and not self.naming_cells
+
+    def reordered(self, order: np.ndarray) -> Self:
+        """Put the lists that have a key for each side in another order."""
+
+        def reorder(keys: Any) -> Any:
+            is_listed = isinstance(keys, list | tuple) and len(keys) == len(order)
+            return [keys[index] for index in order] if is_listed else keys
+
+        sources = Sources(**{name: reorder(own) for name, own in vars(self.sources).items()})
+        return replace(self, sources=sources, labels=reorder(self.labels))
+
+    def params(self, request: "Request", embedding: Embedding, layout: Layout) -> dict[str, Any]:
+        """Return the arguments as they are stored, with what they came to."""
+        return self.keys() | {
+            "mode": embedding.mode,
+            "n_shared_features": embedding.n_shared_features,
+            "reference": embedding.sides[0].batch,
+            "downsample": "given" if layout.cells is not None else str(self.downsample).lower(),
+            "search": self.search,
+            "overlap": self.overlap,
+            "max_novelty": request.overlap.max_novelty,
+            "n_known_pairs": sum(map(len, request.pairs)),
+            "solution": request.solution,
+            "free_scale": bool(self.free_scale) if request.by_coordinates else None,
+            "rng": self.seed,
+        }
+
     def keys(self) -> dict[str, Any]:
         """Return the arguments that name parts of the objects, in types that files can hold."""
         keys = vars(self.sources) | {

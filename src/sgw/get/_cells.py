@@ -92,7 +92,8 @@ def group_mass(
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`, whose reference is then the first side.
+        The aligned objects, or one object aligned by `batch_key`. The first side is then its `reference`
+        or, if none was named, all the other batches.
     groupby
         A column of `.obs`, or one for each side. Cells without a value form the group `"NA"`.
     key
@@ -100,7 +101,7 @@ def group_mass(
 
     Returns
     -------
-    A row for each `batch` after the first, `group1` and `group2`, with the `mass` between them. The group
+    A row for each second side's `batch`, `group1` and `group2`, with the `mass` between them. The group
     `"unmatched"` holds the cells without a counterpart, each weighing 1/n. `share1` and `share2` say what
     share of the first and of the second group's cells the row accounts for.
 

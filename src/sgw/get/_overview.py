@@ -14,13 +14,14 @@ def summary(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw")
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`, whose reference is then the first side.
+        The aligned objects, or one object aligned by `batch_key`. The first side is then its `reference`
+        or, if none was named, all the other batches.
     key
         The `key_added` of the alignment.
 
     Returns
     -------
-    A row for each side after the first. It gives both sides' numbers of cells (`n_cells1`, `n_cells2`), the
+    A row for each second side. It gives both sides' numbers of cells (`n_cells1`, `n_cells2`), the
     shares of them that have a counterpart (`overlap1`, `overlap2`), the transported `mass`, the `mode`,
     `rho`, `scale` and `cutoff` that were used, and whether the result is `ambiguous` and `converged`.
 
@@ -65,7 +66,7 @@ def solutions(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw
 
     Returns
     -------
-    A row for each `batch` after the first and each `solution`. `loss_ratio` is its loss over the best one's.
+    A row for each second side's `batch` and each `solution`. `loss_ratio` is its loss over the best one's.
     `difference` is how far it moves cells from where the `chosen` one puts them, where the mean distance
     between two cells is 1.
 

@@ -12,6 +12,8 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._runtime.chunks import spans
 from sgw._runtime.progress import progress, reporting
+from sgw._settings import current
+from sgw._workflows.rematch import Merged, rematched
 from sgw._workflows.transfer.carry import row_normalised
 
 ENTRIES_A_BLOCK = 2**21
@@ -38,8 +40,8 @@ def foscttm(
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`, whose reference is then the first side and
-        whose other batches count by their numbers of pairs.
+        The aligned objects, or one object aligned by `batch_key`, whose reference or first batch is then the
+        first side, and whose other batches count by their numbers of pairs.
     pair_by
         A column of `.obs`, or one for each side, that is equal for the two cells of a pair. By default cells
         pair by name. A cell without a partner is not scored.
@@ -62,10 +64,14 @@ def foscttm(
     True
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(pair_by, 2, "pair_by")
-    points = _points(pairings[0].first, use_rep)
+    if pairings[0].first.is_pooled:
+        held = _store.batches_held(adata1, key, "adata1")
+        first_side = Merged.of(held[:1] if adata2 is None else held)
+        others = pairings[1:] if adata2 is None else pairings
+        pairings = [rematched(first_side, Merged.of([own.second]), current()) for own in others]
     scores, sizes = [], []
     for pairing in pairings:
-        first, second = _pairs(pairing, columns)
+        points, (first, second) = _points(pairing.first, use_rep), _pairs(pairing, columns)
         if len(first) > 1:
             weights = row_normalised(pairing.coupling.T)[second]
             scores.append(_fraction_closer(points[first], weights @ points, weights.getnnz(axis=1) > 0))

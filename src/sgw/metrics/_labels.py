@@ -25,8 +25,8 @@ def label_accuracy(
     Parameters
     ----------
     adata1, adata2
-        The aligned objects, or one object aligned by `batch_key`. The cells of all its other batches are
-        then scored against the reference.
+        The aligned objects, or one object aligned by `batch_key`. Each batch is then scored against all the
+        others, or against the `reference` if one was named.
     labels
         The column of `.obs` with the true labels, or one for each side. A cell without one is not scored.
     key
@@ -45,9 +45,12 @@ def label_accuracy(
     True
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
-    offered = pd.Categorical(pairings[0].first.side.column(columns[0], "labels")).remove_unused_categories()
-    right = np.concatenate([_right(pairing, offered, columns[1]) for pairing in pairings])
-    if offered.isna().all() or not len(right):
+    offered = [
+        pd.Categorical(own.first.side.column(columns[0], "labels")).remove_unused_categories()
+        for own in pairings
+    ]
+    right = np.concatenate([_right(*own, columns[1]) for own in zip(pairings, offered, strict=True)])
+    if all(own.isna().all() for own in offered) or not len(right):
         raise ValueError(
             f"`labels`: one side has only missing values in {labels!r}. Pass a column that is known on both."
         )

@@ -107,7 +107,7 @@ def alignment(
         pairing.coupling if level == "cells" else _landmarks_as_cells(pairing) for pairing in pairings
     ]
     matched, dots = (
-        _panels.have_matches(couplings),
+        _panels.have_matches(couplings, len(ends)),
         _axes.dots(max(len(panel.points) for panel in panels), size),
     )
 
@@ -122,10 +122,9 @@ def alignment(
                 any_unmatched |= _draw_cells(canvas, panel, colours, has_match, dots, unmatched == "color")
             else:
                 any_unmatched |= _draw_landmarks(canvas, panel, end, colours, has_match, dots)
-        for index, plan in enumerate(couplings):
-            _draw_lines(
-                canvas, panels, colouring, index + 1, plan, len(range(index, n_lines, len(couplings)))
-            )
+        for index, (pairing, plan) in enumerate(zip(pairings, couplings, strict=True)):
+            places = [_places(own, ends) for own in (pairing.first, pairing.second)]
+            _draw_lines(canvas, panels, colouring, places, plan, len(range(index, n_lines, len(couplings))))
         if legend_loc is not None:
             coloured = [own | (unmatched == "color") for own in matched]
             marker = (
@@ -185,20 +184,36 @@ def _draw_landmarks(
     return not has_match[cells].all()
 
 
+def _places(end: _store.End, shown: list[_store.End]) -> np.ndarray:
+    """Return where an end's cells are among all those shown, or -1. A pool's are spread over the panels."""
+    places, start = np.full(end.side.adata.n_obs, -1), 0
+    for own in shown:
+        if own.side.argument == end.side.argument:
+            places[own.side.rows] = start + np.arange(len(own.cells))
+        start += len(own.cells)
+    return places[end.side.rows]
+
+
 def _draw_lines(
-    ax: Any, panels: list[Panel], colouring: Colouring, index: int, plan: sparse.csr_matrix, n_lines: int
+    ax: Any,
+    panels: list[Panel],
+    colouring: Colouring,
+    places: list[np.ndarray],
+    plan: sparse.csr_matrix,
+    n_lines: int,
 ) -> None:
-    first, second = panels[0].points, panels[index].points
-    plan = (sparse.diags(1.0 * np.isfinite(first[:, 0])) @ plan).tocsc()
+    points = np.vstack([own.points for own in panels])
+    is_drawn = [(own >= 0) & np.isfinite(points[own, 0]) for own in places]
+    plan = (sparse.diags(1.0 * is_drawn[0]) @ plan).tocsc()
     plan.eliminate_zeros()
-    candidates = np.flatnonzero((plan.getnnz(axis=0) > 0) & np.isfinite(second[:, 0]))
+    candidates = np.flatnonzero((plan.getnnz(axis=0) > 0) & is_drawn[1])
     columns = candidates[_axes.evenly_drawn(len(candidates), n_lines)]
     if not len(columns):
         return
-    rows = np.asarray(plan[:, columns].argmax(axis=0)).ravel()
-    has_value = colouring.values[0].notna().to_numpy()[rows, None]
-    colours = np.where(has_value, colouring.cells[0][rows], colouring.cells[index][columns])
-    segments = np.stack([first[rows], second[columns]], axis=1)
+    starts, stops = places[0][np.asarray(plan[:, columns].argmax(axis=0)).ravel()], places[1][columns]
+    has_value, colours = np.concatenate([own.notna() for own in colouring.values]), np.vstack(colouring.cells)
+    colours = np.where(has_value[starts, None], colours[starts], colours[stops])
+    segments = np.stack([points[starts], points[stops]], axis=1)
     style = {"colors": colours, "alpha": 0.3, "linewidths": 0.6, "zorder": 2}
     if ax.name == "3d":
         ax.add_collection(Line3DCollection(segments, gid="matches", **style), autolim=False)

@@ -13,6 +13,7 @@ from sgw._input import checks
 from sgw._input.labels import as_labels
 from sgw._input.sides import Queries, Side
 from sgw._workflows.transfer.fields import transferred_name
+from sgw._workflows.transfer.routes import givers
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._heatmap import heatmap
@@ -105,7 +106,7 @@ def transfer(
     ----------
     source, target
         The objects, as they were passed to :func:`sgw.tl.transfer`. Of one object aligned by `batch_key`,
-        every batch but the reference is drawn.
+        the cells that received values are drawn.
     obs
         The column or the feature that was transferred.
     known
@@ -128,8 +129,13 @@ def transfer(
     pairings, known = _store.load(source, target, key, ("source", "target")), obs if known is None else known
     sides, added = [], transferred_name(obs, key)
     for argument, adata in _store.objects_of(own.second for own in pairings).items():
-        rows = [own.second.side.rows for own in pairings if own.second.side.argument == argument]
-        sides.append(Side(adata, np.unique(np.concatenate(rows)), argument))
+        rows = np.concatenate(
+            [own.second.side.rows for own in pairings if own.second.side.argument == argument]
+        )
+        if target is None and pairings[0].first.is_pooled:
+            values = checks.column(adata, obs, "obs", argument) if obs in adata.obs.columns else None
+            rows = rows[~givers(pairings, values)[rows]]
+        sides.append(Side(adata, np.unique(rows), argument))
     given, truth = (
         _stacked(own) for own in zip(*(_read_both(side, added, obs, known) for side in sides), strict=True)
     )

@@ -68,7 +68,7 @@ def overlay(
         if color is None
         else _colours.colour_cells(sides, color, key, palette)
     )
-    has_match = np.concatenate(_panels.have_matches([pairing.plan for pairing in pairings]))
+    has_match = np.concatenate(_panels.have_matches([pairing.plan for pairing in pairings], len(ends)))
     colours = np.vstack(colouring.cells)
     colours[~has_match, 3] = FAINT
     dots = _axes.dots(len(places) // 2, None if size is None else positive(size, "size"))

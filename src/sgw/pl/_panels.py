@@ -11,7 +11,6 @@ from matplotlib.patches import Rectangle
 from sgw import _store
 from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
-from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._method.geometry.landmarks import principal_components
 from sgw._runtime.log import info
@@ -55,22 +54,25 @@ def for_each_side(value: Any, n_sides: int, argument: str) -> list[Any]:
 
 
 def ends_of(pairings: list[_store.Pairing]) -> list[_store.End]:
-    """Return each side once, the first or the reference leading."""
-    return [pairings[0].first, *(pairing.second for pairing in pairings)]
+    """Return each side once, the first or the reference leading. A pool of other batches is no side."""
+    seconds = [pairing.second for pairing in pairings]
+    return seconds if pairings[0].first.is_pooled else [pairings[0].first, *seconds]
 
 
 def titles_of(pairings: list[_store.Pairing], titles: Any) -> list[str]:
-    """Return each side's title: the user's, or else its name."""
+    """Return the titles of the first side and of each second: the user's, or else their names."""
     ends = ends_of(pairings)
-    return [
-        own or end.name for own, end in zip(checks.one_a_side(titles, len(ends), "titles"), ends, strict=True)
-    ]
+    given = checks.one_a_side(titles, len(ends), "titles")
+    pool = [pairings[0].first.name] * (len(ends) == len(pairings))
+    return pool + [own or end.name for own, end in zip(given, ends, strict=True)]
 
 
-def have_matches(couplings: Sequence[Any]) -> list[np.ndarray]:
+def have_matches(couplings: Sequence[Any], n_sides: int) -> list[np.ndarray]:
     """Tell for each side which of its items carry mass. The reference's may do so with any batch."""
-    first = sum(np.asarray(plan.sum(axis=1)).ravel() for plan in couplings)
-    return [np.asarray(mass).ravel() > 0 for mass in (first, *(plan.sum(axis=0) for plan in couplings))]
+    masses = [plan.sum(axis=0) for plan in couplings]
+    if n_sides > len(couplings):
+        masses.insert(0, sum(np.asarray(plan.sum(axis=1)).ravel() for plan in couplings))
+    return [np.asarray(mass).ravel() > 0 for mass in masses]
 
 
 def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, titles: Any) -> list[Panel]:
@@ -119,7 +121,7 @@ def _spatial_key(end: Side | _store.End, in_one_unit: bool = False) -> str | Non
     """Return the key by which a section was aligned, if it is one and still has that key."""
     if not isinstance(end, _store.End) or not end.is_section:
         return None
-    params = computed(end.record["params"])
+    params = end.params
     keys = [str(own) for own in np.ravel(params["spatial_key"]) if own in end.side.adata.obsm]
     return keys[0] if keys and not (in_one_unit and params["free_scale"]) else None
 

@@ -54,7 +54,7 @@ def matched(
     """
     pairings = _panels.load(adata1, adata2, key)
     panels = _panels.lay_out(_panels.ends_of(pairings), basis, projection, titles)
-    flags = _panels.have_matches([pairing.coupling for pairing in pairings])
+    flags = _panels.have_matches([pairing.coupling for pairing in pairings], len(panels))
     ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
     table, dots = to_rgba_array(list(colours.values())), _axes.dots(max(map(len, flags)))

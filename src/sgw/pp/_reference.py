@@ -1,23 +1,21 @@
 """Prepare a reference for many queries."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.features import Features, choose_features
-from sgw._input.matrix import Matrix
+from sgw._input.features import Features
 from sgw._input.scalars import generator
-from sgw._input.sides import Side, samples_of, whole
-from sgw._method.batches.reference import prepare
+from sgw._input.sides import samples_of, whole
 from sgw._method.embedding.points import Sources
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.log import info
 from sgw._runtime.progress import reporting, stage
-from sgw._settings import current
+from sgw._workflows.reference import prepare, source_of
+from sgw._workflows.request import Options
 
 
 @reporting("Reading the data")
@@ -71,21 +69,20 @@ def prepare_reference(
         Sources(joint_rep=joint_rep, layer=layer, use_raw=use_raw, n_pcs=n_pcs),
     )
     checks.writable(adata, "adata")
-    arguments = {"batch_key": batch_key, "joint_rep": joint_rep, "layer": layer, "use_raw": use_raw}
+    arguments = {
+        "batch_key": batch_key,
+        "joint_rep": joint_rep,
+        "layer": layer,
+        "use_raw": use_raw,
+        "n_pcs": sources.n_pcs,
+    }
     source = source_of(side, arguments)
     with one_blas_thread():
         reference, frame = prepare(
-            side, samples_of(adata, batch_key, "adata"), sources, current(), generator(rng)
+            side, samples_of(adata, batch_key, "adata"), Options(sources), generator(rng)
         )
     stage("Storing the reference")
     if isinstance(source, Features) and len(reference.kept) < adata.n_obs:
         reference = replace(reference, values=source.among(reference.kept).matrix.read_sparse())
     info(f"kept {len(reference.kept):,} of {adata.n_obs:,} cells to align queries with")
     _store.write_prepared(adata, _store.reference_ids(adata, frame), frame, (reference, arguments, source))
-
-
-def source_of(side: Side, arguments: Any) -> Features | Matrix:
-    """Return the embedding or the features that a reference is made from."""
-    if (key := arguments.get("joint_rep")) is not None:
-        return Matrix.of_embedding(side, key, "joint_rep")
-    return choose_features([side], [None], [arguments.get("layer")], arguments.get("use_raw"))[0]

@@ -12,6 +12,7 @@ from sgw._input.objects import copied
 from sgw._input.scalars import generator
 from sgw._input.sides import Queries, is_many, read_sides
 from sgw._runtime.progress import reporting
+from sgw._workflows.batches import align_batches, are_pooled
 from sgw._workflows.pair import align_sides
 from sgw._workflows.queries import map_all
 from sgw._workflows.request import Options
@@ -188,7 +189,12 @@ def align(
     sides = read_sides(adata1, adata2, batch_key, reference)
     objects = {side.argument: side.adata for side in sides}
     _store.check_destinations(objects, key_added, copy)
-    aligned = align_sides(sides, options, generator(rng))
+    if adata2 is None and are_pooled(sides, reference, options):
+        aligned = align_batches(sides, options, generator(rng))
+    else:
+        aligned = align_sides(
+            sides, options, generator(rng), is_first_fixed=adata2 is not None or reference is not None
+        )
     with _store.quietly():
         targets = [copied(adata) if copy else adata for adata in objects.values()]
     _store.write(aligned.sides, aligned.spaces, targets, aligned.record, key_added)

@@ -41,7 +41,7 @@ def rho_path(
 
     Returns
     -------
-    A row for each `batch` after the first and each `rho`, with the `mass` that the landmark coupling carries
+    A row for each second side's `batch` and each `rho`, with the `mass` that the landmark coupling carries
     and the root-mean-square `distortion` of its distances.
 
     Examples

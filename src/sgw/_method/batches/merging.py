@@ -1,55 +1,132 @@
-"""Take out the batch effects within a reference."""
+"""Move any number of batches into one space, by one least-squares fit over their landmarks.
+
+Landmarks of two batches that are mutually near are anchored, and attract each other. A batch resists with
+a Gaussian prior on its moves: one shift, plus a smooth bend. Cells follow their landmarks, so distances
+within a population stay as they were.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from sgw._method.geometry.layout import Layout
-from sgw._method.geometry.neighbors import means_by_label
-from sgw._method.geometry.space import build_space
-from sgw._method.matching.evidence import Overlap
-from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.loop import match_landmarks
-from sgw._method.matching.priors import Priors, hints_from
-from sgw._runtime.progress import progress, reporting
+from sgw._method.geometry.neighbors import nearest, squared_distances
+from sgw._method.geometry.space import Space
+from sgw._method.matching.frame import nearest_pairs, noise_scatter, whitening
 from sgw._settings import Settings
 
-N_FITS = 5
+N_ROUNDS, N_SWEEPS = 3, 10
+STRIDES = 1, 2, 3, 5, 8, 13  # among many batches, each is compared with those so far before and after it
+N_SEARCHED, LANDMARKS_MEASURED = 32, 500
 
 
-def merged(batches: list[np.ndarray], settings: Settings, rng: np.random.Generator) -> np.ndarray:
-    """Stack the batches, each moved onto the largest and what earlier ones added to it."""
-    if len(batches) == 1:
-        return batches[0]
-    order, moved = np.argsort([-len(own) for own in batches], kind="stable"), list(batches)
-    base = build_space(batches[order[0]], Layout(style="adaptive"), settings, rng)
-    for index in progress(order[1:], "Merging the batches"):
-        with reporting("One batch"):
-            spaces = base, build_space(batches[index], Layout(style="adaptive"), settings, rng)
-            hints = hints_from(Priors(), *spaces, settings)
-            evidence = FeatureEvidence.of(spaces, hints, settings, Overlap())
-            *_, placement, novelties = match_landmarks(spaces, evidence, None, Overlap())
-            assert placement.corrected_points is not None
-            moved[index], sample = placement.corrected_points, spaces[1].sample
-            novel = sample[~Overlap().admits(novelties[1])[spaces[1].members[sample]]]
-            if len(novel):
-                base = build_space(
-                    np.vstack([base.points[base.sample], moved[index][novel]]), base.layout, settings, rng
-                )
-    return np.vstack(moved)
+@dataclass(frozen=True)
+class Merging:
+    """The anchors among the landmarks of all batches, which are numbered in turn."""
+
+    spaces: list[Space]
+    anchors: sparse.csr_matrix  # symmetric weights
+    responses: list[np.ndarray]  # for each batch: from the pulls on its landmarks to their moves
+
+    @classmethod
+    def of(
+        cls,
+        spaces: list[Space],
+        settings: Settings,
+        *,
+        starts: list[np.ndarray] | None = None,
+        admitted: list[np.ndarray] | None = None,
+        is_first_fixed: bool = False,
+    ) -> Self:
+        """Anchor and move by turns. Only `admitted` landmarks anchor, at first from their `starts`."""
+        metric = whitening(noise_scatter(spaces, settings))
+        homes = [space.positions @ metric for space in spaces]
+        some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
+        width = settings.population_width * np.quantile(squared_distances(some, some), 0.9) + 1e-12
+        places = homes if starts is None else [own @ metric for own in starts]
+        for rounds_left in reversed(range(N_ROUNDS)):
+            anchors = _anchors(places, admitted, settings)
+            pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(own) for own in homes])[:-1])
+            responses = [
+                _response(own, pull, width, 0 if is_first_fixed and not index else settings.give)
+                for index, (own, pull) in enumerate(zip(homes, pulls, strict=True))
+            ]
+            merging = cls(spaces, anchors, responses)
+            if rounds_left:
+                places = [own + move for own, move in zip(homes, merging.moves(homes), strict=True)]
+        return merging
+
+    def moved(self, points: list[np.ndarray]) -> list[np.ndarray]:
+        """Take the batch effects out of the spaces' points, or of any other coordinates of their cells."""
+        moves = self.moves([space.to_landmarks(own) for space, own in zip(self.spaces, points, strict=True)])
+        return [
+            own + space.to_cells(move) for space, own, move in zip(self.spaces, points, moves, strict=True)
+        ]
+
+    def moves(self, positions: list[np.ndarray]) -> list[np.ndarray]:
+        """Let the batches answer each other in damped steps, all at once, so that order cannot matter."""
+        homes, bounds = np.vstack(positions), np.cumsum([len(own) for own in positions])[:-1]
+        moves, held = np.zeros_like(homes), self._totals * homes
+        for _ in range(N_SWEEPS):
+            pulls = np.split(self.anchors @ (homes + moves) - held, bounds)
+            moves += np.vstack([own @ pull for own, pull in zip(self.responses, pulls, strict=True)])
+            moves /= 2
+        return np.split(moves, bounds)
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return np.asarray(self.anchors.sum(axis=1))
 
 
-def without_batches(
-    points: np.ndarray, batches: np.ndarray, populations: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """Subtract each batch's offset, then its further one in each population, as far as its cells show it."""
-    batches, populations, both = (
-        np.unique(own, return_inverse=True)[1]
-        for own in (batches, populations, batches * (populations.max() + 1) + populations)
+def _response(positions: np.ndarray, weights: np.ndarray, width: float, give: float) -> np.ndarray:
+    """Return the matrix of a Gaussian process regression, whose observations count by `weights`."""
+    prior = give * (1 + np.exp(-squared_distances(positions, positions) / width))
+    return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior)
+
+
+def _anchors(
+    places: list[np.ndarray], admitted: list[np.ndarray] | None, settings: Settings
+) -> sparse.csr_matrix:
+    """Weigh the mutually near pairs, so that a landmark's add up to about 1 if they are short."""
+    stacked, (rows, columns) = np.vstack(places), _mutual_pairs(places, settings)
+    if admitted is not None:
+        both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
+        rows, columns = rows[both], columns[both]
+    if not len(rows):
+        return sparse.csr_matrix((len(stacked),) * 2)
+    squares = sum((own[rows] - own[columns]) ** 2 for own in stacked.T)
+    counts = np.bincount(np.r_[rows, columns])
+    # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
+    weights = (
+        1 / (1 + (squares / (np.median(squares) + 1e-12)) ** 2) / np.sqrt(counts[rows] * counts[columns])
     )
-    if not batches.any():
-        return points
-    for _ in range(N_FITS):
-        residuals = points - means_by_label(points, populations)[populations]
-        points = points - means_by_label(residuals, batches)[batches]
-    residuals, sizes = points - means_by_label(points, populations)[populations], np.bincount(both)
-    offsets = means_by_label(residuals, both) * (sizes / (sizes + settings.smallest_population))[:, None]
-    return (points - offsets[both]).astype(np.float32)
+    upper = sparse.csr_matrix((weights, (rows, columns)), (len(stacked),) * 2)
+    return upper + upper.T
+
+
+def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
+    """Return two rows of landmarks' numbers, the lower first."""
+    count, starts = len(places), np.cumsum([0, *map(len, places)])
+    if count <= 2 * len(STRIDES) + 1:
+        partners, found = set(combinations(range(count), 2)), []
+    else:
+        ends = ((own, (own + stride) % count) for own in range(count) for stride in STRIDES)
+        partners, found = {(min(own), max(own)) for own in ends}, [_nearest_of_all(places)]
+    for first, second in partners:
+        near = nearest_pairs(squared_distances(places[first], places[second]), settings.n_mutual)
+        found.append(np.array(np.logical_and(*near).nonzero()) + starts[[first, second], None])
+    return np.array(np.divmod(np.unique(np.array([starts[-1], 1]) @ np.hstack(found)), starts[-1]))
+
+
+def _nearest_of_all(places: list[np.ndarray]) -> np.ndarray:
+    """Pair each landmark with its nearest of any other batch, if that is mutual.
+
+    So a population comes together even if the few batches that have it are never compared.
+    """
+    stacked, batches = np.vstack(places), np.repeat(np.arange(len(places)), list(map(len, places)))
+    near, own = nearest(stacked, stacked, N_SEARCHED)[0], np.arange(len(stacked))
+    best = near[own, (batches[near] != batches[:, None]).argmax(axis=1)]
+    return np.array([own, best])[:, (best[best] == own) & (batches < batches[best])]

@@ -5,8 +5,11 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
+from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.geometry.coverage import first_of_each
+from sgw._method.geometry.layout import RANDOM_SAMPLE
 from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
+from sgw._settings import Settings
 
 N_NEIGHBORS, CELLS_A_LANDMARK, N_STEPS = 10, 40, 8
 LEAST_OVERLAP = 0.2  # of where two landmarks' walks on the graph end, for them to be one population
@@ -45,12 +48,15 @@ def same_across_samples(centres: np.ndarray, samples: np.ndarray, reference: np.
     return pd.factorize(clusters)[0]
 
 
-def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
-    """Move the samples of one population to their common centre, and each cell half-way to the others'."""
+def brought_together(parts: list[np.ndarray], settings: Settings) -> list[np.ndarray]:
+    """Move the samples of one population to their common centre, and draw cells to the others' nearest."""
     centre = np.vstack(parts).mean(axis=0)
-    parts, moved = [own - own.mean(axis=0) + centre for own in parts], []
+    parts = [own - own.mean(axis=0) + centre for own in parts]
+    step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
+    pool, moved = np.vstack([own[::step] for own in parts]), []
+    samples = np.repeat(np.arange(len(parts)), [len(own[::step]) for own in parts])
     for index, own in enumerate(parts):
-        others = np.vstack(parts[:index] + parts[index + 1 :])
-        near = nearest(own, others, 3)[0]
-        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
+        others = pool[samples != index]
+        near = nearest(own, others, min(N_NEIGHBORS, len(others) // 5 + 1))[0]
+        moved.append(drawn_to_matches(own, near, [by_rows(near, 1, len(others))], [others], settings))
     return moved

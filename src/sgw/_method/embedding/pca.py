@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from sgw._input.expression import Expression, project
+from sgw._input.sides import FEWEST_CELLS
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._settings import Settings
@@ -26,12 +27,13 @@ def own_components(expressions: list[Expression], n_pcs: int) -> list[np.ndarray
 
 
 def shared_components(
-    expressions: list[Expression], columns: list[np.ndarray], n_pcs: int, settings: Settings
-) -> list[np.ndarray]:
-    """Place all sides on the axes along which cells vary within a side, leaving the batch effect in.
+    expressions: list[Expression], columns: list[np.ndarray], n_pcs: int, n_standard: int, settings: Settings
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return the points by which cells are matched, and their components of standardised features.
 
-    Centring each side on its own mean would remove it, but also shift the shared types apart whenever the
-    sides differ in composition.
+    The first weigh the features that tell types apart, and the second keep what varies within a type too.
+    Both leave the batch effect in. Centring each side on its own mean would remove it, but also shift the
+    shared types apart whenever the sides differ in composition.
     """
     columns = _most_variable(expressions, columns)
     samples = thread_map(
@@ -42,6 +44,7 @@ def shared_components(
     for own, offset, factor in zip(samples, offsets, factors, strict=True):
         own -= offset
         own *= factor
+    standard = _standard_loadings(samples, n_standard, settings)
     if correlate:
         samples = thread_map(_standardised_rows, samples)
     # Cells count alike, not sides: each cell of a tiny side would get an axis for its own noise.
@@ -51,17 +54,33 @@ def shared_components(
     within *= weights
     loadings = (leading_axes(within, n_pcs)[1] * weights).T
 
-    placed, projected = [], project(expressions, columns, [loadings * own[:, None] for own in factors])
+    both, placed, components = np.hstack([loadings, standard]), [], []
+    projected = project(expressions, columns, [both * own[:, None] for own in factors])
     for (points, sums, squares), chosen, offset, factor in zip(
         projected, columns, offsets, factors, strict=True
     ):
-        points -= (offset * factor) @ loadings
+        points -= (offset * factor) @ both
+        components.append(points[:, loadings.shape[1] :])
+        points = points[:, : loadings.shape[1]]
         if correlate:
             spread = squares - sums**2 / len(chosen)
             points -= np.outer(sums / len(chosen), loadings.sum(axis=0))
             points /= np.sqrt(np.where(spread > 1e-12 * squares, spread, np.nan))[:, None]
         placed.append(points)
-    return placed
+    return placed, components
+
+
+def _standard_loadings(samples: list[np.ndarray], count: int, settings: Settings) -> np.ndarray:
+    """Return features x components, of features scaled by how they vary within a side."""
+    if not count:
+        return np.zeros((samples[0].shape[1], 0))
+    variances = np.average([own.var(axis=0) for own in samples], axis=0, weights=list(map(len, samples)))
+    # Scaled in full, a feature that is seldom detected would be all noise.
+    scales = 1 / np.sqrt(variances + settings.shrinkage * variances.mean())
+    stacked = np.vstack(samples, dtype=np.float32)
+    stacked -= stacked.mean(axis=0)
+    stacked *= scales
+    return (leading_axes(stacked, count)[1] * scales).T
 
 
 def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
@@ -77,7 +96,7 @@ def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> 
         mean_square = np.asarray(sample.power(2).mean(axis=0)).ravel()
         own = mean_square - np.asarray(sample.mean(axis=0)).ravel() ** 2
         varies = own > 1e-10 * mean_square
-        if not varies.any():
+        if not varies.any() and (sample.shape[0] >= FEWEST_CELLS or expression is expressions[0]):
             raise ValueError(
                 f"All cells of `{expression.matrix.name}` are identical on the features used, so there is "
                 "nothing to align. Check the matrix, or pass another `layer` or `use_rep`."

@@ -1,7 +1,7 @@
 """Choose what represents the cells, and return it as points."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,14 +15,22 @@ from sgw._input.scalars import count
 from sgw._input.sides import Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.linked import are_weak, with_links
-from sgw._method.embedding.result import Embedding, Mode, normalised
-from sgw._method.embedding.shared import DEPTHS_ALIKE, at_one_depth, measured_by_all, warn_of_scales
+from sgw._method.embedding.result import Embedding, Mode, at_unit_spread, normalised
+from sgw._method.embedding.shared import (
+    DEPTHS_ALIKE,
+    at_one_depth,
+    measured_by_all,
+    on_every_panel,
+    warn_of_scales,
+)
 from sgw._method.geometry.views import FEWEST_FOR_ANGLES, unit_rows
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
 WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
-CELLS_FITTED = 6_000  # over all sides
+CELLS_FITTED, FEWEST_FITTED = 6_000, 30  # over all sides, and of each: enough to tell its scale
+
+Purpose = Literal["matching", "integrating", "merging"]
 
 
 @dataclass(frozen=True)
@@ -49,15 +57,19 @@ def embed(
     *,
     shared_features: bool = False,
     links: Any = None,
+    purpose: Purpose = "integrating",
 ) -> Embedding:
-    """Use a joint embedding, else links, else the named embeddings, else shared features, else own PCAs."""
+    """Use a joint embedding, else links, else the named embeddings, else shared features, else own PCAs.
+
+    "matching" needs no standard components, and "merging" needs one space however few features are shared.
+    """
     if sources.joint_rep is not None:
         if sources.use_rep is not None or links is not None:
             other = "use_rep" if links is None else "links"
             raise ValueError(
                 f"Pass `joint_rep` for one space that holds both sides, or `{other}`, but not both."
             )
-        return _in_joint_space(sides, sources)
+        return _in_joint_space(sides, sources, rng)
     keys, layers, symbols = (
         checks.one_a_side(getattr(sources, name), len(sides), name)
         for name in ("use_rep", "layer", "gene_symbols")
@@ -83,14 +95,19 @@ def embed(
         info("using geometry alone, from " + " and ".join(names))
         return apart()
     measured = list(expressions.values())
-    found = found.among(measured_by_all(measured, found.columns))
+    are_batches = links is None and (purpose == "merging" or len(sides) > 2)
+    found = found.among(
+        on_every_panel(sides, measured, found.columns, settings)
+        if are_batches
+        else measured_by_all(measured, found.columns)
+    )
     mode: Mode = "shared_features" if links is None else "links"
-    if given or are_weak(found, measured, links is not None, settings):
+    if given or (purpose != "merging" and are_weak(found, measured, links is not None, settings)):
         embedding = with_links(
             apart(), at_one_depth(measured, found.columns) if links is None else measured, found, settings
         )
     else:
-        embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, settings)
+        embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, purpose, settings)
     return replace(embedding, mode=mode, n_shared_features=len(found.factors))
 
 
@@ -99,15 +116,22 @@ def _in_shared_space(
     expressions: list[Expression],
     columns: list[np.ndarray],
     n_pcs: int | None,
+    purpose: Purpose,
     settings: Settings,
 ) -> Embedding:
     info(f"aligning with {len(columns[0])} shared features")
     expressions = at_one_depth(expressions, columns)
-    placed = pca.shared_components(expressions, columns, n_pcs or settings.n_shared_components, settings)
-    return replace(normalised(placed, sides, "shared_features"), caveat=warn_of_scales(expressions))
+    n_standard = 0 if purpose == "matching" else n_pcs or settings.n_components
+    placed, standard = pca.shared_components(
+        expressions, columns, n_pcs or settings.n_shared_components, n_standard, settings
+    )
+    embedding = normalised(placed, sides, "shared_features")
+    standard = [own[side.usable] for own, side in zip(standard, embedding.sides, strict=True)]
+    components = at_unit_spread(standard)[0] if n_standard else None
+    return replace(embedding, components=components, caveat=warn_of_scales(expressions))
 
 
-def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
+def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generator) -> Embedding:
     keys = checks.one_a_side(sources.joint_rep, len(sides), "joint_rep")
     matrices = [Matrix.of_embedding(side, key, "joint_rep") for side, key in zip(sides, keys, strict=True)]
     widths = [matrix.shape[1] for matrix in matrices]
@@ -116,7 +140,14 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
             f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
         )
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
-    return normalised([_read(own, sources.n_pcs) for own in matrices], sides, "joint_rep")
+    placed = [_read(own, sources.n_pcs) for own in matrices]
+    if placed[0].shape[1] > WIDEST_EMBEDDING:
+        some = np.vstack(
+            [own[rng.permutation(len(own))[: _n_fitted(matrices, len(sides))]] for own in placed]
+        )
+        axes = pca.leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
+        placed = [own @ axes for own in placed]
+    return normalised(placed, sides, "joint_rep")
 
 
 def _apart(
@@ -162,7 +193,7 @@ def _without_depth(points: np.ndarray, name: str) -> np.ndarray:
 def _survey(
     matrices: list[Matrix], n_sides: int, rng: np.random.Generator, as_is: bool = False
 ) -> list[Expression]:
-    expressions = survey(matrices, max(CELLS_FITTED // n_sides, 500), rng, as_is=as_is)
+    expressions = survey(matrices, _n_fitted(matrices, n_sides), rng, as_is=as_is)
     for line in dict.fromkeys(
         f"`{own.matrix.name}` looks like {own.scale.description}: using "
         + ("it as it is" if own.size_factors is None else "the log of 10,000 a cell")
@@ -170,6 +201,15 @@ def _survey(
     ):
         info(line)
     return expressions
+
+
+def _n_fitted(matrices: list[Matrix], n_sides: int) -> int:
+    """Return the most cells to sample of a side. Among batches, large ones get what small ones leave."""
+    if n_sides <= 2 or not matrices:
+        return CELLS_FITTED // n_sides
+    sizes = np.sort([own.shape[0] for own in matrices])
+    shares = (CELLS_FITTED - np.cumsum(sizes) + sizes) // np.arange(len(sizes), 0, -1)
+    return int(np.clip(shares.max(), FEWEST_FITTED, CELLS_FITTED // 2))
 
 
 def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:

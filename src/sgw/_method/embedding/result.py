@@ -23,6 +23,7 @@ class Embedding:
     n_shared_features: int = 0
     caveat: str | None = None  # why the sides may not be comparable
     linked: list[np.ndarray] | None = None  # the values of weak links; with them, points are each side's own
+    components: list[np.ndarray] | None = None  # for the joint embedding, if the points will not do
 
     @property
     def is_apart(self) -> bool:
@@ -37,17 +38,23 @@ def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embed
         for side, values in zip(sides, placed, strict=True)
     ]
     placed = [own[side.usable] if len(side.empty) else own for side, own in zip(sides, placed, strict=True)]
-    for side, values in zip(sides, placed, strict=True):
-        _check_spread(side, values)
-    points, units = [], []
-    for together in ([values] for values in placed) if mode == "geometry" else [placed]:
-        centre, unit = _centre_and_spread(together)
-        for values in together:
-            points.append(np.empty(values.shape, np.float32))
-            for span in spans(len(values), 2**16):
-                points[-1][span] = (values[span] - centre) / unit
-            units.append(unit)
-    return Embedding(sides, points, units, mode)
+    for index, (side, values) in enumerate(zip(sides, placed, strict=True)):
+        # A few cells can take their place among others, though they have no shape of their own.
+        _check_spread(side, values, may_be_tiny=bool(index) and side.batch is not None and mode != "geometry")
+    groups = [
+        at_unit_spread(own) for own in ([[values] for values in placed] if mode == "geometry" else [placed])
+    ]
+    points = [own for together, _ in groups for own in together]
+    return Embedding(sides, points, [unit for together, unit in groups for _ in together], mode)
+
+
+def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
+    """Return the sides in float32, centred and scaled together, and the spread that they had."""
+    (centre, unit), points = _centre_and_spread(placed), [np.empty(own.shape, np.float32) for own in placed]
+    for values, own in zip(placed, points, strict=True):
+        for span in spans(len(values), 2**16):
+            own[span] = (values[span] - centre) / unit
+    return points, unit
 
 
 def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
@@ -59,9 +66,10 @@ def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
     return centre, float(spread or extent)
 
 
-def _check_spread(side: Side, values: np.ndarray) -> None:
-    if len(values) < FEWEST_CELLS or not any(
-        (values[span] != values[0]).any() for span in spans(len(values), 1024)
+def _check_spread(side: Side, values: np.ndarray, may_be_tiny: bool) -> None:
+    varies = any((values[span] != values[0]).any() for span in spans(len(values), 1024))
+    if not (
+        len(values) if may_be_tiny and len(values) < FEWEST_CELLS else varies and len(values) >= FEWEST_CELLS
     ):
         raise ValueError(
             f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "

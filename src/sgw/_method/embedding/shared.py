@@ -6,8 +6,10 @@ import numpy as np
 
 from sgw._input.expression import Expression
 from sgw._input.scales import MANY_FEATURES
+from sgw._input.sides import Side
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
+from sgw._settings import Settings
 
 WELL_EXPRESSED = 0.2  # the share of cells in which a feature is detected
 FEWEST_EXPECTED = 10  # detections, for none to be no chance
@@ -17,12 +19,7 @@ DEPTHS_ALIKE = 1.5
 
 def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
     """Mark the features that no side was padded with."""
-    rates = np.array(
-        [
-            own.n_detected[chosen] / own.matrix.shape[0]
-            for own, chosen in zip(expressions, columns, strict=True)
-        ]
-    )
+    rates = _detection_rates(expressions, columns)
     kept = np.ones(rates.shape[1], bool)
     for expression, own in zip(expressions, rates, strict=True):
         expected = rates.max(axis=0) >= max(WELL_EXPRESSED, FEWEST_EXPECTED / expression.matrix.shape[0])
@@ -33,6 +30,44 @@ def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) ->
                 f"{padded.sum()} features are zero throughout `{expression.matrix.name}`: left out as padding"
             )
             kept &= ~padded
+    return _not_none(kept)
+
+
+def on_every_panel(
+    sides: list[Side], expressions: list[Expression], columns: list[np.ndarray], settings: Settings
+) -> np.ndarray:
+    """Mark the features that all batches measured.
+
+    Among many batches, nearly every feature is zero in some small, shallow or sorted one. So zeros count as
+    padding only in a batch that lacks many features which, at its size and depth, it should have detected.
+    """
+    rates, sizes = _detection_rates(expressions, columns), np.array([len(own.rows) for own in sides])
+    usual = sizes @ rates / np.maximum(sizes @ (rates > 0), 1)
+    padded = np.zeros(rates.shape, bool)
+    for index, own in enumerate(rates):
+        depth = min(own.sum() / max(usual[own > 0].sum(), 1e-12), 1)
+        expected = (usual >= WELL_EXPRESSED) & (depth * usual * sizes[index] >= FEWEST_EXPECTED)
+        padded[index] = (own == 0) & (
+            (expected & (own == 0)).sum() > settings.negligible_share * expected.sum()
+        )
+    kept, widths = _not_none(padded.sum(axis=0) == 0), (~padded & (usual > 0)).sum(axis=1)
+    if padded.any():
+        info(f"{np.sum(~kept)} features are zero throughout some batch: left out as padding")
+    if kept.sum() < np.median(widths) / 2:
+        warn(
+            f"Only {kept.sum()} features were measured in every batch, and only they are used, though most "
+            f"batches have {np.median(widths):.0f}. The fewest, {widths.min()}, are in "
+            f"{sides[widths.argmin()].title}. To use more, leave out narrow panels and map them afterwards."
+        )
+    return kept
+
+
+def _detection_rates(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
+    pairs = zip(expressions, columns, strict=True)
+    return np.array([own.n_detected[chosen] / own.matrix.shape[0] for own, chosen in pairs])
+
+
+def _not_none(kept: np.ndarray) -> np.ndarray:
     if not kept.any():
         raise ValueError(
             "No shared feature is measured on every side: each is zero or NaN in all cells of one. Pass "

@@ -32,6 +32,7 @@ class Layout:
     n_neighbors: int | None = None
     cells: np.ndarray | None = None  # the user's own landmarks
     geodesics: np.ndarray | None = None  # and each cell's distances to them
+    centres: np.ndarray | None = None  # points that the landmarks are to be the nearest cells to
     populations: np.ndarray | None = None  # the user's own, as a code for each cell; -1 where unknown
     style: Style = "settled"
 
@@ -63,19 +64,22 @@ def choose_landmarks(
     """Draw the sample, and choose the landmarks within it."""
     sample = _distinct_sample(points, _required_rows(layout, settings, rng), rng)
     sampled, count = points[sample].astype(float), _count(len(sample), layout, settings)
-    if layout.cells is not None or layout.downsample is None or count >= len(sample):
+    takes_all = layout.centres is None and (layout.downsample is None or count >= len(sample))
+    if layout.cells is not None or takes_all:
         sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
         members = nearest(sampled, sampled[sources], 1)[0][:, 0]
         members[sources] = np.arange(len(sources))
         return Choice(sample, sampled[sources], sources, members)
 
-    if layout.downsample == "mapper":
+    if layout.centres is not None:
+        centres = layout.centres
+    elif layout.downsample == "mapper":
         centres = landmarks.by_mapper(sampled, count, rng)
     else:
         choose = landmarks.by_geosketch if layout.style == "plain" else landmarks.by_settled_geosketch
         centres = choose(sampled, count, rng)
     regions = None
-    if layout.style == "adaptive" and layout.n_landmarks is None:
+    if layout.style == "adaptive" and layout.n_landmarks is None and layout.centres is None:
         centres, regions, needed = cover(points, centres, sample, settings.smallest_population, rng)
         sample = np.union1d(sample, _first_seen(points, np.r_[sample, needed])).astype(np.int32)
         sampled = points[sample].astype(float)

@@ -41,10 +41,16 @@ class Space:
         """The share of the cells that each landmark stands for."""
         return np.bincount(self.members) / len(self.members)
 
-    @cached_property
+    @property
     def denoised(self) -> np.ndarray:
         """Each sampled cell moved to the mean of its neighbours."""
         return self.smoother[self.sample] @ self.points[self.sample].astype(float)
+
+    @cached_property
+    def scatter(self) -> np.ndarray:
+        """The sum, over the sample, of how a cell scatters about its neighbours' mean."""
+        offsets = self.points[self.sample] - self.denoised
+        return offsets.T @ offsets
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -105,6 +111,11 @@ class Space:
         extended = by_rows(self.neighbors[:, :4], weights, len(self.sample)) @ values.astype(np.float32)
         extended[self.sample] = values
         return extended
+
+    @property
+    def neighbor_cells(self) -> np.ndarray:
+        """Each cell's nearest, as rows of `points`."""
+        return self.sample.astype(np.int32)[self.neighbors]
 
     def cell_graph(self) -> sparse.csr_matrix:
         """Return the sample's graph, with every other cell linked to its nearest sampled ones."""

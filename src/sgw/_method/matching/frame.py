@@ -1,5 +1,6 @@
 """The space that the matches teach: one shift and stretch, and a metric in which batch directions fade."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -54,22 +55,24 @@ def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
     return scatter + (settings.shrinkage * np.trace(scatter) / len(scatter) + 1e-12) * np.eye(len(scatter))
 
 
-def noise_scatter(spaces: tuple[Space, ...], settings: Settings) -> np.ndarray:
+def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
     """Return how cells vary within a population: the scatter about their neighbours' mean."""
     smoothed = [space for space in spaces if space.neighbors.shape[1] > 1]
     if smoothed:
-        offsets = np.vstack([space.points[space.sample] - space.denoised for space in smoothed])
-    else:  # too few cells to be averaged: half-way to the nearest is the best guess
-        cells = [space.points[space.sample].astype(float) for space in spaces]
-        offsets = np.vstack([own - own[nearest(own, own, 2)[0][:, -1]] for own in cells]) / 2
+        total = np.sum([own.scatter for own in smoothed], axis=0)
+        return shrunk(total / sum(len(own.sample) for own in smoothed), settings)
+    # Too few cells to be averaged: half-way to the nearest is the best guess.
+    cells = [space.points[space.sample].astype(float) for space in spaces]
+    offsets = np.vstack([own - own[nearest(own, own, 2)[0][:, -1]] for own in cells]) / 2
     return shrunk(offsets.T @ offsets / len(offsets), settings)
 
 
 def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Mark each row's nearest columns, and each column's nearest rows. Infinity is never near."""
+    ranks = min(count, squares.shape[1]) - 1, min(count, squares.shape[0]) - 1
     rows, columns = (
-        np.isfinite(squares) & (squares <= np.sort(squares, axis).take([min(count, size) - 1], axis))
-        for axis, size in ((1, squares.shape[1]), (0, squares.shape[0]))
+        np.isfinite(squares) & (squares <= np.partition(squares, rank, axis).take([rank], axis))
+        for axis, rank in zip((1, 0), ranks, strict=True)
     )
     return rows, columns
 

@@ -1,8 +1,10 @@
 """The one loop: evidence proposes, sGW decides, the evidence learns. Then the cells follow the landmarks."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Evidence, Overlap, Placement, Proposal, graded
@@ -32,6 +34,14 @@ class Match:
         """Whether it is not to be relied on: another alignment fits as well, or none fits."""
         return self.placement.rivals.is_close or self.is_near_chance
 
+    def with_coupling(self, coupling: sparse.csr_matrix, max_novelty: float) -> Self:
+        """Return the match with this coupling. A cell left out is at least as novel as the limit."""
+        novelties = [
+            np.maximum(own, max(max_novelty, 0.5) * (coupling.getnnz(axis=1 - side) == 0), dtype=np.float32)
+            for side, own in enumerate(self.novelties)
+        ]
+        return replace(self, cells=replace(self.cells, coupling=coupling), novelties=novelties)
+
 
 def match(
     spaces: tuple[Space, Space],
@@ -56,13 +66,12 @@ def match(
         certainty = (1 - flukes[side]) * (1 - novelties[side] * (not overlap.is_full))
         certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
         certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
-        least = max(overlap.max_novelty, 0.5) * left_out
-        novelties[side] = np.maximum(novelties[side], least, dtype=np.float32)
         flukes[side] = flukes[side][~left_out]
     is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
     if is_near_chance:  # what then looks plain to a few labels is often wrong too
         certainties = [np.minimum(own, 0.5) for own in certainties]
-    return Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
+    found = Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
+    return found.with_coupling(cells.coupling, overlap.max_novelty)
 
 
 def match_landmarks(

@@ -30,6 +30,9 @@ class Delivery:
         first, keeps = pairings[0].first, np.zeros(len(has_value), bool)
         rows = np.append(first.side.rows, first.bystanders)
         keeps[rows] = has_value[rows]
+        keeps = (
+            keeps if keeps.any() else has_value
+        )  # a reference without values has none to put in their place
         return cls(pairings if keeps[rows].all() else pairings + [own.turned() for own in pairings], keeps)
 
     @property

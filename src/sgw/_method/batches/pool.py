@@ -1,0 +1,57 @@
+"""Some cells of all batches in one space, so that each batch can be matched with all the others at once."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sgw._method.geometry.coverage import cover, first_of_each
+from sgw._method.geometry.landmarks import by_settled_geosketch
+from sgw._method.geometry.layout import DEFAULT_LANDMARKS, RANDOM_SAMPLE, Layout
+from sgw._method.geometry.space import Space, build_space
+from sgw._settings import Settings
+
+# Each batch meets the whole pool, so it shrinks as they grow in number.
+CELLS_MET, SMALLEST_POOL = 100_000, 1_500
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Cells of every population, from as many batches as have it."""
+
+    cells: np.ndarray  # their places among all batches' cells in turn
+    points: np.ndarray
+    batches: np.ndarray
+    centres: np.ndarray | None  # of the landmarks, unless the cells are too few to be grouped beforehand
+
+    @classmethod
+    def of(
+        cls, merged: list[np.ndarray], rows: np.ndarray, settings: Settings, rng: np.random.Generator
+    ) -> Self:
+        """Choose among the merged batches' cells, and put them in the order of their `rows`."""
+        points, batches = np.vstack(merged), np.repeat(np.arange(len(merged)), list(map(len, merged)))
+        size = int(np.clip(CELLS_MET // len(merged), SMALLEST_POOL, RANDOM_SAMPLE))
+        cells, centres = np.arange(len(points)), None
+        if len(points) > SMALLEST_POOL:
+            some, smallest = rng.permutation(len(points))[:size], settings.smallest_population
+            centres = by_settled_geosketch(
+                points[some].astype(float), min(len(some) // smallest, DEFAULT_LANDMARKS["adaptive"]), rng
+            )
+            centres, owners, _ = cover(points, centres, some, smallest, rng)
+            if len(points) > size:
+                turns = _ranks_within(owners * len(merged) + batches, rng) + rng.random(len(points))
+                cells = first_of_each(owners, turns, max(size // len(centres), smallest))
+        cells = cells[np.argsort(rows[cells])]
+        return cls(cells, points[cells], batches[cells], centres)
+
+    def without(self, batch: int, settings: Settings, rng: np.random.Generator) -> Space:
+        """Return the space of the cells of all other batches."""
+        layout = Layout(n_neighbors=settings.smallest_population, centres=self.centres, style="adaptive")
+        return build_space(self.points[self.batches != batch], layout, settings, rng)
+
+
+def _ranks_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a random rank, from 0, for each member of each group."""
+    order, ranks = np.lexsort((rng.random(len(groups)), groups)), np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks

@@ -1,0 +1,60 @@
+"""Embed sides that were not merged, by placing their cells amid their matches in the first side's space.
+
+That is all there is to go by if they share no space. Stored results without `joint` are embedded so too, and
+must come out as they did, so the numbers here are part of the format.
+"""
+
+import numpy as np
+from anndata import AnnData
+
+from sgw import _store
+from sgw._method.geometry.neighbors import by_rows, nearest
+from sgw._workflows.transfer.carry import row_normalised
+
+AMID, N_NEIGHBORS = 0.85, 15
+
+
+def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
+    """Return each object's embedding. The last columns, one a side, set its unmatched cells apart."""
+    ends, reference = [pairings[0].first, *(own.second for own in pairings)], pairings[0].first.points
+    in_any = np.any([own.turned().is_matched for own in pairings], axis=0)
+    blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(own, reference) for own in pairings)]
+    width = max(positions.shape[1] for positions, _ in blocks)
+    embeddings = {name: np.zeros((own.n_obs, width + len(ends)), np.float32) for name, own in objects.items()}
+    for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
+        embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
+        embeddings[end.side.argument][end.side.rows, width + index] = 0 if end.is_section else apart
+    return embeddings
+
+
+def _denoised(points: np.ndarray) -> np.ndarray:
+    """Move cells towards their neighbours' mean. Noise alone would mix populations that only lie close."""
+    rows = nearest(points, points, int(np.clip(len(points) // 10, 1, N_NEIGHBORS)))[0]
+    return (1 - AMID) * points + by_rows(rows, AMID / rows.shape[1], len(points)) @ points
+
+
+def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the second side's positions among the reference, and from 0 to 1 how far apart each belongs.
+
+    Without a common space, a matched cell lies amid its matches. An unmatched one lies with the nearest
+    matched cell of its own side and keeps its offset from it in further columns, so its population keeps
+    its shape.
+    """
+    matched = pairing.coupling.getnnz(axis=0) > 0
+    if (corrected := pairing.second.points_in_common) is not None:
+        positions, apart = _denoised(corrected), np.where(matched, 1 - pairing.second.certainty, 1)
+        if pairing.frame is not None:
+            # No frame removes a donor's own effect, so a matched cell is denoised by its matches instead.
+            amid = (1 - AMID) * corrected + AMID * row_normalised(pairing.coupling.T) @ reference
+            positions[matched] = amid[matched]
+        return positions, apart
+    positions = row_normalised(pairing.coupling.T) @ reference
+    if matched.all():
+        return positions, ~matched
+    own = pairing.second.points
+    offsets = own * ~matched[:, None]
+    if matched.any():
+        hosts = np.flatnonzero(matched)[nearest(own[~matched], own[matched], 1)[0][:, 0]]
+        positions[~matched] = positions[hosts]
+        offsets[~matched] -= own[hosts]
+    return np.hstack([positions, offsets]), ~matched

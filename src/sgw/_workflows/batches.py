@@ -1,0 +1,160 @@
+"""Align batches of which none is special: merge them, and match each with all the others."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sgw import _store
+from sgw._input.cells import read_layouts
+from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._method.batches.drawing import drawn_to_matches
+from sgw._method.batches.merging import Merging
+from sgw._method.batches.pool import Pool
+from sgw._method.embedding.points import embed
+from sgw._method.embedding.result import Embedding
+from sgw._method.geometry.space import Space, build_space
+from sgw._method.matching.features import FeatureEvidence
+from sgw._method.matching.loop import Match, match
+from sgw._method.matching.priors import Priors, hints_from
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import progress, reporting, stage
+from sgw._workflows.pair import Aligned, merging_after
+from sgw._workflows.report import report_batches
+from sgw._workflows.request import Options, Request
+
+
+def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:
+    """Tell whether each batch is matched with all others. Of two batches, those are just the other one."""
+    is_pair = len(sides) == 2 and min(len(own.rows) for own in sides) >= FEWEST_CELLS
+    return reference is None and options.gives_one_space and not is_pair
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Batches from the largest to the smallest, which leaves their names and order no say."""
+
+    order: np.ndarray  # where each stood among those given
+    request: Request
+    embedding: Embedding
+    spaces: list[Space]
+    pool: Pool
+    others: list[_store.Summary]  # for each batch, what is stored of the space that it was matched with
+    matches: list[Match]  # their couplings have a row for each of the pool's cells of other batches
+    merged: list[np.ndarray]  # the points without batch effects
+    components: list[np.ndarray]  # the standard ones, likewise
+
+    @classmethod
+    def aligned(cls, sides: list[Side], options: Options, rng: np.random.Generator) -> Self:
+        """Merge, judge each batch against the merged others, and merge again without what stands alone."""
+        order = np.lexsort(([own.rows[0] for own in sides], [-len(own.rows) for own in sides]))
+        sides, options, settings = (
+            [sides[index] for index in order],
+            options.reordered(order),
+            options.settings,
+        )
+        request = Request.read(sides, options)
+        layouts = read_layouts(
+            sides, options.downsample, options.n_landmarks, options.n_neighbors, None, None
+        )
+        embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
+        layouts = request.complete(layouts, embedding)
+        spaces = [
+            build_space(own, layout, settings, rng)
+            for own, layout in progress(
+                list(zip(embedding.points, layouts, strict=True)), "Finding landmarks and neighbours"
+            )
+        ]
+        stage("Merging the batches")
+        pool = Pool.of(
+            Merging.of(spaces, settings).moved(embedding.points), rows_of(embedding), settings, rng
+        )
+        classes = request.classes and [
+            own[side.usable] for own, side in zip(request.classes, embedding.sides, strict=True)
+        ]
+        pooled_classes, others, matches = classes and np.concatenate(classes)[pool.cells], [], []
+        for index in progress(range(len(sides)), "Matching each batch with the others"):
+            pair, priors = (pool.without(index, settings, rng), spaces[index]), Priors()
+            if (
+                classes
+                and min(
+                    classes[index].max(), (known := np.asarray(pooled_classes)[pool.batches != index]).max()
+                )
+                >= 0
+            ):
+                priors = Priors(classes=(known, classes[index]))
+            with reporting("One batch"):
+                evidence = FeatureEvidence.of(
+                    pair, hints_from(priors, *pair, settings), settings, request.overlap
+                )
+                found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
+            others.append(_store.summary_of(pair[0]))
+            matches.append(replace(found, placement=replace(found.placement, corrected_points=None)))
+        matches = _agreed(matches, pool, request.overlap.max_novelty)
+        stage("Merging what was matched")
+        merging = merging_after(spaces, matches, settings)
+        merged = merging.moved(embedding.points)
+        components = merged if embedding.components is None else merging.moved(embedding.components)
+        return cls(order, request, embedding, spaces, pool, others, matches, merged, components)
+
+    def joint(self) -> list[np.ndarray]:
+        """Return each batch in the joint embedding."""
+        pooled, settings = np.vstack(self.components)[self.pool.cells], self.spaces[0].settings
+        return [
+            drawn_to_matches(
+                own,
+                space.neighbor_cells,
+                [found.cells.coupling.T],
+                [pooled[self.pool.batches != index]],
+                settings,
+            )
+            for index, (own, space, found) in enumerate(
+                zip(self.components, self.spaces, self.matches, strict=True)
+            )
+        ]
+
+
+def rows_of(embedding: Embedding) -> np.ndarray:
+    """Return the rows, in their object, of the cells that have a point."""
+    return np.concatenate([side.rows[side.usable] for side in embedding.sides])
+
+
+def align_batches(sides: list[Side], options: Options, rng: np.random.Generator) -> Aligned:
+    """Return the batches in the order given, each with the record of its match with the pool."""
+    with one_blas_thread():
+        found = Batches.aligned(sides, options, rng)
+    embedding, pool, back = found.embedding, found.pool, np.argsort(found.order)
+    report_batches(embedding, found.matches, found.request)
+    stage("Storing the result")
+    rows, joint, pairs = rows_of(embedding)[pool.cells], found.joint(), []
+    for index in back:
+        others = Side(
+            sides[0].adata, rows, sides[0].argument, _store.POOL, np.flatnonzero(pool.batches == index)
+        )
+        match = replace(
+            found.matches[index],
+            placement=replace(found.matches[index].placement, corrected_points=found.merged[index]),
+        )
+        summaries = found.others[index], _store.summary_of(found.spaces[index])
+        pairs.append(_store.Pair((others, embedding.sides[index]), summaries, match, (None, joint[index])))
+    params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
+    record = _store.build_pooled_record(pairs, pool.points, params, options.settings)
+    return Aligned(
+        [embedding.sides[index] for index in back],
+        [found.spaces[index] for index in back],
+        [own.match for own in pairs],
+        record,
+    )
+
+
+def _agreed(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:
+    """Drop the matches with cells that their own batch leaves out, so that no cell is both."""
+    plans = [own.cells.coupling for own in matches]
+    while True:
+        is_matched = np.concatenate([own.getnnz(axis=0) > 0 for own in plans])[pool.cells]
+        kept = [is_matched[pool.batches != index] for index in range(len(plans))]
+        if not any(own.getnnz(axis=1)[~rows].any() for own, rows in zip(plans, kept, strict=True)):
+            return [own.with_coupling(plan, max_novelty) for own, plan in zip(matches, plans, strict=True)]
+        for plan, rows in zip(plans, kept, strict=True):
+            plan.data *= np.repeat(rows, np.diff(plan.indptr))
+            plan.eliminate_zeros()

@@ -1,0 +1,68 @@
+"""Do a reference's share of the work: one frame for all its cells, and the cells that stand for them."""
+
+from typing import Any
+
+import numpy as np
+
+from sgw._input.features import Features, choose_features
+from sgw._input.matrix import Matrix
+from sgw._input.sides import Side
+from sgw._method.batches.drawing import drawn_to_matches
+from sgw._method.batches.reference import Reference
+from sgw._method.embedding.points import embed
+from sgw._method.geometry.layout import Layout
+from sgw._method.geometry.space import build_space
+from sgw._method.matching.shape.sketch import grouped
+from sgw._runtime.progress import stage
+from sgw._workflows.batches import Batches, rows_of
+from sgw._workflows.report import report_batches
+from sgw._workflows.request import Options
+
+FEWEST_KEPT = 12_000  # cells, if there are as many; those that rare populations need come first
+N_POPULATIONS = 40  # in each of which a batch has its own offset
+
+
+def prepare(
+    whole: Side, batches: list[Side], options: Options, rng: np.random.Generator
+) -> tuple[Reference, np.ndarray]:
+    """Return the reference with its cells numbered by row, and the frame: their joint embedding.
+
+    The frame's last column is 0. It is there to lift what the reference lacks.
+    """
+    settings = options.settings
+    if len(batches) > 1:
+        found = Batches.aligned(batches, options, rng)
+        report_batches(found.embedding, found.matches, found.request)
+        embedding, drawn = found.embedding, found.joint()
+        points, joint = np.vstack(found.merged), np.vstack(found.components)
+        del found
+    else:
+        embedding, drawn = (
+            embed(batches, options.sources, settings, rng, shared_features=True, purpose="merging"),
+            [],
+        )
+        points, joint = embedding.points[0], (embedding.components or embedding.points)[0]
+    rows, codes = rows_of(embedding), np.repeat(np.arange(len(batches)), list(map(len, embedding.points)))
+    del embedding
+    stage("Choosing the cells to keep")
+    space = build_space(points, Layout(style="adaptive"), settings, rng)
+    others = rng.permutation(np.delete(np.arange(len(points)), space.sample))
+    kept = np.append(space.sample, others[: max(FEWEST_KEPT - len(space.sample), 0)])
+    kept = kept[np.argsort(rows[kept])]
+
+    frame, hosts = (
+        np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32),
+        np.full(len(whole.rows), -1, np.int32),
+    )
+    frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space.neighbor_cells, [], [], settings)])
+    hosts[rows] = np.searchsorted(rows[kept], rows[space.sample])[space.neighbors[:, 0]]
+    hosts[rows[kept]] = np.arange(len(kept))
+    populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]
+    return Reference(rows[kept], joint[kept], codes[kept], populations, hosts), frame
+
+
+def source_of(side: Side, arguments: Any) -> Features | Matrix:
+    """Return the embedding or the features that a reference is made from."""
+    if (key := arguments.get("joint_rep")) is not None:
+        return Matrix.of_embedding(side, key, "joint_rep")
+    return choose_features([side], [None], [arguments.get("layer")], arguments.get("use_raw"))[0]

@@ -1,0 +1,68 @@
+"""Decide which cells give values, and which receive them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from sgw import _store
+from sgw._input.labels import is_placeholder
+from sgw._runtime.log import info
+from sgw._settings import Settings
+from sgw._workflows.rematch import Merged, rematched
+from sgw._workflows.transfer.delivery import Delivery
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The pairings of a source with its receivers, which may be its own batches."""
+
+    pairings: list[_store.Pairing]
+    is_within: bool
+    key: str
+    settings: Settings
+    _found: dict[bytes, list[Delivery]] = field(default_factory=dict)
+
+    def deliveries(self, values: pd.Series | None = None) -> list[Delivery]:
+        """Return one for each receiver, of a column or else of something that all the source's cells have."""
+        gives = givers(self.pairings, values) if self.is_within else np.zeros(0, bool)
+        if (name := np.packbits(gives).tobytes()) not in self._found:
+            self._found[name] = [self._within(gives)] if self.is_within else self._between()
+        return self._found[name]
+
+    def _within(self, gives: np.ndarray) -> Delivery:
+        if not self.pairings[0].first.is_pooled:
+            return Delivery.within(self.pairings, gives)
+        batches = [own.second for own in self.pairings]
+        return Delivery(
+            [rematched(Merged.of(batches, gives), Merged.of(batches, ~gives), self.settings)], gives
+        )
+
+    def _between(self) -> list[Delivery]:
+        first, by_receiver = self.pairings[0].first, dict[str, list[_store.Pairing]]()
+        for own in self.pairings:
+            by_receiver.setdefault(own.second.side.argument, []).append(own)
+        if not first.is_pooled:
+            return list(map(Delivery, by_receiver.values()))
+        source = Merged.of(_store.batches_held(first.side.adata, self.key, first.side.argument))
+        return [
+            Delivery([rematched(source, Merged.of([own.second for own in pairings]), self.settings)])
+            for pairings in by_receiver.values()
+        ]
+
+
+def givers(pairings: list[_store.Pairing], values: pd.Series | None) -> np.ndarray:
+    """Mark the cells of one object that have a value to give. A batch that is all "Unknown" has none."""
+    first = pairings[0].second.side
+    known = np.ones(first.adata.n_obs, bool) if values is None else values.notna().to_numpy()
+    if not pairings[0].first.is_pooled:
+        return known
+    gives = known.copy()
+    if values is not None:
+        for rows in (own.second.side.rows for own in pairings):
+            gives[rows] &= not all(map(is_placeholder, values.iloc[rows].dropna().unique()))
+    gives = gives if gives.any() else known
+    if gives.all():
+        info(f"every cell has a value: giving those of the first batch, {first.name!r}, to the others")
+        return np.isin(np.arange(len(gives)), first.rows)
+    return gives

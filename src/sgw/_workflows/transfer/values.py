@@ -1,0 +1,188 @@
+"""Work out what each object receives, and write it only once all of that is known."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+from scipy.special import expit, logit
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
+from sgw._input.features import gene_columns, holding
+from sgw._input.labels import holds_labels
+from sgw._input.matrix import Matrix
+from sgw._input.sides import Side
+from sgw._runtime.log import info
+from sgw._settings import Settings
+from sgw._workflows.transfer.carry import row_normalised, scaled_rows
+from sgw._workflows.transfer.delivery import Delivery
+from sgw._workflows.transfer.fields import Fields
+from sgw._workflows.transfer.routes import Routes
+
+MOST_VALUES_CARRIED = 250_000_000
+MOST_CLASSES, MOST_PROBABILITIES = 2_000, 200_000_000
+GUESS = "guess"
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A source, and the new fields of each object that receives from it."""
+
+    source: Side
+    routes: Routes
+    fields: list[Fields]
+    unmatched: str | None
+
+    @classmethod
+    def of(cls, source: AnnData, routes: Routes, unmatched: str | None) -> Self:
+        """Check that the receivers can be written to."""
+        receivers = _store.objects_of(own.second for own in routes.pairings)
+        for argument, receiver in receivers.items():
+            checks.writable(receiver, argument)
+        fields = [Fields(own, routes.key) for own in receivers.values()]
+        return cls(Side(source, np.arange(source.n_obs), "source"), routes, fields, unmatched)
+
+    def add_column(self, name: Any, method: str, probabilities: bool) -> None:
+        """Carry a column of `.obs`, by a vote or as a mean."""
+        values, unmatched = _read_column(self.source, name), self.unmatched
+        is_voted = method == "vote" or (method == "auto" and holds_labels(values))
+        is_fair = method != "vote" and not self.routes.pairings[0].votes_plainly
+        info(f"transferring {name!r} by {'vote' if is_voted else 'mean'}")
+        for delivery, fields in zip(self.routes.deliveries(values), self.fields, strict=True):
+            if is_voted:
+                settings = self.routes.settings if is_fair else None
+                _add_labels(
+                    fields,
+                    delivery,
+                    self.source,
+                    name,
+                    pd.Categorical(values),
+                    settings,
+                    probabilities,
+                    unmatched,
+                )
+            else:
+                carrier = delivery.guessing() if unmatched == GUESS else delivery.carrier
+                fields.add_numbers(name, *carrier.numbers(_as_numbers(values, name)))
+
+    def add_embedding(self, name: Any) -> None:
+        """Carry an entry of `.obsm`."""
+        checks.existing(name, self.source.adata.obsm, "obsm", "source.obsm")
+        matrix = Matrix.of_embedding(self.source, name, "obsm")
+        means = self._means(matrix, np.arange(matrix.shape[1]), guess=self.unmatched is not None)
+        for fields, own in zip(self.fields, means, strict=True):
+            fields.add_matrix(name, own)
+
+    def add_expression(self, genes: Any, layer: str | None, use_raw: bool | None) -> None:
+        """Carry some features into `.obs`, or a whole layer into `.obsm`."""
+        plain = use_raw if genes is not None and layer != "X" else use_raw or False
+        table = holding(self.source, checks.listed(genes), None if layer == "X" else layer, plain)
+        chosen = (
+            np.arange(table.matrix.shape[1])
+            if genes is None
+            else gene_columns(table, checks.listed(genes), "genes")
+        )
+        for fields, own in zip(
+            self.fields, self._means(table.matrix, chosen, guess=self.unmatched == GUESS), strict=True
+        ):
+            if genes is None:
+                fields.add_table("expression" if layer == "X" else layer, own, table.var.index)
+            else:
+                fields.add_columns(own, table.var.index[chosen])
+
+    def write(self) -> None:
+        """Write into all objects, or none."""
+        for fields in self.fields:
+            fields.check()
+        for fields in self.fields:
+            fields.write()
+
+    def _means(self, matrix: Matrix, columns: np.ndarray, *, guess: bool) -> list[np.ndarray]:
+        """Average over each cell's matches, reading only the source's cells that are a match."""
+        carriers = [own.guessing() if guess else own.carrier for own in self.routes.deliveries()]
+        rows = np.flatnonzero(sum(own.weights.getnnz(axis=0) for own in carriers))
+        n_rows = max(len(rows), sum(own.receiver.n_obs for own in self.fields))
+        if (n_values := n_rows * len(columns)) > MOST_VALUES_CARRIED:
+            raise ValueError(
+                f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
+                f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
+            )
+        values = replace(matrix, rows=rows).read(columns)
+        return [
+            replace(own, weights=own.weights[:, rows]).mean(values).astype(np.float32) for own in carriers
+        ]
+
+
+def _read_column(source: Side, name: Any) -> pd.Series:
+    values = source.column(name, "obs")
+    if values.isna().all():
+        raise ValueError(
+            f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
+        )
+    return values
+
+
+def _add_labels(
+    fields: Fields,
+    delivery: Delivery,
+    source: Side,
+    name: Any,
+    labels: pd.Categorical,
+    settings: Settings | None,
+    probabilities: bool,
+    unmatched: str | None,
+) -> None:
+    """Vote fairly or, without `settings`, plainly."""
+    carrier, ballot, colours = (
+        delivery.carrier,
+        (labels.codes, len(labels.categories)),
+        stored_colours(source.adata, name),
+    )
+    if probabilities:
+        _check_classes(name, len(labels.categories), fields.receiver.n_obs)
+    votes, is_unmatched = (
+        carrier.votes(*ballot) if settings is None else delivery.votes(*ballot, settings),
+        carrier.totals == 0,
+    )
+    if unmatched == GUESS:
+        carrier = delivery.guessing()
+        votes = votes + scaled_rows(carrier.votes(*ballot), is_unmatched)
+    given, confidences = carrier.winners(votes, labels)
+    if settings is not None and (slope := delivery.pairings[0].confidence_slope) != 1:
+        confidences = expit(slope * logit(confidences))
+    if unmatched not in (None, GUESS):
+        given = given if unmatched in given.categories else given.add_categories([unmatched])
+        given[is_unmatched], colours = unmatched, colours and {unmatched: UNMATCHED_COLOUR} | colours
+    fields.add_labels(name, given, confidences, colours)
+    if probabilities:
+        fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
+
+
+def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
+    try:
+        numbers = values.astype("Float64").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f'`method="mean"` needs numbers, and `source.obs[{name!r}]` has none. Pass "vote".'
+        ) from None
+    if not np.isfinite(numbers).any():
+        raise ValueError(f"`obs`: `source.obs[{name!r}]` has no finite value. Pass another column.")
+    return numbers
+
+
+def _check_classes(name: str, n_classes: int, n_cells: int) -> None:
+    if n_classes > (most := min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)):
+        raise ValueError(
+            f"`probabilities`: `source.obs[{name!r}]` has {n_classes:,} different values; the limit is "
+            f"{most:,}. Pass `probabilities=False`, or see `sgw.get.matches` for single cells."
+        )
+
+
+def _probabilities(votes: sparse.csr_matrix) -> np.ndarray:
+    shares = row_normalised(votes).toarray()
+    shares[votes.getnnz(axis=1) == 0] = np.nan
+    return shares
