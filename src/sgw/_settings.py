@@ -37,10 +37,9 @@ class Settings:
     novelty_weights: tuple[float, ...] = (-2.49, 2.07, 8.81, 149.85)  # by `benchmarks/fit_novelty.py`
 
     # Batches
-    give: float = (
-        3.0  # how far a batch may shift, and bend, against a landmark's anchors; more merges sisters
-    )
-    pull: float = 0.5  # of the way to its matches a cell is drawn in the embedding; more erases gradients
+    give: float = 2.0  # how far a batch may shift and bend towards its anchors; more merges sister types
+    pull: float = 0.4  # of the way to its matches a cell is drawn in the embedding; more erases gradients
+    least_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
 
     # Weak links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do

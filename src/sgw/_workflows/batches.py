@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from sgw import _store
 from sgw._input.cells import read_layouts
@@ -11,6 +12,7 @@ from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
 from sgw._method.batches.pool import Pool
+from sgw._method.batches.sorted import look_sorted, moved_too_far
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
 from sgw._method.geometry.space import Space, build_space
@@ -19,9 +21,10 @@ from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import Priors, hints_from
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import progress, reporting, stage
-from sgw._workflows.pair import Aligned, merging_after
+from sgw._workflows.pair import Aligned
 from sgw._workflows.report import report_batches
 from sgw._workflows.request import Options, Request
+from sgw._workflows.transfer.carry import scaled_rows
 
 
 def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:
@@ -41,6 +44,7 @@ class Batches:
     pool: Pool
     others: list[_store.Summary]  # for each batch, what is stored of the space that it was matched with
     matches: list[Match]  # their couplings have a row for each of the pool's cells of other batches
+    held: np.ndarray  # whether each looks sorted, and lies too far from its matches to be moved onto them
     merged: list[np.ndarray]  # the points without batch effects
     components: list[np.ndarray]  # the standard ones, likewise
 
@@ -48,70 +52,51 @@ class Batches:
     def aligned(cls, sides: list[Side], options: Options, rng: np.random.Generator) -> Self:
         """Merge, judge each batch against the merged others, and merge again without what stands alone."""
         order = np.lexsort(([own.rows[0] for own in sides], [-len(own.rows) for own in sides]))
-        sides, options, settings = (
-            [sides[index] for index in order],
-            options.reordered(order),
-            options.settings,
-        )
-        request = Request.read(sides, options)
+        sides, options = [sides[index] for index in order], options.reordered(order)
+        request, settings = Request.read(sides, options), options.settings
         layouts = read_layouts(
             sides, options.downsample, options.n_landmarks, options.n_neighbors, None, None
         )
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
-        layouts = request.complete(layouts, embedding)
+        laid_out = list(zip(embedding.points, request.complete(layouts, embedding), strict=True))
         spaces = [
-            build_space(own, layout, settings, rng)
-            for own, layout in progress(
-                list(zip(embedding.points, layouts, strict=True)), "Finding landmarks and neighbours"
-            )
+            build_space(*own, settings, rng) for own in progress(laid_out, "Finding landmarks and neighbours")
         ]
+
         stage("Merging the batches")
-        pool = Pool.of(
-            Merging.of(spaces, settings).moved(embedding.points), rows_of(embedding), settings, rng
-        )
-        classes = request.classes and [
-            own[side.usable] for own, side in zip(request.classes, embedding.sides, strict=True)
+        is_sorted = look_sorted(spaces, settings) & (not request.overlap.is_full)
+        admitted = [
+            np.full(len(own.landmarks), not flag) for own, flag in zip(spaces, is_sorted, strict=True)
         ]
-        pooled_classes, others, matches = classes and np.concatenate(classes)[pool.cells], [], []
-        for index in progress(range(len(sides)), "Matching each batch with the others"):
-            pair, priors = (pool.without(index, settings, rng), spaces[index]), Priors()
-            if (
-                classes
-                and min(
-                    classes[index].max(), (known := np.asarray(pooled_classes)[pool.batches != index]).max()
-                )
-                >= 0
-            ):
-                priors = Priors(classes=(known, classes[index]))
-            with reporting("One batch"):
-                evidence = FeatureEvidence.of(
-                    pair, hints_from(priors, *pair, settings), settings, request.overlap
-                )
-                found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
-            others.append(_store.summary_of(pair[0]))
-            matches.append(replace(found, placement=replace(found.placement, corrected_points=None)))
-        matches = _agreed(matches, pool, request.overlap.max_novelty)
+        proven = Merging.of(spaces, admitted, settings)
+        pool = Pool.of(proven.moved(embedding.points), rows_of(embedding), settings, rng)
+        others, matches = _matched_with_pool(spaces, pool, request, embedding.sides, rng)
+
         stage("Merging what was matched")
-        merging = merging_after(spaces, matches, settings)
+        frames, held = [own.placement.frame for own in matches], np.zeros(len(sides), bool)
+        merging = Merging.after(spaces, _plans(matches, pool, held), frames)
+        if is_sorted.any() and (held := is_sorted & moved_too_far(merging, proven, settings)).any():
+            merging = Merging.after(spaces, _plans(matches, pool, held), frames)
         merged = merging.moved(embedding.points)
         components = merged if embedding.components is None else merging.moved(embedding.components)
-        return cls(order, request, embedding, spaces, pool, others, matches, merged, components)
+        return cls(order, request, embedding, spaces, pool, others, matches, held, merged, components)
 
     def joint(self) -> list[np.ndarray]:
         """Return each batch in the joint embedding."""
-        pooled, settings = np.vstack(self.components)[self.pool.cells], self.spaces[0].settings
+        pooled, plans = (
+            np.vstack(self.components)[self.pool.cells],
+            _plans(self.matches, self.pool, self.held),
+        )
         return [
             drawn_to_matches(
-                own,
-                space.neighbor_cells,
-                [found.cells.coupling.T],
-                [pooled[self.pool.batches != index]],
-                settings,
+                own, space.neighbor_cells, [plan.T], [pooled[self.pool.batches != index]], space.settings
             )
-            for index, (own, space, found) in enumerate(
-                zip(self.components, self.spaces, self.matches, strict=True)
-            )
+            for index, (own, space, plan) in enumerate(zip(self.components, self.spaces, plans, strict=True))
         ]
+
+    def report(self) -> None:
+        """Say how it went."""
+        report_batches(self.embedding, self.matches, self.request, self.held)
 
 
 def rows_of(embedding: Embedding) -> np.ndarray:
@@ -124,17 +109,15 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     with one_blas_thread():
         found = Batches.aligned(sides, options, rng)
     embedding, pool, back = found.embedding, found.pool, np.argsort(found.order)
-    report_batches(embedding, found.matches, found.request)
+    found.report()
     stage("Storing the result")
     rows, joint, pairs = rows_of(embedding)[pool.cells], found.joint(), []
     for index in back:
         others = Side(
             sides[0].adata, rows, sides[0].argument, _store.POOL, np.flatnonzero(pool.batches == index)
         )
-        match = replace(
-            found.matches[index],
-            placement=replace(found.matches[index].placement, corrected_points=found.merged[index]),
-        )
+        match = found.matches[index]
+        match = replace(match, placement=replace(match.placement, corrected_points=found.merged[index]))
         summaries = found.others[index], _store.summary_of(found.spaces[index])
         pairs.append(_store.Pair((others, embedding.sides[index]), summaries, match, (None, joint[index])))
     params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
@@ -145,6 +128,38 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
         [own.match for own in pairs],
         record,
     )
+
+
+def _matched_with_pool(
+    spaces: list[Space], pool: Pool, request: Request, sides: list[Side], rng: np.random.Generator
+) -> tuple[list[_store.Summary], list[Match]]:
+    """Run the loop on each batch and the pool's cells of all others."""
+    known = request.classes or [np.full(len(own.rows), -1) for own in sides]
+    classes, settings = [own[side.usable] for own, side in zip(known, sides, strict=True)], spaces[0].settings
+    pooled, others, matches = np.concatenate(classes)[pool.cells], [], []
+    for index in progress(range(len(spaces)), "Matching each batch with the others"):
+        pair = pool.without(index, settings, rng), spaces[index]
+        labels = pooled[pool.batches != index], classes[index]
+        priors = Priors(classes=labels if min(own.max() for own in labels) >= 0 else None)
+        with reporting("One batch"):
+            evidence = FeatureEvidence.of(
+                pair, hints_from(priors, *pair, settings), settings, request.overlap
+            )
+            found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
+        others.append(_store.summary_of(pair[0]))
+        matches.append(replace(found, placement=replace(found.placement, corrected_points=None)))
+    return others, _agreed(matches, pool, request.overlap.max_novelty)
+
+
+def _plans(matches: list[Match], pool: Pool, held: np.ndarray) -> list[sparse.csr_matrix]:
+    """Return the couplings, without any match of a batch that is held."""
+    plans = [own.cells.coupling for own in matches]
+    if not held.any():
+        return plans
+    return [
+        scaled_rows(own, ~held[pool.batches[pool.batches != index]] & ~held[index])
+        for index, own in enumerate(plans)
+    ]
 
 
 def _agreed(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:

@@ -13,7 +13,6 @@ from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
-from sgw._method.geometry.neighbors import means_by_label
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.matching.cover import CoverEvidence
 from sgw._method.matching.evidence import Evidence
@@ -108,9 +107,9 @@ def _joint(
     embedding: Embedding, spaces: list[Space], matches: list[Match], settings: Settings, is_first_fixed: bool
 ) -> list[np.ndarray]:
     """Return each side in the joint embedding."""
-    merging = merging_after(spaces, matches, settings, is_first_fixed)
-    first, *others = merging.moved(embedding.components or embedding.points)
     plans = [own.cells.coupling for own in matches]
+    merging = Merging.after(spaces, plans, [own.placement.frame for own in matches], is_first_fixed)
+    first, *others = merging.moved(embedding.components or embedding.points)
     return [
         drawn_to_matches(first, spaces[0].neighbor_cells, plans, others, settings),
         *(
@@ -118,27 +117,6 @@ def _joint(
             for own, space, plan in zip(others, spaces[1:], plans, strict=True)
         ),
     ]
-
-
-def merging_after(
-    spaces: list[Space], matches: list[Match], settings: Settings, is_first_fixed: bool = False
-) -> Merging:
-    """Merge the populations that were matched, starting from the frames in which they were.
-
-    Each space is the second side of one match. If there is a space more, it leads and is the first of all.
-    """
-    matched = [own.cells.coupling.getnnz(axis=0) > 0 for own in matches]
-    starts = [own.positions for own in spaces]
-    if len(spaces) > len(matches):
-        matched.insert(0, np.any([own.cells.coupling.getnnz(axis=1) > 0 for own in matches], axis=0))
-    for index, own in enumerate(matches, start=len(spaces) - len(matches)):
-        if own.placement.frame is not None:
-            starts[index] = own.placement.frame.moved(starts[index])
-    admitted = [
-        means_by_label(1.0 * own[:, None], space.members)[:, 0] > 0.5
-        for own, space in zip(matched, spaces, strict=True)
-    ]
-    return Merging.of(spaces, settings, starts=starts, admitted=admitted, is_first_fixed=is_first_fixed)
 
 
 def _match(

@@ -15,7 +15,6 @@ from sgw._method.geometry.space import build_space
 from sgw._method.matching.shape.sketch import grouped
 from sgw._runtime.progress import stage
 from sgw._workflows.batches import Batches, rows_of
-from sgw._workflows.report import report_batches
 from sgw._workflows.request import Options
 
 FEWEST_KEPT = 12_000  # cells, if there are as many; those that rare populations need come first
@@ -32,17 +31,15 @@ def prepare(
     settings = options.settings
     if len(batches) > 1:
         found = Batches.aligned(batches, options, rng)
-        report_batches(found.embedding, found.matches, found.request)
-        embedding, drawn = found.embedding, found.joint()
+        found.report()
+        embedding, drawn, numbers = found.embedding, found.joint(), np.where(found.held, -1, found.order)
         points, joint = np.vstack(found.merged), np.vstack(found.components)
         del found
     else:
-        embedding, drawn = (
-            embed(batches, options.sources, settings, rng, shared_features=True, purpose="merging"),
-            [],
-        )
+        embedding = embed(batches, options.sources, settings, rng, shared_features=True, purpose="merging")
+        drawn, numbers = [], np.zeros(1, int)
         points, joint = embedding.points[0], (embedding.components or embedding.points)[0]
-    rows, codes = rows_of(embedding), np.repeat(np.arange(len(batches)), list(map(len, embedding.points)))
+    rows, codes = rows_of(embedding), np.repeat(numbers, list(map(len, embedding.points)))
     del embedding
     stage("Choosing the cells to keep")
     space = build_space(points, Layout(style="adaptive"), settings, rng)
@@ -50,10 +47,8 @@ def prepare(
     kept = np.append(space.sample, others[: max(FEWEST_KEPT - len(space.sample), 0)])
     kept = kept[np.argsort(rows[kept])]
 
-    frame, hosts = (
-        np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32),
-        np.full(len(whole.rows), -1, np.int32),
-    )
+    frame = np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32)
+    hosts = np.full(len(whole.rows), -1, np.int32)
     frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space.neighbor_cells, [], [], settings)])
     hosts[rows] = np.searchsorted(rows[kept], rows[space.sample])[space.neighbors[:, 0]]
     hosts[rows[kept]] = np.arange(len(kept))

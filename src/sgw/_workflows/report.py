@@ -45,20 +45,25 @@ def report(first: Side, second: Side, found: Match, request: Request, embedding:
         )
 
 
-def report_batches(embedding: Embedding, matches: list[Match], request: Request) -> None:
+def report_batches(embedding: Embedding, matches: list[Match], request: Request, held: np.ndarray) -> None:
     """Do the same for batches that were each matched with all others: once, however many they are."""
     shares = np.array([(own.cells.coupling.getnnz(axis=0) > 0).mean() for own in matches])
     info(f"{shares.min():.0%} to {shares.max():.0%} of each batch have a counterpart in another")
-    if len(alone := np.flatnonzero(shares < LEAST_OVERLAP_UNREMARKED)):
-        names = ", ".join(repr(embedding.sides[index].batch) for index in alone[:BATCHES_LISTED])
-        warn(
-            f"Next to nothing matched in {len(alone)} of {len(shares)} batches, such as {names}, so they "
-            f"stay apart. {_likeliest_cause(matches[alone[0]], request, embedding)}"
+
+    def some(marked: np.ndarray) -> str:
+        names = ", ".join(
+            repr(embedding.sides[index].batch) for index in np.flatnonzero(marked)[:BATCHES_LISTED]
         )
-    elif all(own.placement.is_unverified for own in matches):
+        return f"{marked.sum()} of {len(marked)} batches, such as {names},"
+
+    if (alone := shares < LEAST_OVERLAP_UNREMARKED).any():
+        cause = _likeliest_cause(matches[alone.argmax()], request, embedding)
+        warn(f"Next to nothing matched in {some(alone)} so they stay apart. {cause}")
+    if (held & ~alone).any():
         warn(
-            "The batches each look like a single population, so a batch effect cannot be told from a "
-            "difference in cell type. They were matched; check that they are the same type."
+            f"{some(held & ~alone)} each look like a single population, and lie further from their matches "
+            "than batch effects explain here. They stay apart in the embedding, and their matches may be of "
+            'another type. If every type is in several batches, pass `overlap="full"` to `align`.'
         )
 
 

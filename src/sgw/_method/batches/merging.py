@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from sgw._method.geometry.neighbors import nearest, squared_distances
+from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
 from sgw._method.geometry.space import Space
-from sgw._method.matching.frame import nearest_pairs, noise_scatter, whitening
+from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
 from sgw._settings import Settings
 
 N_ROUNDS, N_SWEEPS = 3, 10
@@ -35,10 +35,10 @@ class Merging:
     def of(
         cls,
         spaces: list[Space],
+        admitted: list[np.ndarray],
         settings: Settings,
         *,
         starts: list[np.ndarray] | None = None,
-        admitted: list[np.ndarray] | None = None,
         is_first_fixed: bool = False,
     ) -> Self:
         """Anchor and move by turns. Only `admitted` landmarks anchor, at first from their `starts`."""
@@ -59,12 +59,45 @@ class Merging:
                 places = [own + move for own, move in zip(homes, merging.moves(homes), strict=True)]
         return merging
 
+    @classmethod
+    def after(
+        cls,
+        spaces: list[Space],
+        plans: list[sparse.csr_matrix],
+        frames: list[Frame | None],
+        is_first_fixed: bool = False,
+    ) -> Self:
+        """Merge the populations that were matched, starting from the frames in which they were.
+
+        Each space has the columns of one plan. If there is a space more, it leads and has the rows of all.
+        """
+        matched = [own.getnnz(axis=0) > 0 for own in plans]
+        if len(spaces) > len(plans):
+            matched.insert(0, np.any([own.getnnz(axis=1) > 0 for own in plans], axis=0))
+            frames = [None, *frames]
+        starts = [
+            own.positions if frame is None else frame.moved(own.positions)
+            for own, frame in zip(spaces, frames, strict=True)
+        ]
+        admitted = [
+            means_by_label(1.0 * own[:, None], space.members)[:, 0] > 0.5
+            for own, space in zip(matched, spaces, strict=True)
+        ]
+        return cls.of(spaces, admitted, spaces[0].settings, starts=starts, is_first_fixed=is_first_fixed)
+
     def moved(self, points: list[np.ndarray]) -> list[np.ndarray]:
         """Take the batch effects out of the spaces' points, or of any other coordinates of their cells."""
         moves = self.moves([space.to_landmarks(own) for space, own in zip(self.spaces, points, strict=True)])
         return [
             own + space.to_cells(move) for space, own, move in zip(self.spaces, points, moves, strict=True)
         ]
+
+    def shifts(self) -> np.ndarray:
+        """Return the square of how far each batch moves as a whole."""
+        moves = self.moves([own.positions for own in self.spaces])
+        return np.array(
+            [np.sum((own.weights @ move) ** 2) for own, move in zip(self.spaces, moves, strict=True)]
+        )
 
     def moves(self, positions: list[np.ndarray]) -> list[np.ndarray]:
         """Let the batches answer each other in damped steps, all at once, so that order cannot matter."""
@@ -87,14 +120,11 @@ def _response(positions: np.ndarray, weights: np.ndarray, width: float, give: fl
     return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior)
 
 
-def _anchors(
-    places: list[np.ndarray], admitted: list[np.ndarray] | None, settings: Settings
-) -> sparse.csr_matrix:
+def _anchors(places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings) -> sparse.csr_matrix:
     """Weigh the mutually near pairs, so that a landmark's add up to about 1 if they are short."""
     stacked, (rows, columns) = np.vstack(places), _mutual_pairs(places, settings)
-    if admitted is not None:
-        both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
-        rows, columns = rows[both], columns[both]
+    both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
+    rows, columns = rows[both], columns[both]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
     squares = sum((own[rows] - own[columns]) ** 2 for own in stacked.T)

@@ -12,6 +12,11 @@ def without_batches(
     points: np.ndarray, batches: np.ndarray, populations: np.ndarray, settings: Settings
 ) -> np.ndarray:
     """Subtract each batch's offset, then its further one in each population, as far as its cells show it."""
+    if (batches < 0).any():
+        points, moved = points.copy(), batches >= 0
+        if moved.any():
+            points[moved] = without_batches(points[moved], batches[moved], populations[moved], settings)
+        return points
     batches, populations, both = (
         np.unique(own, return_inverse=True)[1]
         for own in (batches, populations, batches * (populations.max() + 1) + populations)

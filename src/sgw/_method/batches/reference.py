@@ -17,7 +17,7 @@ class Reference:
 
     kept: np.ndarray  # the sorted numbers of the cells that queries are aligned with
     points: np.ndarray  # theirs, in the frame before it was denoised
-    batches: np.ndarray  # theirs
+    batches: np.ndarray  # theirs; -1 for a batch that was not moved
     populations: np.ndarray  # theirs, across batches
     hosts: np.ndarray  # for every cell, the position among `kept` of one that is like it
     values: sparse.csr_matrix | None = None  # the kept cells' features, as the object held them

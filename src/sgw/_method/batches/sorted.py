@@ -1,0 +1,32 @@
+"""Batches of one population, as after sorting. Any shift fits them, so it may not be a batch effect."""
+
+import numpy as np
+
+from sgw._method.batches.merging import Merging
+from sgw._method.geometry.populations import spread
+from sgw._method.geometry.space import Space
+from sgw._method.matching.frame import noise_scatter
+from sgw._settings import Settings
+
+
+def look_sorted(spaces: list[Space], settings: Settings) -> np.ndarray:
+    """Mark the batches whose populations lie little further apart than noise would put them."""
+    noise = np.trace(noise_scatter(spaces, settings))
+    return np.array(
+        [
+            spread(own.diffuse(own.positions), own.weights)
+            < noise * (settings.least_structure + 1 / own.neighbors.shape[1])
+            for own in spaces
+        ]
+    )
+
+
+def moved_too_far(merging: Merging, proven: Merging, settings: Settings) -> np.ndarray:
+    """Mark the batches that shift over twice as far as any does in a merge of the unsorted ones alone."""
+    noise, sizes = (
+        np.trace(noise_scatter(merging.spaces, settings)),
+        [len(own.points) for own in merging.spaces],
+    )
+    return merging.shifts() > 4 * proven.shifts().max() + noise * (
+        settings.negligible_share + 1 / np.array(sizes)
+    )
