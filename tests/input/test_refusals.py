@@ -11,7 +11,7 @@ import sgw
 
 @pytest.fixture(autouse=True)
 def _no_long_work(monkeypatch):
-    monkeypatch.setattr("sgw._workflows.pair.build_space", lambda *_: pytest.fail("refused too late"))
+    monkeypatch.setattr("sgw._workflows.pair.build_spaces", lambda *_: pytest.fail("refused too late"))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The coordinates of tissue sections, and their order in a series."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,11 +73,26 @@ def _read(side: Side, key: Any) -> np.ndarray:
 
 
 def steps_in_series(sides: list[Side], batch_key: str | None) -> list[int]:
-    """Return each side's place, counted from the first's: by category, or else as names sort naturally."""
+    """Return each side's place, counted from the first's: in the order given, or of the numbers named."""
     if batch_key is None:
         return list(range(len(sides)))
     column = checks.column(sides[0].adata, batch_key, "batch_key", sides[0].argument)
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
-    present = list(map(str, column.astype("category").cat.remove_unused_categories().cat.categories))
-    order = present if is_ordered or pd.api.types.is_numeric_dtype(column) else natsorted(present)
+    order = list(map(str, column.astype("category").cat.remove_unused_categories().cat.categories))
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        order = order if pd.api.types.is_numeric_dtype(column) else _by_depth(order) or natsorted(order)
+    elif not column.cat.ordered and order in (sorted(order), natsorted(order)):
+        order = _by_depth(order) or order  # pandas or anndata sorted them, not the user
     return [order.index(str(side.batch)) - order.index(str(sides[0].batch)) for side in sides]
+
+
+def _by_depth(names: list[str]) -> list[str] | None:
+    """Sort names by their number, which may be signed or decimal, if they differ in nothing else."""
+    found = [
+        re.fullmatch(r"(.*?)([-+]?)(\d*\.?\d+)(\D*)", own.replace("\N{MINUS SIGN}", "-")) for own in names
+    ]
+    parts = [own.groups() for own in found if own]
+    if len(parts) < len(names) or len({(own[0], own[3]) for own in parts}) > 1:
+        return None
+    is_hyphen = all(start[-1:].isalnum() and sign == "-" for start, sign, _, _ in parts)
+    depths = [float(sign * (not is_hyphen) + number) for _, sign, number, _ in parts]
+    return [names[index] for index in np.argsort(depths)] if len(set(depths)) == len(names) else None

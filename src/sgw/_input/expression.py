@@ -8,10 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from sgw._input.matrix import Matrix, Tile, map_tiles, within
-from sgw._input.scales import Scale, recognise, with_values
+from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, rows_in_place, within
+from sgw._input.scales import Scale, moments, recognise, with_values
+from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import thread_map
 
 TARGET_SUM = 1e4
+ENTRIES_A_BLOCK = 2**19  # are made dense at a time, which the cache holds
 AS_IS = Scale("centred", "an embedding")
 
 
@@ -31,6 +34,21 @@ class Expression:
         """The sampled rows on the log scale."""
         factors = None if self.size_factors is None else self.size_factors[self.sampled_rows]
         return _on_log_scale(self.sampled_values, self.scale, factors)
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each feature's mean and variance in the sample; a variance that is mere rounding is 0."""
+        means, squares = moments(self.sample)
+        variances = squares - means**2
+        return means, variances * (variances > 1e-10 * squares)
+
+    def depth(self, columns: np.ndarray) -> float:
+        """Return the median total of a cell's abundances at some columns."""
+        counted = np.isin(np.arange(self.matrix.shape[1]), columns).astype(np.float32)
+        totals = with_values(self.sampled_values, self.scale.abundances) @ counted
+        return float(
+            np.median(totals * (1 if self.size_factors is None else self.size_factors[self.sampled_rows]))
+        )
 
     def times(self, factor: float | np.ndarray) -> Self:
         """Multiply the abundances, of all cells or of each."""
@@ -53,15 +71,17 @@ def survey(
         counts[index][:, tile.columns] += own_counts
         blocks[index].setdefault(tile.cells.start, []).append(block)
 
-    expressions = []
-    for matrix, rows, (n_detected, n_missing), own in zip(matrices, chosen, counts, blocks, strict=True):
+    def recognised(index: int) -> Expression:
+        matrix, (n_detected, n_missing), rows = matrices[index], counts[index], blocks[index].values()
         # An outer join leaves whole columns of NaN, which are features that were not measured.
         if (n_missing % matrix.shape[0]).any() or n_missing.all():
             raise matrix.not_finite()
-        sample = sparse.vstack([sparse.hstack(row, "csr") for row in own.values()], "csr").astype(float)
-        expressions.append(
-            Expression(matrix, AS_IS if as_is else recognise(sample), rows, sample, n_detected)
+        sample = sparse.vstack(
+            [row[0] if len(row) == 1 else sparse.hstack(row, "csr") for row in rows], "csr"
         )
+        return Expression(matrix, AS_IS if as_is else recognise(sample), chosen[index], sample, n_detected)
+
+    expressions = thread_map(recognised, range(len(matrices)))
     return _normalised(expressions, totals)
 
 
@@ -91,44 +111,61 @@ def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list
 
 
 def project(
-    expressions: list[Expression], columns: list[np.ndarray], loadings: list[np.ndarray]
+    expressions: list[Expression],
+    columns: list[np.ndarray],
+    loadings: list[np.ndarray],
+    n_summed: int | None = None,
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Return for each side its cells' values at `columns` times `loadings`, their sum, and sum of squares."""
-    orders = [np.argsort(own) for own in columns]
-    columns = [own[order] for own, order in zip(columns, orders, strict=True)]
-    loadings = [np.c_[own[order], np.ones(len(own))] for own, order in zip(loadings, orders, strict=True)]
+    """Return for each side its cells' values at `columns` times `loadings`, their sum, and sum of squares.
+
+    The sums are over the first `n_summed` columns, or all. A column may be named twice.
+    """
+    plans = []
+    for chosen, axes in zip(columns, loadings, strict=True):
+        (distinct, places), is_summed = np.unique(chosen, return_inverse=True), np.zeros(len(chosen))
+        is_summed[:n_summed] = 1
+        merging = sparse.csr_matrix((np.ones(len(chosen)), (places, np.arange(len(chosen)))))
+        plans.append((distinct, merging @ np.c_[axes, is_summed]))
 
     def arguments(index: int, tile: Tile) -> tuple[Any, ...]:
-        (which, offsets), factors = within(columns[index], tile.columns), expressions[index].size_factors
+        (which, offsets), factors = within(plans[index][0], tile.columns), expressions[index].size_factors
         factors = None if factors is None else factors[tile.cells]
-        return offsets, loadings[index][which], expressions[index].scale, factors
+        return offsets, plans[index][1][which], expressions[index].scale, factors
 
     matrices = [own.matrix for own in expressions]
+    # Sums are taken in float64 and rounded once, so that the tiling cannot matter.
     totals = [
-        np.zeros((own.shape[0], axes.shape[1] + 1)) for own, axes in zip(matrices, loadings, strict=True)
+        np.zeros((own.shape[0], axes.shape[1] + 2), np.float32 if own.has_whole_rows else float)
+        for own, axes in zip(matrices, loadings, strict=True)
     ]
     for index, tile, part in map_tiles(matrices, _project_tile, arguments, keep_nan=True):
         totals[index][tile.cells] += part
-    return [(own[:, :-2], own[:, -2], own[:, -1]) for own in totals]
+    rounded = (own.astype(np.float32, copy=False) for own in totals)
+    return [(own[:, :-2], own[:, -2], own[:, -1]) for own in rounded]
 
 
 def _measured(values: Any) -> Any:
-    """Return float64 with NaN as 0, rounded through float32 so that both precisions give one answer."""
+    """Return float32, so that both precisions give one answer, with NaN as 0."""
 
     def convert(own: np.ndarray) -> np.ndarray:
-        own = own.astype(np.float32, copy=False).astype(float)
-        own[np.isnan(own)] = 0
-        return own
+        own = own.astype(np.float32, copy=False)
+        return np.nan_to_num(own) if np.isnan(own).any() else own
 
     return with_values(values, convert)
 
 
 def _survey_tile(values: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
-    measured = _measured(values)
-    block = sparse.csr_matrix(measured[chosen].astype(np.float32))
+    def count(is_marked: Any) -> np.ndarray:
+        marks = with_values(values, is_marked)
+        if not (marks.data if sparse.issparse(marks) else marks).any():
+            return np.zeros(values.shape[1], np.int32)
+        return marks.T @ np.ones(values.shape[0], np.int32) if sparse.issparse(marks) else marks.sum(axis=0)
+
+    measured, missing = _measured(values), count(lambda own: own != own)
+    block = sparse.csr_matrix(measured[chosen])
     block.eliminate_zeros()
-    marks = with_values(measured, lambda own: own != 0), with_values(values, lambda own: own != own)
-    return measured @ np.ones(values.shape[1]), np.vstack([own.sum(axis=0) for own in marks]), block
+    counts = np.array([count(lambda own: own != 0) - missing, missing])
+    return measured @ np.ones(values.shape[1]), counts, block
 
 
 def _totals_of_tile(values: Any, scale: Scale) -> np.ndarray:
@@ -138,15 +175,30 @@ def _totals_of_tile(values: Any, scale: Scale) -> np.ndarray:
 def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) -> Any:
     if size_factors is None:
         return values
-    factors = (
-        np.repeat(size_factors, np.diff(values.indptr)) if sparse.issparse(values) else size_factors[:, None]
-    )
-    return with_values(values, lambda own: np.log1p(scale.abundances(own) * factors))
+    factors = size_factors.astype(np.float32)
+    factors = np.repeat(factors, np.diff(values.indptr)) if sparse.issparse(values) else factors[:, None]
+
+    def logged(own: np.ndarray) -> np.ndarray:
+        own = scale.abundances(own)
+        own *= factors
+        own += 1
+        return np.log(own, out=own)  # `log1p` is not vectorised
+
+    return with_values(values, logged)
 
 
 def _project_tile(
     values: Any, columns: np.ndarray, loadings: np.ndarray, scale: Scale, size_factors: np.ndarray | None
 ) -> np.ndarray:
-    values = _measured(values if np.array_equal(columns, np.arange(values.shape[1])) else values[:, columns])
-    values = _on_log_scale(values, scale, size_factors)
-    return np.column_stack([values @ loadings, with_values(values, np.square) @ np.ones(len(columns))])
+    """Append the sum of squares, over the columns that the last of the `loadings` marks."""
+    projected = np.empty((values.shape[0], loadings.shape[1] + 1))
+    for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
+        factors = None if size_factors is None else size_factors[span]
+        part = (
+            rows_in_place(values, span) if sparse.issparse(values) else dense_columns(values[span], columns)
+        )
+        block = with_values(_on_log_scale(_measured(part), scale, factors), lambda own: own.astype(float))
+        block = dense_columns(block, columns) if sparse.issparse(block) else block
+        projected[span, :-1] = block @ loadings
+        projected[span, -1] = np.square(block, out=block) @ loadings[:, -1]
+    return projected

@@ -79,6 +79,11 @@ class Matrix:
         """The number of rows asked for, and of columns."""
         return len(self.rows), self.data.shape[1]
 
+    @property
+    def has_whole_rows(self) -> bool:
+        """Whether each tile spans all columns."""
+        return len(self._grid()[1]) == 1
+
     def not_finite(self) -> ValueError:
         """Return the refusal of its NaN or infinite values."""
         return _not_finite(self.name)
@@ -86,11 +91,16 @@ class Matrix:
     def read(self, columns: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Return sorted columns as a dense array."""
         values: np.ndarray = np.zeros((len(self.rows), len(columns)), dtype)
-        for _, tile, part in map_tiles(
-            [self], _dense_columns, lambda _, tile: (within(columns, tile.columns)[1],)
-        ):
-            values[tile.cells, within(columns, tile.columns)[0]] = part
+        for cells, places, part in self.tiles(columns):
+            values[cells, places] = part
         return values
+
+    def tiles(self, columns: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Yield dense parts of sorted columns, each with its places among the rows and those columns."""
+        for _, tile, part in map_tiles(
+            [self], dense_columns, lambda _, own: (within(columns, own.columns)[1],)
+        ):
+            yield tile.cells, within(columns, tile.columns)[0], part
 
     def read_sparse(self) -> sparse.csr_matrix:
         """Return all columns in float32, NaN included."""
@@ -123,6 +133,8 @@ class Matrix:
     def _slice(self, rows: slice, columns: slice) -> Any:
         if hasattr(self.data, "dask"):
             return self._blocks[rows.start, columns.start]
+        if sparse.issparse(self.data) and self.data.format == "csr":
+            return rows_in_place(self.data, rows)
         # anndata reads a backed matrix whole unless the other axis is left alone.
         part = self.data[:, columns] if getattr(self.data, "format", None) == "csc" else self.data[rows]
         # anndata's view classes would drag their object along to a worker.
@@ -183,13 +195,32 @@ def within(positions: np.ndarray, span: slice) -> tuple[slice, np.ndarray]:
     return which, positions[which] - span.start
 
 
+def rows_in_place(matrix: Any, rows: slice) -> sparse.csr_matrix:
+    """Return some rows of a CSR matrix without copying their values, as scipy would."""
+    bounds = matrix.indptr[rows.start : rows.stop + 1]
+    part, stored = sparse.csr_matrix((len(bounds) - 1, matrix.shape[1])), slice(bounds[0], bounds[-1])
+    part.data, part.indices, part.indptr = matrix.data[stored], matrix.indices[stored], bounds - bounds[0]
+    return part
+
+
+def dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
+    """Return distinct columns of an array or a CSR matrix, as a new array."""
+    if not sparse.issparse(values):
+        return np.take(values, columns, axis=1)
+    # The other columns are added up in a last one, which is faster than leaving them out.
+    places = np.full(values.shape[1], len(columns), values.indices.dtype)
+    places[columns] = np.arange(len(columns))
+    parts = values.data, places.take(values.indices), values.indptr
+    return sparse.csr_matrix(parts, (values.shape[0], len(columns) + 1)).toarray()[:, :-1]
+
+
 def dense(values: Any) -> np.ndarray:
     """Return an array for an array or a sparse matrix."""
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 
 def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tuple[Any, _Shares]) -> list[Any]:
-    tile: Any = sparse.csr_matrix(loaded[0]) if sparse.issparse(loaded[0]) else np.asarray(loaded[0])
+    tile: Any = loaded[0].tocsr() if sparse.issparse(loaded[0]) else np.asarray(loaded[0])
     if sparse.issparse(tile) and not tile.has_canonical_format:
         tile = tile.copy()
         tile.sum_duplicates()
@@ -197,7 +228,7 @@ def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tupl
     for rows, *arguments in loaded[1].shares:
         values = tile if len(rows) == tile.shape[0] else tile[rows]
         stored = values.data if sparse.issparse(values) else values
-        if np.isinf(stored).any() if keep_nan else not np.isfinite(stored).all():
+        if not np.isfinite(stored).all() and (not keep_nan or np.isinf(stored).any()):
             raise _not_finite(name)
         results.append(function(values, *arguments))
     return results
@@ -211,7 +242,3 @@ def _not_finite(name: str) -> ValueError:
 
 def _compressed(values: Any) -> sparse.csr_matrix:
     return sparse.csr_matrix(values, dtype=np.float32)
-
-
-def _dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
-    return dense(values if len(columns) == values.shape[1] else values[:, columns])

@@ -106,7 +106,7 @@ def _namings(table: Features, key: str | None) -> Iterator[Naming]:
 
 
 def _as_text(names: pd.Index | pd.Series) -> pd.Index:
-    return pd.Index(["" if pd.isna(name) else str(name) for name in names], dtype=object)
+    return pd.Index(np.where(pd.isna(names), "", list(map(str, names.tolist()))), dtype=object)
 
 
 def _by_name(names: pd.Index) -> np.ndarray:

@@ -28,8 +28,9 @@ class Scale:
 
     def abundances(self, values: np.ndarray) -> np.ndarray:
         """Undo the logarithm, if there is one."""
-        values = np.maximum(values, 0)
-        return values if self.base is None else np.expm1(np.minimum(values * np.log(self.base), 100))
+        if self.base is None:
+            return np.maximum(values, 0)
+        return np.exp(np.clip(values * math.log(self.base), 0, 60)) - 1  # `expm1` is not vectorised
 
     def totals(self, values: Any) -> np.ndarray:
         """Return the sum of each row's abundances."""
@@ -40,7 +41,20 @@ def with_values(matrix: Any, change: Any) -> Any:
     """Apply a function that keeps zeros to an array, or to the stored values of a CSR matrix."""
     if not sparse.issparse(matrix):
         return change(matrix)
-    return sparse.csr_matrix((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    changed = sparse.csr_matrix(matrix.shape)  # its constructor would check and copy the indices
+    changed.data, changed.indices, changed.indptr = change(matrix.data), matrix.indices, matrix.indptr
+    return changed
+
+
+def moments(sample: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's mean, and mean square."""
+    exact, shares = (
+        with_values(sample, lambda own: own.astype(float)),
+        np.full(sample.shape[0], 1 / sample.shape[0]),
+    )
+    means = exact.T @ shares
+    exact.data **= 2
+    return means, exact.T @ shares
 
 
 def recognise(sample: sparse.csr_matrix) -> Scale:
@@ -52,7 +66,7 @@ def recognise(sample: sparse.csr_matrix) -> Scale:
     largest, is_wide = values.max(initial=0), sample.shape[1] >= MANY_FEATURES
     if largest > 1 and (values == np.round(values)).all():
         return Scale("linear", "counts")
-    rows = sample[np.flatnonzero(sample.getnnz(axis=1))[:ROWS_TESTED]]
+    rows = sample[np.flatnonzero(sample.getnnz(axis=1))[:ROWS_TESTED]].astype(float)
     linear = Scale("linear", "abundances with no logarithm")
     if not rows.nnz:
         return Scale("unknown", "zeros")
@@ -82,7 +96,7 @@ def _is_scaled(sample: sparse.csr_matrix) -> bool:
     """Tell whether each feature has been centred, as by scaling, regressing out or taking residuals."""
     if (sample.data < 0).sum() < np.prod(sample.shape) / 4:
         return False
-    means, squares = (np.asarray(own.mean(axis=0)).ravel() for own in (sample, sample.power(2)))
+    means, squares = moments(sample)
     return bool(np.median(means[squares > 0] ** 2 / squares[squares > 0]) < 0.15)
 
 

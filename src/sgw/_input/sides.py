@@ -1,9 +1,8 @@
 """The sets of cells to align: two objects, or the batches of one."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -62,16 +61,34 @@ def named(objects: Any, argument: str) -> dict[str, AnnData]:
     """Return one object, or each of a list or a dictionary, under what messages call it."""
     if not is_many(objects):
         return {argument: checks.annotated_data(objects, argument)}
-    entries = objects.items() if isinstance(objects, Mapping) else enumerate(objects)
-    found = {f"{argument}[{key!r}]": own for key, own in entries}
-    if not found or len(set(map(id, found.values()))) < len(found):
+    if isinstance(objects, Mapping):
+        keys = (key.item() if isinstance(key, np.generic) else key for key in objects)
+        names: list[str] = [_Entry.of(argument, key) for key in keys]
+    else:
+        names = [f"{argument}[{index}]" for index in range(len(objects))]
+    found = list(objects.values() if isinstance(objects, Mapping) else objects)
+    if not found or len(set(map(id, found))) < len(found):
         raise ValueError(f"`{argument}` is empty, or holds an object twice. Pass each query once.")
-    return {name: checks.annotated_data(own, name) for name, own in found.items()}
+    if len(set(map(short_name, names))) < len(names):
+        raise ValueError(f"`{argument}` has two keys that are spelled alike. Rename one.")
+    return {name: checks.annotated_data(own, name) for name, own in zip(names, found, strict=True)}
+
+
+class _Entry(str):
+    """What messages call an entry of a dictionary. It keeps the key, which a `repr` can obscure."""
+
+    key: str
+
+    @classmethod
+    def of(cls, argument: str, key: Any) -> Self:
+        entry = cls(f"{argument}[{key!r}]")
+        entry.key = ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        return entry
 
 
 def short_name(argument: str) -> str:
     """Return the key of a dictionary's entry, or else the argument."""
-    return re.sub(r"^\w+\['(.*)'\]$", r"\1", argument)
+    return argument.key if isinstance(argument, _Entry) else argument
 
 
 def read_sides(adata1: Any, adata2: Any, batch_key: str | None, reference: Any) -> list[Side]:
@@ -121,6 +138,7 @@ def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
 
 
 def large_enough(side: Side) -> Side:
+    """Return the side, if it has cells enough to have a shape."""
     if len(side.rows) < FEWEST_CELLS:
         size = f"has only {len(side.rows)} cells" if len(side.rows) else "is empty: it has no cells"
         raise ValueError(f"{side.title} {size}. Pass at least {FEWEST_CELLS}; check the filter that made it.")

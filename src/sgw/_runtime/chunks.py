@@ -3,12 +3,15 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
+from uuid import uuid4
 
 from sgw._runtime.cluster import active_client, is_dask_task
 from sgw._runtime.kernels import n_threads
 from sgw._runtime.progress import progress
+from sgw._runtime.warnings import ignoring
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,33 +45,91 @@ def map_chunks(
         tasks = [dask.delayed(function, pure=False)(load(item)) for item in items]
         yield from dask.compute(*tasks, scheduler=dask.get if is_dask_task() else None)
     elif client := active_client():
-        yield from progress(on_cluster(client, function, map(load, items), extra), total=len(items))
+        submit = _submitter(client, function, extra)
+        futures = _ahead((submit(load(item)) for item in items), partial(_n_queued, client))
+        yield from progress((own.result() for own in futures), total=len(items))
     elif len(items) < 2 or n_threads() == 1:
         yield from (function(load(item), *extra) for item in progress(items))
     else:
         pool = ThreadPoolExecutor(n_threads())
         try:
-            futures = (pool.submit(function, load(item), *extra) for item in items)
-            yield from progress(_in_order(futures, CHUNKS_A_THREAD * n_threads()), total=len(items))
+            started = (pool.submit(function, load(item), *extra) for item in items)
+            futures = _ahead(started, lambda: CHUNKS_A_THREAD * n_threads())
+            yield from progress((own.result() for own in futures), total=len(items))
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def on_cluster(
-    client: Any, function: Callable[..., Result], chunks: Iterable[Any], shared: list[Any]
-) -> Iterator[Result]:
-    """Yield `function(chunk, *shared)` in order, drawing a chunk only when a worker can soon take it."""
-    # Scattered, since data in the task graph would all pass through the scheduler's queue.
-    extra = client.scatter(shared, hash=False) if shared else []
-    futures = (
-        client.submit(function, *client.scatter([chunk], hash=False), *extra, pure=False) for chunk in chunks
+def attempt_each(
+    function: Callable[[Any, Any], Result], items: Iterable[Item], load: Callable[[Item], Any], shared: Any
+) -> Iterator[Result | Exception]:
+    """Yield `function(load(item), shared)` in order, or its error, so that one item cannot cost another.
+
+    An item is drawn only when its turn is near: here, or on a cluster if a client is active.
+    """
+    client = active_client()
+    submit = client and _submitter(client, function, [shared])
+
+    def start(item: Item) -> Callable[[], Result | Exception]:
+        loaded = attempt(load, item)
+        if isinstance(loaded, Exception):
+            return lambda: loaded
+        return partial(attempt, submit(loaded).result if submit else partial(function, loaded, shared))
+
+    return (
+        finish() for finish in _ahead(map(start, items), partial(_n_queued, client) if client else lambda: 1)
     )
-    return _in_order(futures, CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1))
 
 
-def _in_order(futures: Iterator[Any], n_running: int) -> Iterator[Any]:
-    running = deque(islice(futures, n_running))
-    while running:
-        result = running.popleft().result()
-        running.extend(islice(futures, 1))
-        yield result
+def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Exception:
+    """Return the result of a call, or its error."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return error
+
+
+class _Parcel:
+    """Data within a task. A plain class, which Dask does not take apart."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _submitter(client: Any, function: Callable[..., Any], shared: list[Any]) -> Callable[[Any], Any]:
+    """Return what starts `function(chunk, *shared)` on a cluster.
+
+    Data go within tasks, which the scheduler can run again. Scattered data would die with their worker, and
+    cannot be sent to a cluster that has scaled to zero.
+    """
+
+    def submit(task: Callable[..., Any], content: Any, *others: Any) -> Any:
+        name = f"{getattr(task, 'func', task).__name__}-{uuid4().hex}"
+        with ignoring(UserWarning, "Sending large graph"):
+            return client.submit(_unpacked, task, _Parcel(content), *others, key=name)
+
+    extra = [submit(_shared, own) for own in shared]
+    return lambda chunk: submit(function, chunk, *extra)
+
+
+def _unpacked(task: Callable[..., Any], parcel: _Parcel, *others: Any) -> Any:
+    return task(parcel.content, *others)
+
+
+def _shared(content: Any) -> Any:
+    return content
+
+
+def _n_queued(client: Any) -> int:
+    """Ask anew each time, as a cluster may grow."""
+    return CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1)
+
+
+def _ahead(started: Iterator[Any], n_running: Callable[[], int]) -> Iterator[Any]:
+    """Yield jobs in order, with so many started."""
+    running: deque[Any] = deque()
+    while True:
+        running.extend(islice(started, max(n_running() - len(running), 0)))
+        if not running:
+            return
+        yield running.popleft()

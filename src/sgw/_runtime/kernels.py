@@ -5,6 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+
+from sgw._runtime.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,17 +31,28 @@ def n_threads() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over threads, in order.
+def generators(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
+    """Return one for each of some jobs, so that the order in which they run cannot matter."""
+    return list(map(np.random.default_rng, rng.integers(2**32, size=count)))
+
+
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], stage: str | None = None
+) -> list[Result]:
+    """Map over threads, in order, as a `stage` of the progress report if one is named.
 
     Plain threads, unlike numba's own pool, are safe inside Dask workers and after a fork. Keep each
     item short: Ctrl-C waits for the running ones.
     """
     items = list(items)
+
+    def gathered(results: Iterable[Result]) -> list[Result]:
+        return list(results if stage is None else progress(results, stage, len(items)))
+
     if len(items) < 2 or n_threads() == 1:
-        return [function(item) for item in items]
+        return gathered(map(function, items))
     pool = ThreadPoolExecutor(n_threads())
     try:
-        return list(pool.map(function, items))
+        return gathered(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)

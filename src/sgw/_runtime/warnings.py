@@ -1,10 +1,13 @@
 """The warnings that sgw gives."""
 
+import re
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from inspect import currentframe
+from typing import Any, cast
 
 
 class SgwWarning(UserWarning):
@@ -19,6 +22,7 @@ class AmbiguityWarning(SgwWarning):
     """The data do not settle the alignment: a clearly different one fits about as well, or none fits."""
 
 
+OURS = "sgw", "contextlib"
 Held = list[tuple[str, type[SgwWarning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
 
@@ -33,15 +37,27 @@ def holding_warnings() -> Iterator[Held]:
         _held.reset(token)
 
 
+@contextmanager
+def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Add one filter, and take just that out again: `catch_warnings` would undo other threads' changes."""
+    # The comment makes the pattern ours, so that no like filter of the user's is removed.
+    own = "ignore", re.compile(f"{message}(?#sgw {threading.get_ident()})"), category, None, 0
+    filters = cast(list[Any], warnings.filters)
+    filters.insert(0, own)
+    try:
+        yield
+    finally:
+        for held in [filters] + [cast(list[Any], warnings.filters)] * (warnings.filters is not filters):
+            with suppress(ValueError):
+                held.remove(own)
+
+
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "sgw",
-        "contextlib",
-    ):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,17 +1,19 @@
 """Where and how results sit in an AnnData. No other module knows; docs/storage.md describes it."""
 
 from sgw._store.edits import editing, quietly
-from sgw._store.layout import POOL
+from sgw._store.layout import POOL, REGISTERED
 from sgw._store.loading import batches_held, is_aligned, load
 from sgw._store.prepared import (
     as_mapped,
     fixed_frame,
     frame_marks,
+    hosts_of,
     is_prepared,
     read_prepared,
     reference_ids,
     remove_prepared,
     stack_frame,
+    write_frame,
     write_prepared,
 )
 from sgw._store.reading import End, Pairing, coupling_between, objects_of, sections_of, square_coupling
@@ -28,6 +30,7 @@ from sgw._store.writing import (
 
 __all__ = [
     "POOL",
+    "REGISTERED",
     "End",
     "Pair",
     "Pairing",
@@ -43,6 +46,7 @@ __all__ = [
     "fixed_frame",
     "frame_marks",
     "graph_of",
+    "hosts_of",
     "is_aligned",
     "is_prepared",
     "load",
@@ -57,6 +61,7 @@ __all__ = [
     "strip",
     "summary_of",
     "write",
+    "write_frame",
     "write_merged",
     "write_outline",
     "write_prepared",

@@ -1,19 +1,21 @@
 """Change an object without disturbing its user."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
+from sgw._runtime.warnings import ignoring
+
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence what anndata says on every copy: the user has heard it, and it does no harm here."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ImplicitModificationWarning)
-        warnings.filterwarnings("ignore", "(Observation|Variable) names are not unique")
+    with (
+        ignoring(ImplicitModificationWarning),
+        ignoring(UserWarning, "(Observation|Variable) names are not unique"),
+    ):
         yield
 
 

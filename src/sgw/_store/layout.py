@@ -12,8 +12,10 @@ ID_BITS = 29  # a cell's id is 24 bits that name the alignment, then these; floa
 
 POOL = "other batches"  # the name of the first side, if no batch is the reference
 
+REGISTERED = "spatial_registered"
 PREPARED = "sgw_prepared"  # the key in `.uns` of a prepared reference
-PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", f"X_{PREPARED}"
+FRAME = "X_{}_prepared"
+PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", FRAME.format("sgw")
 
 Record = Mapping[str, Any]
 

@@ -1,6 +1,7 @@
 """Store a prepared reference in its object, and tell whether it still fits."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,8 +14,18 @@ from sgw._input.features import Features
 from sgw._input.matrix import Matrix, dense
 from sgw._input.objects import computed
 from sgw._method.batches.reference import Reference
+from sgw._method.geometry.neighbors import nearest
 from sgw._store.edits import drop_column, editing
-from sgw._store.layout import FORMAT_VERSION, ID_BITS, PREPARED, PREPARED_FRAME, PREPARED_ID, Record, first_id
+from sgw._store.layout import (
+    FORMAT_VERSION,
+    FRAME,
+    ID_BITS,
+    PREPARED,
+    PREPARED_FRAME,
+    PREPARED_ID,
+    Record,
+    first_id,
+)
 from sgw._store.loading import check_version
 from sgw._store.reading import End, read_ids
 
@@ -39,28 +50,29 @@ def reference_ids(adata: AnnData, frame: np.ndarray) -> np.ndarray:
 
 
 def write_prepared(
-    adata: AnnData,
-    ids: np.ndarray,
-    frame: np.ndarray,
-    entry: tuple[Reference, Record, Features | Matrix] | None,
+    adata: AnnData, frame: np.ndarray, reference: Reference, arguments: Record, source: Features | Matrix
 ) -> None:
-    """Write the ids and the frame and, to make them last, the reference with its parameters and source."""
-    stored = None
-    if entry is not None:
-        reference, params, source = entry
-        numbers = ids - ids.min()
-        stored = {name: value for name, value in vars(reference).items() if value is not None}
-        stored |= {
-            "version": FORMAT_VERSION,
-            "first_id": int(ids.min()),
-            "checksum": _checksum(source, np.argsort(numbers)),
-        }
-        stored |= {"kept": numbers[reference.kept], "hosts": reference.hosts[np.argsort(numbers)]}
-        stored["arguments"] = {name: value for name, value in params.items() if value is not None}
+    """Write the ids, the frame, and the reference with its arguments and a checksum of its source."""
+    ids = reference_ids(adata, frame)
+    numbers, stored = ids - ids.min(), {name: own for name, own in vars(reference).items() if own is not None}
+    stored |= {
+        "version": FORMAT_VERSION,
+        "first_id": int(ids.min()),
+        "checksum": _checksum(source, np.argsort(numbers)),
+        "kept": numbers[reference.kept],
+        "hosts": reference.hosts[np.argsort(numbers)],
+        "arguments": {name: value for name, value in arguments.items() if value is not None},
+    }
     with editing(adata):
-        adata.obs[PREPARED_ID], adata.obsm[PREPARED_FRAME] = ids, frame
-        if stored is not None:
-            adata.uns[PREPARED] = stored
+        adata.obs[PREPARED_ID], adata.obsm[PREPARED_FRAME], adata.uns[PREPARED] = ids, frame, stored
+
+
+def write_frame(adata: AnnData, ids: np.ndarray, frame: np.ndarray, key: str) -> None:
+    """Write the ids and the frame of a reference that was prepared for one call: a frame for each key."""
+    with editing(adata):
+        adata.obs[PREPARED_ID], adata.obsm[FRAME.format(key)] = ids, frame
+        if PREPARED_FRAME not in adata.obsm:
+            adata.obsm[PREPARED_FRAME] = frame.copy()
 
 
 def read_prepared(adata: AnnData, source_of: Any) -> tuple[Reference, np.ndarray, Record]:
@@ -95,7 +107,8 @@ def remove_prepared(adata: AnnData) -> None:
     with editing(adata):
         if is_prepared(adata):
             del adata.uns[PREPARED]
-        adata.obsm.pop(PREPARED_FRAME, None)
+        for name in _frame_names(adata):
+            del adata.obsm[name]
 
 
 def as_mapped(
@@ -120,28 +133,50 @@ def as_mapped(
     }
 
 
-def fixed_frame(ends: list[End]) -> np.ndarray:
-    """Return the frame of the reference that some ends are, if it is the one that their queries lie in."""
-    side = ends[0].side
-    frame = np.asarray(side.adata.obsm[PREPARED_FRAME]) if PREPARED_FRAME in side.adata.obsm else None
-    if frame is None or not all(
-        np.array_equal(frame[end.side.rows, 0], np.asarray(end.record["frame_marks"])[end.cells])
-        for end in ends
-    ):
-        raise ValueError(
-            f"`{side.argument}.obsm[{PREPARED_FRAME!r}]` is gone, or was made anew after a query was "
-            "aligned. Run `sgw.tl.align` again."
-        )
-    return frame
+def fixed_frame(ends: list[End]) -> np.ndarray | None:
+    """Return the frame in which the queries of some ends lie, if their reference still has it."""
+    adata = ends[0].side.adata
+    for name in _frame_names(adata):
+        frame = np.asarray(adata.obsm[name])
+        marks = (np.asarray(end.record["frame_marks"])[end.cells] for end in ends)
+        if all(np.array_equal(frame[end.side.rows, 0], own) for end, own in zip(ends, marks, strict=True)):
+            return frame
+    return None
 
 
-def stack_frame(merged: AnnData, reference: End, objects: Mapping[str, AnnData]) -> None:
+def _frame_names(adata: AnnData) -> list[str]:
+    return [name for name in adata.obsm if re.fullmatch(FRAME.format(".+"), name)]
+
+
+def hosts_of(end: End) -> np.ndarray:
+    """Return, for each row of its object, the place of the end's cell that stands for it, or -1.
+
+    That is the cell itself, unless it is of a large reference and was not kept.
+    """
+    adata, hosts = end.side.adata, np.full(end.side.adata.n_obs, -1)
+    hosts[end.side.rows] = np.arange(len(end.cells))
+    if not (len(end.bystanders) and len(end.cells)):
+        return hosts
+    stored = adata.uns[PREPARED] if is_prepared(adata) and end.side.batch is None else {}
+    if np.array_equal(stored.get("kept", ()), end.record["reference_cells"]):
+        numbers = read_ids(adata, PREPARED_ID, end.side.argument)[end.bystanders] - int(stored["first_id"])
+        places = np.full(end.n_aligned + 1, -1)
+        places[end.cells] = np.arange(len(end.cells))
+        hosts[end.bystanders] = places[np.asarray(stored["hosts"])[numbers]]
+    elif names := _frame_names(adata):
+        frame = np.asarray(adata.obsm[names[0]])
+        hosts[end.bystanders] = nearest(frame[end.bystanders], frame[end.side.rows], 1)[0][:, 0]
+    return hosts
+
+
+def stack_frame(merged: AnnData, references: list[End], objects: Mapping[str, AnnData]) -> None:
     """Carry a reference's frame into a stack of objects, where the alignment's column holds its ids."""
-    if reference.is_mapped and PREPARED_FRAME in reference.side.adata.obsm:
-        frame = np.asarray(reference.side.adata.obsm[PREPARED_FRAME])
+    if references[0].is_mapped and (frame := fixed_frame(references)) is not None:
         merged.obsm[PREPARED_FRAME] = np.vstack(
             [
-                frame if own is reference.side.adata else np.zeros((own.n_obs, frame.shape[1]), frame.dtype)
+                frame
+                if own is references[0].side.adata
+                else np.zeros((own.n_obs, frame.shape[1]), frame.dtype)
                 for own in objects.values()
             ]
         )

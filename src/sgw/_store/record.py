@@ -114,7 +114,7 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         "mass": float(coupling.sum()),
         "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),
         "coupling": coupling,
-        "names": each(own.batch if own.batch is not None else own.argument for own in sides),
+        "names": each(own.batch if own.batch is not None else str(own.argument) for own in sides),
         "first_id": each(map(int, first_ids)),
         "points": each(map(_padded, placement.framed or (space.points for space in spaces), sides)),
         "corrected_points": _padded(corrected, sides[1]),

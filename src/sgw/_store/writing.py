@@ -17,9 +17,8 @@ from sgw._runtime.kernels import thread_map
 from sgw._store.edits import drop_column, editing
 from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, scattered, symmetric
 from sgw._store.loading import load
+from sgw._store.prepared import hosts_of
 from sgw._store.reading import Pairing, square_coupling
-
-CELL_COLUMNS = "matched", "mass", "novelty"
 
 
 @dataclass(frozen=True)
@@ -95,14 +94,33 @@ def write_query(
     _write(query, parts, gathered(records), key)
 
 
-def write_outline(reference: AnnData, cells: Mapping[str, np.ndarray], records: list[Any], key: str) -> None:
-    """Give a reference `CELL_COLUMNS` over some queries, which keep the alignments themselves."""
+def write_outline(
+    reference: AnnData, records: list[Any], kept: np.ndarray, hosts: np.ndarray, key: str
+) -> None:
+    """Say of each reference cell what some queries found. They keep the alignments themselves."""
     with editing(reference):
         _remove_arrays(reference, key)
         drop_column(reference, f"{key}_id")
-        for name in CELL_COLUMNS:
-            reference.obs[f"{key}_{name}"] = cells[name]
+        for name, values in _over_queries(records, np.arange(len(kept)), kept, hosts).items():
+            reference.obs[f"{key}_{name}"] = values
         reference.uns[key] = outline(records)
+
+
+def _over_queries(
+    records: list[Any], cells: np.ndarray, rows: np.ndarray, hosts: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Sum up a reference, whose kept `cells` lie at `rows`. A cell that was not kept follows its host."""
+    masses = np.mean([own["coupling"].sum(axis=1).A1 for own in records], axis=0)[cells]
+    novelties, mass = (
+        np.min([own["novelty"]["first"] for own in records], axis=0)[cells],
+        np.zeros(len(hosts)),
+    )
+    mass[rows] = masses
+    return {
+        "matched": np.append(masses > 0, False)[hosts],
+        "mass": mass,
+        "novelty": np.append(novelties, 1.0)[hosts],
+    }
 
 
 def strip(adata: AnnData, key: str) -> None:
@@ -127,11 +145,8 @@ def _write(
 ) -> None:
     ids, mass, novelty = (np.zeros(target.n_obs, dtype) for dtype in (np.int64, float, float))
     for own in parts:
-        ids[own.rows], mass[own.rows], novelty[own.rows] = (
-            own.first_id + np.arange(len(own.rows)),
-            own.mass,
-            own.novelty,
-        )
+        ids[own.rows] = own.first_id + np.arange(len(own.rows))
+        mass[own.rows], novelty[own.rows] = own.mass, own.novelty
     graph = scattered([(own.graph, own.rows, own.rows) for own in parts], (target.n_obs,) * 2)
     obsp = {"distances": graph} | ({} if coupling is None else {"coupling": coupling})
     with editing(target):
@@ -163,5 +178,10 @@ def write_merged(
     first = pairings[0].first
     start, own_ids = parts[first.side.argument][1], first.ids(key)
     ids[start : start + len(own_ids)] = own_ids
+    if first.is_mapped:  # its own columns, if it has any, are of other queries
+        for name, own in _over_queries(records, first.cells, first.side.rows, hosts_of(first)).items():
+            column = merged.obs[f"{key}_{name}"].to_numpy(object, copy=True)
+            column[start : start + len(own)] = own
+            merged.obs[f"{key}_{name}"] = column.astype(own.dtype)
     merged.obs[f"{key}_id"], merged.uns[key] = ids, gathered(records)
     merged.obsp[f"{key}_coupling"] = square_coupling(load(merged, None, key))

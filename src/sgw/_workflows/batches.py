@@ -15,12 +15,13 @@ from sgw._method.batches.pool import Pool
 from sgw._method.batches.sorted import look_sorted, moved_too_far
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
-from sgw._method.geometry.space import Space, build_space
+from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import Priors, hints_from
 from sgw._runtime.blas import one_blas_thread
-from sgw._runtime.progress import progress, reporting, stage
+from sgw._runtime.kernels import generators, thread_map
+from sgw._runtime.progress import stage
 from sgw._workflows.pair import Aligned
 from sgw._workflows.report import report_batches
 from sgw._workflows.request import Options, Request
@@ -58,10 +59,7 @@ class Batches:
             sides, options.downsample, options.n_landmarks, options.n_neighbors, None, None
         )
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
-        laid_out = list(zip(embedding.points, request.complete(layouts, embedding), strict=True))
-        spaces = [
-            build_space(*own, settings, rng) for own in progress(laid_out, "Finding landmarks and neighbours")
-        ]
+        spaces = build_spaces(embedding.points, request.complete(layouts, embedding), settings, rng)
 
         stage("Merging the batches")
         is_sorted = look_sorted(spaces, settings) & (not request.overlap.is_full)
@@ -136,19 +134,22 @@ def _matched_with_pool(
     """Run the loop on each batch and the pool's cells of all others."""
     known = request.classes or [np.full(len(own.rows), -1) for own in sides]
     classes, settings = [own[side.usable] for own, side in zip(known, sides, strict=True)], spaces[0].settings
-    pooled, others, matches = np.concatenate(classes)[pool.cells], [], []
-    for index in progress(range(len(spaces)), "Matching each batch with the others"):
-        pair = pool.without(index, settings, rng), spaces[index]
+    pooled, rngs = np.concatenate(classes)[pool.cells], generators(rng, len(spaces))
+
+    def matched(index: int) -> tuple[_store.Summary, Match]:
+        pair = pool.without(index, settings, rngs[index]), spaces[index]
         labels = pooled[pool.batches != index], classes[index]
         priors = Priors(classes=labels if min(own.max() for own in labels) >= 0 else None)
-        with reporting("One batch"):
-            evidence = FeatureEvidence.of(
-                pair, hints_from(priors, *pair, settings), settings, request.overlap
-            )
-            found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
-        others.append(_store.summary_of(pair[0]))
-        matches.append(replace(found, placement=replace(found.placement, corrected_points=None)))
-    return others, _agreed(matches, pool, request.overlap.max_novelty)
+        evidence = FeatureEvidence.of(pair, hints_from(priors, *pair, settings), settings, request.overlap)
+        found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
+        return _store.summary_of(pair[0]), replace(
+            found, placement=replace(found.placement, corrected_points=None)
+        )
+
+    others, matches = zip(
+        *thread_map(matched, range(len(spaces)), "Matching each batch with the others"), strict=True
+    )
+    return list(others), _agreed(list(matches), pool, request.overlap.max_novelty)
 
 
 def _plans(matches: list[Match], pool: Pool, held: np.ndarray) -> list[sparse.csr_matrix]:

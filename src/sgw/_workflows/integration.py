@@ -22,6 +22,11 @@ def joint_embeddings(
         return amid_matches(pairings, objects)
     # Queries got their places in a reference's frame when they were mapped, and the frame has all its cells.
     frame = _store.fixed_frame([own.first for own in pairings]) if first.is_mapped else None
+    if first.is_mapped and frame is None:
+        raise ValueError(
+            f"The frame of `{first.side.argument}`, in `.obsm`, is gone or was made anew after a query was "
+            "aligned. Run `sgw.tl.align` again."
+        )
     width = pairings[0].second.embedding.shape[1]
     embeddings = {name: np.zeros((adata.n_obs, width), np.float32) for name, adata in objects.items()}
     if frame is not None:

@@ -19,7 +19,7 @@ from sgw._method.batches.reference import Reference, in_frame
 from sgw._method.embedding.points import Sources
 from sgw._method.embedding.result import Embedding
 from sgw._runtime.blas import one_blas_thread
-from sgw._runtime.chunks import on_cluster
+from sgw._runtime.chunks import attempt_each
 from sgw._runtime.cluster import active_client
 from sgw._runtime.progress import reporting, stage
 from sgw._runtime.warnings import Held, holding_warnings, warn
@@ -102,44 +102,31 @@ class Mapper:
         target = Target(kept, slim, ids[reference.kept], (int(ids.min()), len(ids)), marks, options)
         return cls(target, reference.hosts, unsaved)
 
-    def map(self, samples: Iterable[Side]) -> Iterator[tuple[sparse.csr_matrix, dict[str, Any]]]:
-        """Yield each sample's graph and record, reading a sample only when its turn is near."""
-        client, options = active_client(), self.target.options
+    def map(
+        self, samples: Iterable[Side | Exception]
+    ) -> Iterator[tuple[sparse.csr_matrix, dict[str, Any]] | Exception]:
+        """Yield each sample's graph and record, or its error. A sample is read only when its turn is near."""
+        options, is_remote = self.target.options, active_client() is not None
 
-        def portable(side: Side) -> Side:
+        def portable(side: Side | Exception) -> Side:
+            if isinstance(side, Exception):
+                raise side
+            if isinstance(options.labels, str) and options.labels not in self.target.side.adata.obs.columns:
+                side.column(options.labels, "labels")  # one of the two must have it
             features = _features(side, _own_sources(options, 1), options, 1)
-            values = features and rows_of(features.matrix.data, side.rows, portable=client is not None)
+            values = features and rows_of(features.matrix.data, side.rows, portable=is_remote)
             return _extracted(side, values, features, options, 1)
 
-        sides = map(portable, samples)
-        results = (
-            on_cluster(client, _map_sample, sides, [self.target])
-            if client
-            else (_map_sample(side, self.target) for side in sides)
-        )
-        for graph, record, held in results:
-            for message, category in held:
-                warn(message, category)
-            yield graph, record
+        for result in attempt_each(_map_sample, samples, portable, self.target):
+            if not isinstance(result, Exception):
+                for message, category in result[2]:
+                    warn(message, category)
+            yield result if isinstance(result, Exception) else result[:2]
 
-    def save(self, adata: AnnData) -> None:
+    def save(self, adata: AnnData, key: str) -> None:
         """Give the reference the ids and the frame that its queries refer to."""
         if self.unsaved is not None:
-            _store.write_prepared(adata, *self.unsaved, None)
-
-    def summary(self, records: list[dict[str, Any]]) -> dict[str, np.ndarray]:
-        """Return what the queries say of each reference cell. One that was not kept follows its host."""
-        masses, mass = (
-            np.mean([own["coupling"].sum(axis=1).A1 for own in records], axis=0),
-            np.zeros(len(self.hosts)),
-        )
-        novelties = np.min([own["novelty"]["first"] for own in records], axis=0)
-        mass[self.target.reference.kept] = masses
-        return {
-            "matched": np.append(masses > 0, False)[self.hosts],
-            "mass": mass,
-            "novelty": np.append(novelties, 1.0)[self.hosts],
-        }
+            _store.write_frame(adata, *self.unsaved, key)
 
 
 def _as_prepared(options: Options, arguments: Mapping[str, Any]) -> tuple[Options, Sources, bool]:
@@ -200,5 +187,7 @@ def _features(side: Side, own: Sources, options: Options, position: int) -> Feat
 def _extracted(side: Side, values: Any, features: Features | None, options: Options, position: int) -> Side:
     keys, labels = _own_sources(options, position), checks.one_a_side(options.labels, 2, "labels")[position]
     embedding = ("use_rep", keys.use_rep) if keys.joint_rep is None else ("joint_rep", keys.joint_rep)
+    if labels is not None and not isinstance(options.labels, str):
+        side.column(labels, "labels")
     with _store.quietly():
         return extracted(side, values, features and features.var, labels, embedding)

@@ -13,7 +13,7 @@ from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
-from sgw._method.geometry.space import Space, build_space
+from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching.cover import CoverEvidence
 from sgw._method.matching.evidence import Evidence
 from sgw._method.matching.features import FeatureEvidence
@@ -81,8 +81,7 @@ def align_sides(
         )
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
         if series is None:
-            stage("Finding landmarks and neighbours")
-            spaces = [build_space(*own, settings, rng) for own in zip(embedding.points, layouts, strict=True)]
+            spaces = build_spaces(embedding.points, layouts, settings, rng)
             matches = [_match(embedding, spaces, own, request, settings, rng) for own in range(1, len(sides))]
         else:
             spaces, matches = series.match(embedding, layouts, request, rng)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,11 @@ class Population:
     pairing: _store.Pairing
     cells: np.ndarray  # among the side's rows
     number: int  # shared with the same population in other samples
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Its rows in the object, with the cells of a large reference that its own stand for."""
+        return np.flatnonzero(np.isin(_store.hosts_of(self.pairing.second), self.cells))
 
 
 def unmatched_populations(pairings: list[_store.Pairing], fewest: int) -> list[Population]:
@@ -55,11 +61,11 @@ def _numbers(pairings: list[_store.Pairing], found: list[tuple[int, np.ndarray]]
     ]
     if any(own is None for own in spaces):
         return range(len(found))
-    reference = (
-        _store.fixed_frame([own.first for own in pairings])[first.side.rows, :-1]
-        if first.is_mapped
-        else first.points
-    )
+    reference = first.points
+    if first.is_mapped:
+        if (frame := _store.fixed_frame([own.first for own in pairings])) is None:
+            return range(len(found))
+        reference = frame[first.side.rows, :-1]
     centres = np.array([np.asarray(spaces[index])[cells].mean(axis=0) for index, cells in found])
     return same_across_samples(centres, np.array([index for index, _ in found]), reference)
 

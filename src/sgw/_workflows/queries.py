@@ -1,6 +1,8 @@
-"""Map the queries of one call to `align`, and write their results together."""
+"""Map many queries onto a reference: all in one call, or as they come."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from itertools import count, islice
 from typing import Any
 
 from anndata import AnnData
@@ -8,10 +10,21 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input import checks
 from sgw._input.objects import copied
-from sgw._input.sides import is_many, named, samples_of
+from sgw._input.sides import Side, is_many, named, samples_of
+from sgw._runtime.chunks import attempt
 from sgw._runtime.progress import progress
+from sgw._runtime.warnings import warn
 from sgw._workflows.mapper import Mapper
 from sgw._workflows.request import Options
+
+
+def are_mapped(adata1: Any, adata2: Any, options: Options) -> bool:
+    """Tell whether queries are mapped onto a fixed reference, rather than two objects aligned as equals."""
+    if is_many(adata2) or options.batch_key is not None:
+        return True
+    if options.spatial_key is not None:
+        return False
+    return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells
 
 
 def map_all(
@@ -24,22 +37,21 @@ def map_all(
     _store.check_destinations({"adata1": checks.annotated_data(adata1, "adata1")} | queries, key, copy)
     samples = [side for name, own in queries.items() for side in samples_of(own, options.batch_key, name)]
     mapper, title = Mapper.of(adata1, options), f"Mapping {len(samples)} sample{'s' * (len(samples) > 1)}"
-    results = list(progress(mapper.map(samples), title, len(samples)))
+    results: dict[str, list[Any]] = {name: [] for name in queries}
+    for side, result in zip(samples, progress(mapper.map(samples), title, len(samples)), strict=True):
+        if isinstance(result, Exception):
+            raise result
+        results[side.argument].append((side.rows, *result))
 
     with _store.quietly():
         reference = copied(adata1) if copy else adata1
         targets = {name: copied(own) if copy else own for name, own in queries.items()}
-    mapper.save(reference)
+    mapper.save(reference, key)
     if is_many(adata2) or options.batch_key is not None:
-        records = [record for _, record in results]
-        _store.write_outline(reference, mapper.summary(records), records, key)
+        records = [record for own in results.values() for _, _, record in own]
+        _store.write_outline(reference, records, mapper.target.reference.kept, mapper.hosts, key)
     for name, target in targets.items():
-        own = [
-            (side.rows, *result)
-            for side, result in zip(samples, results, strict=True)
-            if side.argument == name
-        ]
-        _store.write_query(target, own, key)
+        _store.write_query(target, results[name], key)
     return (reference, _shaped_like(adata2, list(targets.values()))) if copy else None
 
 
@@ -47,3 +59,43 @@ def _shaped_like(queries: Any, copies: list[AnnData]) -> Any:
     if isinstance(queries, Mapping):
         return dict(zip(queries, copies, strict=True))
     return copies if is_many(queries) else copies[0]
+
+
+def map_each(
+    reference: AnnData, mapper: Mapper, queries: Iterable[Any], key: str, skip_errors: bool
+) -> Iterator[AnnData | None]:
+    """Yield each query once it holds its result. An error comes in its turn, though a cluster reads ahead."""
+    source, waiting, fatal = iter(queries), deque[list[Side]](), list[Exception]()
+
+    def checked(query: Any, name: str) -> list[Side]:
+        sides = samples_of(query, mapper.target.options.batch_key, name)
+        _store.check_destinations({name: query}, key, copy=False)
+        return sides
+
+    def samples() -> Iterator[Side | Exception]:
+        for index in count():
+            if isinstance(query := attempt(next, source), StopIteration):
+                return
+            if isinstance(query, Exception) and isinstance(source, Generator):
+                fatal.append(query)  # it is at its end, and skipping would drop the rest in silence
+            sides = query if isinstance(query, Exception) else attempt(checked, query, f"queries[{index}]")
+            waiting.append([] if isinstance(sides, Exception) else sides)
+            yield from [sides] if isinstance(sides, Exception) else sides
+
+    results, is_saved = mapper.map(samples()), False
+    for index, first in enumerate(results):
+        sides = waiting.popleft()
+        found: list[Any] = [first, *islice(results, max(len(sides) - 1, 0))]
+        if errors := [own for own in found if isinstance(own, Exception)]:
+            if not skip_errors or errors[0] in fatal:
+                raise errors[0]
+            warn(f"`queries[{index}]` is skipped. {type(errors[0]).__name__}: {errors[0]}")
+            yield None
+            continue
+        if not is_saved:
+            mapper.save(reference, key)
+        is_saved, query = True, sides[0].adata
+        _store.write_query(
+            query, [(side.rows, own[0], own[1]) for side, own in zip(sides, found, strict=True)], key
+        )
+        yield query

@@ -8,7 +8,7 @@ import numpy as np
 from sgw import _store
 from sgw._input.sides import Side
 from sgw._method.geometry.layout import Layout
-from sgw._method.geometry.space import build_space
+from sgw._method.geometry.space import build_spaces
 from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import match
@@ -44,11 +44,9 @@ class Merged:
 
 def rematched(first: Merged, second: Merged, settings: Settings) -> _store.Pairing:
     """Judge anew what the two share: that some other batch has a population is no proof that these do."""
-    rng, layout = np.random.default_rng(0), Layout(style="adaptive")
-    spaces = (
-        build_space(first.points, layout, settings, rng),
-        build_space(second.points, layout, settings, rng),
-    )
+    layouts, rng = [Layout(style="adaptive")] * 2, np.random.default_rng(0)
+    source, target = build_spaces([first.points, second.points], layouts, settings, rng)
+    spaces = source, target
     evidence = FeatureEvidence.of(spaces, hints_from(Priors(), *spaces, settings), settings, first.overlap)
     found = match(spaces, evidence, Priors(), settings, rho=None, overlap=first.overlap)
     plan = found.cells.coupling

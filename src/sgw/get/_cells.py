@@ -1,6 +1,7 @@
 """The coupling of cells, whole or as tables."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.scalars import count
 from sgw._input.sides import Queries, is_many, named
+from sgw._workflows.transfer.carry import row_normalised
 
 UNMATCHED = "unmatched"
+MOST_ROWS = 100_000
 
 
 def coupling(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> sparse.csr_matrix:
@@ -79,7 +82,7 @@ def matches(adata1: AnnData, adata2: Queries | None = None, *, n: int = 1, key: 
         table[column] = first.append(others)[found[best]]
         if is_many(objects):
             keys = list(objects) if isinstance(objects, Mapping) else range(len(names))
-            table["query"] = np.repeat(keys, list(map(len, names)))[found[best]]
+            table["query"] = pd.Index(keys, tupleize_cols=False).repeat(list(map(len, names)))[found[best]]
     shares = plan.data[best] / plan.sum(axis=1).A1[rows[best]]
     return pd.DataFrame(table | {"rank": ranks[ranks <= n], "mass": plan.data[best], "share": shares})
 
@@ -103,7 +106,8 @@ def group_mass(
     -------
     A row for each second side's `batch`, `group1` and `group2`, with the `mass` between them. The group
     `"unmatched"` holds the cells without a counterpart, each weighing 1/n. `share1` and `share2` say what
-    share of the first and of the second group's cells the row accounts for.
+    share of the first and of the second group's cells the row accounts for. Of over 100,000 pairs of groups,
+    only those with mass are listed.
 
     Examples
     --------
@@ -119,21 +123,33 @@ def group_mass(
 
 
 def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
-    (names1, members1), (names2, members2) = (
-        _groups(pairing.first, columns[0]),
-        _groups(pairing.second, columns[1]),
+    names1, members1 = _groups(pairing.first, columns[0])
+    names2, members2 = _groups(pairing.second, columns[1])
+    share1, left1 = _shares(pairing.coupling, members1, members2)
+    share2, left2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
+    mass, names = (
+        members1.T @ pairing.coupling @ members2,
+        (np.array(names1, object), np.array(names2, object)),
     )
-    share1 = _shares(pairing.coupling, members1, members2)
-    share2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
-    mass = np.zeros((len(names1) + 1, len(names2) + 1))
-    mass[:-1, :-1] = (members1.T @ pairing.coupling @ members2).toarray()
-    mass[:-1, -1] = share1[:-1, -1] * members1.getnnz(axis=0) / pairing.first.n_aligned
-    mass[-1, :-1] = share2[:-1, -1] * members2.getnnz(axis=0) / pairing.second.n_aligned
-    index = pd.MultiIndex.from_product(
-        [[*names1, UNMATCHED], [*names2, UNMATCHED]], names=["group1", "group2"]
+    is_listed = (
+        np.ones(mass.shape, bool) if np.prod(mass.shape) <= MOST_ROWS else mass.tocsr().sorted_indices()
     )
-    table = pd.DataFrame({"mass": mass.ravel(), "share1": share1.ravel(), "share2": share2.T.ravel()}, index)
-    table = table.iloc[:-1].reset_index()
+    rows, others = is_listed.nonzero()
+    entries: list[Any] = [
+        own.tocsr()[rows, others].A1 if len(rows) else [] for own in (mass, share1, share2.T)
+    ]
+    weights = [
+        own.getnnz(axis=0) / end.n_aligned
+        for own, end in ((members1, pairing.first), (members2, pairing.second))
+    ]
+    parts = [
+        (rows, names[0][rows], names[1][others], *entries),
+        (np.arange(len(names1)), names1, UNMATCHED, left1 * weights[0], left1, np.nan),
+        (len(names1), UNMATCHED, names2, left2 * weights[1], np.nan, left2),
+    ]
+    headings = "row", "group1", "group2", "mass", "share1", "share2"
+    table = pd.concat(pd.DataFrame(dict(zip(headings, own, strict=True))) for own in parts if np.size(own[0]))
+    table = table.sort_values("row", kind="stable").drop(columns="row")
     table.insert(0, "batch", pairing.second.name)
     return table
 
@@ -147,9 +163,9 @@ def _groups(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matrix]
     return names, sparse.csr_matrix((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 
-def _shares(plan: sparse.csr_matrix, own: sparse.csr_matrix, other: sparse.csr_matrix) -> np.ndarray:
-    """Divide each group's cells among the other side's groups and "unmatched". The last row is NaN."""
-    totals = plan.sum(axis=1).A1
-    sent = (own.T @ sparse.diags(1 / np.where(totals > 0, totals, 1)) @ plan @ other).toarray()
-    shares = np.column_stack([sent, own.T @ (totals == 0)]) / own.getnnz(axis=0)[:, None]
-    return np.vstack([shares, np.full(shares.shape[1], np.nan)])
+def _shares(
+    plan: sparse.csr_matrix, own: sparse.csr_matrix, other: sparse.csr_matrix
+) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Divide each group's cells among the other side's groups, and return the unmatched share too."""
+    means = row_normalised(own.T)
+    return means @ row_normalised(plan) @ other, means @ (plan.getnnz(axis=1) == 0)

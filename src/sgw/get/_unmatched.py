@@ -84,13 +84,13 @@ def unmatched(
             (
                 end.name,
                 own.population.number,
-                len(cells),
-                len(cells) / len(end.cells),
+                len(own.population.rows),
+                len(own.population.rows) / (len(end.cells) + len(end.bystanders)),
                 float(end.novelty[cells].mean()),
                 own.nearest,
                 found[found > 0].nlargest(n_features).index.tolist(),
                 found[found < 0].nsmallest(n_features).index.tolist(),
-                end.obs_names[cells].tolist(),
+                pd.Index(end.side.adata.obs_names)[own.population.rows].tolist(),
             )
         )
     return pd.DataFrame(rows, columns=list(COLUMNS))

@@ -102,5 +102,5 @@ def _label(found: Explained, names: dict[str, str]) -> str:
     population, end = found.population, found.population.pairing.second
     sample = f" in {names[end.name]}" * (len(names) > 1 or names[end.name] != end.side.argument)
     nearest = "" if found.nearest is None else f", against {found.nearest}"
-    size = f"{len(population.cells):,} cells, novelty {end.novelty[population.cells].mean():.2f}"
+    size = f"{len(population.rows):,} cells, novelty {end.novelty[population.cells].mean():.2f}"
     return f"population {population.number}{sample}{nearest}\n{size}"

@@ -40,9 +40,10 @@ def prepare_reference(
     adata
         The reference.
     batch_key
-        The column of `.obs` that names its donors or technologies, whose effects are taken out.
+        The column of `.obs` that names its donors or technologies, whose effects are taken out as
+        :doc:`between any batches </batches>`.
     joint_rep, layer, use_raw, n_pcs, rng
-        As in :func:`sgw.tl.align`, which then needs no `joint_rep` of its own.
+        As in :func:`sgw.tl.align`, which takes the first four from here.
 
     Returns
     -------
@@ -64,18 +65,10 @@ def prepare_reference(
     >>> "sgw" in query.uns, "sgw" in reference.uns
     (True, False)
     """
-    side, sources = (
-        whole(adata, "adata"),
-        Sources(joint_rep=joint_rep, layer=layer, use_raw=use_raw, n_pcs=n_pcs),
-    )
+    side = whole(adata, "adata")
+    sources = Sources(joint_rep=joint_rep, layer=layer, use_raw=use_raw, n_pcs=n_pcs)
     checks.writable(adata, "adata")
-    arguments = {
-        "batch_key": batch_key,
-        "joint_rep": joint_rep,
-        "layer": layer,
-        "use_raw": use_raw,
-        "n_pcs": sources.n_pcs,
-    }
+    arguments = vars(sources) | {"batch_key": batch_key}
     source = source_of(side, arguments)
     with one_blas_thread():
         reference, frame = prepare(
@@ -85,4 +78,4 @@ def prepare_reference(
     if isinstance(source, Features) and len(reference.kept) < adata.n_obs:
         reference = replace(reference, values=source.among(reference.kept).matrix.read_sparse())
     info(f"kept {len(reference.kept):,} of {adata.n_obs:,} cells to align queries with")
-    _store.write_prepared(adata, _store.reference_ids(adata, frame), frame, (reference, arguments, source))
+    _store.write_prepared(adata, frame, reference, arguments, source)

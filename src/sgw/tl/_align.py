@@ -6,15 +6,10 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from sgw import _store
 from sgw._input import checks
-from sgw._input.objects import copied
-from sgw._input.scalars import generator
-from sgw._input.sides import Queries, is_many, read_sides
+from sgw._input.sides import Queries
 from sgw._runtime.progress import reporting
-from sgw._workflows.batches import align_batches, are_pooled
-from sgw._workflows.pair import align_sides
-from sgw._workflows.queries import map_all
+from sgw._workflows.alignment import align_objects
 from sgw._workflows.request import Options
 
 Keys = str | Sequence[str | None] | None
@@ -59,40 +54,27 @@ def align(
     """Find which cells of two data sets correspond, and which have no counterpart.
 
     Features that the objects share are used if there are any, and each side's own too if those are few;
-    otherwise the shapes of the two data sets decide. Where an argument takes a key, it also
-    takes a list with one key a side.
+    otherwise the shapes of the two data sets decide. Where an argument takes a key, it also takes a list with
+    one key a side. Most calls need no more than the first group of arguments.
 
     Parameters
     ----------
     adata1, adata2
-        The data sets. `.X` may hold counts or normalised values, in memory, backed or as a Dask array.
+        **What to align.** `.X` may hold counts or normalised values, in memory, backed or as a Dask array.
         `adata2` may be a list or a dictionary of queries, which are each mapped onto `adata1`. If that was
         prepared by :func:`sgw.pp.prepare_reference`, so is a single query. See :doc:`/atlas`.
     batch_key
         A column of `.obs`. With `adata2`, it names that query's samples, which are mapped one by one.
-        Without, the batches of `adata1` are aligned.
+        Without, each batch of `adata1` is matched with all the others: see :doc:`/batches`.
     reference
-        The batch that each other batch is aligned with. By default the first category.
-    use_rep
-        Take each side's geometry from this key of `.obsm`, or `"X"`. The sides may differ in dimension.
-        Without `links`, geometry alone decides.
-    joint_rep
-        A key of `.obsm` that holds both sides in one space, such as Harmony's or scVI's, to use in
-        place of shared features.
-    shared_features
-        `False` aligns each side's own PCA by geometry alone, even if the sides share features.
-    links
-        At least five pairs of features that go together, such as antibodies and their genes, in place of the
-        shared names. A DataFrame with two columns of names and, optionally, `"sign"` and `"weight"`; a
-        dictionary; or a list of pairs, in which a single name stands for itself on both sides. A feature may
-        be in several pairs. A negative sign says that one falls as the other rises.
-    spatial_key
-        A key of `.obsm` with coordinates in two or three columns: the sides are tissue sections, in any
-        pose. The batches of one object are a series, in the order of their categories. See :doc:`/sections`.
-    free_scale
-        With `spatial_key`, find the factor between the sides' units, instead of taking them as equal.
+        Match each batch with this one alone. Where batches share no space, as by geometry, `links` or
+        coordinates, the default is the first category.
+    max_novelty
+        Leave a cell unmatched if its `sgw_novelty` is this high. Lower it if you would rather miss a match
+        than get a wrong one, and raise it, up to 1, for the reverse.
+
     layer
-        Read this layer instead of `.X`.
+        **Which values to read.** This layer instead of `.X`.
     use_raw
         `True` reads `.raw`, and `False` reads `.X`. By default `.X` is read unless it has been scaled and
         `.raw` or a layer of counts has not.
@@ -101,31 +83,29 @@ def align(
     n_pcs
         The number of principal components (by default 60 of shared features, 30 of a side's own), or of
         leading columns of an embedding (by default all).
-    n_neighbors
-        The neighbours of a cell in the graph. By default 50, or a fifth of the cells if that is less.
-    downsample
-        How landmarks are chosen. `None` makes every cell one, up to 2,000 a side.
-    n_landmarks
-        The most landmarks a side. With shared features the default follows the data; otherwise it is 150,
-        or 100 with `"gvc"`, or half the cells if that is less.
-    landmarks
-        Your own: a boolean column of `.obs`, or for each object its cells by name, position or mask.
-    geodesics
-        A key of `.obsm` written by :func:`sgw.pp.geodesics`, to reuse with its landmarks.
-    search
-        How the matches that obey `rho` are chosen. `"mass"` keeps the most of what features or shapes
-        propose. `"gvc"` runs the paper's pipeline, with its greedy vertex cover: see :doc:`/method`.
-    overlap
-        `"full"` says that every cell has a counterpart, so that none is left out.
-    max_novelty
-        Leave a cell unmatched if its `sgw_novelty` is this high. Lower it if you would rather miss a match
-        than get a wrong one, and raise it, up to 1, for the reverse.
-    rho
-        The most that two matches of landmarks may distort a distance, where the mean distance between two
-        cells is about 1; with `spatial_key`, in the first side's units. See :func:`rho_path`.
+
+    joint_rep
+        **Other evidence than shared features.** A key of `.obsm` that holds both sides in one space, such as
+        Harmony's or scVI's.
+    links
+        At least five pairs of features that go together, such as antibodies and their genes, in place of the
+        shared names. A DataFrame with two columns of names and, optionally, `"sign"` and `"weight"`; a
+        dictionary; or a list of pairs, in which a single name stands for itself on both sides. A feature may
+        be in several pairs. A negative sign says that one falls as the other rises.
+    use_rep
+        Take each side's geometry from this key of `.obsm`, or `"X"`. The sides may differ in dimension.
+        Without `links`, geometry alone decides.
+    shared_features
+        `False` aligns each side's own PCA by geometry alone, even if the sides share features.
+    spatial_key
+        A key of `.obsm` with coordinates in two or three columns: the sides are tissue sections, in any
+        pose. The batches of one object are a series, in the order of their categories. See :doc:`/sections`.
+    free_scale
+        With `spatial_key`, find the factor between the sides' units, instead of taking them as equal.
+
     labels
-        A column of `.obs` with labels known on both sides, for all cells or for a few. Labels on one side
-        only are taken as its populations, each matched or left out whole.
+        **What you know.** A column of `.obs` with labels known on both sides, for all cells or for a few.
+        Labels on one side only are taken as its populations, each matched or left out whole.
     missing_labels
         Values of `labels` that stand for no label, besides the usual ones such as `"Unknown"` and -1.
     pairs
@@ -133,10 +113,32 @@ def align(
     roots
         One cell a side at the start of its trajectory, by name or position. By geometry alone the two need
         not correspond, so the time courses may be staggered.
+    overlap
+        `"full"` says that every cell has a counterpart, so that none is left out.
+
+    rho
+        **The search.** The most that two matches of landmarks may distort a distance, where the mean distance
+        between two cells is about 1; with `spatial_key`, in the first side's units. See :func:`rho_path`.
+    search
+        How the matches that obey `rho` are chosen. `"mass"` keeps the most of what features or shapes
+        propose. `"gvc"` runs the paper's pipeline, with its greedy vertex cover: see :doc:`/method`.
     solution
         Take this runner-up from :func:`sgw.get.solutions`. Keep the other arguments as they were.
+
+    n_landmarks
+        **Landmarks, the few points that stand for all cells.** The most a side. With shared features the
+        default follows the data; otherwise it is 150, or 100 with `"gvc"`, or half the cells if that is less.
+    downsample
+        How they are chosen. `None` makes every cell one, up to 2,000 a side.
+    landmarks
+        Your own: a boolean column of `.obs`, or for each object its cells by name, position or mask.
+    geodesics
+        A key of `.obsm` written by :func:`sgw.pp.geodesics`, to reuse with its landmarks.
+    n_neighbors
+        The neighbours of a cell in the graph. By default 50, or a fifth of the cells if that is less.
+
     key_added
-        The key in `.uns`, and the prefix of the other fields.
+        **The result.** The key in `.uns`, and the prefix of the other fields.
     rng
         A seed or generator. The same seed gives the same result.
     copy
@@ -179,34 +181,4 @@ def align(
     True
     """
     options = Options.of(locals())
-    checks.storage_key(key_added, "key_added")
-    if adata2 is not None and reference is None and _maps(adata1, adata2, options):
-        return map_all(adata1, adata2, options, key_added, copy)
-    if adata2 is not None and (batch_key is not None or is_many(adata2)):
-        raise ValueError(
-            "`reference` names a batch of `adata1`, but here `adata1` is the reference. Leave it out."
-        )
-    sides = read_sides(adata1, adata2, batch_key, reference)
-    objects = {side.argument: side.adata for side in sides}
-    _store.check_destinations(objects, key_added, copy)
-    if adata2 is None and are_pooled(sides, reference, options):
-        aligned = align_batches(sides, options, generator(rng))
-    else:
-        aligned = align_sides(
-            sides, options, generator(rng), is_first_fixed=adata2 is not None or reference is not None
-        )
-    with _store.quietly():
-        targets = [copied(adata) if copy else adata for adata in objects.values()]
-    _store.write(aligned.sides, aligned.spaces, targets, aligned.record, key_added)
-    if not copy:
-        return None
-    return targets[0] if adata2 is None else (targets[0], targets[1])
-
-
-def _maps(adata1: Any, adata2: Any, options: Options) -> bool:
-    """Tell whether queries are mapped onto a fixed reference, rather than two objects aligned as equals."""
-    if is_many(adata2) or options.batch_key is not None:
-        return True
-    if options.spatial_key is not None:
-        return False
-    return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells
+    return align_objects(adata1, adata2, reference, options, checks.storage_key(key_added, "key_added"), copy)

@@ -1,32 +1,36 @@
 """Map more queries than memory holds."""
 
 import inspect
-from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from anndata import AnnData
 
-from sgw import _store
 from sgw._input import checks
-from sgw._input.sides import Side, samples_of
 from sgw._workflows.mapper import Mapper
+from sgw._workflows.queries import map_each
 from sgw._workflows.request import Options
 from sgw.tl._align import align
 
 
-def align_each(adata1: AnnData, queries: Iterable[AnnData], **options: Any) -> Iterator[AnnData]:
+def align_each(
+    adata1: AnnData, queries: Iterable[AnnData], *, skip_errors: bool = False, **options: Any
+) -> Iterator[Any]:
     """Map queries onto a reference as they come, and yield each as soon as it holds its result.
 
     Only a few are held at a time, so a loop that saves and drops each can take any number. With an active
     `dask.distributed` client they run on the workers, which read a backed or lazy query from its file.
+    A worker that dies costs no query.
 
     Parameters
     ----------
     adata1
         The reference, best prepared by :func:`sgw.pp.prepare_reference`.
     queries
-        Any iterable of objects, such as a generator that opens files.
+        Any iterable of objects, such as `map(anndata.read_h5ad, paths)`.
+    skip_errors
+        Warn of a query that cannot be read or aligned, yield `None` in its place, and go on. By default its
+        error is raised in its turn. A generator cannot go on after an error of its own, so that is raised.
     **options
         Arguments of :func:`align`, other than `reference` and `copy`.
 
@@ -49,25 +53,4 @@ def align_each(adata1: AnnData, queries: Iterable[AnnData], **options: Any) -> I
         raise TypeError(f"`queries` is a {type(queries).__name__}. Pass a list or a generator of objects.")
     key = checks.storage_key(arguments.arguments["key_added"], "key_added")
     checks.writable(checks.annotated_data(adata1, "adata1"), "adata1")
-    mapper = Mapper.of(adata1, Options.of(arguments.arguments))
-    mapper.save(adata1)
-    return _mapped(mapper, queries, key)
-
-
-def _mapped(mapper: Mapper, queries: Iterable[AnnData], key: str) -> Iterator[AnnData]:
-    waiting: deque[list[Side]] = deque()
-
-    def samples() -> Iterator[Side]:
-        for index, query in enumerate(queries):
-            waiting.append(samples_of(query, mapper.target.options.batch_key, name := f"queries[{index}]"))
-            _store.check_destinations({name: query}, key, copy=False)
-            yield from waiting[-1]
-
-    done: list[Any] = []
-    for result in mapper.map(samples()):
-        done.append((waiting[0][len(done)].rows, *result))
-        if len(done) == len(waiting[0]):
-            query = waiting.popleft()[0].adata
-            _store.write_query(query, done, key)
-            done = []
-            yield query
+    return map_each(adata1, Mapper.of(adata1, Options.of(arguments.arguments)), queries, key, skip_errors)

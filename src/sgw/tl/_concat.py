@@ -3,19 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import anndata as ad
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.matrix import Matrix
-from sgw._input.objects import table_in_memory
-from sgw._input.sides import Queries, Side, named, short_name
-from sgw._runtime.warnings import warn
-from sgw._workflows.columns import stack_columns
-from sgw.tl._register import REGISTERED
+from sgw._input.sides import Queries, named, short_name
+from sgw._workflows.stack import stacked
 
 
 def concat(
@@ -68,45 +61,7 @@ def concat(
         raise ValueError(f'`join` is {join!r}. Pass "inner" or "outer".')
     if any(checks.storage_key(label, "label") in adata.obs.columns for adata in objects.values()):
         raise ValueError(f"`label` is {label!r}, which is already a column of `.obs`. Pass another name.")
-
-    with _store.quietly():
-        parts = _bare_parts(objects, pairings[0].as_aligned())
-        for tables in (
-            [part.var for part in parts],
-            [part.raw.var for part in parts if part.raw is not None],
-        ):
-            features = [table.index for table in tables]
-            if any(own.has_duplicates for own in features) and not all(
-                own.equals(features[0]) for own in features
-            ):
-                raise ValueError(
-                    "The objects repeat feature names. Call `var_names_make_unique()` on each, before "
-                    "setting any `.raw`."
-                )
-        clash = pd.Index(np.concatenate([part.obs_names.unique() for part in parts])).has_duplicates
-        merged = ad.concat(
-            parts, join=join, merge="same", label=label, keys=names, index_unique="-" if clash else None
-        )
-        stack_columns(list(objects.values()), merged, key)
-    if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
-        merged.obs_names = merged.obs_names.rename(None)
-    params, n_common = pairings[0].params, len(set.intersection(*(set(part.var_names) for part in parts)))
-    if params["mode"] == "shared_features" and n_common < params["n_shared_features"] / 2:
-        warn(
-            f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
-            "in common. To stack their features, give all the same `var_names` first."
-        )
-    for name in (f"X_{key}", params.get("joint_rep"), params.get("spatial_key"), REGISTERED):
-        if isinstance(name, str) and all(name in adata.obsm for adata in objects.values()):
-            arrays = [np.asarray(adata.obsm[name]) for adata in objects.values()]
-            if len({own.shape[1:] for own in arrays}) == 1:
-                merged.obsm[name] = np.vstack(arrays)
-    _store.stack_frame(merged, pairings[0].as_aligned().first, objects)
-    starts = np.cumsum([0, *(part.n_obs for part in parts[:-1])]).tolist()
-    _store.write_merged(
-        merged, pairings, dict(zip(objects, zip(names, starts, strict=True), strict=True)), key
-    )
-    return merged
+    return stacked(objects, pairings, names, label, join, key)
 
 
 def _read_keys(keys: Any, arguments: list[str]) -> list[str]:
@@ -117,36 +72,3 @@ def _read_keys(keys: Any, arguments: list[str]) -> list[str]:
             f"`keys` is {keys!r}. Pass {'two' if len(arguments) == 2 else len(arguments)} different names."
         )
     return list(map(str, keys))
-
-
-def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[AnnData]:
-    """Return the matrices and features that `anndata.concat` can stack: those that all objects have."""
-    matrices = {
-        name: own.X if Matrix.has_x(Side(own, np.zeros(0, int), name)) else None
-        for name, own in objects.items()
-    }
-    lacking, layers = [name for name, own in matrices.items() if own is None], pairing.params.get("layer", "")
-    for name in lacking if len(lacking) < len(objects) else ():
-        layer = layers if np.ndim(layers) == 0 else str(layers[int(name != pairing.first.side.argument)])
-        if not (layer and layer in objects[name].layers):
-            warn(f"`{name}` has no `.X`, so the result has none.")
-            matrices = dict.fromkeys(objects)
-            break
-        matrices[name] = objects[name].layers[layer]
-    parts, n_raw = [], sum(adata.raw is not None for adata in objects.values())
-    for adata, matrix in zip(objects.values(), matrices.values(), strict=True):
-        own = {name: _stackable(values) for name, values in adata.layers.items() if name is not None}
-        obs = pd.DataFrame(index=pd.Index(adata.obs_names))
-        parts.append(AnnData(_stackable(matrix), obs, table_in_memory(adata.var), layers=own))
-        if n_raw == len(objects):
-            parts[-1].raw = AnnData(_stackable(adata.raw.X), obs, table_in_memory(adata.raw.var))
-    if 0 < n_raw < len(objects):
-        warn(f"Only {'one object has' if n_raw == 1 else 'some have'} a `.raw`, so the result has none.")
-    return parts
-
-
-def _stackable(matrix: Any) -> Any:
-    """Read a matrix that is backed by a file. A Dask array stays lazy."""
-    if hasattr(matrix, "to_memory"):
-        return matrix.to_memory()
-    return matrix[...] if hasattr(matrix, "file") else matrix

@@ -7,8 +7,6 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.scalars import positive
 
-REGISTERED = "spatial_registered"
-
 
 def register(
     adata1: AnnData,
@@ -17,7 +15,7 @@ def register(
     warp: bool = False,
     spacing: float | None = None,
     key: str = "sgw",
-    key_added: str = REGISTERED,
+    key_added: str = _store.REGISTERED,
 ) -> None:
     """Write the coordinates of sections that were aligned with `spatial_key`, in the frame of the first.
 

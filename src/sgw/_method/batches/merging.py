@@ -16,6 +16,7 @@ from scipy import sparse
 from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
 from sgw._method.geometry.space import Space
 from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
+from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
 N_ROUNDS, N_SWEEPS = 3, 10
@@ -46,14 +47,15 @@ class Merging:
         homes = [space.positions @ metric for space in spaces]
         some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
         width = settings.population_width * np.quantile(squared_distances(some, some), 0.9) + 1e-12
+        priors = [
+            _prior(own, width, 0 if is_first_fixed and not index else settings.give)
+            for index, own in enumerate(homes)
+        ]
         places = homes if starts is None else [own @ metric for own in starts]
         for rounds_left in reversed(range(N_ROUNDS)):
             anchors = _anchors(places, admitted, settings)
             pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(own) for own in homes])[:-1])
-            responses = [
-                _response(own, pull, width, 0 if is_first_fixed and not index else settings.give)
-                for index, (own, pull) in enumerate(zip(homes, pulls, strict=True))
-            ]
+            responses = thread_map(lambda own: _response(*own), zip(priors, pulls, strict=True))
             merging = cls(spaces, anchors, responses)
             if rounds_left:
                 places = [own + move for own, move in zip(homes, merging.moves(homes), strict=True)]
@@ -105,7 +107,9 @@ class Merging:
         moves, held = np.zeros_like(homes), self._totals * homes
         for _ in range(N_SWEEPS):
             pulls = np.split(self.anchors @ (homes + moves) - held, bounds)
-            moves += np.vstack([own @ pull for own, pull in zip(self.responses, pulls, strict=True)])
+            moves += np.vstack(
+                [own @ pull.astype(np.float32) for own, pull in zip(self.responses, pulls, strict=True)]
+            )
             moves /= 2
         return np.split(moves, bounds)
 
@@ -114,10 +118,16 @@ class Merging:
         return np.asarray(self.anchors.sum(axis=1))
 
 
-def _response(positions: np.ndarray, weights: np.ndarray, width: float, give: float) -> np.ndarray:
+def _prior(positions: np.ndarray, width: float, give: float) -> np.ndarray:
+    """Return the covariance of a batch's moves: one shift, and a smooth bend."""
+    return (give * (1 + np.exp(-squared_distances(positions, positions) / width))).astype(np.float32)
+
+
+def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the matrix of a Gaussian process regression, whose observations count by `weights`."""
-    prior = give * (1 + np.exp(-squared_distances(positions, positions) / width))
-    return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior)
+    if not prior.any():
+        return prior
+    return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior).astype(np.float32)
 
 
 def _anchors(places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings) -> sparse.csr_matrix:
@@ -145,9 +155,15 @@ def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
     else:
         ends = ((own, (own + stride) % count) for own in range(count) for stride in STRIDES)
         partners, found = {(min(own), max(own)) for own in ends}, [_nearest_of_all(places)]
-    for first, second in partners:
-        near = nearest_pairs(squared_distances(places[first], places[second]), settings.n_mutual)
-        found.append(np.array(np.logical_and(*near).nonzero()) + starts[[first, second], None])
+
+    def mutual(pair: tuple[int, int]) -> np.ndarray:
+        squares = squared_distances(places[pair[0]], places[pair[1]]).astype(np.float32)
+        return (
+            np.array(np.logical_and(*nearest_pairs(squares, settings.n_mutual)).nonzero())
+            + starts[list(pair), None]
+        )
+
+    found += thread_map(mutual, partners)
     return np.array(np.divmod(np.unique(np.array([starts[-1], 1]) @ np.hstack(found)), starts[-1]))
 
 

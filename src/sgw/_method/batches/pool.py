@@ -12,7 +12,7 @@ from sgw._method.geometry.space import Space, build_space
 from sgw._settings import Settings
 
 # Each batch meets the whole pool, so it shrinks as they grow in number.
-CELLS_MET, SMALLEST_POOL = 100_000, 1_500
+CELLS_MET, SMALLEST_POOL = 40_000, 1_500
 
 
 @dataclass(frozen=True)

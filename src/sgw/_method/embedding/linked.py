@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.fft import dct
 
 from sgw._input.expression import Expression, project
 from sgw._input.links import Links
 from sgw._input.names import FEWEST_LINKS
-from sgw._method.embedding.pca import MOST_FEATURES, leading_axes
+from sgw._method.embedding.axes import leading_axes
+from sgw._method.embedding.pca import MOST_FEATURES
 from sgw._method.embedding.result import Embedding
 from sgw._runtime.log import info
 from sgw._settings import Settings
@@ -37,8 +37,8 @@ def _values(expressions: list[Expression], links: Links, settings: Settings) -> 
 
     A link counts by its weight and by the root of how much it varies.
     """
-    samples = [own.sample[:, chosen] for own, chosen in zip(expressions, links.columns, strict=True)]
-    deviations = np.prod([_deviations(own) ** (1 / len(samples)) for own in samples], axis=0)
+    sides = list(zip(expressions, links.columns, strict=True))
+    deviations = np.prod([own.moments[1][chosen] ** (0.5 / len(sides)) for own, chosen in sides], axis=0)
     repeats = np.max([np.bincount(own)[own] for own in links.columns], axis=0)  # a feature counts once
     weights = np.sqrt(deviations * np.abs(links.factors) / repeats)
     kept = np.argsort(-weights, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(weights))]
@@ -47,22 +47,17 @@ def _values(expressions: list[Expression], links: Links, settings: Settings) -> 
             "The linked features do not vary on every side. Pass other `links`, or align by geometry alone "
             "with `shared_features=False` and no `links`."
         )
-    links, factors = (
-        links.among(kept),
-        np.tile(weights[kept] / weights.max() / deviations[kept], (len(samples), 1)),
-    )
+    links = links.among(kept)
+    factors = np.tile(weights[kept] / weights.max() / deviations[kept], (len(sides), 1))
     factors[0] *= np.sign(links.factors)
     axes = np.eye(len(kept))
     if len(kept) > settings.n_shared_components:
-        scaled = (own[:, kept].toarray() * factor for own, factor in zip(samples, factors, strict=True))
+        scaled = (
+            own.sample[:, chosen[kept]].toarray() * factor
+            for (own, chosen), factor in zip(sides, factors, strict=True)
+        )
         within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in scaled])
         # Mixed evenly, components overlap as features do, so that some can be checked against the rest.
         axes = dct(leading_axes(within, settings.n_shared_components)[1].T, type=4, norm="ortho")
     projected = project(expressions, links.columns, [own[:, None] * axes for own in factors])
     return [own.astype(np.float32) for own, _, _ in projected]
-
-
-def _deviations(sample: sparse.csr_matrix) -> np.ndarray:
-    means, squares = (np.asarray(own.mean(axis=0)).ravel() for own in (sample, sample.power(2)))
-    variances = squares - means**2
-    return np.sqrt(variances * (variances > 1e-10 * squares))

@@ -1,25 +1,28 @@
 """Principal components fitted on samples: of one side alone, or of features that the sides share."""
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 from sgw._input.expression import Expression, project
+from sgw._input.matrix import dense_columns
 from sgw._input.sides import FEWEST_CELLS
+from sgw._method.embedding.axes import leading_axes
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
-MOST_FEATURES = 2_000
+MOST_FEATURES, N_LEVELS = 2_000, 20  # levels of mean expression, within which variances are compared
 FEWEST_FOR_CORRELATION = 8
+ROUNDING = 1e-5  # of a sum of squares in float32
 
 
 def own_components(expressions: list[Expression], n_pcs: int) -> list[np.ndarray]:
     """Return each side's own principal components; NaN for a cell with nothing measured."""
-    columns = [_most_variable([own], [np.arange(own.matrix.shape[1])])[0] for own in expressions]
-    samples = (own.sample[:, chosen].toarray() for own, chosen in zip(expressions, columns, strict=True))
-    projected = project(
-        expressions, columns, [leading_axes(own - own.mean(axis=0), n_pcs)[1].T for own in samples]
-    )
+    columns = [_most_variable(_variances([own], [np.arange(own.matrix.shape[1])])) for own in expressions]
+    samples = (dense_columns(own.sample, chosen) for own, chosen in zip(expressions, columns, strict=True))
+    axes = [
+        leading_axes(own - own.mean(axis=0, dtype=float).astype(own.dtype), n_pcs)[1].T for own in samples
+    ]
+    projected = project(expressions, columns, axes)
     for (points, _, squares), expression, chosen in zip(projected, expressions, columns, strict=True):
         if _are_profiles([expression], chosen):
             points[squares == 0] = np.nan
@@ -35,52 +38,99 @@ def shared_components(
     Both leave the batch effect in. Centring each side on its own mean would remove it, but also shift the
     shared types apart whenever the sides differ in composition.
     """
-    columns = _most_variable(expressions, columns)
-    samples = thread_map(
-        lambda own: own[0].sample[:, own[1]].toarray(), zip(expressions, columns, strict=True)
-    )
-    correlate = _are_profiles(expressions, columns[0])
-    offsets, factors = _common_scale(expressions, samples)
-    for own, offset, factor in zip(samples, offsets, factors, strict=True):
-        own -= offset
-        own *= factor
-    standard = _standard_loadings(samples, n_standard, settings)
-    if correlate:
-        samples = thread_map(_standardised_rows, samples)
-    # Cells count alike, not sides: each cell of a tiny side would get an axis for its own noise.
-    within = np.vstack([own - own.mean(axis=0) for own in samples])
-    within /= np.sqrt(len(within) / len(samples))
-    weights = _feature_weights(samples, within, settings)
-    within *= weights
-    loadings = (leading_axes(within, n_pcs)[1] * weights).T
+    variances = _variances(expressions, columns)
+    means = np.sum([own.moments[0][chosen] for own, chosen in zip(expressions, columns, strict=True)], axis=0)
+    variable = _most_variable(variances)
+    dispersed = _most_variable(_dispersions(means, variances)) if n_standard else variable[:0]
+    offsets, factors = _common_scale(expressions, columns)
 
-    both, placed, components = np.hstack([loadings, standard]), [], []
-    projected = project(expressions, columns, [both * own[:, None] for own in factors])
-    for (points, sums, squares), chosen, offset, factor in zip(
-        projected, columns, offsets, factors, strict=True
-    ):
-        points -= (offset * factor) @ both
-        components.append(points[:, loadings.shape[1] :])
-        points = points[:, : loadings.shape[1]]
+    def stacked(features: np.ndarray) -> list[np.ndarray]:
+        """Return all sides' samples, and then each side's as a view of that."""
+        bounds = np.cumsum([0, *(own.sample.shape[0] for own in expressions)])
+        whole = np.empty((bounds[-1], len(features)), np.float32)
+        parts = np.split(whole, bounds[1:-1])
+
+        def fill(side: int) -> None:
+            parts[side][:] = dense_columns(expressions[side].sample, columns[side][features])
+            if offsets.any():
+                parts[side] -= offsets[side, features]
+                parts[side] *= factors[side, features]
+
+        thread_map(fill, range(len(parts)))
+        return [whole, *parts]
+
+    correlate = _are_profiles(expressions, variable)
+    matching = _matching_loadings(*stacked(variable), count=n_pcs, correlate=correlate, settings=settings)
+    n_matching, used = matching.shape[1], np.r_[variable, np.setdiff1d(dispersed, variable)]
+    standard = (
+        _standard_loadings(*stacked(dispersed), count=n_standard, settings=settings) if n_standard else None
+    )
+    loadings = np.zeros((len(variances), n_matching + (0 if standard is None else standard.shape[1])))
+    loadings[variable, :n_matching] = matching
+    if standard is not None:
+        loadings[dispersed, n_matching:] = standard
+
+    axes = (
+        [loadings[used] * own[used, None] for own in factors]
+        if offsets.any()
+        else [loadings[used]] * len(columns)
+    )
+    projected, placed, components = (
+        project(expressions, [own[used] for own in columns], axes, len(variable)),
+        [],
+        [],
+    )
+    for (points, sums, squares), centre in zip(projected, (offsets * factors) @ loadings, strict=True):
+        points -= centre.astype(np.float32)
+        components.append(points[:, n_matching:])
+        points = points[:, :n_matching]
         if correlate:
-            spread = squares - sums**2 / len(chosen)
-            points -= np.outer(sums / len(chosen), loadings.sum(axis=0))
-            points /= np.sqrt(np.where(spread > 1e-12 * squares, spread, np.nan))[:, None]
+            spread = squares - sums**2 / len(variable)
+            points -= np.outer(sums / len(variable), matching.sum(axis=0).astype(np.float32))
+            points /= np.sqrt(np.where(spread > ROUNDING * squares, spread, np.nan))[:, None]
         placed.append(points)
     return placed, components
 
 
-def _standard_loadings(samples: list[np.ndarray], count: int, settings: Settings) -> np.ndarray:
-    """Return features x components, of features scaled by how they vary within a side."""
-    if not count:
-        return np.zeros((samples[0].shape[1], 0))
-    variances = np.average([own.var(axis=0) for own in samples], axis=0, weights=list(map(len, samples)))
+def _matching_loadings(
+    whole: np.ndarray, *samples: np.ndarray, count: int, correlate: bool, settings: Settings
+) -> np.ndarray:
+    """Return features x axes of the variation within sides. The samples, views of `whole`, are spoiled."""
+
+    def centre(sample: np.ndarray) -> np.ndarray:
+        counted = _standardise_rows(sample) if correlate else np.ones(len(sample), bool)
+        mean = _mean(sample) * len(sample) / max(counted.sum(), 1)
+        sample -= mean.astype(np.float32)
+        sample[~counted] = 0
+        return mean
+
+    # Cells count alike, not sides: each cell of a tiny side would get an axis for its own noise.
+    means = thread_map(centre, samples)
+    sizes, axes = leading_axes(whole, settings.n_structural_components)
+    centres = np.array(
+        [mean + _middle(own, axes, settings) for mean, own in zip(means, samples, strict=True)]
+    )
+    # Each feature weighs the share of its variance that is structure, rather than noise or batch.
+    structure = ((sizes[:, None] * axes) ** 2).sum(axis=0)
+    total = np.einsum("ij,ij->j", whole, whole) + 2 * len(whole) * centres.var(axis=0)
+    weights = np.sqrt(structure / np.maximum(total, 1e-12 * total.max()))
+    whole *= weights.astype(np.float32)
+    return (leading_axes(whole, count)[1] * weights).T
+
+
+def _standard_loadings(whole: np.ndarray, *samples: np.ndarray, count: int, settings: Settings) -> np.ndarray:
+    """Return features x components, of features scaled by how they vary within a side. `whole` is spoiled."""
+    whole -= _mean(whole).astype(np.float32)
+    between = sum(len(own) * _mean(own) ** 2 for own in samples)
+    variances = np.maximum(np.einsum("ij,ij->j", whole, whole) - between, 0)
     # Scaled in full, a feature that is seldom detected would be all noise.
     scales = 1 / np.sqrt(variances + settings.shrinkage * variances.mean())
-    stacked = np.vstack(samples, dtype=np.float32)
-    stacked -= stacked.mean(axis=0)
-    stacked *= scales
-    return (leading_axes(stacked, count)[1] * scales).T
+    whole *= scales.astype(np.float32)
+    return (leading_axes(whole, count)[1] * scales).T
+
+
+def _mean(sample: np.ndarray) -> np.ndarray:
+    return np.ones(len(sample), np.float32) @ sample / np.float64(len(sample))
 
 
 def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
@@ -88,65 +138,65 @@ def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
     return len(columns) >= FEWEST_FOR_CORRELATION and all(own.scale.kind != "centred" for own in expressions)
 
 
-def _most_variable(expressions: list[Expression], columns: list[np.ndarray]) -> list[np.ndarray]:
-    """Keep the most variable features, ordered by variance so that their stored order cannot matter."""
-    variance = np.zeros(len(columns[0]))
-    for expression, chosen in zip(expressions, columns, strict=True):
-        sample = expression.sample[:, chosen]
-        mean_square = np.asarray(sample.power(2).mean(axis=0)).ravel()
-        own = mean_square - np.asarray(sample.mean(axis=0)).ravel() ** 2
-        varies = own > 1e-10 * mean_square
-        if not varies.any() and (sample.shape[0] >= FEWEST_CELLS or expression is expressions[0]):
+def _variances(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
+    """Add up each feature's variance within the sides."""
+    each = [
+        own[1][chosen]
+        for own, chosen in zip(thread_map(lambda own: own.moments, expressions), columns, strict=True)
+    ]
+    for expression, own in zip(expressions, each, strict=True):
+        if not own.any() and (expression.sample.shape[0] >= FEWEST_CELLS or expression is expressions[0]):
             raise ValueError(
                 f"All cells of `{expression.matrix.name}` are identical on the features used, so there is "
                 "nothing to align. Check the matrix, or pass another `layer` or `use_rep`."
             )
-        variance += own * varies
-    order = np.argsort(-variance, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(variance))]
-    return [chosen[order] for chosen in columns]
+    return np.sum(each, axis=0)
 
 
-def _common_scale(expressions: list[Expression], samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _dispersions(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return each variance over what is usual at its mean, which finds the faint markers of a state too."""
+    varying, ratios = np.flatnonzero(variances), variances.copy()
+    if len(varying) > MOST_FEATURES:
+        for level in np.array_split(varying[np.argsort(means[varying], kind="stable")], N_LEVELS):
+            ratios[level] /= np.median(variances[level])
+    return ratios
+
+
+def _most_variable(variances: np.ndarray) -> np.ndarray:
+    """Return the leading features, ordered by variance so that their stored order cannot matter."""
+    return np.argsort(-variances, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(variances))]
+
+
+def _common_scale(expressions: list[Expression], columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return an offset and a factor for each side's features: none, unless only some sides are scaled."""
-    kinds = [own.scale.kind for own in expressions]
-    centred = [
-        kind == "centred" and (own < 0).mean() > 0.25 for kind, own in zip(kinds, samples, strict=True)
-    ]
-    if not any(centred) or set(kinds) == {"centred"}:
-        return np.zeros(shape := (len(samples), samples[0].shape[1])), np.ones(shape)
-    means, deviations = np.array([[own.mean(axis=0), own.std(axis=0)] for own in samples]).transpose(1, 0, 2)
+    centred = [own.sample for own in expressions if own.scale.kind == "centred"]
+    if len(centred) == len(expressions) or not any(
+        (own.data < 0).sum() > np.prod(own.shape) / 4 for own in centred
+    ):
+        return np.broadcast_to(0.0, shape := (len(columns), len(columns[0]))), np.broadcast_to(1.0, shape)
+    moments = [np.array(own.moments)[:, chosen] for own, chosen in zip(expressions, columns, strict=True)]
+    means, variances = np.array(moments).transpose(1, 0, 2)
     info("scaled each side's features to unit variance")
-    return means, (deviations > 0).all(axis=0) / np.where(deviations > 0, deviations, 1)
+    return means, (variances > 0).all(axis=0) / np.sqrt(np.where(variances > 0, variances, 1))
 
 
-def _standardised_rows(sample: np.ndarray) -> np.ndarray:
-    """Centre each cell and give it unit length: distance then measures correlation, whatever the depth."""
-    varies = np.ptp(sample, axis=1) > 0
-    sample = sample[varies] if 0 < varies.sum() < len(sample) else sample
-    sample -= sample.mean(axis=1, keepdims=True)
-    sample /= np.maximum(np.sqrt(np.einsum("ij,ij->i", sample, sample)), 1e-300)[:, None]
-    return sample
+def _standardise_rows(sample: np.ndarray) -> np.ndarray:
+    """Centre each cell and give it unit length: distance then measures correlation, whatever the depth.
+
+    Return which cells vary at all.
+    """
+    means = sample.mean(axis=1)
+    sample -= means[:, None]
+    squares = np.einsum("ij,ij->i", sample, sample)
+    varies = squares > ROUNDING * sample.shape[1] * means**2
+    sample *= (varies / np.sqrt(np.where(varies, squares, 1)))[:, None]
+    return varies
 
 
-def _feature_weights(samples: list[np.ndarray], within: np.ndarray, settings: Settings) -> np.ndarray:
-    """Weigh each feature by the share of its variance that is structure, rather than noise or batch."""
-    sizes, axes = leading_axes(within, settings.n_structural_components)
-    structure = ((sizes[:, None] * axes) ** 2).sum(axis=0)
-    centres = np.array([_centre(own, axes, settings.smallest_population // 2) for own in samples])
-    total = (within**2).sum(axis=0) + 2 * len(centres) * centres.var(axis=0)
-    return np.sqrt(structure / np.maximum(total, 1e-12 * total.max()))
-
-
-def _centre(sample: np.ndarray, axes: np.ndarray, n_outliers: int) -> np.ndarray:
-    """Return the mean, moved to the middle of the range along each axis.
+def _middle(centred: np.ndarray, axes: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return the way from the mean to the middle of the range along each axis.
 
     Means alone would take a type that is far commoner on one side for a batch effect, and mute its markers.
     """
-    mean, share = sample.mean(axis=0), min(n_outliers / len(sample), 0.25)
-    return mean + np.quantile((sample - mean) @ axes.T, [share, 1 - share], axis=0).mean(axis=0) @ axes
-
-
-def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the leading singular values and, as rows, their axes."""
-    _, sizes, axes = randomized_svd(centred, min(count, *centred.shape), n_iter=3, random_state=0)
-    return sizes, axes
+    share = min(settings.smallest_population // 2 / len(centred), 0.25)
+    return np.quantile(centred @ axes.T.astype(np.float32), [share, 1 - share], axis=0).mean(axis=0) @ axes

@@ -14,6 +14,7 @@ from sgw._input.names import shared_columns
 from sgw._input.scalars import count
 from sgw._input.sides import Side
 from sgw._method.embedding import pca
+from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.linked import are_weak, with_links
 from sgw._method.embedding.result import Embedding, Mode, at_unit_spread, normalised
 from sgw._method.embedding.shared import (
@@ -145,7 +146,7 @@ def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generato
         some = np.vstack(
             [own[rng.permutation(len(own))[: _n_fitted(matrices, len(sides))]] for own in placed]
         )
-        axes = pca.leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
+        axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
         placed = [own @ axes for own in placed]
     return normalised(placed, sides, "joint_rep")
 

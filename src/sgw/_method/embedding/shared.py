@@ -84,12 +84,7 @@ def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> li
         return expressions
     # An unknown scale with another base is first brought to the natural one.
     expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
-    depths = np.array(
-        [
-            np.median(own.sample[:, chosen].expm1().sum(axis=1).A1)
-            for own, chosen in zip(expressions, columns, strict=True)
-        ]
-    )
+    depths = np.array([own.depth(chosen) for own, chosen in zip(expressions, columns, strict=True)])
     if depths.max() <= DEPTHS_ALIKE * depths.min() or not depths.all():
         return expressions
     info(f"bringing the shared features to {depths.min():,.0f} a cell on every side")

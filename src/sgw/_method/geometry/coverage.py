@@ -37,7 +37,7 @@ def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarr
 def _missed_groups(
     points: np.ndarray, owners: np.ndarray, centres: np.ndarray, size: int, typical_offset: float
 ) -> np.ndarray:
-    """Return the means of groups that lie away from every centre, the furthest first; one a centre at most.
+    """Return the means of groups that lie away from every centre, the furthest first; a quarter more at most.
 
     A noisy cell is far from its centre too, but the mean of its neighbours is not. So a group counts if
     its mean is further from the centres than a typical cell is.
@@ -46,7 +46,7 @@ def _missed_groups(
     groups = nearest_by_leaves(leaves, leaves, size)[0]
     means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
     gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
-    while len(chosen) < len(centres) and gaps.max() > typical_offset:
+    while len(chosen) < len(centres) / 4 and gaps.max() > typical_offset:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(means - means[chosen[-1]], axis=1))
     return means[chosen]

@@ -1,11 +1,11 @@
 """Choose the few points that stand for all cells."""
 
 import threading
-import warnings
 
 import numpy as np
 
 from sgw._method.geometry.neighbors import settle
+from sgw._runtime.warnings import ignoring
 
 SKETCHED_POINTS = 1_000  # Geosketch loops in Python over every point and dimension
 SKETCHED_DIMENSIONS = 8
@@ -48,8 +48,7 @@ def by_mapper(points: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     The lens is the leading two principal components. The cover gets finer until half of `count` cubes hold
     cells, and each cube is split by k-means, which needs no radius and leaves out no cell as noise.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # kmapper's import is noisy on newer Pythons
+    with ignoring(Warning):  # kmapper's import is noisy on newer Pythons
         from kmapper import Cover
 
     lens = principal_components(points, 2)

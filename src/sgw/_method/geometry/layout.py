@@ -125,7 +125,8 @@ def _distinct_sample(points: np.ndarray, required: np.ndarray, rng: np.random.Ge
 
 
 def _first_seen(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows[np.sort(np.unique(points[rows], axis=0, return_index=True)[1])]
+    own = np.ascontiguousarray(points[rows] + 0.0)  # -0.0 has other bytes than 0.0
+    return rows[np.sort(np.unique(own.view(f"V{own[0].nbytes}").ravel(), return_index=True)[1])]
 
 
 def _split_by_population(

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.kernels import inlined, kernel, thread_map
 
 LEAF = 32
 LEAVES_A_CHUNK, LEAF_PAIRS_A_CHUNK = 512, 2**14
+ROWS_A_CHUNK = 2**13
 
 
 @dataclass(frozen=True)
@@ -24,27 +26,31 @@ class Leaves:
         cls, points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None = None, finest: int = LEAF
     ) -> Self:
         """Sort some rows, down to runs of `finest`. `groups` numbers all points, and no leaf spans two."""
-        points, rows = np.ascontiguousarray(points, np.float32), rows.astype(np.int32)
-        runs = [rows]
-        if groups is not None:
-            runs = np.split(
-                rows[np.argsort(groups[rows], kind="stable")], np.cumsum(np.bincount(groups[rows]))
-            )
-        thread_map(lambda run: _sort(points, run, max(finest, LEAF)), runs)
-        return cls.in_order(points, runs)
+        points = np.ascontiguousarray(points, np.float32)
+        own = np.zeros(len(rows), int) if groups is None else groups[rows]
+        rows, sizes = rows[np.argsort(own, kind="stable")].astype(np.int32), np.bincount(own)
+        starts = np.cumsum(sizes) - sizes
+        runs = np.column_stack([starts, starts + sizes])[sizes > max(finest, LEAF)]
+        parts = np.array_split(runs, min(len(rows) // ROWS_A_CHUNK, len(runs)) + 1)
+        thread_map(lambda part: _sort(points, rows, part, max(finest, LEAF)), parts)
+        return cls.in_order(points, rows, sizes)
 
     @classmethod
-    def in_order(cls, points: np.ndarray, runs: list[np.ndarray]) -> Self:
-        """Cut runs of rows into leaves as they come."""
-        padded = [np.append(run, np.full(-len(run) % LEAF, -1)) for run in runs]
-        return cls(
-            np.ascontiguousarray(points, np.float32), np.concatenate(padded, dtype=np.int32).reshape(-1, LEAF)
-        )
+    def in_order(cls, points: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> Self:
+        """Cut rows into leaves as they come, and start a new one after each run of these sizes."""
+        padded = np.insert(rows.astype(np.int32), np.repeat(np.cumsum(sizes), -sizes % LEAF), -1)
+        return cls(np.ascontiguousarray(points, np.float32), padded.reshape(-1, LEAF))
 
     def centres(self) -> np.ndarray:
         """Return the mean of each leaf."""
-        chunks = spans(len(self.rows), LEAVES_A_CHUNK)
-        return np.vstack(thread_map(lambda span: _means(self.points, self.rows[span]), chunks))
+        is_row = self.rows >= 0
+        counts = is_row.sum(axis=1)
+        shares = (
+            np.repeat(1 / counts, counts).astype(np.float32),
+            self.rows[is_row],
+            np.r_[0, np.cumsum(counts)],
+        )
+        return sparse.csr_matrix(shares, (len(counts), len(self.points))) @ self.points
 
     def search(self, among: "Leaves", wanted: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's nearest rows within the leaves that its leaf wants, and their distances."""
@@ -56,8 +62,9 @@ class Leaves:
         chunks = [(self.rows[span], wanted[span], k) for span in spans(len(self.rows), size)]
         found = map_chunks(_search_chunk, chunks, shared=(self.points, among))
         for (own, _, _), (near, squares) in zip(chunks, found, strict=True):
-            _put(own, near, squares, rows, distances)
-        return rows, distances
+            is_row = own >= 0
+            rows[own[is_row]], distances[own[is_row]] = near[is_row], squares[is_row]
+        return rows, np.sqrt(np.maximum(distances, 0, out=distances), out=distances)
 
 
 def _search_chunk(
@@ -66,20 +73,16 @@ def _search_chunk(
     (leaves, wanted, k), (points, among) = chunk, shared
     queries = points.take(np.where(leaves < 0, leaves[:, :1], leaves), axis=0)
     rows, squares = np.zeros((*leaves.shape, k), np.int32), np.full((*leaves.shape, k), np.inf, np.float32)
-    _search(queries, np.array(wanted, np.int32), among.points, among.rows, rows, squares)
+    _search(
+        queries,
+        (leaves >= 0).sum(axis=1),
+        np.array(wanted, np.int32),
+        among.points,
+        among.rows,
+        rows,
+        squares,
+    )
     return rows, squares
-
-
-@kernel
-def _put(
-    leaves: np.ndarray, found: np.ndarray, squares: np.ndarray, rows: np.ndarray, distances: np.ndarray
-) -> None:
-    for (leaf, place), row in np.ndenumerate(leaves):
-        for rank in range(rows.shape[1] if row >= 0 else 0):
-            rows[row, rank], distances[row, rank] = (
-                found[leaf, place, rank],
-                np.sqrt(max(squares[leaf, place, rank], 0)),
-            )
 
 
 @inlined
@@ -95,99 +98,147 @@ def insert(key: float, item: int, keys: np.ndarray, items: np.ndarray, row: int)
 @kernel
 def _search(
     queries: np.ndarray,
+    n_queries: np.ndarray,
     wanted: np.ndarray,
     points: np.ndarray,
     leaves: np.ndarray,
     rows: np.ndarray,
     squares: np.ndarray,
 ) -> None:
+    """Plain loops throughout: array expressions would take several times as long to compile."""
     n_dimensions, k = points.shape[1], rows.shape[2]
     found = np.empty(wanted.shape[1] * LEAF, np.int32)
     # Allocated once: Dask's workers hand memory back to the system as soon as it is freed.
-    candidates = np.empty((len(found), n_dimensions), np.float32)
-    squared, all_keys = np.empty_like(candidates), np.empty((len(found), LEAF), np.float32)
+    candidates, lengths = np.empty((len(found), n_dimensions), np.float32), np.empty(len(found), np.float32)
+    all_keys, own = np.empty((len(found), LEAF), np.float32), np.empty((n_dimensions, LEAF), np.float32)
+    least, bounds = np.empty((2 * k, LEAF), np.float32), np.empty(LEAF, np.float32)
+    ranks, hits = np.empty(LEAF, np.int32), np.empty(len(found), np.int32)
     for leaf in range(len(queries)):
         # Measured from one of the queries, so that float32 keeps the digits of short distances.
         origin, count = queries[leaf, 0], 0
-        for row in leaves[wanted[leaf]].ravel():
-            if row >= 0:
-                for axis in range(n_dimensions):
-                    offset = points[row, axis] - origin[axis]
-                    candidates[count, axis], squared[count, axis] = offset, offset * offset
-                found[count], count = row, count + 1
-        own = queries[leaf] - origin
-        keys = np.dot(candidates[:count], (np.float32(-2) * own).T, all_keys[:count])
-        _add_row_sums(squared[:count], keys)
-        bounds, own_keys, own_rows = _bounds(keys, k), squares[leaf], rows[leaf]
-        for candidate in range(count):
-            for query in range(LEAF):
-                if (
-                    keys[candidate, query] <= bounds[query]
-                    and keys[candidate, query] < own_keys[query, k - 1]
-                ):
-                    insert(keys[candidate, query], found[candidate], own_keys, own_rows, query)
-        own_keys += (own * own).sum(axis=1).reshape(-1, 1)
+        for other in wanted[leaf]:
+            for row in leaves[other]:
+                if row >= 0:
+                    lengths[count] = _offset(points, row, origin, candidates, count)
+                    found[count], count = row, count + 1
+        for query in range(LEAF):
+            for axis in range(n_dimensions):
+                own[axis, query] = 2 * (origin[axis] - queries[leaf, query, axis])
+        keys = np.dot(candidates[:count], own, all_keys[:count])
+        _bound(keys, lengths, least, ranks, bounds)
+        for query in range(n_queries[leaf]):
+            n_hits, length = 0, np.float32(0)
+            for candidate in range(count):  # with no branch, since none could be foreseen
+                hits[n_hits] = candidate
+                n_hits += keys[candidate, query] <= bounds[query]
+            for candidate in hits[:n_hits]:
+                if keys[candidate, query] < squares[leaf, query, k - 1]:
+                    insert(keys[candidate, query], found[candidate], squares[leaf], rows[leaf], query)
+            for axis in range(n_dimensions):
+                length += own[axis, query] ** 2
+            for rank in range(k):
+                squares[leaf, query, rank] += length / 4
 
 
 @inlined
-def _add_row_sums(squared: np.ndarray, keys: np.ndarray) -> None:
-    lengths = squared @ np.ones(squared.shape[1], np.float32)
-    for candidate in range(len(keys)):
-        for query in range(keys.shape[1]):
-            keys[candidate, query] += lengths[candidate]
+def _offset(points: np.ndarray, row: int, origin: np.ndarray, offsets: np.ndarray, place: int) -> float:
+    """Write a point's offset from the origin, and return its squared length."""
+    for axis in range(len(origin)):
+        offsets[place, axis] = points[row, axis] - origin[axis]
+    even = odd = np.float32(0)  # two sums need not wait for each other
+    for axis in range(1, len(origin), 2):
+        even += offsets[place, axis - 1] ** 2
+        odd += offsets[place, axis] ** 2
+    return float(even + odd + len(origin) % 2 * offsets[place, -1] ** 2)
 
 
 @inlined
-def _bounds(keys: np.ndarray, k: int) -> np.ndarray:
-    """Return a key that at least `k` of each column reach: the k-th least of the minima of `2 k` parts.
+def _bound(
+    keys: np.ndarray, lengths: np.ndarray, least: np.ndarray, ranks: np.ndarray, bounds: np.ndarray
+) -> None:
+    """Add the lengths to the keys, and find a key that `k` of each column reach.
 
-    Inserting is slow, since its branches cannot be foreseen. These loops have none, and spare most of it.
+    That is the k-th least of the minima of `2 k` parts. These loops are vectorised, and spare most inserting.
     """
-    n_parts, n_queries = 2 * k, keys.shape[1]
-    least, bounds = np.full((n_parts, n_queries), np.inf, np.float32), np.full(n_queries, np.inf, np.float32)
-    flat_least, flat_keys = least.ravel(), keys.ravel()
-    for start in range(0, keys.size, least.size):
-        run = flat_keys[start : start + least.size]
-        for place in range(len(run)):
-            flat_least[place] = run[place] if run[place] < flat_least[place] else flat_least[place]
-    ranks = np.empty(n_queries, np.int32)
+    n_parts, n_queries, part = len(least), len(bounds), 0
+    least.fill(np.inf)
+    bounds.fill(np.inf)
+    for candidate in range(len(keys)):
+        for query in range(n_queries):
+            key = keys[candidate, query] + lengths[candidate]
+            keys[candidate, query] = key
+            least[part, query] = key if key < least[part, query] else least[part, query]
+        part = part + 1 if part + 1 < n_parts else 0
     for part in range(n_parts):
-        ranks[:] = 0
+        ranks.fill(0)
         for other in range(n_parts):
             for query in range(n_queries):
                 ranks[query] = np.int32(ranks[query] + np.int32(least[other, query] <= least[part, query]))
         for query in range(n_queries):
-            bounds[query] = min(
-                bounds[query], least[part, query] if ranks[query] >= k else np.float32(np.inf)
-            )
-    return bounds
+            is_reached = 2 * ranks[query] >= n_parts and least[part, query] < bounds[query]
+            bounds[query] = least[part, query] if is_reached else bounds[query]
 
 
 @kernel
-def _sort(points: np.ndarray, rows: np.ndarray, finest: int) -> None:
-    """Order rows so that each `finest` of them lie together, by halving along the longest direction."""
-    pending, along = [(0, len(rows))], np.empty(len(rows), np.float32)
-    while pending:
-        first, end = pending.pop()
-        if end - first <= finest:
-            continue
-        some = points[rows[first : end : (end - first) // LEAF]]
-        some -= np.full(len(some), 1 / len(some), np.float32) @ some
-        direction = (
-            some @ some[((some * some) @ np.ones(some.shape[1], np.float32)).argmax()]
-        ) @ some  # a power step
-        along[first:end] = points[rows[first:end]] @ direction
-        middle = first + LEAF * ((end - first + 2 * LEAF - 1) // (2 * LEAF))
-        rows[first:end] = rows[first:end][np.argsort(along[first:end])]
-        pending.extend([(first, middle), (middle, end)])
+def _sort(points: np.ndarray, rows: np.ndarray, runs: np.ndarray, finest: int) -> None:
+    """Order each run of rows so that each `finest` lie together, by halving along a long direction."""
+    pending, direction = np.empty((64, 2), np.int64), np.empty(points.shape[1], np.float32)
+    for run in range(len(runs)):
+        start = runs[run, 0]
+        along, own = np.empty(runs[run, 1] - start, np.float32), rows[start : runs[run, 1]]
+        pending[0, 0], pending[0, 1], n_pending = 0, len(own), 1
+        while n_pending:
+            n_pending -= 1
+            first, end = pending[n_pending, 0], pending[n_pending, 1]
+            if end - first <= finest:
+                continue
+            _long_direction(points, own[first : end : (end - first) // LEAF], direction)
+            for place in range(first, end):
+                total = np.float32(0)
+                for axis in range(len(direction)):
+                    total += points[own[place], axis] * direction[axis]
+                along[place] = total
+            middle = first + LEAF * ((end - first + 2 * LEAF - 1) // (2 * LEAF))
+            _select(along, own, first, end - 1, middle)
+            pending[n_pending, 1], pending[n_pending + 1, 0], pending[n_pending + 1, 1] = middle, middle, end
+            n_pending += 2
 
 
-@kernel
-def _means(points: np.ndarray, leaves: np.ndarray) -> np.ndarray:
-    means = np.zeros((len(leaves), points.shape[1]), np.float32)
-    for leaf in range(len(leaves)):
-        rows = leaves[leaf][leaves[leaf] >= 0]
-        for row in rows:
-            for axis in range(points.shape[1]):
-                means[leaf, axis] += points[row, axis] / len(rows)
-    return means
+@inlined
+def _long_direction(points: np.ndarray, some: np.ndarray, direction: np.ndarray) -> None:
+    """Take one power step from the point that lies furthest out."""
+    centred, furthest, most = np.empty((len(some), len(direction)), np.float32), 0, 0.0
+    direction.fill(0)
+    for row in some:
+        for axis in range(len(direction)):
+            direction[axis] += points[row, axis]
+    for axis in range(len(direction)):
+        direction[axis] /= len(some)
+    for place in range(len(some)):
+        length = _offset(points, some[place], direction, centred, place)
+        if length > most:
+            furthest, most = place, length
+    direction.fill(0)
+    for place in range(len(some)):
+        weight = np.float32(0)
+        for axis in range(len(direction)):
+            weight += centred[place, axis] * centred[furthest, axis]
+        for axis in range(len(direction)):
+            direction[axis] += weight * centred[place, axis]
+
+
+@inlined
+def _select(keys: np.ndarray, items: np.ndarray, low: int, high: int, middle: int) -> None:
+    """Move the least keys before `middle`, with their items, by Hoare's selection."""
+    while low < high:
+        pivot, left, right = keys[middle], low, high
+        while left <= right:
+            while keys[left] < pivot:
+                left += 1
+            while pivot < keys[right]:
+                right -= 1
+            if left <= right:
+                keys[left], keys[right] = keys[right], keys[left]
+                items[left], items[right] = items[right], items[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < middle else low, right if middle < left else high

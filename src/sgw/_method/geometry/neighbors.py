@@ -9,9 +9,9 @@ from sgw._method.geometry.leaves import LEAF, Leaves, insert
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import kernel, thread_map
 
-MOST_EXACT_PAIRS = 8_000**2
-# The leaves searched for each leaf of queries: to find nearly all true neighbours, or as many that are near.
-THOROUGH, QUICK = 200, 8
+MOST_EXACT_PAIRS = 2_500**2
+# The leaves searched for each leaf of queries: to find nearly all true neighbours, most, or near ones.
+THOROUGH, CAREFUL, QUICK = 200, 24, 8
 QUERIES_A_CHUNK, PAIRS_A_CHUNK = 512, 2**19  # at least; less does not pay for a thread
 RUN = 64
 ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
@@ -20,22 +20,25 @@ ENTRIES_A_BLOCK = 2**17  # a block of distances stays in the cache
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return all squared Euclidean distances between two sets of rows."""
     first, second = np.asarray(first, float), np.asarray(second, float)
-    return np.maximum((first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T, 0)
+    squares = -2 * first @ second.T
+    squares += (first**2).sum(axis=1)[:, None]
+    squares += (second**2).sum(axis=1)
+    return np.maximum(squares, 0, out=squares)
 
 
 def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of each query's `k` nearest points, nearest first, and their distances."""
     k = min(k, len(points))
+    if k == 1 and len(queries) > QUERIES_A_CHUNK and len(points) <= THOROUGH * LEAF:
+        return _nearest_one(queries, points)
     if len(queries) * len(points) <= MOST_EXACT_PAIRS:
         return _exactly(queries, points, k)
-    if k == 1 and len(points) <= THOROUGH * LEAF:
-        return _nearest_one(queries, points)
-    everything = np.arange(len(queries)), np.arange(len(points))
     if len(points) > THOROUGH * LEAF:
-        return nearest_by_leaves(
-            Leaves.of(queries, everything[0]), Leaves.of(points, everything[1]), k, THOROUGH
-        )
-    seekers, offered = Leaves.in_order(queries, [everything[0]]), Leaves.in_order(points, [everything[1]])
+        seekers, offered = (Leaves.of(own, np.arange(len(own))) for own in (queries, points))
+        return nearest_by_leaves(seekers, offered, k, THOROUGH)
+    seekers, offered = (
+        Leaves.in_order(own, np.arange(len(own)), np.array([len(own)])) for own in (queries, points)
+    )
     return seekers.search(
         offered, np.broadcast_to(np.arange(len(offered.rows)), (len(seekers.rows), len(offered.rows))), k
     )

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from sgw._method.geometry import geodesics
-from sgw._method.geometry.layout import Layout, choose_landmarks
+from sgw._method.geometry.layout import Choice, Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import THOROUGH, by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import CAREFUL, by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._runtime.kernels import thread_map
+from sgw._runtime.progress import progress
 from sgw._settings import Settings
 
 DEFAULT_NEIGHBORS = 50
@@ -75,11 +77,11 @@ class Space:
     def _walk(self) -> np.ndarray:
         """Landmarks x landmarks: the population around each, as a short walk on the graph finds it."""
         members, near = by_rows(self.members[self.sample, None], 1, len(self.landmarks)), self.smoother
-        contacts = (members.T @ near[self.sample] @ members).toarray().astype(float)
+        contacts = (members.T @ near[self.sample] @ members).astype(float)
         contacts += contacts.T
-        walk = np.linalg.matrix_power(
-            contacts / contacts.sum(axis=1, keepdims=True), self.settings.n_diffusion_steps
-        )
+        step, walk = sparse.diags(1 / contacts.sum(axis=1).A1) @ contacts, np.eye(len(self.landmarks))
+        for _ in range(self.settings.n_diffusion_steps):
+            walk = step @ walk
         if self.layout.populations is not None:
             codes = self.layout.populations[self.landmarks]
             together = np.equal.outer(codes, codes)[codes >= 0] * self.weights
@@ -133,7 +135,20 @@ class Space:
 
 def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
     """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
-    sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
+    return _linked(points, layout, choose_landmarks(points, layout, settings, rng), settings)
+
+
+def build_spaces(
+    points: list[np.ndarray], layouts: list[Layout], settings: Settings, rng: np.random.Generator
+) -> list[Space]:
+    """Build each side's space. Only the draws are made in turn."""
+    sides = progress(list(zip(points, layouts, strict=True)), "Finding landmarks")
+    chosen = [(*own, choose_landmarks(*own, settings, rng), settings) for own in sides]
+    return thread_map(lambda own: _linked(*own), chosen, "Finding neighbours")
+
+
+def _linked(points: np.ndarray, layout: Layout, choice: Choice, settings: Settings) -> Space:
+    sample, centres, sources, members, regions = choice
     sampled, size = points[sample].astype(float), len(sample)
     n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
     # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
@@ -142,7 +157,7 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
 
     # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
     offered = Leaves.of(sampled, np.arange(size), members)
-    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), THOROUGH)
+    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), CAREFUL)
     linked = slice(1, n_neighbors + 1)
     graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
     if size < len(points):

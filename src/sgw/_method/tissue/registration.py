@@ -11,7 +11,7 @@ from sgw._method.tissue.affine import composed, inverse, moved, procrustes, scal
 from sgw._method.tissue.images import Image, ImagePair, pixel_size
 from sgw._method.tissue.poses import different, search
 from sgw._method.tissue.warp import Bender, Warp
-from sgw._runtime.kernels import thread_map
+from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
 
 SEARCH_PIXELS, FINEST_PIXELS = 2_500, 25_000  # of tissue, in the smaller section
@@ -68,7 +68,7 @@ def find_registration(
     pair = drawn(scale)
     (poses, fit), (null_poses, null_fit) = thread_map(
         lambda own: search(own[0], free_scale, own[1]),
-        zip((pair, pair.negated()), map(np.random.default_rng, rng.integers(2**32, size=2)), strict=True),
+        zip((pair, pair.negated()), generators(rng, 2), strict=True),
     )
     null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
 

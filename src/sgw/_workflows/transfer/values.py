@@ -54,17 +54,8 @@ class Shipment:
         info(f"transferring {name!r} by {'vote' if is_voted else 'mean'}")
         for delivery, fields in zip(self.routes.deliveries(values), self.fields, strict=True):
             if is_voted:
-                settings = self.routes.settings if is_fair else None
-                _add_labels(
-                    fields,
-                    delivery,
-                    self.source,
-                    name,
-                    pd.Categorical(values),
-                    settings,
-                    probabilities,
-                    unmatched,
-                )
+                labels, settings = pd.Categorical(values), self.routes.settings if is_fair else None
+                _add_labels(fields, delivery, self.source, name, labels, settings, probabilities, unmatched)
             else:
                 carrier = delivery.guessing() if unmatched == GUESS else delivery.carrier
                 fields.add_numbers(name, *carrier.numbers(_as_numbers(values, name)))
@@ -102,19 +93,24 @@ class Shipment:
             fields.write()
 
     def _means(self, matrix: Matrix, columns: np.ndarray, *, guess: bool) -> list[np.ndarray]:
-        """Average over each cell's matches, reading only the source's cells that are a match."""
+        """Average over each cell's matches, tile by tile, reading only the source's cells that are one."""
         carriers = [own.guessing() if guess else own.carrier for own in self.routes.deliveries()]
-        rows = np.flatnonzero(sum(own.weights.getnnz(axis=0) for own in carriers))
-        n_rows = max(len(rows), sum(own.receiver.n_obs for own in self.fields))
-        if (n_values := n_rows * len(columns)) > MOST_VALUES_CARRIED:
+        if (n_values := sum(own.receiver.n_obs for own in self.fields) * len(columns)) > MOST_VALUES_CARRIED:
             raise ValueError(
                 f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
                 f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
             )
-        values = replace(matrix, rows=rows).read(columns)
-        return [
-            replace(own, weights=own.weights[:, rows]).mean(values).astype(np.float32) for own in carriers
-        ]
+        rows = np.flatnonzero(sum(own.weights.getnnz(axis=0) for own in carriers))
+        weights = [row_normalised(own.weights).tocsc()[:, rows].astype(np.float32) for own in carriers]
+        means = [np.zeros((own.shape[0], len(columns)), np.float32) for own in weights]
+        for cells, places, values in replace(matrix, rows=rows).tiles(columns):
+            for own, sums in zip(weights, means, strict=True):
+                part = own[:, cells].tocsr()
+                takers = np.flatnonzero(part.getnnz(axis=1))
+                sums[takers, places] += part[takers] @ values
+        for own, carrier in zip(means, carriers, strict=True):
+            own[carrier.totals == 0] = np.nan
+        return means
 
 
 def _read_column(source: Side, name: Any) -> pd.Series:
@@ -137,17 +133,11 @@ def _add_labels(
     unmatched: str | None,
 ) -> None:
     """Vote fairly or, without `settings`, plainly."""
-    carrier, ballot, colours = (
-        delivery.carrier,
-        (labels.codes, len(labels.categories)),
-        stored_colours(source.adata, name),
-    )
     if probabilities:
-        _check_classes(name, len(labels.categories), fields.receiver.n_obs)
-    votes, is_unmatched = (
-        carrier.votes(*ballot) if settings is None else delivery.votes(*ballot, settings),
-        carrier.totals == 0,
-    )
+        labels = _few_enough(labels, name, fields.receiver.n_obs)
+    carrier, ballot = delivery.carrier, (labels.codes, len(labels.categories))
+    votes = carrier.votes(*ballot) if settings is None else delivery.votes(*ballot, settings)
+    colours, is_unmatched = stored_colours(source.adata, name), carrier.totals == 0
     if unmatched == GUESS:
         carrier = delivery.guessing()
         votes = votes + scaled_rows(carrier.votes(*ballot), is_unmatched)
@@ -174,12 +164,16 @@ def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
     return numbers
 
 
-def _check_classes(name: str, n_classes: int, n_cells: int) -> None:
-    if n_classes > (most := min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)):
+def _few_enough(labels: pd.Categorical, name: str, n_cells: int) -> pd.Categorical:
+    """Return labels whose categories can each have a column: unused ones too, if there is room."""
+    most = min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)
+    labels = labels if len(labels.categories) <= most else labels.remove_unused_categories()
+    if (n_classes := len(labels.categories)) > most:
         raise ValueError(
             f"`probabilities`: `source.obs[{name!r}]` has {n_classes:,} different values; the limit is "
             f"{most:,}. Pass `probabilities=False`, or see `sgw.get.matches` for single cells."
         )
+    return labels
 
 
 def _probabilities(votes: sparse.csr_matrix) -> np.ndarray:

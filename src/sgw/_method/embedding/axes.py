@@ -1,0 +1,38 @@
+"""The leading principal axes of a sample."""
+
+import numpy as np
+from scipy import linalg
+
+from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import thread_map
+
+N_PRODUCTS, N_SPARE = 4, 10
+ENTRIES_A_BLOCK = 2**20
+
+
+def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading singular values and, as rows, their axes.
+
+    This is the subspace iteration of scikit-learn's `randomized_svd`, but on threads, with the same result
+    for any number, and without its factorisations of a row for every cell.
+    """
+    count, blocks = min(count, *centred.shape), spans(len(centred), ENTRIES_A_BLOCK // centred.shape[1] + 1)
+    if centred.shape[1] <= 4 * (count + N_SPARE):
+        exact = centred.astype(float)
+        squares, axes = linalg.eigh(exact.T @ exact)
+        return _signed(np.sqrt(np.maximum(squares[::-1][:count], 0)), axes.T[::-1][:count])
+
+    def product(basis: np.ndarray) -> np.ndarray:
+        basis = np.ascontiguousarray(basis, centred.dtype)
+        return np.sum(thread_map(lambda own: centred[own].T @ (centred[own] @ basis), blocks), axis=0)
+
+    basis = np.random.default_rng(0).normal(size=(centred.shape[1], count + N_SPARE))
+    for _ in range(N_PRODUCTS - 1):
+        basis = linalg.qr(product(basis), mode="economic", check_finite=False)[0]
+    axes, squares, _ = linalg.svd(product(basis), full_matrices=False, check_finite=False)
+    return _signed(np.sqrt(squares[:count], dtype=float), axes.T[:count].astype(float))
+
+
+def _signed(sizes: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn each axis so that its largest entry is positive."""
+    return sizes, axes * np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
