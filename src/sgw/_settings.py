@@ -15,6 +15,7 @@ class Settings:
     """Each is a share, a ratio or a count, so none depends on the units of the data."""
 
     # Embedding
+    alike: float = 1.5  # depths, units or gaps within this factor of each other count as the same
     n_components: int = 30  # by shape, further ones add noise to every distance
     n_shared_components: int = 60  # fine types need more, and the learned metric fades the idle ones
     n_structural_components: int = 10  # a feature counts by how much of it these explain

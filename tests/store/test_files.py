@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from scipy import sparse
-from simulated import accuracy, logged, pair, plan, round_trip, save
+from simulated import accuracy, clouds, logged, pair, plan, round_trip, save
 
 import sgw
 
@@ -179,8 +179,12 @@ def test_genes_are_found_in_raw(aligned_pair):
     assert target.obs["Gene1_sgw"].min() < 0
 
 
-def test_probabilities_of_barcodes_are_refused(aligned_pair):
-    source, target = aligned_pair
-    source.obs["barcode"] = pd.Categorical(source.obs_names, [*source.obs_names, *map(str, range(3000))])
-    with pytest.raises(ValueError, match=r"3,200 different values; the limit is 2,000"):
+def test_probabilities_of_barcodes_are_refused_but_unused_categories_do_not_count():
+    source, target = (clouds(10 * np.eye(2, 4), [size, size], seed) for seed, size in enumerate((1100, 50)))
+    sgw.tl.align(source, target, joint_rep="X_joint")
+    source.obs["barcode"] = source.obs_names
+    with pytest.raises(ValueError, match=r"2,200 different values; the limit is 2,000"):
         sgw.tl.transfer(source, target, obs="barcode", probabilities=True)
+    source.obs["kind"] = source.obs["kind"].astype("category").cat.add_categories(source.obs_names)
+    sgw.tl.transfer(source, target, obs="kind", probabilities=True)
+    assert target.obsm["kind_sgw_probabilities"].columns.tolist() == ["A", "B"]

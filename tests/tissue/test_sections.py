@@ -236,6 +236,7 @@ def test_tiny_sections_give_a_feasible_coupling(sizes, n_dimensions):
     first, second = (own[:size].copy() for own, size in zip(whole, sizes, strict=True))
     align_quietly(first, second, spatial_key="spatial")
     coupling = plan(first, second)
+    assert coupling.sum() > 0.5 / max(sizes)
     assert coupling.sum(axis=1).max() <= 1.001 / sizes[0]
     assert coupling.sum(axis=0).max() <= 1.001 / sizes[1]
     assert np.isfinite(second.uns["sgw"]["registered"]["warped"]).all()

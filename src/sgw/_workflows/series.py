@@ -13,15 +13,14 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.matching.loop import Match, match
 from sgw._method.matching.sections import Section, SectionEvidence
-from sgw._method.tissue.affine import moved
 from sgw._method.tissue.footprint import Footprint
-from sgw._method.tissue.registration import Registration, find_registration, spread
+from sgw._method.tissue.pieces import register_pieces
+from sgw._method.tissue.registration import Registration, spread, strains
 from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._runtime.warnings import warn
 from sgw._workflows.request import Options, Request
 
-UNITS_ALIKE = 1.5
 CELLS_FOR_SPACING = 20_000
 
 
@@ -87,7 +86,7 @@ class Series:
             own = self.coordinates[index]
             rigid, warped = (
                 own.as_columns_of(first, places)
-                for places in (moved(own.places, found.pose), found.warped(own.places))
+                for places in (found.rigid(own.places), found.warped(own.places))
             )
             others.append((rigid, warped, self.steps[index]))
         _store.add_registration(record, first.given, others)
@@ -122,9 +121,7 @@ class Series:
         stage(f"Laying {sides[index].name} on {sides[below].name}")
         info(f"laying {sides[index].title} on {sides[below].title}")
         places = [sections[own].coordinates for own in (below, index)]
-        if not self.options.free_scale:
-            _warn_of_units(places, sides[below], sides[index])
-        found = find_registration(
+        found = register_pieces(
             places,
             [sections[own].values for own in (below, index)],
             pairs,
@@ -133,21 +130,45 @@ class Series:
             free_scale=self.options.free_scale,
             chosen=request.solution,
         )
+        _warn_of_misfit(found, places, sides[below], sides[index], self.options)
         self.registrations[index] = found.then(self.registrations[below]) if below else found
 
 
-def _warn_of_units(places: list[np.ndarray], first: Side, second: Side) -> None:
-    """Warn if size and spacing both differ: a crop changes only one, and another technology the other."""
-    sizes = [spread(own) for own in places]
-    some = [own[np.random.default_rng(0).permutation(len(own))[:CELLS_FOR_SPACING]] for own in places]
-    spacings = [
-        Footprint.of(part).radius * (len(part) / len(own)) ** (1 / own.shape[1])
-        for part, own in zip(some, places, strict=True)
-    ]
-    ratios = np.array([sizes[1] / sizes[0], spacings[1] / spacings[0]])
-    if ratios.min() > UNITS_ALIKE or ratios.max() < 1 / UNITS_ALIKE:
+def _warn_of_misfit(
+    found: Registration, places: list[np.ndarray], first: Side, second: Side, options: Options
+) -> None:
+    """Warn if the units seem to differ, or if a loose piece was not placed."""
+    settings, stretches = options.settings, found.stretches
+    of_shape, of_size = strains(stretches, settings)
+    # A crop changes only the size, and another technology only the spacing.
+    ratios = np.divide(*map(_size_and_spacing, places[::-1]))
+    if not options.free_scale and max(ratios.min(), 1 / ratios.max()) > settings.alike:
         warn(
             f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie "
             f"{ratios[1]:.3g} times as far apart, so their units seem to differ. Convert them, or pass "
             "`free_scale=True`."
         )
+    elif of_shape > 1:
+        warn(
+            f"{second.title} fits {first.title} only if it is stretched {stretches[0] / stretches[-1]:.2g} "
+            "times as much one way as another. Its axes may have different units, as an array's rows and "
+            "columns do, which `free_scale` does not mend. Pass true distances, or register with `warp=True`."
+        )
+    elif of_size > 1:
+        warn(
+            f"{second.title} fits {first.title} only if it is made {stretches.mean():.2f} times as large, so "
+            "their units seem to differ. Convert them, or pass `free_scale=True`."
+        )
+    if found.unplaced:
+        warn(
+            f"{first.title} or {second.title} is in loose pieces, and {found.unplaced:.0%} of its cells "
+            "could not be placed by their own piece. They moved with the rest, which is wrong if they lay "
+            "otherwise on their slide. Look at `sgw.pl.overlay`, and if so align that piece alone."
+        )
+
+
+def _size_and_spacing(places: np.ndarray) -> np.ndarray:
+    some = places[np.random.default_rng(0).permutation(len(places))[:CELLS_FOR_SPACING]]
+    return np.array(
+        [spread(places), Footprint.of(some).radius * (len(some) / len(places)) ** (1 / places.shape[1])]
+    )

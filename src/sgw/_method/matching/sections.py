@@ -12,7 +12,6 @@ from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.matching.evidence import Placement, Proposal, Rivals, graded
 from sgw._method.matching.problem import LandmarkProblem
-from sgw._method.tissue.affine import moved, scale_of
 from sgw._method.tissue.footprint import Footprint
 from sgw._method.tissue.registration import Registration, spread
 
@@ -73,9 +72,9 @@ class SectionEvidence:
 
     def propose(self) -> Proposal:
         """Offer each landmark the one that it faces, unless the tissue there is another."""
-        (first, second), pose, own = self.spaces, self.registration.pose, np.arange(len(self.facing))
+        (first, second), own = self.spaces, np.arange(len(self.facing))
         places = self.sections[0].coordinates[first.landmarks]
-        posed = moved(self.sections[1].coordinates[second.landmarks], pose)
+        posed = self.registration.rigid(self.sections[1].coordinates[second.landmarks])
         # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
         posed[own] += places[self.facing] - self.warped[second.landmarks[own]]
         D1, D2 = (squareform(pdist(points)) for points in (places, posed))
@@ -85,7 +84,7 @@ class SectionEvidence:
         problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
         rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
-        return Proposal(problem, rho, float(scale_of(pose)), novelties)
+        return Proposal(problem, rho, self.registration.scale, novelties)
 
     def refined(self, matched: list[np.ndarray]) -> None:
         """Learn nothing: the registration saw every cell."""

@@ -24,8 +24,8 @@ def composed(first: np.ndarray, then: np.ndarray) -> np.ndarray:
 
 
 def scale_of(maps: np.ndarray) -> np.ndarray:
-    """Return the factor by which maps that keep angles change lengths."""
-    return np.linalg.norm(maps[..., 0, :], axis=-1)
+    """Return the factor by which maps change lengths, as a mean over directions."""
+    return np.abs(np.linalg.det(maps[..., :-1, :])) ** (1 / maps.shape[-1])
 
 
 def procrustes(

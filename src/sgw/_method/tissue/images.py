@@ -64,6 +64,10 @@ class Image:
         )
         return sums / np.maximum(counts, 1e-12)[..., None]
 
+    def inner(self, width: float) -> np.ndarray:
+        """Return 1 amid tissue, and next to 0 where a blur of this width reaches over its edge."""
+        return np.clip(4 * ndimage.gaussian_filter(1.0 * self.inside, width, mode="constant") - 3, 0.01, 1)
+
     def covariances(self) -> np.ndarray:
         """Return the covariance of the channels' blurred values, and the part of it that is noise."""
         checkered = np.indices(self.counts.shape).sum(axis=0) % 2 == 0

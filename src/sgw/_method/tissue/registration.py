@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from sgw._method.rivalry import MOST_SOLUTIONS, beliefs, check_chosen, has_close_rival
 from sgw._method.tissue.affine import composed, inverse, moved, procrustes, scale_of
 from sgw._method.tissue.images import Image, ImagePair, pixel_size
-from sgw._method.tissue.poses import different, search
+from sgw._method.tissue.poses import Freedom, different, search
 from sgw._method.tissue.warp import Bender, Warp
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
@@ -25,19 +26,23 @@ Move = Callable[[np.ndarray], np.ndarray]
 class Registration:
     """The map from one section's coordinates to another's."""
 
-    pose: np.ndarray
-    warped: Move  # in place of the pose
+    rigid: Move
+    warped: Move
+    scale: float  # of the rigid map
+    stretches: np.ndarray  # what the warp does to lengths beyond that, along its main directions
     loss_ratios: np.ndarray  # the best score over that of each clearly different solution
     differences: np.ndarray  # how far each moves the section from the chosen one, in mean distances
     is_close: bool  # whether another fits about as well
     agreement: float  # the belief in the chosen one
     null_ratio: float  # the best score of images that cannot correspond, over the best here
+    unplaced: float = 0.0  # the share of a section in loose pieces that may lie wrong
 
     def then(self, other: Self) -> Self:
         """Go on to where the other section was itself laid. What is doubtful there is so here."""
         return replace(
             self,
-            pose=composed(self.pose, other.pose),
+            rigid=lambda places: other.rigid(self.rigid(places)),
+            scale=self.scale * other.scale,
             warped=lambda places: other.warped(self.warped(places)),
             is_close=self.is_close or other.is_close,
             agreement=self.agreement * other.agreement,
@@ -64,35 +69,58 @@ def find_registration(
     scale = 1.0
     if free_scale:  # a first search finds the scale at which both are blurred alike
         scale = spread(coordinates[0]) / spread(coordinates[1])
-        scale *= float(scale_of(search(drawn(scale), True, rng)[0][0]))
+        scale *= float(scale_of(search(drawn(scale), "scaled", rng)[0][0]))
     pair = drawn(scale)
-    (poses, fit), (null_poses, null_fit) = thread_map(
-        lambda own: search(own[0], free_scale, own[1]),
-        zip((pair, pair.negated()), generators(rng, 2), strict=True),
+    freedom: Freedom = "scaled" if free_scale else "rigid"
+    searches: list[tuple[ImagePair, Freedom]] = [
+        (pair, freedom),
+        (pair.negated(), freedom),
+        (pair, "stretched"),
+    ]
+    (poses, fit), (null_poses, null_fit), (stretched, _) = thread_map(
+        lambda own: search(*own[0], own[1]), zip(searches, generators(rng, 3), strict=True)
     )
     null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
 
     gap, bender = max(settings.different_pose * fit.size, LEAST_GAP), Bender.of(pair, rng)
-    poses = poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)]
+    poses = np.r_[poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)], stretched[:1]]
     warps = thread_map(bender.fitted, poses)
     bent = [fit.bent(warp) for warp in warps]
     scores = np.array([own.scores(pose[None])[0] for own, pose in zip(bent, poses, strict=True)])
     places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
-    order = np.argsort(-scores, kind="stable")
+    # A free stretch always fits a little better. It counts if tissue cannot stretch so, unlike wrong units.
+    is_elsewhere = len(different(places[[scores[:-1].argmax(), -1]], gap, 2)) > 1
+    scores[-1] /= min(scale_of(poses[-1]), 1) ** (places.shape[2] / 2) if not free_scale else 1
+    stretches = np.linalg.svd(poses[-1][:-1])[1] / (scale_of(poses[-1]) if free_scale else 1)
+    if (
+        max(strains(stretches, settings)) < 1
+        or scores[-1] < settings.ambiguous_below**is_elsewhere * scores[:-1].max()
+    ):
+        scores[-1] = 0
+    order = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]
     order = order[different(places[order], gap, MOST_SOLUTIONS)]
     check_chosen(chosen, len(order))
     ratios = scores.max() / scores[order]
     warped = _in_coordinates(pair, warps[order[chosen]], poses[order[chosen]], scale)
     warped = _sharpened(warped, pair, coordinates, values, rng)
+    pose, stretches = _nearest_pose(warped, pair.images[0], coordinates[1], free_scale)
     return Registration(
-        _nearest_pose(warped, pair.images[0], coordinates[1], free_scale),
+        partial(moved, maps=pose),
         warped,
+        float(scale_of(pose)),
+        stretches,
         ratios,
         np.linalg.norm(places[order] - places[order[chosen]], axis=2).mean(axis=1) / fit.size,
         has_close_rival(ratios, chosen, settings),
         float(beliefs(ratios, settings)[chosen]),
         float(null_ratio),
     )
+
+
+def strains(stretches: np.ndarray, settings: Settings) -> tuple[float, float]:
+    """Return the change of shape and that of size, each over the most that is likely of tissue."""
+    logs = np.log(stretches) / settings.most_stretch
+    return np.ptp(logs) / 4, abs(logs.mean()) / 1.5
 
 
 def _in_coordinates(pair: ImagePair, warp: Warp, pose: np.ndarray, scale: float = 1) -> Move:
@@ -121,14 +149,19 @@ def _sharpened(
     return lambda own: further(warped(own))
 
 
-def _nearest_pose(warped: Move, first: Image, coordinates: np.ndarray, free_scale: bool) -> np.ndarray:
-    """Return the rigid map that is most like the warp where the sections overlap."""
+def _nearest_pose(
+    warped: Move, first: Image, coordinates: np.ndarray, free_scale: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rigid map that is most like the warp where the sections overlap, and the stretches left."""
     sources = coordinates[:: len(coordinates) // CELLS_FOR_POSE + 1]
     targets = warped(sources)
     on = first.locate(moved(targets, first.to_pixels))[1]
     on |= on.mean() < 0.05
     poses = np.array([procrustes(sources[on], targets[on], sign, free_scale) for sign in (1, -1)])
-    return poses[np.linalg.norm(moved(sources, poses) - targets, axis=(1, 2)).argmin()]
+    pose = poses[np.linalg.norm(moved(sources, poses) - targets, axis=(1, 2)).argmin()]
+    before, after = (own - own.mean(axis=0) for own in (moved(sources[on], pose), targets[on]))
+    strain = np.linalg.lstsq(before, after - before, rcond=1e-2)[0]
+    return pose, np.linalg.svd(np.eye(len(strain)) + strain, compute_uv=False)
 
 
 def spread(coordinates: np.ndarray) -> float:

@@ -53,6 +53,7 @@ class Level:
     field: np.ndarray  # the first's pixels x its value and its slope along each axis x channels
     probe_values: np.ndarray
     say: float  # of a probe: blurring makes those of a patch repeat each other
+    inner: tuple[np.ndarray, np.ndarray]  # for the first's pixels, and for the probes
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,10 @@ class Bender:
             values = first.blurred(blur)
             field = np.stack([values, *np.gradient(values, axis=tuple(range(probes.shape[1])))], axis=-2)
             say = min(len(second.pixels) / len(probes) / (2 * np.sqrt(np.pi) * blur) ** probes.shape[1], 1)
-            levels.append(Level(field, second.blurred(blur)[tuple(probes.T.astype(int))], say))
+            at = tuple(probes.T.astype(int))
+            levels.append(
+                Level(field, second.blurred(blur)[at], say, (first.inner(blur), second.inner(blur)[at]))
+            )
         places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], 3)
         knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
         factor = linalg.cholesky(knots.covariance(places) + 1e-6 * np.eye(len(places)))
@@ -101,7 +105,9 @@ class Bender:
         misses = own * values.std(axis=0) / (own.std(axis=0) + 1e-6) - values
         deviations = misses.std(axis=0) + 1e-3
         misses, slopes = (misses - misses.mean(axis=0)) / deviations, found[:, 1:] / deviations
-        weights = 2 * level.say / (1 + (misses**2).mean(axis=1))  # what only one side has must not pull
+        # Near an edge a blur is one-sided, and would pull the section inwards.
+        say = level.say * np.minimum(level.inner[0][tuple(pixels[on].T)], level.inner[1][on])
+        weights = 2 * say / (1 + (misses**2).mean(axis=1))  # what only one side has must not pull
         curvatures = np.einsum("p,pdc,pec->dep", weights, slopes, slopes)
         hessian = np.block([[(basis.T * entry) @ basis for entry in row] for row in curvatures])
         gradient = basis.T @ np.einsum("p,pdc,pc->pd", weights, slopes, misses)
