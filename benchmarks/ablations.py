@@ -20,7 +20,7 @@ IN_BOTH = {
     "the paper's pipeline": {"search": "gvc"},
 }
 WITH_FEATURES = IN_BOTH | {
-    "metric not learned from the matches": {"residual_weight": 0, "fading": 0},
+    "metric not learned from the matches": {"residual_weight": 0},
     "150 landmarks": {"n_landmarks": 150},
     "no excess in the novelty": {"novelty_weights": _without_weight(1)},
     "no unlikeness in the novelty": {"novelty_weights": _without_weight(2, 3)},
@@ -38,7 +38,9 @@ ONLY_WITH_FEATURES = {
     "n_structural_components",
     "n_mutual",
     "residual_weight",
-    "fading",
+    "give",
+    "pull",
+    "least_structure",
     "least_recurrence",
     "rho_multiple",
     "second_opinion",
@@ -63,7 +65,6 @@ ONLY_FOR_SECTIONS = {
     "n_patterns",
     "backdrop",
     "surest_correlation",
-    "least_overlap",
     "most_stretch",
     "roughness",
     "different_pose",

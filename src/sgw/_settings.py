@@ -1,6 +1,7 @@
 """Every tuned constant of the method, with its reason. `benchmarks/accuracy.py` varies each by argument.
 
-Constants elsewhere bound time and memory or guard the arithmetic: raising one costs time, not accuracy.
+A constant elsewhere is a budget (of steps, starts, samples or groups) or a guard on the arithmetic, tells how
+an input was written, or is part of the stored format.
 """
 
 from collections.abc import Iterator
@@ -14,8 +15,14 @@ from typing import Any
 class Settings:
     """Each is a share, a ratio or a count, so none depends on the units of the data."""
 
-    # Embedding
+    # Throughout
     alike: float = 1.5  # depths, units or gaps within this factor of each other count as the same
+    negligible_share: float = 0.1  # of labels, mass, say or overlap: strays and slivers must decide nothing
+    trace_share: float = 0.01  # less is rounding or a slip of the pen, but nothing is ever quite ruled out
+
+    # Embedding
+    n_variable_features: int = 2_000  # further ones add more noise than signal
+    fewest_dimensions: int = 8  # with fewer, a cell's length is too much of what is known of it to scale away
     n_components: int = 30  # by shape, further ones add noise to every distance
     n_shared_components: int = 60  # fine types need more, and the learned metric fades the idle ones
     n_structural_components: int = 10  # a feature counts by how much of it these explain
@@ -23,7 +30,7 @@ class Settings:
     # Landmarks
     smallest_population: int = 12  # cells; enough to average out their noise, few enough for a rare type
     n_diffusion_steps: int = 3  # spreads a verdict over a population, but not along a whole branch
-    negligible_share: float = 0.1  # of a landmark's labels, mass or say: strays must decide nothing
+    least_contact: float = 0.2  # of where two landmarks' walks end, for them to be listed as one population
 
     # Shared features
     n_mutual: int = 4  # landmarks anchor if each is among this many nearest to the other
@@ -33,7 +40,6 @@ class Settings:
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
 
     # Novelty
-    fading: float = 1.0  # `residual_weight` in the search: true partners then stand out, but labels blur
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
     novelty_weights: tuple[float, ...] = (-2.49, 2.07, 8.81, 149.85)  # by `benchmarks/fit_novelty.py`
 
@@ -67,7 +73,6 @@ class Settings:
     n_patterns: int = 24  # the faint ones tell places along a layer apart; further ones are noise
     backdrop: float = 0.8  # of a thrice wider blur is subtracted: broad patterns fit at many poses
     surest_correlation: float = 0.9  # stands for 1 in Fisher's z, so that no one pattern decides
-    least_overlap: float = 0.1  # of the smaller section: a sliver can fit anywhere
     most_stretch: float = 0.06  # the largest deviation of the warp that is tried, in sizes of the section
     roughness: float = 0.05  # the variance of local moves over that of broad ones: room for a tear
     different_pose: float = 0.1  # in mean distances: a section that moves less has not slid
@@ -78,6 +83,8 @@ class Settings:
     expression_reach: float = 1.5  # in such radii: how far a cell goes for one that is like it
 
     # Cells
+    n_candidates: int = 15  # on the other side: enough to vote, and few enough to be of one type
+    sharpness: float = 2.0  # the log of how much more the nearest candidate gets than the furthest
     cutoff: float = 3.0  # times the distance within which the cells around find their candidates
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
 

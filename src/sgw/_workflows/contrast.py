@@ -12,6 +12,7 @@ from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._method.embedding.shared import at_one_depth
 from sgw._runtime.warnings import holding_warnings
+from sgw._settings import current
 from sgw._store.layout import SLOTS
 
 CELLS_AVERAGED, MATCHES_AVERAGED, FEWEST_ALIKE = 500, 3_000, 10
@@ -56,7 +57,7 @@ def differences(pairing: _store.Pairing, contrasts: list[Contrast]) -> list[pd.S
             )
     if tables[0] is not None and columns is not None:
         first = _Cells.of(tables[0], pairing.first, [partners, *(own.nearest_type for own in contrasts)])
-        equalised = at_one_depth([first.expression, second.expression], columns)
+        equalised = at_one_depth([first.expression, second.expression], columns, current())
         first, second = replace(first, expression=equalised[0]), replace(second, expression=equalised[1])
 
     found, names = (

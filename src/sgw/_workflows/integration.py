@@ -6,16 +6,13 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input.sides import FEWEST_CELLS
 from sgw._method.batches.novel import brought_together
-from sgw._settings import Settings
 from sgw._workflows.amid import amid_matches
 from sgw._workflows.populations import unmatched_populations
 
 Embeddings = dict[str, np.ndarray]
 
 
-def joint_embeddings(
-    pairings: list[_store.Pairing], objects: dict[str, AnnData], settings: Settings
-) -> Embeddings:
+def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> Embeddings:
     """Return the embedding of each object, by its argument."""
     first = pairings[0].first
     if not first.is_mapped and not first.is_merged:
@@ -36,17 +33,17 @@ def joint_embeddings(
     for end in (own.second for own in pairings):
         embeddings[end.side.argument][end.side.rows] = end.embedding
     if len(pairings) > 1 and not first.is_pooled:
-        _gather(embeddings, pairings, settings)
+        _gather(embeddings, pairings)
     return embeddings
 
 
-def _gather(embeddings: Embeddings, pairings: list[_store.Pairing], settings: Settings) -> None:
+def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     """Bring together, across samples, each population that the reference lacks."""
     places: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for own in unmatched_populations(pairings, FEWEST_CELLS):
         side = own.pairing.second.side
         places.setdefault(own.number, []).append((embeddings[side.argument], side.rows[own.cells]))
     for parts in (own for own in places.values() if len(own) > 1):
-        gathered = brought_together([embedding[rows] for embedding, rows in parts], settings)
+        gathered = brought_together([embedding[rows] for embedding, rows in parts])
         for (embedding, rows), points in zip(parts, gathered, strict=True):
             embedding[rows] = points

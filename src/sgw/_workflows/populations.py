@@ -10,10 +10,11 @@ from scipy import sparse
 from sgw import _store
 from sgw._method.batches.novel import populations, same_across_samples
 from sgw._method.geometry.neighbors import by_rows, nearest
+from sgw._settings import current
 from sgw._store.layout import placed
 from sgw._workflows.transfer.carry import row_normalised
 
-N_GUESSED = 15
+N_GUESSED = 15  # stored results must give the guesses that they gave
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ def _within(pairing: _store.Pairing, fewest: int) -> list[np.ndarray]:
     places[pairing.second.cells] = np.arange(len(pairing.second.cells))
     found = (
         places[own]
-        for own in populations(end.points, end.landmarks, is_unmatched & end.points.any(axis=1), fewest)
+        for own in populations(
+            end.points, end.landmarks, is_unmatched & end.points.any(axis=1), fewest, current()
+        )
     )
     return [np.sort(own[own >= 0]) for own in found if (own >= 0).sum() >= fewest]
 

@@ -7,7 +7,6 @@ from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import reporting
-from sgw._settings import current
 from sgw._workflows.integration import joint_embeddings
 
 
@@ -46,7 +45,7 @@ def integrate(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw
     for name, adata in objects.items():
         checks.writable(adata, name)
     with one_blas_thread():
-        embeddings = joint_embeddings(pairings, objects, current())
+        embeddings = joint_embeddings(pairings, objects)
     for name, adata in objects.items():
         with _store.editing(adata):
             adata.obsm[f"X_{key}"] = embeddings[name]

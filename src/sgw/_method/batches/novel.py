@@ -5,18 +5,16 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.geometry.coverage import first_of_each
 from sgw._method.geometry.layout import RANDOM_SAMPLE
 from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
 from sgw._settings import Settings
 
 N_NEIGHBORS, CELLS_A_LANDMARK, N_STEPS = 10, 40, 8
-LEAST_OVERLAP = 0.2  # of where two landmarks' walks on the graph end, for them to be one population
 
 
 def populations(
-    points: np.ndarray, landmarks: np.ndarray, is_unmatched: np.ndarray, fewest: int
+    points: np.ndarray, landmarks: np.ndarray, is_unmatched: np.ndarray, fewest: int, settings: Settings
 ) -> list[np.ndarray]:
     """Return the rows of each unmatched population, the largest first. Scattered cells are in none."""
     rows, seeds = np.flatnonzero(is_unmatched), landmarks[is_unmatched[landmarks]]
@@ -32,7 +30,9 @@ def populations(
         contacts = (members.T @ by_rows(near, 1, len(some)) @ members).toarray().astype(float)
         contacts += contacts.T
         ends = np.linalg.matrix_power(contacts / contacts.sum(axis=1, keepdims=True), N_STEPS)
-        clusters = fcluster(linkage(pdist(ends, "cosine").clip(0), "average"), 1 - LEAST_OVERLAP, "distance")
+        clusters = fcluster(
+            linkage(pdist(ends, "cosine").clip(0), "average"), 1 - settings.least_contact, "distance"
+        )
     found = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
     return sorted((own for own in found if len(own) >= fewest), key=len, reverse=True)
 
@@ -48,8 +48,11 @@ def same_across_samples(centres: np.ndarray, samples: np.ndarray, reference: np.
     return pd.factorize(clusters)[0]
 
 
-def brought_together(parts: list[np.ndarray], settings: Settings) -> list[np.ndarray]:
-    """Move the samples of one population to their common centre, and draw cells to the others' nearest."""
+def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Move the samples of one population to their common centre, and each cell half-way to the others'.
+
+    Stored results must come out as they did, so the numbers here are part of the format.
+    """
     centre = np.vstack(parts).mean(axis=0)
     parts = [own - own.mean(axis=0) + centre for own in parts]
     step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
@@ -57,6 +60,6 @@ def brought_together(parts: list[np.ndarray], settings: Settings) -> list[np.nda
     samples = np.repeat(np.arange(len(parts)), [len(own[::step]) for own in parts])
     for index, own in enumerate(parts):
         others = pool[samples != index]
-        near = nearest(own, others, min(N_NEIGHBORS, len(others) // 5 + 1))[0]
-        moved.append(drawn_to_matches(own, near, [by_rows(near, 1, len(others))], [others], settings))
+        near = nearest(own, others, 3)[0]
+        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
     return moved

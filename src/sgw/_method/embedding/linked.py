@@ -9,7 +9,6 @@ from sgw._input.expression import Expression, project
 from sgw._input.links import Links
 from sgw._input.names import FEWEST_LINKS
 from sgw._method.embedding.axes import leading_axes
-from sgw._method.embedding.pca import MOST_FEATURES
 from sgw._method.embedding.result import Embedding
 from sgw._runtime.log import info
 from sgw._settings import Settings
@@ -41,7 +40,7 @@ def _values(expressions: list[Expression], links: Links, settings: Settings) -> 
     deviations = np.prod([own.moments[1][chosen] ** (0.5 / len(sides)) for own, chosen in sides], axis=0)
     repeats = np.max([np.bincount(own)[own] for own in links.columns], axis=0)  # a feature counts once
     weights = np.sqrt(deviations * np.abs(links.factors) / repeats)
-    kept = np.argsort(-weights, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(weights))]
+    kept = np.argsort(-weights, kind="stable")[: min(settings.n_variable_features, np.count_nonzero(weights))]
     if len(kept) < 2:
         raise ValueError(
             "The linked features do not vary on every side. Pass other `links`, or align by geometry alone "

@@ -10,21 +10,22 @@ from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
-MOST_FEATURES, N_LEVELS = 2_000, 20  # levels of mean expression, within which variances are compared
-FEWEST_FOR_CORRELATION = 8
+N_LEVELS = 20  # of mean expression, within which variances are compared
 ROUNDING = 1e-5  # of a sum of squares in float32
 
 
-def own_components(expressions: list[Expression], n_pcs: int) -> list[np.ndarray]:
+def own_components(expressions: list[Expression], n_pcs: int, settings: Settings) -> list[np.ndarray]:
     """Return each side's own principal components; NaN for a cell with nothing measured."""
-    columns = [_most_variable(_variances([own], [np.arange(own.matrix.shape[1])])) for own in expressions]
+    columns = [
+        _most_variable(_variances([own], [np.arange(own.matrix.shape[1])]), settings) for own in expressions
+    ]
     samples = (dense_columns(own.sample, chosen) for own, chosen in zip(expressions, columns, strict=True))
     axes = [
         leading_axes(own - own.mean(axis=0, dtype=float).astype(own.dtype), n_pcs)[1].T for own in samples
     ]
     projected = project(expressions, columns, axes)
     for (points, _, squares), expression, chosen in zip(projected, expressions, columns, strict=True):
-        if _are_profiles([expression], chosen):
+        if _are_profiles([expression], chosen, settings):
             points[squares == 0] = np.nan
     return [points for points, _, _ in projected]
 
@@ -40,8 +41,10 @@ def shared_components(
     """
     variances = _variances(expressions, columns)
     means = np.sum([own.moments[0][chosen] for own, chosen in zip(expressions, columns, strict=True)], axis=0)
-    variable = _most_variable(variances)
-    dispersed = _most_variable(_dispersions(means, variances)) if n_standard else variable[:0]
+    variable = _most_variable(variances, settings)
+    dispersed = (
+        _most_variable(_dispersions(means, variances, settings), settings) if n_standard else variable[:0]
+    )
     offsets, factors = _common_scale(expressions, columns)
 
     def stacked(features: np.ndarray) -> list[np.ndarray]:
@@ -59,7 +62,7 @@ def shared_components(
         thread_map(fill, range(len(parts)))
         return [whole, *parts]
 
-    correlate = _are_profiles(expressions, variable)
+    correlate = _are_profiles(expressions, variable, settings)
     matching = _matching_loadings(*stacked(variable), count=n_pcs, correlate=correlate, settings=settings)
     n_matching, used = matching.shape[1], np.r_[variable, np.setdiff1d(dispersed, variable)]
     standard = (
@@ -133,9 +136,11 @@ def _mean(sample: np.ndarray) -> np.ndarray:
     return np.ones(len(sample), np.float32) @ sample / np.float64(len(sample))
 
 
-def _are_profiles(expressions: list[Expression], columns: np.ndarray) -> bool:
+def _are_profiles(expressions: list[Expression], columns: np.ndarray, settings: Settings) -> bool:
     """Tell whether rows are abundances over many features, so that their pattern matters, not their depth."""
-    return len(columns) >= FEWEST_FOR_CORRELATION and all(own.scale.kind != "centred" for own in expressions)
+    return len(columns) >= settings.fewest_dimensions and all(
+        own.scale.kind != "centred" for own in expressions
+    )
 
 
 def _variances(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
@@ -153,18 +158,20 @@ def _variances(expressions: list[Expression], columns: list[np.ndarray]) -> np.n
     return np.sum(each, axis=0)
 
 
-def _dispersions(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def _dispersions(means: np.ndarray, variances: np.ndarray, settings: Settings) -> np.ndarray:
     """Return each variance over what is usual at its mean, which finds the faint markers of a state too."""
     varying, ratios = np.flatnonzero(variances), variances.copy()
-    if len(varying) > MOST_FEATURES:
+    if len(varying) > settings.n_variable_features:
         for level in np.array_split(varying[np.argsort(means[varying], kind="stable")], N_LEVELS):
             ratios[level] /= np.median(variances[level])
     return ratios
 
 
-def _most_variable(variances: np.ndarray) -> np.ndarray:
+def _most_variable(variances: np.ndarray, settings: Settings) -> np.ndarray:
     """Return the leading features, ordered by variance so that their stored order cannot matter."""
-    return np.argsort(-variances, kind="stable")[: min(MOST_FEATURES, np.count_nonzero(variances))]
+    return np.argsort(-variances, kind="stable")[
+        : min(settings.n_variable_features, np.count_nonzero(variances))
+    ]
 
 
 def _common_scale(expressions: list[Expression], columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

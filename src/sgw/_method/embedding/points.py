@@ -17,14 +17,8 @@ from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.linked import are_weak, with_links
 from sgw._method.embedding.result import Embedding, Mode, at_unit_spread, normalised
-from sgw._method.embedding.shared import (
-    DEPTHS_ALIKE,
-    at_one_depth,
-    measured_by_all,
-    on_every_panel,
-    warn_of_scales,
-)
-from sgw._method.geometry.views import FEWEST_FOR_ANGLES, unit_rows
+from sgw._method.embedding.shared import at_one_depth, measured_by_all, on_every_panel, warn_of_scales
+from sgw._method.geometry.views import unit_rows
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
@@ -105,7 +99,10 @@ def embed(
     mode: Mode = "shared_features" if links is None else "links"
     if given or (purpose != "merging" and are_weak(found, measured, links is not None, settings)):
         embedding = with_links(
-            apart(), at_one_depth(measured, found.columns) if links is None else measured, found, settings
+            apart(),
+            at_one_depth(measured, found.columns, settings) if links is None else measured,
+            found,
+            settings,
         )
     else:
         embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, purpose, settings)
@@ -121,7 +118,7 @@ def _in_shared_space(
     settings: Settings,
 ) -> Embedding:
     info(f"aligning with {len(columns[0])} shared features")
-    expressions = at_one_depth(expressions, columns)
+    expressions = at_one_depth(expressions, columns, settings)
     n_standard = 0 if purpose == "matching" else n_pcs or settings.n_components
     placed, standard = pca.shared_components(
         expressions, columns, n_pcs or settings.n_shared_components, n_standard, settings
@@ -165,27 +162,31 @@ def _apart(
         index: own for index, own in given.items() if min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
     }
     components = [
-        *pca.own_components(list(measured.values()), n_pcs or settings.n_components),
-        *pca.own_components(_survey(list(wide.values()), n_sides, rng, as_is=True), WIDEST_EMBEDDING),
+        *pca.own_components(list(measured.values()), n_pcs or settings.n_components, settings),
+        *pca.own_components(
+            _survey(list(wide.values()), n_sides, rng, as_is=True), WIDEST_EMBEDDING, settings
+        ),
     ]
     placed = dict(zip([*measured, *wide], components, strict=True))
     return [
-        placed[index] if index in placed else _without_depth(_read(given[index], n_pcs), given[index].name)
+        placed[index]
+        if index in placed
+        else _without_depth(_read(given[index], n_pcs), given[index].name, settings)
         for index in range(n_sides)
     ]
 
 
-def _without_depth(points: np.ndarray, name: str) -> np.ndarray:
+def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndarray:
     """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do.
 
     A cut of a PCA can lie to one side of the origin too, but has negative values.
     """
-    if points.shape[1] < FEWEST_FOR_ANGLES or points.min() < 0:
+    if points.shape[1] < settings.fewest_dimensions or points.min() < 0:
         return points
     some = points[:: len(points) // 20_000 + 1].astype(float)
     some /= np.abs(some).max() or 1
     short, long = np.quantile(some @ some.mean(axis=0), [0.05, 0.95])
-    if not 0 < DEPTHS_ALIKE * short < long:
+    if not 0 < settings.alike * short < long:
         return points
     info(f"the rows of `{name}` differ in depth: scaled each to unit length")
     return unit_rows(points / np.abs(points).max())

@@ -14,7 +14,6 @@ from sgw._settings import Settings
 WELL_EXPRESSED = 0.2  # the share of cells in which a feature is detected
 FEWEST_EXPECTED = 10  # detections, for none to be no chance
 LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types are rarely zero in every cell
-DEPTHS_ALIKE = 1.5
 
 
 def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
@@ -76,7 +75,9 @@ def _not_none(kept: np.ndarray) -> np.ndarray:
     return kept
 
 
-def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> list[Expression]:
+def at_one_depth(
+    expressions: list[Expression], columns: list[np.ndarray], settings: Settings
+) -> list[Expression]:
     """Equalise the totals over the shared features, which differ if each side was normalised over its own."""
     if len(columns[0]) < MANY_FEATURES or not all(
         own.scale.kind == "linear" or own.scale.base for own in expressions
@@ -85,7 +86,7 @@ def at_one_depth(expressions: list[Expression], columns: list[np.ndarray]) -> li
     # An unknown scale with another base is first brought to the natural one.
     expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
     depths = np.array([own.depth(chosen) for own, chosen in zip(expressions, columns, strict=True)])
-    if depths.max() <= DEPTHS_ALIKE * depths.min() or not depths.all():
+    if depths.max() <= settings.alike * depths.min() or not depths.all():
         return expressions
     info(f"bringing the shared features to {depths.min():,.0f} a cell on every side")
     return [own.times(depths.min() / depth) for own, depth in zip(expressions, depths, strict=True)]

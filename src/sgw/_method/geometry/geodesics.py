@@ -9,18 +9,18 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.progress import progress
 from sgw._settings import Settings
 
-BRIDGE_SLACK = 1.5
 
-
-def neighbor_graph(points: np.ndarray, rows: np.ndarray, distances: np.ndarray) -> sparse.csr_matrix:
+def neighbor_graph(
+    points: np.ndarray, rows: np.ndarray, distances: np.ndarray, settings: Settings
+) -> sparse.csr_matrix:
     """Link each point to the given neighbours, both ways, and join up the pieces."""
     graph = by_rows(rows, np.maximum(distances, 1e-12), len(points))
     graph = graph.maximum(graph.T)
     n_pieces, pieces = connected_components(graph, directed=False)
-    return graph if n_pieces == 1 else graph.maximum(_bridges(points, pieces, n_pieces)).tocsr()
+    return graph if n_pieces == 1 else graph.maximum(_bridges(points, pieces, n_pieces, settings)).tocsr()
 
 
-def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int) -> sparse.csr_matrix:
+def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int, settings: Settings) -> sparse.csr_matrix:
     """Link pieces by their closest points: a spanning tree, and any link nearly as short as its own.
 
     A tree alone would make three equidistant clusters into a chain, by chance.
@@ -35,7 +35,7 @@ def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int) -> sparse.cs
         ends[piece] = np.column_stack([members[rows[closest]], closest])
     np.fill_diagonal(gaps, np.inf)
     shortest = gaps.min(axis=1)
-    kept = gaps <= BRIDGE_SLACK * np.maximum.outer(shortest, shortest)
+    kept = gaps <= settings.alike * np.maximum.outer(shortest, shortest)
     kept[minimum_spanning_tree(sparse.csr_matrix(np.nan_to_num(gaps, posinf=0))).nonzero()] = True
     bridges = sparse.csr_matrix((gaps[kept], tuple(ends[kept].T)), (len(points), len(points)), np.float32)
     return bridges.maximum(bridges.T)

@@ -159,7 +159,7 @@ def _linked(points: np.ndarray, layout: Layout, choice: Choice, settings: Settin
     offered = Leaves.of(sampled, np.arange(size), members)
     rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), CAREFUL)
     linked = slice(1, n_neighbors + 1)
-    graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked])
+    graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked], settings)
     if size < len(points):
         own = rows[:, :n_smoothing], distances[:, :n_smoothing]
         finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans

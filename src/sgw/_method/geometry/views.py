@@ -7,8 +7,6 @@ import numpy as np
 from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
 from sgw._method.geometry.space import Space
 
-FEWEST_FOR_ANGLES = 8  # dimensions; with fewer, a point's length is too much of what is known of it
-
 View = Literal["straight", "angular", "graph"]
 
 
@@ -16,7 +14,7 @@ def views_of(spaces: tuple[Space, Space]) -> list[View]:
     """List the views worth trying, the most exacting first. The user's own distances leave no choice."""
     if any(space.layout.geodesics is not None for space in spaces):
         return ["graph"]
-    is_wide = any(space.points.shape[1] >= FEWEST_FOR_ANGLES for space in spaces)
+    is_wide = any(space.points.shape[1] >= space.settings.fewest_dimensions for space in spaces)
     return ["straight", "angular", "graph"] if is_wide else ["straight", "graph"]
 
 
@@ -25,7 +23,7 @@ def profiles_in(space: Space, view: View) -> np.ndarray:
     if view == "graph":
         return space.profiles
     denoised, members = space.denoised, space.members[space.sample]
-    if view == "angular" and space.points.shape[1] >= FEWEST_FOR_ANGLES:
+    if view == "angular" and space.points.shape[1] >= space.settings.fewest_dimensions:
         directions = unit_rows(space.points[space.sample].astype(float))
         denoised = directions[nearest(directions, directions, space.neighbors.shape[1])[0]].mean(axis=1)
     return space.with_unit_mean(np.sqrt(squared_distances(denoised, means_by_label(denoised, members))))

@@ -108,7 +108,8 @@ def learn_frame(
         weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
         weights /= weights.sum()
         ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
-        close = fit_frame(ends, weights, noise, settings.fading)
+        # With both sides' residuals fading, true partners stand out. Labels would blur.
+        close = fit_frame(ends, weights, noise, 2 * settings.residual_weight)
     trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
     frame = fit_frame(ends, weights, noise, settings.residual_weight, trust)
     return Anchoring(anchors, weights, close, frame)

@@ -10,7 +10,7 @@ from scipy.special import log_softmax, softmax
 from sgw._method.geometry.coverage import first_of_each
 from sgw._method.geometry.neighbors import means_by_label, squared_distances
 from sgw._method.geometry.space import Space
-from sgw._method.geometry.views import FEWEST_FOR_ANGLES, unit_rows
+from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import noise_scatter, shrunk, whitening
 from sgw._method.matching.priors import Priors
 from sgw._runtime.chunks import spans
@@ -19,7 +19,6 @@ from sgw._settings import Settings
 N_STEPS, N_BALANCINGS, N_FOLDS = 5, 8, 3
 MOST_A_CLASS, MOST_CLASSES = 100, 200
 TEMPERATURES = np.geomspace(1, 64, 13)
-LEAST_SHARE = 0.01  # expected of any class, and of none
 
 
 @dataclass(frozen=True)
@@ -77,9 +76,13 @@ def _inferred(
     def described(rows: np.ndarray | slice) -> np.ndarray:
         points = space.points[rows] @ axes
         # A cell's length is largely its depth, which no class accounts for.
-        return unit_rows(points) if points.shape[1] >= FEWEST_FOR_ANGLES else points
+        return unit_rows(points) if points.shape[1] >= settings.fewest_dimensions else points
 
-    sample, examples, expected = described(space.sample), described(known), _expected(classes, other_codes)
+    sample, examples, expected = (
+        described(space.sample),
+        described(known),
+        _expected(classes, other_codes, settings),
+    )
     offsets = sample - space.smoother[space.sample] @ sample
     noise = offsets.T @ offsets / len(offsets)
 
@@ -94,13 +97,13 @@ def _inferred(
     return inferred, sureness
 
 
-def _expected(classes: np.ndarray, other_codes: np.ndarray) -> np.ndarray:
+def _expected(classes: np.ndarray, other_codes: np.ndarray, settings: Settings) -> np.ndarray:
     """Return the share of each class, then of all others, on the other side; NaN where it does not say."""
     labelled = other_codes[other_codes >= 0]
     if len(labelled) < len(other_codes) / 2:  # a few examples a class say nothing of its size
         return np.full(len(classes) + 1, np.nan)
     shares = np.bincount(labelled, minlength=classes.max() + 1)[classes] / len(labelled)
-    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), LEAST_SHARE))
+    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), settings.trace_share))
 
 
 def _validated_fit(
@@ -128,7 +131,8 @@ def _validated_fit(
         logs = log_softmax(odds / TEMPERATURES[:, None, None], axis=2)[
             :, np.arange(len(odds)), labels[tested]
         ]
-        likelihoods[index] += np.logaddexp(logs, np.log(LEAST_SHARE)).sum(axis=1)  # one may be mislabelled
+        # One may be mislabelled.
+        likelihoods[index] += np.logaddexp(logs, np.log(settings.trace_share)).sum(axis=1)
     best = int(likelihoods[1].max() > likelihoods[0].max() + settings.proportion_trust)
     mixture = _fit(sample, noise, examples, labels, options[best], settings)
     return mixture, float(TEMPERATURES[likelihoods[best].argmax()])
@@ -148,7 +152,7 @@ def _fit(
     means, scatter = starts, noise * max(spread / (np.trace(noise) + 1e-300), 1)
     overall = whitening(shrunk(np.atleast_2d(np.cov(sample.T)), settings))
     rest = np.nan_to_num(expected[-1], nan=settings.negligible_share)
-    log_priors = np.log(np.append(np.full(n_classes, (1 + LEAST_SHARE - rest) / n_classes), rest))
+    log_priors = np.log(np.append(np.full(n_classes, (1 + settings.trace_share - rest) / n_classes), rest))
     for _ in range(N_STEPS):
         mixture = Mixture(
             means, whitening(shrunk(scatter, settings)), sample.mean(axis=0), overall, log_priors

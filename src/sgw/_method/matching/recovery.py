@@ -17,11 +17,8 @@ from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw.ot import supervised_ot
 
-N_CANDIDATES = 15
 FEWEST_CANDIDATES, MOST_ENTRIES = 8, 8_000_000  # a side has fewer rather than exceed this, to bound memory
-SHARPNESS = 2.0
 LARGEST_COST = 20.0
-LEAST_CAPACITY = 0.02
 CLASS_DIMENSIONS, CLASS_GAP = 24, 3.0  # the gap is in spreads of the joint space
 
 
@@ -106,7 +103,7 @@ def _affinities(
     reach: float,
 ) -> tuple[sparse.csr_matrix, float]:
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
-    most = min(max(MOST_ENTRIES // len(overlapping[0]), FEWEST_CANDIDATES), N_CANDIDATES)
+    most = min(max(MOST_ENTRIES // len(overlapping[0]), FEWEST_CANDIDATES), space.settings.n_candidates)
     k = int(np.clip(overlapping[1].sum() // 5, 1, most))
     rows, distances = nearest_by_leaves(leaves[0], leaves[1], k)
     inside = overlapping[0][space.sample].astype(np.float32)
@@ -116,7 +113,7 @@ def _affinities(
         return space.smoother @ (values[space.sample] * inside) / n_inside
 
     cutoffs = reach * (around(distances[:, -1]) + 1e-6)
-    widths = around(distances[:, -1] ** 2 - distances[:, 0] ** 2) / SHARPNESS + 1e-12
+    widths = around(distances[:, -1] ** 2 - distances[:, 0] ** 2) / space.settings.sharpness + 1e-12
 
     def share_out(span: slice) -> None:
         permitted = overlapping[0][span, None] & (distances[span] <= cutoffs[span, None])
@@ -141,4 +138,6 @@ def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:
     n_cells = incoming.shape[1]
     received = np.asarray(incoming.sum(axis=0, dtype=float)).ravel() * n_cells / incoming.shape[0]
     pooled = (space.smoother.T @ received) / np.maximum(space.smoother.T @ np.ones(n_cells), 1e-12)
-    return np.clip(space.smoother @ pooled, LEAST_CAPACITY * min(1, pooled.max() or 1), 1) / n_cells
+    return (
+        np.clip(space.smoother @ pooled, space.settings.trace_share * min(1, pooled.max() or 1), 1) / n_cells
+    )

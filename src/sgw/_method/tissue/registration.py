@@ -89,7 +89,7 @@ def find_registration(
     scores = np.array([own.scores(pose[None])[0] for own, pose in zip(bent, poses, strict=True)])
     places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
     # A free stretch always fits a little better. It counts if tissue cannot stretch so, unlike wrong units.
-    is_elsewhere = len(different(places[[scores[:-1].argmax(), -1]], gap, 2)) > 1
+    is_elsewhere = len(different(places[np.r_[scores[:-1].argmax(), -1]], gap, 2)) > 1
     scores[-1] /= min(scale_of(poses[-1]), 1) ** (places.shape[2] / 2) if not free_scale else 1
     stretches = np.linalg.svd(poses[-1][:-1])[1] / (scale_of(poses[-1]) if free_scale else 1)
     if (

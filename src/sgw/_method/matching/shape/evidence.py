@@ -17,7 +17,6 @@ from sgw._method.matching.shape.solutions import Solutions
 from sgw._method.rivalry import check_chosen
 from sgw._settings import Settings
 
-TAIL = 0.01  # of the largest entry in its row and in its column: an entropic plan has no true zeros
 NEGLIGIBLE_LOSS = 0.007  # with its penalties; no other view need be tried for a fit so close
 
 
@@ -62,7 +61,8 @@ class ShapeEvidence:
             novelties.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
 
         plan = within_weights(plan, self.spaces[0].weights, self.spaces[1].weights)
-        plan *= plan >= TAIL * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
+        # An entropic plan has no true zeros.
+        plan *= plan >= landmarks.settings.trace_share * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
         plan *= plan > 1e-9 * plan.max()
         first, second = landmarks.groups
         scale = common_scale(first.distances, second.distances, plan)
