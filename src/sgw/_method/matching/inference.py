@@ -83,6 +83,7 @@ def _inferred(
         described(known),
         _expected(classes, other_codes, settings),
     )
+    examples = (examples + space.smoother[known] @ sample) / 2  # or one odd cell would misplace its class
     offsets = sample - space.smoother[space.sample] @ sample
     noise = offsets.T @ offsets / len(offsets)
 
