@@ -88,7 +88,8 @@ class Settings:
     cutoff: float = 3.0  # times the distance within which the cells around find their candidates
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
 
-    # Transfer
+    # Transfer and comparison
+    least_change: float = 0.5  # in deviations of a cell: a population has changed if some feature moved more
     confidence_slope: float = 1.51  # on the log odds of a vote; by `benchmarks/absent_types.py`
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
     second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands

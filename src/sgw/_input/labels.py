@@ -19,12 +19,28 @@ PLACEHOLDER = re.compile(
 )
 LABELS_LISTED = 5
 CLASSES_A_ROOT_OF_CELLS = 2  # whole numbers with more distinct values than this allows are quantities
+LEAST_NUMBERS_USED = 2 / 3  # of those in their range: clusters are numbered with few gaps, unlike times
 
 
 def holds_labels(values: pd.Series) -> bool:
-    """Tell labels from quantities. Cluster numbers often reach us as floats."""
+    """Tell labels from quantities. Cluster numbers often reach us as floats, but so do times."""
+    if pd.api.types.is_float_dtype(values) or not is_quantity(values):
+        return not is_quantity(values)
+    return _has_few_whole_values(values)
+
+
+def is_quantity(values: pd.Series) -> bool:
+    """Tell whether a column holds numbers that do not merely count off its classes."""
     if not pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values):
-        return True
+        return False
+    known = values.dropna()
+    return not _has_few_whole_values(values) or (
+        len(known) > 0
+        and known.nunique() <= LEAST_NUMBERS_USED * (float(known.max()) - float(known.min()) + 1)
+    )
+
+
+def _has_few_whole_values(values: pd.Series) -> bool:
     known = values.dropna()
     return bool((known % 1 == 0).all() and known.nunique() <= CLASSES_A_ROOT_OF_CELLS * np.sqrt(len(values)))
 

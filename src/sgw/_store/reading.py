@@ -31,13 +31,18 @@ class End:
 
     def ids(self, key: str) -> np.ndarray:
         """Return the ids of all cells in its object."""
-        is_reference = self.slot == SLOTS[0] and "reference_cells" in self.record and self.side.batch is None
+        is_reference = self.is_first and "reference_cells" in self.record and self.side.batch is None
         return read_ids(self.side.adata, PREPARED_ID if is_reference else f"{key}_id", self.side.argument)
 
     @property
     def name(self) -> str:
         """The batch, or the argument that the object was passed as."""
         return self.side.name
+
+    @property
+    def is_first(self) -> bool:
+        """Whether it was the first side when it was aligned."""
+        return self.slot == SLOTS[0]
 
     @property
     def params(self) -> Record:
@@ -77,7 +82,7 @@ class End:
 
     def points_in(self, frame: Frame) -> np.ndarray:
         """Return the cells in the learned space."""
-        stretch, shift = (1, 0 * frame.shift) if self.slot == SLOTS[0] else (frame.stretch, frame.shift)
+        stretch, shift = (1, 0 * frame.shift) if self.is_first else (frame.stretch, frame.shift)
         points = self.points @ (stretch * frame.whitening).astype(np.float32)
         points += (shift @ frame.whitening).astype(np.float32)
         return points
@@ -129,7 +134,7 @@ class End:
         corrected = np.asarray(self.record["corrected_points"])
         if not len(corrected):
             return None
-        return self.points if self.slot == SLOTS[0] else corrected[self.cells]
+        return self.points if self.is_first else corrected[self.cells]
 
     @property
     def is_section(self) -> bool:
@@ -138,13 +143,13 @@ class End:
 
     def registered(self, warp: bool) -> np.ndarray:
         """Return a section's coordinates in the first side's frame."""
-        name = SLOTS[0] if self.slot == SLOTS[0] else "warped" if warp else "rigid"
+        name = SLOTS[0] if self.is_first else "warped" if warp else "rigid"
         return np.asarray(self.record["registered"][name])[self.cells]
 
     @property
     def step(self) -> int:
         """A section's place in its series, counted from the first side's."""
-        return 0 if self.slot == SLOTS[0] else int(computed(self.record["registered"]["step"]))
+        return 0 if self.is_first else int(computed(self.record["registered"]["step"]))
 
     @property
     def landmarks(self) -> np.ndarray:
@@ -178,14 +183,14 @@ class Pairing:
 
     def as_aligned(self) -> Self:
         """Return the pairing with its sides in the order in which they were aligned."""
-        return self if self.first.slot == SLOTS[0] else self.turned()
+        return self if self.first.is_first else self.turned()
 
     def turned(self) -> Self:
         """Return the pairing with its sides swapped."""
         return replace(self, first=self.second, second=self.first)
 
     def _oriented(self, matrix: Any) -> Any:
-        return matrix if self.first.slot == SLOTS[0] else matrix.T
+        return matrix if self.first.is_first else matrix.T
 
     @cached_property
     def plan(self) -> sparse.spmatrix:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -24,11 +23,6 @@ class Population:
     pairing: _store.Pairing
     cells: np.ndarray  # among the side's rows
     number: int  # shared with the same population in other samples
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """Its rows in the object, with the cells of a large reference that its own stand for."""
-        return np.flatnonzero(np.isin(_store.hosts_of(self.pairing.second), self.cells))
 
 
 def unmatched_populations(pairings: list[_store.Pairing], fewest: int) -> list[Population]:

@@ -123,8 +123,8 @@ def group_mass(
 
 
 def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
-    names1, members1 = _groups(pairing.first, columns[0])
-    names2, members2 = _groups(pairing.second, columns[1])
+    names1, members1 = groups_of(pairing.first, columns[0])
+    names2, members2 = groups_of(pairing.second, columns[1])
     share1, left1 = _shares(pairing.coupling, members1, members2)
     share2, left2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
     mass, names = (
@@ -154,7 +154,7 @@ def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
     return table
 
 
-def _groups(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matrix]:
+def groups_of(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matrix]:
     """Return the groups that have cells, in their order, and cells x groups membership."""
     groups = pd.Categorical(end.side.column(column, "groupby")).remove_unused_categories()
     names = [f"{name} (group)" if name == UNMATCHED else str(name) for name in groups.categories]

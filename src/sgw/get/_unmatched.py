@@ -1,31 +1,15 @@
 """What the unmatched populations are."""
 
-from dataclasses import dataclass
-from itertools import groupby as runs_of
-
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
-from sgw._input.labels import as_labels
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
-from sgw._runtime.blas import one_blas_thread
-from sgw._runtime.progress import progress, reporting
-from sgw._workflows.contrast import Contrast, differences
-from sgw._workflows.populations import Population, guesses, unmatched_populations
+from sgw._settings import current
+from sgw._workflows.census.rows import census
 
 COLUMNS = "batch", "population", "n_cells", "share", "novelty", "nearest", "higher", "lower", "cells"
-
-
-@dataclass(frozen=True)
-class Explained:
-    """A population, the type nearest to it, and by how much each feature is higher than in that type."""
-
-    population: Population
-    nearest: str | None
-    differences: pd.Series
 
 
 def unmatched(
@@ -63,8 +47,8 @@ def unmatched(
     `nearest`
         The type of `adata1` that is most like it.
     `higher`, `lower`
-        The features that differ most from that type beyond the batch effect (see :doc:`/atlas`). They are
-        empty if the object has no features.
+        The features that differ most from that type beyond the batch effect (see :doc:`/differences`).
+        They are empty if the object has no features.
     `cells`
         The names of its cells.
 
@@ -77,53 +61,20 @@ def unmatched(
     >>> "CD79A" in table["higher"][0]
     True
     """
-    n_features, rows = count(n_features, "n_features"), []
-    for own in explain(adata1, adata2, groupby, min_cells, key):
-        end, cells, found = own.population.pairing.second, own.population.cells, own.differences
-        rows.append(
-            (
-                end.name,
-                own.population.number,
-                len(own.population.rows),
-                len(own.population.rows) / (len(end.cells) + len(end.bystanders)),
-                float(end.novelty[cells].mean()),
-                own.nearest,
-                found[found > 0].nlargest(n_features).index.tolist(),
-                found[found < 0].nsmallest(n_features).index.tolist(),
-                pd.Index(end.side.adata.obs_names)[own.population.rows].tolist(),
-            )
+    n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
+    rows = [
+        (
+            own.batch,
+            own.number,
+            own.n_cells,
+            own.shares[0],
+            own.novelty,
+            own.label,
+            own.leading(n_features, 1),
+            own.leading(n_features, -1),
+            pd.Index(own.query[0].side.adata.obs_names)[own.query[0].rows].tolist(),
         )
+        for rows in census(pairings, groupby, count(min_cells, "min_cells"), current(), only_new=True)
+        for own in rows
+    ]
     return pd.DataFrame(rows, columns=list(COLUMNS))
-
-
-@reporting("Finding unmatched populations")
-def explain(
-    adata1: AnnData, adata2: Queries | None, groupby: str | None, min_cells: int, key: str
-) -> list[Explained]:
-    """Find the populations, and compare each with its nearest type."""
-    pairings, explained = _store.load(adata1, adata2, key), list[Explained]()
-    if groupby is not None:
-        pairings[0].first.side.column(groupby, "groupby")
-    with one_blas_thread():
-        found = unmatched_populations(pairings, count(min_cells, "min_cells"))
-        samples = [list(run) for _, run in runs_of(found, lambda own: id(own.pairing))]
-        for own in progress(samples, "Comparing their features"):
-            names, contrasts = zip(*_contrasts(own, groupby), strict=True)
-            explained += map(Explained, own, names, differences(own[0].pairing, list(contrasts)))
-    return explained
-
-
-def _contrasts(populations: list[Population], groupby: str | None) -> list[tuple[str | None, Contrast]]:
-    """Name the nearest type of each population of one sample, and say which cells are of it."""
-    pairing, found = populations[0].pairing, list[tuple[str | None, Contrast]]()
-    labels = None if groupby is None else as_labels(pairing.first.side.column(groupby, "groupby")).cat
-    guessed, masses = guesses(pairing), np.maximum(pairing.plan.sum(axis=0).A1, 1e-300)
-    for own in populations:
-        weights, name = guessed[own.cells].sum(axis=0).A1, None
-        of_type = weights > 0
-        if labels is not None and (codes := labels.codes.to_numpy(int) + 1)[of_type].any():
-            code = np.bincount(codes, weights * (codes > 0)).argmax()
-            name, of_type = labels.categories[code - 1], codes == code
-        alike = pairing.plan.T @ of_type / masses > 0.5
-        found.append((name, Contrast(own.cells, np.flatnonzero(of_type), np.flatnonzero(alike))))
-    return found

@@ -1,10 +1,12 @@
 """Plots. Each leaves the objects as they were."""
 
 from sgw.pl._alignment import alignment
-from sgw.pl._comparison import group_mass, transfer
 from sgw.pl._diagnostics import convergence, distances, rho_path
+from sgw.pl._group_mass import group_mass
 from sgw.pl._overlay import overlay
+from sgw.pl._populations import populations
 from sgw.pl._regions import landmarks, matched
+from sgw.pl._transfer import transfer
 from sgw.pl._unmatched import unmatched
 
 __all__ = [
@@ -15,6 +17,7 @@ __all__ = [
     "landmarks",
     "matched",
     "overlay",
+    "populations",
     "rho_path",
     "transfer",
     "unmatched",

@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -18,7 +17,10 @@ from sgw._input.scalars import positive
 from sgw._input.sides import Queries
 from sgw.pl import _axes, _colours, _panels
 from sgw.pl._colours import Colouring
+from sgw.pl._names import label_on_data
 from sgw.pl._panels import Panel
+
+LEAST_INK, RARE_DOT = 400, 8  # areas: of all dots of one label, and of the largest that makes up for it
 
 
 def alignment(
@@ -49,15 +51,16 @@ def alignment(
         reference.
     basis
         A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
-        By default the UMAP or, for a side that has none, the principal components in which it was aligned.
+        By default the UMAP or, for a side that has none, principal components in which matches lie alike.
         Tissue sections are drawn by their coordinates, to one scale.
     color
         A column of `.obs` or a feature, from `.raw` if it is there. A side that lacks it shows what
-        :func:`sgw.tl.transfer` gave it, or else is dark. A list draws a panel for each key. A tuple gives one
-        key a side, as does a list of that length with `ax`, or with keys that not every side has.
+        :func:`sgw.tl.transfer` gave it, or else is dark; a caption says which is drawn. A list draws a panel
+        for each key. A tuple gives one key a side, as does a list of that length with `ax`, or with keys that
+        not every side has.
     palette
         A colour map or its name, a list of colours, or a dictionary from labels to colours. By default a
-        label has the colour of the first object that gives it one.
+        label has the colour that the reference gives it, or else a query.
     unmatched
         `"color"` draws unmatched cells as crosses in their own colours, and keeps their labels in the legend.
     level
@@ -68,9 +71,9 @@ def alignment(
         The most lines to draw. They join a fixed random sample of the second side's matched cells to their
         strongest matches, and take the colour of the first side's end if it has a value.
     size
-        The area of a cell's dot. By default it falls with the number of cells.
+        The area of a cell's dot. By default it falls with the number of cells, but less for a rare label.
     titles
-        A title for each side. By default the batch, or the name of the argument.
+        A title for each side. By default the batch, or "reference" and "query".
     legend_loc
         Where labels are named. `"on data"` also names the populations that are unmatched.
     key
@@ -98,11 +101,11 @@ def alignment(
     _axes.choice(unmatched, ("grey", "color"), "unmatched")
     pairings = _panels.load(adata1, adata2, key)
     ends = _panels.ends_of(pairings)
-    panels, sides = _panels.lay_out(ends, basis, projection, titles), [end.side for end in ends]
+    panels, sides = _panels.lay_out(pairings, basis, projection, titles), [end.side for end in ends]
     keys = _colours.for_each_panel(sides, color, key, has_axes=ax is not None)
     if len(keys) > 1 and ax is not None:
         raise ValueError("`color` asks for several panels, and `ax` is one. Leave `ax` out, or pass one key.")
-    colourings = [_colours.colour_cells(sides, own, key, palette) for own in keys]
+    colourings = [_colours.colour_cells(ends, own, key, palette) for own in keys]
     couplings = [
         pairing.coupling if level == "cells" else _landmarks_as_cells(pairing) for pairing in pairings
     ]
@@ -113,13 +116,21 @@ def alignment(
 
     axes = [ax] if len(keys) == 1 else _axes.grid(len(keys), _panels.figure_size(panels), projection)
     for position, (own_key, colouring) in enumerate(zip(keys, colourings, strict=True)):
-        axes[position] = canvas = _panels.canvas(panels, axes[position])
+        axes[position] = canvas = _panels.canvas(panels, axes[position], drawn=colouring.origins)
         any_unmatched = False
         for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
             if unmatched == "grey":
                 colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
             if level == "cells":
-                any_unmatched |= _draw_cells(canvas, panel, colours, has_match, dots, unmatched == "color")
+                any_unmatched |= _draw_cells(
+                    canvas,
+                    panel,
+                    colours,
+                    has_match,
+                    dots,
+                    unmatched == "color",
+                    size is None and bool(colouring.palette),
+                )
             else:
                 any_unmatched |= _draw_landmarks(canvas, panel, end, colours, has_match, dots)
         for index, (pairing, plan) in enumerate(zip(pairings, couplings, strict=True)):
@@ -160,15 +171,29 @@ def _landmarks_as_cells(pairing: _store.Pairing) -> sparse.csr_matrix:
 
 
 def _draw_cells(
-    ax: Axes, panel: Panel, colours: np.ndarray, has_match: np.ndarray, dots: dict[str, Any], crosses: bool
+    ax: Axes,
+    panel: Panel,
+    colours: np.ndarray,
+    has_match: np.ndarray,
+    dots: dict[str, Any],
+    crosses: bool,
+    by_label: bool,
 ) -> bool:
     """Draw in random order, so that no label hides another. Tell whether any cell is unmatched."""
     order = _axes.evenly_drawn(len(colours), len(colours))
+    # A rare colour among many cells would vanish, so its dots are larger and go on top.
+    kinds = np.unique(colours @ [1, np.pi, np.e, 0] + crosses * has_match, return_inverse=True)[1]
+    areas = np.full(len(kinds), dots["s"])
+    if by_label:
+        areas = np.maximum(areas, np.minimum(LEAST_INK / np.bincount(kinds)[kinds], RARE_DOT))
+    order = order[np.argsort(areas[order], kind="stable")]
     if crosses:
         left_out, order = order[~has_match[order]], order[has_match[order]]
-        style = dots | {"marker": "x", "linewidths": 0.2 * np.sqrt(dots["s"])}
+        style = dots | {"marker": "x", "s": areas[left_out], "linewidths": 0.2 * np.sqrt(areas[left_out])}
         _panels.scatter(ax, panel.points[left_out], c=colours[left_out], zorder=3, gid="unmatched", **style)
-    _panels.scatter(ax, panel.points[order], c=colours[order], zorder=3, gid="cells", **dots)
+    _panels.scatter(
+        ax, panel.points[order], c=colours[order], zorder=3, gid="cells", **dots | {"s": areas[order]}
+    )
     return not has_match.all()
 
 
@@ -240,7 +265,7 @@ def _explain(
         _axes.as_typed(bar.ax.yaxis.label)
     elif colouring.palette and legend_loc == "on data":
         for panel, labels in zip(panels, colouring.values, strict=True):
-            _label_on_data(ax, panel.points, labels)
+            label_on_data(ax, panel.points, labels)
     elif colouring.palette:
         drawn = {label for labels in shown for label in labels.dropna().unique()}
         entries = {label: colour for label, colour in colouring.palette.items() if label in drawn}
@@ -253,18 +278,6 @@ def _explain(
     _axes.legend(
         ax,
         entries,
-        below=not colouring.palette or legend_loc == "on data",
-        crossed="unmatched" * (unmatched_marker == "x") or None,
+        place="below" if not colouring.palette or legend_loc == "on data" else "right",
+        markers={"unmatched": {"marker": unmatched_marker}},
     )
-
-
-def _label_on_data(ax: Any, points: np.ndarray, labels: pd.Series) -> None:
-    placed = np.isfinite(points[:, 0])
-    for label in labels[placed].dropna().unique():
-        own = points[placed & (labels == label).to_numpy()]
-        # The median of a population in two clusters lies between them, so take the cell nearest to it.
-        middle = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
-        middle[-1] += 0.025  # a label must not hide a small population
-        ax.text(
-            *middle, label, ha="center", va="bottom", fontsize="small", path_effects=_axes.halo(), zorder=5
-        )

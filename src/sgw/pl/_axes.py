@@ -20,6 +20,7 @@ Save = bool | str | PathLike[str] | None
 
 RASTERISE_FROM = 5_000  # points; more would make a PDF slow to open
 LEGEND_ROWS = 18
+RING = {"marker": "o", "markerfacecolor": "white", "markeredgewidth": 1.5}
 
 
 def choice(value: Any, options: tuple[Any, ...], argument: str) -> None:
@@ -91,20 +92,27 @@ def dots(n_points: int, size: float | None = None) -> dict[str, Any]:
     return {"s": area, "linewidths": 0, "rasterized": n_points >= RASTERISE_FROM}
 
 
-def legend(ax: Axes, colours: Mapping[str, Any], *, below: bool = False, crossed: str | None = None) -> None:
-    """Name colours beside or below the axes, with dots of one size however small the data's are."""
+def legend(
+    ax: Axes,
+    colours: Mapping[str, Any],
+    *,
+    place: str = "right",
+    markers: Mapping[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """Name colours to the right of the axes, above or below, with dots of one size whatever the data's."""
     if not colours:
         return
     handles = [
-        Line2D([], [], linestyle="", marker="x" if name == crossed else "o", color=colour)
+        Line2D([], [], linestyle="", color=colour, **(markers or {}).get(name, {"marker": "o"}))
         for name, colour in colours.items()
     ]
-    place: dict[str, Any] = (
-        {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(colours)}
-        if below
-        else {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(colours) // LEGEND_ROWS)}
-    )
-    named_legend(ax, handles, list(colours), handletextpad=0.1, columnspacing=1, **place)
+    where, anchor, n_columns = {
+        "right": ("center left", (1, 0.5), -(-len(colours) // LEGEND_ROWS)),
+        "below": ("upper center", (0.5, 0), len(colours)),
+        "above": ("lower center", (0.5, 1.06 if ax.get_title() else 1), len(colours)),
+    }[place]
+    style = {"loc": where, "bbox_to_anchor": anchor, "ncols": n_columns}
+    named_legend(ax, handles, list(colours), handletextpad=0.1, columnspacing=1, **style)
 
 
 def named_legend(ax: Axes, handles: list[Any], names: list[str], **style: Any) -> None:

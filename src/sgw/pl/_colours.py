@@ -1,7 +1,7 @@
 """One colour scheme for all sides."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, cycle
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize, to_hex, to_rgba, to_rgba_array
 
+from sgw import _store
 from sgw._input import checks
 from sgw._input.colours import UNMATCHED_COLOUR, scanpy_plotting, spelled, stored_colours
 from sgw._input.features import Features, gene_columns
@@ -31,6 +32,7 @@ class Colouring:
     values: list[pd.Series]
     palette: dict[str, str]
     scale: ScalarMappable | None = None
+    origins: list[str | None] | None = None  # says of each side whether its values are its own
 
 
 def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
@@ -65,15 +67,26 @@ def for_each_panel(sides: list[Side], color: Any, key: str, has_axes: bool) -> l
 
 def _shown(side: Side, name: Any, key: str) -> pd.Series | None:
     """Return the side's own values or, if it has none, those that were transferred to it."""
+    return read_values(side, _column_shown(side, name, key), "color")
+
+
+def _column_shown(side: Side, name: Any, key: str) -> Any:
+    if (added := transferred_name(name, key)) not in side.adata.obs.columns:
+        return name
     own = read_values(side, name, "color")
-    if (own is None or own.isna().all()) and (added := transferred_name(name, key)) in side.adata.obs.columns:
-        return read_values(side, added, "color")
-    return own
+    return added if own is None or own.isna().all() else name
 
 
-def colour_cells(sides: list[Side], color: Any, key: str, palette: Any) -> Colouring:
+def _origin(side: Side, name: Any, key: str) -> str | None:
+    shown = str(None if name is None else _column_shown(side, name, key))
+    if shown not in side.adata.obs.columns:
+        return None
+    return f"transferred {shown.removesuffix(f'_{key}')}" if shown.endswith(f"_{key}") else f"its own {shown}"
+
+
+def colour_cells(ends: list[_store.End], color: Any, key: str, palette: Any) -> Colouring:
     """Colour by one key, which some sides may lack, or by one key a side."""
-    names = for_each_side(color, len(sides), "color")
+    sides, names = [end.side for end in ends], for_each_side(color, len(ends), "color")
     found = [
         None if name is None else _shown(side, name, key) for side, name in zip(sides, names, strict=True)
     ]
@@ -87,8 +100,15 @@ def colour_cells(sides: list[Side], color: Any, key: str, palette: Any) -> Colou
     if all(name is None for name in names):
         return Colouring([np.tile(to_rgba(MATCHED), (len(own), 1)) for own in values], values, {})
     if any(own.dtype == "category" for own in values):
-        return _by_label(sides, names, values, palette)
-    return _by_number(values, palette)
+        colouring = _by_label(sides, names, values, palette, leader(ends))
+    else:
+        colouring = _by_number(values, palette)
+    return replace(colouring, origins=[_origin(*own, key) for own in zip(sides, names, strict=True)])
+
+
+def leader(ends: Sequence[_store.End]) -> int:
+    """Return the position of the reference, whose labels get their colours first in every plot."""
+    return int(np.argmax([end.is_first for end in ends]))
 
 
 def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring:
@@ -99,11 +119,13 @@ def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring
     return _by_label(sides, [None] * len(sides), values, palette)
 
 
-def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any) -> Colouring:
+def _by_label(
+    sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any, lead: int = 0
+) -> Colouring:
     if any(own.dtype != "category" and (own.dropna() % 1).any() for own in values):
         raise TypeError("`color` holds labels on one side and numbers on another. Pass keys of one kind.")
     values = [as_labels(own) for own in values]
-    palette = _palette(sides, names, values, asked)
+    palette = _palette(sides, names, values, asked, lead)
     cells = [
         to_rgba_array([*(palette[label] for label in own.cat.categories), NO_VALUE])[own.cat.codes]
         for own in values
@@ -111,16 +133,21 @@ def _by_label(sides: list[Side], names: list[Any], values: list[pd.Series], aske
     return Colouring(cells, values, palette)
 
 
-def label_palette(sides: list[Side], columns: list[str], asked: Any = None) -> dict[str, str]:
+def label_palette(sides: list[Side], columns: list[str], asked: Any = None, lead: int = 0) -> dict[str, str]:
     """Return a colour for each label in the sides' columns of `.obs`."""
     values = [
         as_labels(side.column(name, "color")) if name in side.adata.obs.columns else as_labels(pd.Series([]))
         for side, name in zip(sides, columns, strict=True)
     ]
-    return _palette(sides, columns, values, asked)
+    return _palette(sides, columns, values, asked, lead)
 
 
-def _palette(sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any) -> dict[str, str]:
+def _palette(
+    sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any, lead: int
+) -> dict[str, str]:
+    sides, names, values = [sides[lead], *sides], [names[lead], *names], [values[lead], *values]
+    if names[0] in sides[0].adata.obs.columns and len(values[0].cat.categories):  # whichever cells are drawn
+        values[0] = as_labels(checks.column(sides[0].adata, names[0], "color", sides[0].argument))
     labels = list(dict.fromkeys(label for own in values for label in own.cat.categories))
     chosen = _asked_for(asked, labels)
     for index, (side, name) in enumerate(zip(sides, names, strict=True)):

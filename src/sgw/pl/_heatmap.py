@@ -9,23 +9,38 @@ from matplotlib.axes import Axes
 
 from sgw.pl import _axes, _colours
 
+MOST_GROUPS = 200
 MOST_ANNOTATED = 300  # entries
 LEAST_ANNOTATED = 0.005  # a smaller share would read "0"
 INCHES_AN_ENTRY, LARGEST_GRID = 0.42, 13.0
+
+
+def check_few(groups: pd.Series, argument: str) -> pd.Series:
+    """Return the groups, unless they are too many to draw."""
+    if (n_groups := groups.nunique()) > MOST_GROUPS:
+        raise ValueError(
+            f"`{argument}` has {n_groups:,} different values; a heatmap can show {MOST_GROUPS}. Pass a "
+            "column of groups, or bin it with `pandas.cut(column, 10).astype(str)`."
+        )
+    return groups
 
 
 def heatmap(
     shares: pd.DataFrame,
     palette: Mapping[str, str],
     dividers: tuple[Sequence[int], Sequence[int]],
+    sizes: tuple[Sequence[float], Sequence[float]],
     ax: Axes | None,
 ) -> Any:
-    """Draw shares. `palette` colours the ticks; lines precede the rows and columns in `dividers`."""
+    """Draw shares. `palette` colours the ticks; lines precede the rows and columns in `dividers`.
+
+    `sizes` are the numbers of cells in the rows and in the columns; NaN where there is none to give.
+    """
     n_rows, n_columns = shares.shape
     step = min(INCHES_AN_ENTRY, LARGEST_GRID / max(shares.shape))
-    ax = _axes.prepare(ax, (max(step * n_columns, 2) + 3.2, max(step * n_rows, 1.5) + 2.1))
+    ax = _axes.prepare(ax, (max(step * n_columns, 2) + 3.8, max(step * n_rows, 1.5) + 2.5))
     image = ax.imshow(100 * shares.to_numpy(float), cmap="Blues", vmin=0, vmax=100, aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="% of the group's cells", fraction=0.05, pad=0.03)
+    ax.figure.colorbar(image, ax=ax, label="% of the group's cells", fraction=0.05, pad=0.04)
     ax.grid(False)
     font = {"fontsize": min(10, 55 * step)}
     ax.set_yticks(range(n_rows), shares.index, **font)
@@ -35,6 +50,13 @@ def heatmap(
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
             _axes.as_typed(tick.label1)
             tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED))
+    for axis, own in zip(
+        (ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis), sizes, strict=True
+    ):
+        texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in own]
+        axis.set_ticks(range(len(own)), texts, fontsize=0.8 * font["fontsize"], color="0.35")
+        axis.set_tick_params(length=0, labelrotation=90 * (axis.axis_name == "x"))
+        axis.set_label_text("cells" * bool(texts), fontsize="small", color="0.35")
     for draw_line, positions in zip((ax.axhline, ax.axvline), dividers, strict=True):
         for position in positions:
             draw_line(position - 0.5, color="0.3", linewidth=0.8)

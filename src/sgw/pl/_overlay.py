@@ -66,7 +66,7 @@ def overlay(
     colouring = (
         _colours.colour_sides(sides, names, palette)
         if color is None
-        else _colours.colour_cells(sides, color, key, palette)
+        else _colours.colour_cells(ends, color, key, palette)
     )
     has_match = np.concatenate(_panels.have_matches([pairing.plan for pairing in pairings], len(ends)))
     colours = np.vstack(colouring.cells)
@@ -84,5 +84,5 @@ def overlay(
         )
     if not has_match.all():
         entries["faint: unmatched"] = ("black", FAINT)
-    _axes.legend(canvas, entries, below=colouring.scale is not None)
+    _axes.legend(canvas, entries, place="right" if colouring.scale is None else "below")
     return _axes.finish(canvas, show, save, "overlay")

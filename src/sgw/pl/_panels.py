@@ -1,5 +1,6 @@
 """The sides' embeddings, laid out beside each other in one axes so that lines can join them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,10 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.sides import Side
-from sgw._method.geometry.landmarks import principal_components
-from sgw._runtime.log import info
 from sgw.pl import _axes
+from sgw.pl._components import with_components
 
-SPACING = 1.22  # between the centres of panels, which are at most 1 wide
+SPACING = 1.28  # between the centres of panels, which are at most 1 wide
 INCHES_A_PANEL, WIDEST_FIGURE = 3.4, 10.0
 SIZE_IN_3D = 8.6, 6.6  # Matplotlib's 3-D axes are always square
 
@@ -38,6 +38,7 @@ class Panel:
     side: Side
     title: str
     points: np.ndarray
+    basis: str | None  # what the axes are, unless the user chose them or they are a UMAP
 
 
 def load(adata1: Any, adata2: Any, key: str) -> list[_store.Pairing]:
@@ -64,7 +65,17 @@ def titles_of(pairings: list[_store.Pairing], titles: Any) -> list[str]:
     ends = ends_of(pairings)
     given = checks.one_a_side(titles, len(ends), "titles")
     pool = [pairings[0].first.name] * (len(ends) == len(pairings))
-    return pool + [own or end.name for own, end in zip(given, ends, strict=True)]
+    return pool + [own or title_of(end) for own, end in zip(given, ends, strict=True)]
+
+
+def title_of(shown: Side | _store.End) -> str:
+    """Return the user's name for a side or, if it only has an argument's, its part in the alignment."""
+    if not isinstance(shown, _store.End):
+        return shown.name if shown.batch is not None else "cells"
+    role = "reference" if shown.is_first else "query"
+    return re.sub(
+        r"^adata[12](?:\[(\d+)\])?(?=$|:)", lambda found: f"{role} {found[1] or ''}".strip(), shown.name
+    )
 
 
 def have_matches(couplings: Sequence[Any], n_sides: int) -> list[np.ndarray]:
@@ -75,8 +86,9 @@ def have_matches(couplings: Sequence[Any], n_sides: int) -> list[np.ndarray]:
     return [np.asarray(mass).ravel() > 0 for mass in masses]
 
 
-def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, titles: Any) -> list[Panel]:
+def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, titles: Any) -> list[Panel]:
     """Place two sides left and right, and more in a ring around the first."""
+    shown: Sequence[Side | _store.End] = [pairings] if isinstance(pairings, Side) else ends_of(pairings)
     _axes.choice(projection, ("2d", "3d"), "projection")
     sides = [own if isinstance(own, Side) else own.side for own in shown]
     n_dimensions, bases = int(projection[0]), for_each_side(basis, len(sides), "basis")
@@ -84,11 +96,17 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
         own or _spatial_key(end) or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
         for own, side, end in zip(bases, sides, shown, strict=True)
     ]
-    embeddings = [
-        _aligned_points(end, n_dimensions)
-        if own is None and isinstance(end, _store.End)
-        else _read(side, own, n_dimensions)
-        for side, end, own in zip(sides, shown, bases, strict=True)
+    given = [
+        None if own is None else _read(side, own, n_dimensions)
+        for side, own in zip(sides, bases, strict=True)
+    ]
+    is_joint = False
+    if isinstance(pairings, Side) or all(own is not None for own in given):
+        embeddings = [own for own in given if own is not None]
+    else:
+        embeddings, is_joint = with_components(pairings, ends_of(pairings), given, n_dimensions)
+    names = [
+        None if own else "joint principal components" if is_joint else "principal components" for own in bases
     ]
     if max(own.shape[1] for own in embeddings) < 3 == n_dimensions:
         raise ValueError(
@@ -99,7 +117,7 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
     if n_dimensions == 3:  # the third column is depth, so that the first two look as they do in 2-D
         embeddings = [own[:, [0, 2, 1]] for own in embeddings]
     # Batches of one embedding keep one frame, so that a place means the same in every panel.
-    one_frame = sides[0].batch is not None and len(set(bases)) == 1 and bases[0] is not None
+    one_frame = is_joint or (sides[0].batch is not None and len(set(bases)) == 1 and bases[0] is not None)
     frames = [np.vstack(embeddings)] * len(sides) if one_frame else embeddings
     if all(own and own == _spatial_key(end, in_one_unit=True) for own, end in zip(bases, shown, strict=True)):
         # Sections are each centred, but drawn to one scale.
@@ -109,12 +127,14 @@ def lay_out(shown: Sequence[Side | _store.End], basis: Any, projection: str, tit
             for own in embeddings
         ]
     centres = _centres(len(sides), n_dimensions)
-    return [
-        Panel(side, title or side.name, _fitted(own, frame) + centre)
-        for side, title, own, frame, centre in zip(
-            sides, checks.one_a_side(titles, len(sides), "titles"), embeddings, frames, centres, strict=True
-        )
+    titles = [
+        own or title_of(end)
+        for own, end in zip(checks.one_a_side(titles, len(sides), "titles"), shown, strict=True)
     ]
+    placed = [
+        _fitted(own, frame) + centre for own, frame, centre in zip(embeddings, frames, centres, strict=True)
+    ]
+    return list(map(Panel, sides, titles, placed, names))
 
 
 def _spatial_key(end: Side | _store.End, in_one_unit: bool = False) -> str | None:
@@ -124,11 +144,6 @@ def _spatial_key(end: Side | _store.End, in_one_unit: bool = False) -> str | Non
     params = end.params
     keys = [str(own) for own in np.ravel(params["spatial_key"]) if own in end.side.adata.obsm]
     return keys[0] if keys and not (in_one_unit and params["free_scale"]) else None
-
-
-def _aligned_points(end: _store.End, n_dimensions: int) -> np.ndarray:
-    info(f"{end.side.title} has no UMAP: drawing the principal components of the points that were aligned")
-    return principal_components(end.points.astype(float), n_dimensions)
 
 
 def _read(side: Side, basis: Any, n_dimensions: int) -> np.ndarray:
@@ -178,12 +193,17 @@ def figure_size(panels: list[Panel]) -> tuple[float, float]:
 def _limits(panels: list[Panel]) -> tuple[np.ndarray, np.ndarray]:
     centres = _centres(len(panels), panels[0].points.shape[1])
     low, high = centres.min(axis=0) - 0.55, centres.max(axis=0) + 0.55
-    high[-1] += 0.1  # room for the titles
+    low[-1], high[-1] = low[-1] - 0.07, high[-1] + 0.1  # room for captions and titles
     return low, high
 
 
-def canvas(panels: list[Panel], ax: Axes | None, subtitles: Sequence[str] | None = None) -> Any:
-    """Return bare axes that frame the panels, with a title over each."""
+def canvas(
+    panels: list[Panel],
+    ax: Axes | None,
+    subtitles: Sequence[str] | None = None,
+    drawn: Sequence[str | None] | None = None,
+) -> Any:
+    """Return bare axes that frame the panels, each with a title, and a caption that says what is `drawn`."""
     n_dimensions, (low, high) = panels[0].points.shape[1], _limits(panels)
     centres = _centres(len(panels), n_dimensions)
     ax = _axes.prepare(ax, figure_size(panels), f"{n_dimensions}d")
@@ -201,6 +221,16 @@ def canvas(panels: list[Panel], ax: Axes | None, subtitles: Sequence[str] | None
         ax.text(
             *above, title, ha="center", va="bottom", fontweight="bold", path_effects=_axes.halo(), zorder=6
         )
+        if caption := "; ".join(filter(None, [drawn[index] if drawn else None, panel.basis])):
+            ax.text(
+                *(2 * centre - above),
+                caption,
+                ha="center",
+                va="top",
+                size="small",
+                color="0.25",
+                gid="caption",
+            )
     return ax
 
 

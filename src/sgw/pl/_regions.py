@@ -14,9 +14,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries, Side
 from sgw.pl import _axes, _colours, _panels
 
-Landmarks = tuple[
-    Side | _store.End, np.ndarray, np.ndarray
-]  # its landmarks among its rows, and their weights
+Landmarks = tuple[np.ndarray, np.ndarray]  # a side's among its rows, and their weights
 
 
 def matched(
@@ -53,7 +51,7 @@ def matched(
     >>> ax = sgw.pl.matched(reference, query, show=False)
     """
     pairings = _panels.load(adata1, adata2, key)
-    panels = _panels.lay_out(_panels.ends_of(pairings), basis, projection, titles)
+    panels = _panels.lay_out(pairings, basis, projection, titles)
     flags = _panels.have_matches([pairing.coupling for pairing in pairings], len(panels))
     ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
@@ -61,7 +59,7 @@ def matched(
     for panel, has_match in zip(panels, flags, strict=True):
         order = _axes.evenly_drawn(len(has_match), len(has_match))
         _panels.scatter(ax, panel.points[order], c=table[1 - has_match[order]], gid="cells", **dots)
-    _axes.legend(ax, colours, below=True)
+    _axes.legend(ax, colours, place="below")
     return _axes.finish(ax, show, save, "matched")
 
 
@@ -100,26 +98,30 @@ def landmarks(
     >>> sgw.pp.landmarks(adata, n_landmarks=30)
     >>> ax = sgw.pl.landmarks(adata, show=False)
     """
-    found = _find_landmarks(checks.annotated_data(adata1, "adata1"), adata2, key)
-    panels = _panels.lay_out([side for side, _, _ in found], basis, projection, titles)
-    ax = _panels.canvas(panels, ax, [f"{len(cells)} landmarks" for _, cells, _ in found])
+    shown, found = _find_landmarks(checks.annotated_data(adata1, "adata1"), adata2, key)
+    panels = _panels.lay_out(shown, basis, projection, titles)
+    ax = _panels.canvas(panels, ax, [f"{len(cells)} landmarks" for cells, _ in found])
     dots = _axes.dots(max(len(panel.points) for panel in panels))
     rings = {"facecolors": "none", "edgecolors": _colours.HIGHLIGHT, "linewidths": 1, "gid": "landmarks"}
-    for panel, (_, cells, weights) in zip(panels, found, strict=True):
+    for panel, (cells, weights) in zip(panels, found, strict=True):
         _panels.scatter(ax, panel.points, color=_colours.UNMATCHED, gid="cells", **dots)
         _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
-    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, below=True)
+    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, place="below")
     return _axes.finish(ax, show, save, "landmarks")
 
 
-def _find_landmarks(adata1: AnnData, adata2: Queries | None, key: str) -> list[Landmarks]:
+def _find_landmarks(
+    adata1: AnnData, adata2: Queries | None, key: str
+) -> tuple[list[_store.Pairing] | Side, list[Landmarks]]:
     if adata2 is None and not _store.is_aligned(adata1, key):
         for column in (key, f"{key}_landmark"):
             if column in adata1.obs.columns:
-                return [_from_column(Side(adata1, np.arange(adata1.n_obs), "adata1"), column)]
-    return [
-        (end, end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
-        for end in _panels.ends_of(_panels.load(adata1, adata2, key))
+                side = Side(adata1, np.arange(adata1.n_obs), "adata1")
+                return side, [_from_column(side, column)]
+    pairings = _panels.load(adata1, adata2, key)
+    return pairings, [
+        (end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
+        for end in _panels.ends_of(pairings)
     ]
 
 
@@ -129,5 +131,5 @@ def _from_column(side: Side, column: str) -> Landmarks:
         raise TypeError(f"`key` names {column!r}, which is not boolean. Call `sgw.pp.landmarks` first.")
     cells = np.flatnonzero(flags.fillna(False).to_numpy(bool))
     if f"{column}_weight" in side.adata.obs.columns:
-        return side, cells, side.column(f"{column}_weight", "key").to_numpy(float)[cells]
-    return side, cells, np.ones(len(cells)) / len(cells)
+        return cells, side.column(f"{column}_weight", "key").to_numpy(float)[cells]
+    return cells, np.ones(len(cells)) / len(cells)

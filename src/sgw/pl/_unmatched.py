@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from sgw import _store
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
-from sgw.get._unmatched import Explained, explain
+from sgw._settings import current
+from sgw._workflows.census.rows import Row, census
 from sgw.pl import _axes, _panels
 
 INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.5
@@ -57,10 +58,9 @@ def unmatched(
     names = dict(
         zip((own.second.name for own in pairings), _panels.titles_of(pairings, titles)[1:], strict=True)
     )
-    found = sorted(
-        explain(adata1, adata2, groupby, min_cells, key), key=lambda own: -len(own.population.cells)
-    )
-    found = sorted(found[:MOST_POPULATIONS], key=lambda own: own.population.number)
+    samples = census(pairings, groupby, count(min_cells, "min_cells"), current(), only_new=True)
+    found = sorted((own for rows in samples for own in rows), key=lambda own: -own.n_cells)
+    found = sorted(found[:MOST_POPULATIONS], key=lambda own: own.number or 0)
     features = _leading_features(found, n_features)
     size = max(INCHES_A_FEATURE * len(features), 2) + 4.5, INCHES_A_POPULATION * len(found) + 1.8
     ax = _axes.prepare(ax, size)
@@ -69,14 +69,14 @@ def unmatched(
         _axes.note(ax, "no unmatched population")
     elif features:
         values = np.array(
-            [own.differences[~own.differences.index.duplicated()].reindex(features) for own in found]
+            [own.features["difference"][~own.features.index.duplicated()].reindex(features) for own in found]
         )
         limit = np.nanmax(np.abs(values))
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         ax.figure.colorbar(image, ax=ax, label="difference of\nmean logs", fraction=0.05, pad=0.02)
         ax.set_xticks(range(len(features)), list(map(str, features)), rotation=90)
     else:
-        ax.barh(range(len(found)), [len(own.population.cells) for own in found])
+        ax.barh(range(len(found)), [own.n_cells for own in found])
         ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
     ax.grid(False)
     ax.set_yticks(range(len(found)), [_label(own, names) for own in found], fontsize="small")
@@ -85,12 +85,12 @@ def unmatched(
     return _axes.finish(ax, show, save, "unmatched")
 
 
-def _leading_features(found: list[Explained], count: int) -> list[str]:
+def _leading_features(found: list[Row], count: int) -> list[str]:
     """List each population's highest features, then its lowest, over its samples."""
     features: list[str] = []
-    for number in dict.fromkeys(own.population.number for own in found):
+    for number in dict.fromkeys(own.number for own in found):
         mean = (
-            pd.concat([own.differences for own in found if own.population.number == number])
+            pd.concat([own.features["difference"] for own in found if own.number == number])
             .groupby(level=0, observed=True)
             .mean()
         )
@@ -98,9 +98,7 @@ def _leading_features(found: list[Explained], count: int) -> list[str]:
     return list(dict.fromkeys(features))
 
 
-def _label(found: Explained, names: dict[str, str]) -> str:
-    population, end = found.population, found.population.pairing.second
-    sample = f" in {names[end.name]}" * (len(names) > 1 or names[end.name] != end.side.argument)
-    nearest = "" if found.nearest is None else f", against {found.nearest}"
-    size = f"{len(population.rows):,} cells, novelty {end.novelty[population.cells].mean():.2f}"
-    return f"population {population.number}{sample}{nearest}\n{size}"
+def _label(row: Row, names: dict[str, str]) -> str:
+    sample = f" in {names[row.batch]}" * (len(names) > 1 or names[row.batch] not in ("query", "reference"))
+    nearest = "" if row.label is None else f", against {row.label}"
+    return f"population {row.number}{sample}{nearest}\n{row.n_cells:,} cells, novelty {row.novelty:.2f}"

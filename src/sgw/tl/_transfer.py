@@ -55,8 +55,9 @@ def transfer(
         Read `genes`, or `layer="X"`, from `.raw`. By default `genes` are if `.X` lacks one or is scaled.
     method
         How `obs` is combined. `"auto"` takes a vote that is fair to rare classes (see :doc:`/method`) of
-        categories, strings, booleans and whole numbers with few distinct values, and a weighted mean of other
-        numbers. `"vote"` counts the mass of a cell's matches and nothing else.
+        categories, strings, booleans, integers with few distinct values, and floats that count off clusters
+        (0.0, 1.0, 2.0 and so on). Other numbers, such as hours, get a weighted mean. `"vote"` counts the
+        mass of a cell's matches and nothing else.
     probabilities
         Also write each class's share of the vote.
     unmatched

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._method.geometry.neighbors import by_rows
@@ -58,7 +60,21 @@ class Delivery:
         certainty = np.minimum(self.carrier.certainty, np.where(self.carrier.totals == 0, 0.5, 1))
         return Carrier(self.carrier.weights + guessed, certainty)
 
-    def votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
+    def labelled(
+        self, labels: pd.Categorical, settings: Settings | None, guess: bool = False
+    ) -> tuple[pd.Categorical, np.ndarray, sparse.csr_matrix]:
+        """Return each cell's label, its confidence, and the votes: fair or, without `settings`, plain."""
+        carrier, ballot = self.carrier, (labels.codes, len(labels.categories))
+        votes = carrier.votes(*ballot) if settings is None else self._fair_votes(*ballot, settings)
+        if guess:
+            carrier = self.guessing()
+            votes = votes + scaled_rows(carrier.votes(*ballot), self.carrier.totals == 0)
+        given, confidences = carrier.winners(votes, labels)
+        if settings is not None and (slope := self.pairings[0].confidence_slope) != 1:
+            confidences = expit(slope * logit(confidences))
+        return given, confidences, votes
+
+    def _fair_votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
         """Return cells x classes by the fair vote. A cell in several pairings hears each by its mass."""
         shape, totals = (self.receiver.n_obs, n_classes), np.maximum(self.carrier.totals, 1e-300)
         votes = sparse.csr_matrix(shape)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
-from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._input import checks
@@ -18,7 +17,7 @@ from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._runtime.log import info
 from sgw._settings import Settings
-from sgw._workflows.transfer.carry import row_normalised, scaled_rows
+from sgw._workflows.transfer.carry import row_normalised
 from sgw._workflows.transfer.delivery import Delivery
 from sgw._workflows.transfer.fields import Fields
 from sgw._workflows.transfer.routes import Routes
@@ -135,15 +134,8 @@ def _add_labels(
     """Vote fairly or, without `settings`, plainly."""
     if probabilities:
         labels = _few_enough(labels, name, fields.receiver.n_obs)
-    carrier, ballot = delivery.carrier, (labels.codes, len(labels.categories))
-    votes = carrier.votes(*ballot) if settings is None else delivery.votes(*ballot, settings)
-    colours, is_unmatched = stored_colours(source.adata, name), carrier.totals == 0
-    if unmatched == GUESS:
-        carrier = delivery.guessing()
-        votes = votes + scaled_rows(carrier.votes(*ballot), is_unmatched)
-    given, confidences = carrier.winners(votes, labels)
-    if settings is not None and (slope := delivery.pairings[0].confidence_slope) != 1:
-        confidences = expit(slope * logit(confidences))
+    given, confidences, votes = delivery.labelled(labels, settings, guess=unmatched == GUESS)
+    colours, is_unmatched = stored_colours(source.adata, name), delivery.carrier.totals == 0
     if unmatched not in (None, GUESS):
         given = given if unmatched in given.categories else given.add_categories([unmatched])
         given[is_unmatched], colours = unmatched, colours and {unmatched: UNMATCHED_COLOUR} | colours

@@ -1,0 +1,1 @@
+"""What differs between two aligned sides, population by population."""

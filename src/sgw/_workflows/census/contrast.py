@@ -1,0 +1,158 @@
+"""Compare the features of some cells of the second side with those of some cells of the first."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sgw import _store
+from sgw._input.expression import Expression, survey
+from sgw._input.features import Features, choose_features
+from sgw._input.matrix import Matrix
+from sgw._input.names import shared_columns
+from sgw._input.scales import moments
+from sgw._method.embedding.shared import at_one_depth
+from sgw._runtime.warnings import holding_warnings
+from sgw._settings import Settings
+from sgw._store.layout import SLOTS
+
+CELLS_AVERAGED, MATCHES_AVERAGED, FEWEST_ALIKE = 500, 3_000, 10
+# `effect` is the least that the difference can be, in deviations of a cell; 0 if chance explains it.
+COLUMNS = ["difference", "effect", "query", "reference"]
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Cells, by their places within their side."""
+
+    own: np.ndarray  # of the second side
+    theirs: np.ndarray  # of the first: their matches or, if they have none, the nearest type
+    alike: np.ndarray | None = None  # if they have none, the second side's cells that match that type
+
+
+def compared(pairing: _store.Pairing, contrasts: list[Contrast], settings: Settings) -> list[pd.DataFrame]:
+    """Return, for each contrast, features x `COLUMNS` on the log scale, if there are any to compare."""
+    nothing, features = pd.DataFrame(columns=COLUMNS, dtype=float), features_of(pairing.second)
+    if features is None or not contrasts:
+        return [nothing] * len(contrasts)
+    contrasts = [
+        Contrast(_some(own.own), _some(own.theirs), None if own.alike is None else _some(own.alike))
+        for own in contrasts
+    ]
+    matched = _some(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
+    partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0)) if len(matched) else matched
+    groups = [matched, *(cells for own in contrasts for cells in (own.own, own.alike) if cells is not None)]
+    if not any(map(len, groups)):
+        return [nothing] * len(contrasts)
+    second, names = _Cells.of(features, pairing.second, groups), names_of(features, pairing.second)
+    first, theirs, groups = None, features_of(pairing.first), [partners, *(own.theirs for own in contrasts)]
+    if theirs is not None and any(map(len, groups)) and (columns := in_common(pairing, [theirs, features])):
+        first = _Cells.of(theirs, pairing.first, groups)
+        equalised = at_one_depth([first.expression, second.expression], columns, settings)
+        first, second = (
+            replace(own, expression=expression, shared=chosen)
+            for own, expression, chosen in zip((first, second), equalised, columns, strict=True)
+        )
+
+    def table(own: Contrast) -> pd.DataFrame:
+        if own.alike is None:
+            if first is None:
+                return nothing
+            return _moved(second, first, own, settings.trace_share / len(contrasts)).set_axis(
+                names[second.shared]
+            )
+        # The sample's own cells of the nearest type have its batch effect, so they are the best comparison.
+        means = second.mean(own.own)
+        if first is None or len(own.alike) >= FEWEST_ALIKE or not len(own.theirs):
+            others = second.mean(own.alike if len(own.alike) >= FEWEST_ALIKE else matched)
+            return _table(means - others, np.inf, means, np.nan).set_axis(names)
+        plain = means[second.shared] - first.mean(own.theirs)[first.shared]
+        beyond = plain - (second.mean(matched)[second.shared] - first.mean(partners)[first.shared])
+        # A feature that is off in both groups has no batch effect to subtract, so the lesser counts.
+        lesser = np.median([plain, beyond, 0 * plain], axis=0)
+        return _table(lesser, np.inf, means[second.shared], np.nan).set_axis(names[second.shared])
+
+    return list(map(table, contrasts))
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Some cells of a side, read once."""
+
+    places: np.ndarray
+    expression: Expression
+    shared: np.ndarray | slice  # the columns that the other side has too
+
+    @classmethod
+    def of(cls, table: Features, end: _store.End, groups: list[np.ndarray]) -> Self:
+        places = np.unique(np.concatenate(groups))
+        matrix = table.among(end.side.rows[places]).matrix
+        return cls(places, survey([matrix], len(places), np.random.default_rng(0))[0], slice(None))
+
+    def mean(self, places: np.ndarray) -> np.ndarray:
+        counts = np.bincount(np.searchsorted(self.places, places), minlength=len(self.places))
+        return self.expression.sample.T @ counts / max(len(places), 1)
+
+    def shared_moments(self, places: np.ndarray) -> np.ndarray:
+        """Return the means and the variances; NaN for no cells."""
+        if not len(places):
+            return np.full((2, self.expression.sample.shape[1]), np.nan)[:, self.shared]
+        means, squares = moments(self.expression.sample[np.searchsorted(self.places, places)])
+        return np.array([means, np.maximum(squares - means**2, 0)])[:, self.shared]
+
+
+def _moved(second: _Cells, first: _Cells, cells: Contrast, risk: float) -> pd.DataFrame:
+    """Compare cells with their matches, and subtract nothing: what all types share may be the response."""
+    (means, variances), (theirs, their_variances) = (
+        second.shared_moments(cells.own),
+        first.shared_moments(cells.theirs),
+    )
+    sizes, effects = np.array([len(cells.own), len(cells.theirs)]), np.zeros(len(means))
+    if sizes.min() > 1:
+        # The larger variance counts, as a few cells may all miss a feature by chance.
+        deviations = np.sqrt(np.maximum(variances, their_variances)) + 1e-3 * np.sqrt(variances.mean()) + 1e-6
+        chance = stats.t.isf(risk / 2 / len(means), sizes.min() - 1) * np.sqrt(np.sum(1 / (sizes - 1)))
+        effects = np.maximum(np.abs(means - theirs) / deviations - chance, 0)
+    return _table(means - theirs, effects, means, theirs)
+
+
+def _table(*columns: np.ndarray | float) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _some(cells: np.ndarray, most: int = CELLS_AVERAGED) -> np.ndarray:
+    return cells[:: len(cells) // most + 1]
+
+
+def _argument(end: _store.End, name: str) -> str | None:
+    """Return the key that `align` was given for this side."""
+    keys = end.record["params"].get(name, "")
+    return str(keys if np.ndim(keys) == 0 else keys[min(SLOTS.index(end.slot), len(keys) - 1)]) or None
+
+
+def features_of(end: _store.End) -> Features | None:
+    """Return the measurements that the side was, or would have been, aligned by."""
+    layer, adata = _argument(end, "layer"), end.side.adata
+    layer = layer if layer in adata.layers else None
+    if not (layer or adata.raw is not None or Matrix.has_x(end.side)) or not (adata.n_vars or adata.raw):
+        return None
+    use_raw = True if end.record["params"].get("use_raw") and adata.raw is not None else None
+    return choose_features([end.side], [None], [layer], use_raw)[0]
+
+
+def names_of(features: Features, end: _store.End) -> pd.Index:
+    """Return the names by which the features were matched."""
+    key = _argument(end, "gene_symbols")
+    return features.var.index if key is None else pd.Index(features.var[key])
+
+
+def in_common(pairing: _store.Pairing, tables: list[Features]) -> list[np.ndarray] | None:
+    """Return each side's columns of the features that both have, unless they are different assays."""
+    if pairing.params["mode"] == "links":
+        return None
+    with holding_warnings():  # `align` has said what there is to say of the names
+        return shared_columns(
+            tables, [_argument(end, "gene_symbols") for end in (pairing.first, pairing.second)]
+        )

@@ -1,0 +1,96 @@
+"""Groups against groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from sgw import _store, get
+from sgw._input import checks
+from sgw._input.sides import Queries
+from sgw.get._cells import UNMATCHED, groups_of
+from sgw.pl import _axes, _colours, _panels
+from sgw.pl._heatmap import check_few, heatmap
+
+
+def group_mass(
+    adata1: AnnData,
+    adata2: Queries | None = None,
+    *,
+    groupby: str | Sequence[str],
+    palette: Any = None,
+    titles: Sequence[str] | None = None,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _axes.Save = None,
+) -> Axes | None:
+    """Draw :func:`sgw.get.group_mass` as a heatmap: where the cells of each group go.
+
+    Each column is a group of the second side, divided among the first side's groups and `"unmatched"`, so it
+    sums to 100%. The last column gives the unmatched share of each group of the first side. The numbers of
+    cells stand along the edges.
+
+    Parameters
+    ----------
+    adata1, adata2
+        The aligned objects, or one object aligned by `batch_key`. Each batch then has a block of columns.
+    groupby
+        A column of `.obs`, or one for each side.
+    palette, titles, key, ax, show, save
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.group_mass(reference, query, groupby="cell_type", show=False)
+    """
+    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    if len({id(own.first.side.adata) for own in pairings} | {own.first.side.batch for own in pairings}) > 2:
+        raise ValueError("`adata1` holds several samples. Pass the reference first, and them as `adata2`.")
+    for pairing in pairings:
+        for end, column in zip((pairing.first, pairing.second), columns, strict=True):
+            check_few(end.side.column(column, "groupby"), "groupby")
+    table = get.group_mass(adata1, adata2, groupby=groupby, key=key)
+    table["share"] = table["share2"].where(table["group2"] != UNMATCHED, table["share1"])
+    blocks = [
+        own.pivot(index="group1", columns="group2", values="share").loc[
+            own["group1"].unique(), own["group2"].unique()
+        ]
+        for _, own in table.groupby("batch", sort=False)
+    ]
+    shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(own.shape[1] for own in blocks)])
+    ends = pairings[0].first, pairings[0].second
+    palette = _colours.label_palette([end.side for end in ends], columns, palette, _colours.leader(ends))
+    sizes = (
+        _sizes(pairings[0].first, columns[0]).reindex(shares.index).tolist()
+        if len(pairings) == 1 or not ends[0].is_pooled
+        else [],
+        [
+            size
+            for own, block in zip(pairings, blocks, strict=True)
+            for size in _sizes(own.second, columns[1]).reindex(block.columns)
+        ],
+    )
+    first, *others = _panels.titles_of(pairings, titles)
+    ax = heatmap(shares, palette, ([len(shares) - 1], [*(edges[1:] - 1), *edges[1:-1]]), sizes, ax)
+    ax.set_ylabel(f"{first}: {columns[0]}")
+    ax.set_xlabel(f"{others[0]}: {columns[1]}" if len(pairings) == 1 else columns[1])
+    if len(pairings) > 1:
+        for name, middle in zip(others, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
+            ax.annotate(name, (middle, 1), (0, 42), ax.get_xaxis_transform(), "offset points", ha="center")
+    return _axes.finish(ax, show, save, "group_mass")
+
+
+def _sizes(end: _store.End, column: str) -> pd.Series:
+    names, members = groups_of(end, column)
+    return pd.Series(members.getnnz(axis=0), names, float)

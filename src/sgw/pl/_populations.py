@@ -1,0 +1,223 @@
+"""What differs between the sides: the figure for `sgw.get.populations`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from sgw._input import checks
+from sgw._input.scalars import count
+from sgw._input.sides import Queries
+from sgw._settings import current
+from sgw._workflows.census.rows import Row
+from sgw._workflows.census.samples import read_rows, shares_by_sample
+from sgw.pl import _axes
+
+VERDICTS = {"shared": "#0072b2", "changed": "#e69f00", "new": "#d55e00", "lost": "#6a3d9a"}
+REFERENCE, INCHES_A_ROW, MOST_ROWS = "0.45", 0.34, 150
+
+
+def populations(
+    adata1: AnnData,
+    adata2: Queries | None = None,
+    *,
+    groupby: str,
+    genes: str | Sequence[str] | None = None,
+    sample_key: str | None = None,
+    n_features: int = 3,
+    min_cells: int = 10,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _axes.Save = None,
+) -> Axes | list[Axes] | None:
+    """Draw :func:`sgw.get.populations`: each population's share of both sides, its verdict and its markers.
+
+    For types, a line runs from the reference's share (a ring) to the query's (a dot in the verdict's colour).
+    Along a course, the reference's shares are a line and the query's are bars, and an arrow marks where a new
+    branch leaves. Several queries are drawn one below the other.
+
+    Parameters
+    ----------
+    adata1, adata2, groupby, n_features, min_cells
+        As in :func:`sgw.get.populations`.
+    genes
+        Features that both sides have. Each gets a panel with its means on the log scale.
+    sample_key
+        Also draw the share in each sample, as a tick.
+    key, ax, show, save
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, or a list of them for several panels, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> ax = sgw.pl.populations(reference, query, groupby="cell_type", show=False)
+    """
+    n_features, names = count(n_features, "n_features"), checks.listed(genes)
+    rows = read_rows(adata1, adata2, groupby, sample_key, min_cells, key)
+    if len(rows) > MOST_ROWS:
+        raise ValueError(
+            f"There are {len(rows):,} rows, and a figure can show {MOST_ROWS}. Pass a coarser `groupby`, "
+            "fewer queries, or their `sample_key`."
+        )
+    for name in names:
+        known = max((own.features.index for own in rows if own.number is None), key=len)
+        checks.existing(
+            name, known[: checks.KEYS_LISTED + 1] if name not in known else [name], "genes", "both sides"
+        )
+    batches = {own.batch: [row for row in rows if row.batch == own.batch] for own in rows}
+    is_course = rows[0].bounds is not None
+    if ax is not None and (names or (is_course and len(batches) > 1)):
+        raise ValueError("This figure has several panels, and `ax` is one. Leave `ax` out.")
+    if is_course:
+        axes = _course_axes(ax, len(batches), len(names))
+        for index, (batch, own) in enumerate(batches.items()):
+            _draw_course(axes[index * (1 + len(names)) :], own, names, sample_key, n_features)
+            axes[index * (1 + len(names))].set_title(batch if len(batches) > 1 else "")
+        axes[-1].set_xlabel(groupby)
+    else:
+        axes = _type_axes(ax, len(rows), len(names))
+        _draw_types(axes, rows, names, sample_key, n_features, len(batches) > 1)
+    present = {own.verdict(current()) for own in rows}
+    colours = {"reference": REFERENCE} | {name: own for name, own in VERDICTS.items() if name in present}
+    _axes.legend(axes[0], colours, place="above", markers={"reference": _axes.RING})
+    return _axes.finish(axes if len(axes) > 1 else axes[0], show, save, "populations")
+
+
+def _type_axes(ax: Axes | None, n_rows: int, n_genes: int) -> list[Any]:
+    size = 9.5 + 1.3 * n_genes, INCHES_A_ROW * n_rows + 1.3
+    if not n_genes:
+        return [_axes.prepare(ax, size)]
+    figure = plt.figure(figsize=size, layout="constrained")
+    return list(figure.subplots(1, 1 + n_genes, sharey=True, width_ratios=[3] + [1] * n_genes))
+
+
+def _course_axes(ax: Axes | None, n_batches: int, n_genes: int) -> list[Any]:
+    heights = ([2.6] + [1.2] * n_genes) * n_batches
+    if len(heights) == 1:
+        return [_axes.prepare(ax, (8, 3.6))]
+    figure = plt.figure(figsize=(8, sum(heights) + 1), layout="constrained")
+    return list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
+
+
+def _draw_types(
+    axes: list[Any],
+    rows: list[Row],
+    genes: list[str],
+    sample_key: str | None,
+    n_features: int,
+    name_batches: bool,
+) -> None:
+    places, shares = np.arange(len(rows)), 100 * np.array([own.shares for own in rows])
+    colours = [VERDICTS[own.verdict(current())] for own in rows]
+    for ax, values in zip(axes, [shares, *(_means(rows, name) for name in genes)], strict=True):
+        ax.hlines(places, *values.T, color=colours, linewidth=2, alpha=0.5)
+        ax.scatter(
+            values[:, 1], places, 45, "white", edgecolors=REFERENCE, linewidths=1.5, zorder=3, gid="reference"
+        )
+        ax.scatter(values[:, 0], places, 35, colours, zorder=4, gid="query")
+        ax.grid(True, axis="x", color="0.92")
+        ax.set_axisbelow(True)
+    for ax, name in zip(axes[1:], genes, strict=True):
+        ax.set_xlabel(name)
+    for place, row, colour in zip(places, rows, colours, strict=True):
+        for values, offset, ink in zip(
+            _by_sample(row, sample_key), (0.25, -0.25), (colour, REFERENCE), strict=False
+        ):
+            axes[0].plot(values, np.full(len(values), place + offset), "|", color=ink, markersize=5)
+        axes[-1].annotate(
+            _markers(row, n_features),
+            (1, place),
+            (8, 0),
+            ("axes fraction", "data"),
+            "offset points",
+            va="center",
+            size="small",
+        )
+    axes[0].set_xscale("symlog", linthresh=1, linscale=0.5)
+    axes[0].set_xticks([0, 1, 3, 10, 30, 100], ["0", "1", "3", "10", "30", "100"])
+    axes[0].minorticks_off()
+    axes[0].set(xlim=(-0.2, 120), ylim=(len(rows) - 0.4, -0.6), xlabel="% of the side's cells")
+    names = [
+        f"{own.batch}: " * name_batches + f"{own.title} ({len(own.reference.rows):,} → {own.n_cells:,})"
+        for own in rows
+    ]
+    for text in axes[0].set_yticks(places, names):
+        _axes.as_typed(text.label1)
+
+
+def _draw_course(
+    axes: list[Any], rows: list[Row], genes: list[str], sample_key: str | None, n_features: int
+) -> None:
+    ax, stretches = axes[0], [own for own in rows if own.number is None]
+    bounds, shares = (
+        np.array([own.bounds for own in stretches]),
+        100 * np.array([own.shares for own in stretches]),
+    )
+    middles, colours = bounds.mean(axis=1), [VERDICTS[own.verdict(current())] for own in stretches]
+    width = 0.9 * np.diff(middles).min(initial=np.ptp(bounds) or 1)  # unequal widths would read as amounts
+    ax.vlines(np.unique(bounds), 0, 1, "0.9", transform=ax.get_xaxis_transform(), zorder=0)
+    ax.bar(middles, shares[:, 0], width, color=colours, edgecolor="white", gid="query")
+    ax.plot(middles, shares[:, 1], color=REFERENCE, gid="reference", **_axes.RING)
+    top = 1.05 * shares.max()
+    for middle, row, colour in zip(middles, stretches, colours, strict=True):
+        if colour == VERDICTS["lost"]:  # its bar may have no height
+            ax.plot(middle, 0, "s", color=colour, clip_on=False, zorder=5)
+        for values in _by_sample(row, sample_key)[:1]:
+            ax.plot(np.full(len(values), middle), values, "_", color="black", markersize=6)
+    branches = [own for own in rows if own.number is not None and own.bounds is not None]
+    for level, row in enumerate(branches):
+        place, height = np.mean(np.asarray(row.bounds)), top * (1.1 + 0.16 * level)
+        ax.annotate(
+            "",
+            (place, height),
+            (place, 0),
+            arrowprops={"arrowstyle": "->", "color": VERDICTS["new"], "lw": 1.5},
+        )
+        text = f"new {row.number}, {row.shares[0]:.0%}: {', '.join(map(str, row.leading(n_features, 1)))}"
+        side = "right" if place > middles.mean() else "left"
+        ax.text(
+            place,
+            height,
+            f" {text} ",
+            ha=side,
+            va="center",
+            size="small",
+            color=VERDICTS["new"],
+            path_effects=_axes.halo(),
+        )
+    ax.set(ylabel="% of the side's cells", ylim=(0, top * (1.05 + 0.16 * len(branches))))
+    for panel, name in zip(axes[1:], genes, strict=False):
+        means = _means(stretches, name)
+        panel.plot(middles, means[:, 1], color=REFERENCE, gid="reference", **_axes.RING)
+        panel.plot(middles, means[:, 0], color="black", linewidth=1, gid="query")
+        panel.scatter(middles, means[:, 0], 30, colours, zorder=3)
+        panel.set_ylabel(name)
+
+
+def _means(rows: list[Row], gene: str) -> np.ndarray:
+    """Return rows x its mean in the query and in the reference; NaN where there are no cells."""
+    return np.array(
+        [own.features.loc[own.features.index == gene, ["query", "reference"]].mean() for own in rows]
+    )
+
+
+def _by_sample(row: Row, sample_key: str | None) -> list[np.ndarray]:
+    sides = [] if sample_key is None else [row.query, [row.reference]]
+    return [100 * shares_by_sample(own, sample_key).to_numpy() for own in sides]
+
+
+def _markers(row: Row, count: int) -> str:
+    if row.verdict(current()) not in ("changed", "new"):
+        return ""
+    lists = ((arrow, row.leading(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
+    return "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)

@@ -1,0 +1,204 @@
+"""Transferred values: how sure they are, or how they compare with known ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from sgw import _store
+from sgw._input import checks
+from sgw._input.labels import as_labels
+from sgw._input.sides import Queries, Side
+from sgw._workflows.transfer.fields import transferred_name
+from sgw._workflows.transfer.routes import givers
+from sgw.get._cells import UNMATCHED
+from sgw.pl import _axes, _colours
+from sgw.pl._heatmap import check_few, heatmap
+
+BANDS = {"over 0.9": "#08519c", "0.7 to 0.9": "#6baed6", "under 0.7": "#e69f00", "none": _colours.UNMATCHED}
+
+
+def transfer(
+    source: AnnData,
+    target: Queries | None = None,
+    *,
+    obs: str,
+    known: str | None = None,
+    palette: Any = None,
+    key: str = "sgw",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _axes.Save = None,
+) -> Axes | None:
+    """Show what :func:`sgw.tl.transfer` gave the target's cells, and how sure or how right it is.
+
+    Without known values, labels give a bar each, divided by confidence, and numbers are drawn against theirs.
+    With them, labels give a heatmap in which each known label's row sums to 100%. Numbers give a scatter
+    plot, with the cells that got none as grey ticks on its lower edge. A cell whose matches all lack a value
+    counts as unmatched here. Cells without a known value are left out.
+
+    Parameters
+    ----------
+    source, target
+        The objects, as they were passed to :func:`sgw.tl.transfer`. Of one object aligned by `batch_key`,
+        the cells that received values are drawn.
+    obs
+        The column or the feature that was transferred.
+    known
+        The column or feature of the target that holds the truth. By default `obs`, if it has that.
+    palette, key, ax, show, save
+        As in :func:`alignment`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> import sgw
+    >>> reference, query = sgw.datasets.pbmc_pair()
+    >>> sgw.tl.align(reference, query)
+    >>> sgw.tl.transfer(reference, query, obs="cell_type")
+    >>> ax = sgw.pl.transfer(reference, query, obs="cell_type", show=False)
+    """
+    pairings = _store.load(source, target, key, ("source", "target"))
+    sides, added = [], transferred_name(obs, key)
+    for argument, adata in _store.objects_of(own.second for own in pairings).items():
+        rows = np.concatenate(
+            [own.second.side.rows for own in pairings if own.second.side.argument == argument]
+        )
+        if target is None and pairings[0].first.is_pooled:
+            values = checks.column(adata, obs, "obs", argument) if obs in adata.obs.columns else None
+            rows = rows[~givers(pairings, values)[rows]]
+        sides.append(Side(adata, np.unique(rows), argument))
+    given = _stacked([_read_given(side, added, obs) for side in sides])
+    own = (_colours.read_values(side, obs, "obs") for side in sides)
+    if known is None and all(values is None or values.isna().all() for values in own):
+        sure = [side.adata.obs.columns.intersection([f"{added}_confidence"]) for side in sides]
+        confidences = np.concatenate(
+            [
+                side.column(names[0], "obs") if len(names) else np.full(len(side.rows), np.nan)
+                for side, names in zip(sides, sure, strict=True)
+            ]
+        )
+        draw = _label_confidences if given.dtype == "category" else _number_confidences
+        return _axes.finish(draw(given, confidences, f"transferred {obs}", ax), show, save, "transfer")
+
+    known = obs if known is None else known
+    truth = _stacked([_read_known(side, known) for side in sides])
+    given, truth = given[truth.notna()], truth.dropna()
+    if given.dtype == "category":
+        columns = [obs, *[added] * len(sides), *[known] * len(sides)]
+        palette = _colours.label_palette([pairings[0].first.side, *sides, *sides], columns, palette)
+        ax = _confusion(as_labels(check_few(truth, "known")), given, palette, ax)
+        ax.set(xlabel=f"transferred {obs}", ylabel=f"known {known}")
+    elif not pd.api.types.is_numeric_dtype(truth):
+        raise TypeError(f"`known` names labels, but {obs!r} was transferred as numbers. Pass numbers.")
+    else:
+        ax = _scatter(truth.to_numpy(float), given.to_numpy(float), ax)
+        ax.set(xlabel=f"known {known}", ylabel=f"transferred {obs}")
+    return _axes.finish(ax, show, save, "transfer")
+
+
+def _stacked(columns: list[pd.Series]) -> pd.Series:
+    stacked = pd.concat(columns, ignore_index=True)
+    return stacked.astype("category") if columns[0].dtype == "category" else stacked
+
+
+def _read_given(side: Side, added: str, obs: str) -> pd.Series:
+    if added not in side.adata.obs.columns:
+        raise checks.MissingKeyError(
+            f"`obs`: `{side.argument}.obs` has no column {added!r}. Call `sgw.tl.transfer` with "
+            f"`obs={obs!r}` first."
+        )
+    return side.column(added, "obs")
+
+
+def _read_known(side: Side, known: str) -> pd.Series:
+    truth = None if known in side.adata.obs.columns else _colours.read_values(side, known, "known")
+    truth = side.column(known, "known").reset_index(drop=True) if truth is None else truth
+    if truth.isna().all():
+        raise ValueError(f"`known`: the target has only missing values in {known!r}. Pass another column.")
+    return truth
+
+
+def _label_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
+    labels = as_labels(check_few(given, "obs")).cat.remove_unused_categories().cat
+    names, rows = (
+        [*labels.categories, UNMATCHED],
+        np.where(labels.codes < 0, len(labels.categories), labels.codes),
+    )
+    counts = np.zeros((len(names), len(BANDS)))
+    np.add.at(
+        counts, (rows, np.select([confidences > 0.9, confidences > 0.7, confidences >= 0], [0, 1, 2], 3)), 1
+    )
+    ax, sizes = _axes.prepare(ax, (7, 0.3 * len(names) + 1.2)), counts.sum(axis=1)
+    shares = 100 * counts / np.maximum(sizes, 1)[:, None]
+    for own, start, colour in zip(shares.T, (shares.cumsum(axis=1) - shares).T, BANDS.values(), strict=True):
+        ax.barh(range(len(names)), own, left=start, color=colour)
+    for tick in ax.set_yticks(
+        range(len(names)), [f"{own} ({size:,.0f})" for own, size in zip(names, sizes, strict=True)]
+    ):
+        _axes.as_typed(tick.label1)
+    ax.set(
+        xlabel="% of the label's cells, by confidence",
+        ylabel=f"{name} (cells)",
+        ylim=(len(names) - 0.5, -0.5),
+        xlim=(0, 100),
+    )
+    _axes.legend(ax, BANDS, place="above")
+    return ax
+
+
+def _number_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
+    ax = _axes.prepare(ax, (4.6, 4.2))
+    if np.isnan(confidences).all():  # a feature has none
+        ax.hist(given.dropna(), 30, color=_colours.MATCHED)
+        ax.set_ylabel("cells")
+    else:
+        ax.scatter(
+            given, confidences, color=_colours.MATCHED, alpha=0.6, gid="cells", **_axes.dots(len(given))
+        )
+        ax.set(ylabel="confidence", ylim=(0, 1.02))
+    ax.set(xlabel=name, title=f"{given.isna().mean():.0%} of the cells are unmatched")
+    return ax
+
+
+def _confusion(truth: pd.Series, given: pd.Series, palette: dict[str, str], ax: Axes | None) -> Any:
+    known = truth.cat.remove_unused_categories().cat
+    offered = as_labels(check_few(given, "obs")).cat.remove_unused_categories().cat
+    counts = np.zeros((len(known.categories), len(offered.categories) + 1))
+    np.add.at(counts, (known.codes, offered.codes), 1)  # the code -1 of a missing label is the last column
+    # Labels that both have come first and in one order, so that right answers form the diagonal.
+    rows = np.argsort(~known.categories.isin(offered.categories), kind="stable")
+    places = known.categories.get_indexer(offered.categories)
+    columns = [*np.argsort(np.where(places < 0, len(rows), places), kind="stable"), -1]
+    shares = pd.DataFrame(
+        counts / counts.sum(axis=1, keepdims=True), known.categories, [*offered.categories, UNMATCHED]
+    )
+    return heatmap(
+        shares.iloc[rows, columns],
+        palette,
+        ([], [len(columns) - 1]),
+        (counts.sum(axis=1)[rows].tolist(), []),
+        ax,
+    )
+
+
+def _scatter(truth: np.ndarray, given: np.ndarray, ax: Axes | None) -> Any:
+    ax, has_value = _axes.prepare(ax, (4.6, 4.2)), np.isfinite(given)
+    dots = _axes.dots(len(truth))
+    ax.scatter(truth[has_value], given[has_value], color=_colours.MATCHED, alpha=0.6, gid="cells", **dots)
+    if not has_value.all():
+        ticks = {"marker": "|", "linestyle": "", "color": "0.6", "rasterized": dots["rasterized"]}
+        edge = np.full((~has_value).sum(), 0.02)
+        ax.plot(truth[~has_value], edge, transform=ax.get_xaxis_transform(), label=UNMATCHED, **ticks)
+    if has_value.any():
+        ends = [truth[has_value].min(), truth[has_value].max()]
+        ax.plot(ends, ends, color="0.2", linestyle="--", linewidth=1, label="equal")
+    else:
+        _axes.note(ax, "nothing matched")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
