@@ -34,6 +34,8 @@ WITHOUT_FEATURES = IN_BOTH | {
     "no density term": {"density_weight": 0},
 }
 ONLY_WITH_FEATURES = {
+    "n_variable_features",
+    "fewest_dimensions",
     "n_shared_components",
     "n_structural_components",
     "n_mutual",

@@ -41,11 +41,13 @@ class Settings:
 
     # Novelty
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    novelty_weights: tuple[float, ...] = (-2.49, 2.07, 8.81, 149.85)  # by `benchmarks/fit_novelty.py`
+    novelty_weights: tuple[float, ...] = (-2.45, 2.04, 8.53, 183.31)  # by `benchmarks/fit_novelty.py`
 
     # Batches
     give: float = 2.0  # how far a batch may shift and bend towards its anchors; more merges sister types
-    pull: float = 0.4  # of the way to its matches a cell is drawn in the embedding; more erases gradients
+    pull: float = (
+        0.45  # of the way to its matches, in the embedding: less parts donors, more erases gradients
+    )
     least_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
 
     # Weak links

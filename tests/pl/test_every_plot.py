@@ -4,6 +4,7 @@ from functools import partial
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
@@ -23,6 +24,8 @@ PLOTS = {
     "distances": sgw.pl.distances,
     "convergence": sgw.pl.convergence,
     "unmatched": partial(sgw.pl.unmatched, groupby="cell_type"),
+    "populations": partial(sgw.pl.populations, groupby="cell_type"),
+    "course": partial(sgw.pl.populations, groupby="score"),
     "rho_path": lambda *objects, **options: sgw.pl.rho_path(sgw.tl.rho_path(*objects, rhos=[0.3]), **options),
 }
 every_plot = pytest.mark.parametrize("name", PLOTS)
@@ -36,7 +39,7 @@ def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, pooled,
     arguments = cases.get(case, strangers)
     objects = [own for part in arguments for own in (part if isinstance(part, list) else [part])]
     before, style = [(own.obs.copy(), set(own.uns), own.is_view) for own in objects], mpl.rcParams.copy()
-    ax = PLOTS[name](*arguments)
+    ax = np.ravel(PLOTS[name](*arguments))[0]
     ax.figure.draw_without_rendering()
     assert ax.has_data()
     assert mpl.rcParams == style
@@ -83,6 +86,8 @@ def test_it_takes_ax_and_show(name, cuts, monkeypatch):
         ("alignment", {"titles": ["one"]}, "`titles`"),
         ("distances", {"ax": [None, None]}, "`ax`.*one Matplotlib axes"),
         ("group_mass", {"groupby": "score"}, "`groupby`.*pandas.cut"),
+        ("populations", {"groupby": "absent"}, "`groupby`.*'cell_type'"),
+        ("populations", {"groupby": "cell_type", "genes": "absent"}, "`genes`"),
         ("transfer", {"obs": "has_counterpart"}, r"sgw\.tl\.transfer"),
         ("transfer", {"obs": "score", "known": "absent"}, "`known`.*'score'"),
         ("transfer", {"obs": "score", "known": "cell_type"}, "`known` names labels"),

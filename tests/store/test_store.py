@@ -148,3 +148,13 @@ def test_files_of_format_version_1_open():
         assert sgw.get.solutions(*objects)["chosen"].any()
     np.testing.assert_allclose(plan(first, second).sum(axis=0), second.obs["sgw_mass"])
     np.testing.assert_array_equal(plan(batches), batches.obsp["sgw_coupling"].toarray())
+
+
+def test_a_file_of_batches_without_a_reference_opens():
+    adata = ad.read_h5ad(VERSION_1 / "pooled.h5ad")
+    joint, labels = adata.obsm.pop("X_sgw"), adata.obs.pop("label_sgw")
+    sgw.tl.integrate(adata)
+    sgw.tl.transfer(adata, obs="label")
+    np.testing.assert_array_equal(adata.obsm["X_sgw"], joint)
+    np.testing.assert_array_equal(plan(adata), adata.obsp["sgw_coupling"].toarray())
+    assert adata.obs["label_sgw"].tolist() == labels.tolist() == adata.obs["kind"].tolist()

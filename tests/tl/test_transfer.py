@@ -163,3 +163,17 @@ def test_scanpy_can_group_by_transferred_labels(aligned_pair):
     sc.tl.rank_genes_groups(target, "kind_sgw")
     best = target.uns["rank_genes_groups"]["names"][0]
     assert [int(gene.removeprefix("Gene")) // 10 for gene in best] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("values", "is_label"), [([0.0, 1, 2, 3], True), ([0.0, 12, 24, 48], False), ([0, 0.5, 1, 1.5], False)]
+)
+def test_floats_are_times_unless_they_count_off_clusters(aligned_pair, values, is_label):
+    source, target = aligned_pair
+    source.obs["value"] = np.array(values)[source.obs["kind"].cat.codes]
+    sgw.tl.transfer(source, target, obs="value")
+    given = target.obs[target.obs["sgw_matched"]]
+    assert (given["value_sgw"].dtype == "category") == is_label
+    np.testing.assert_allclose(
+        given["value_sgw"].astype(float), np.array(values)[given["kind"].cat.codes], atol=1e-12
+    )

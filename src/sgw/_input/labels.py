@@ -22,11 +22,11 @@ CLASSES_A_ROOT_OF_CELLS = 2  # whole numbers with more distinct values than this
 LEAST_NUMBERS_USED = 2 / 3  # of those in their range: clusters are numbered with few gaps, unlike times
 
 
-def holds_labels(values: pd.Series) -> bool:
+def holds_labels(values: pd.Series, are_classes_wanted: bool = False) -> bool:
     """Tell labels from quantities. Cluster numbers often reach us as floats, but so do times."""
-    if pd.api.types.is_float_dtype(values) or not is_quantity(values):
-        return not is_quantity(values)
-    return _has_few_whole_values(values)
+    if not is_quantity(values):
+        return True
+    return (are_classes_wanted or not pd.api.types.is_float_dtype(values)) and _has_few_whole_values(values)
 
 
 def is_quantity(values: pd.Series) -> bool:

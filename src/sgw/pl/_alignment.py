@@ -182,7 +182,7 @@ def _draw_cells(
     """Draw in random order, so that no label hides another. Tell whether any cell is unmatched."""
     order = _axes.evenly_drawn(len(colours), len(colours))
     # A rare colour among many cells would vanish, so its dots are larger and go on top.
-    kinds = np.unique(colours @ [1, np.pi, np.e, 0] + crosses * has_match, return_inverse=True)[1]
+    kinds = np.unique(colours @ np.sqrt([2, 3, 5, 0]) + crosses * has_match, return_inverse=True)[1]
     areas = np.full(len(kinds), dots["s"])
     if by_label:
         areas = np.maximum(areas, np.minimum(LEAST_INK / np.bincount(kinds)[kinds], RARE_DOT))

@@ -59,7 +59,7 @@ def transfer(
         (0.0, 1.0, 2.0 and so on). Other numbers, such as hours, get a weighted mean. `"vote"` counts the
         mass of a cell's matches and nothing else.
     probabilities
-        Also write each class's share of the vote.
+        Also write each class's share of the vote. A few whole numbers are then classes, even as floats.
     unmatched
         `"guess"` gives unmatched cells the values of the nearest source cells, with a confidence of 0.5 at
         most. Any other text, such as `"Unknown"`, becomes their label. Either gives them a place in `obsm`.

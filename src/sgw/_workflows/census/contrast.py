@@ -19,8 +19,8 @@ from sgw._settings import Settings
 from sgw._store.layout import SLOTS
 
 CELLS_AVERAGED, MATCHES_AVERAGED, FEWEST_ALIKE = 500, 3_000, 10
-# `effect` is the least that the difference can be, in deviations of a cell; 0 if chance explains it.
-COLUMNS = ["difference", "effect", "query", "reference"]
+# Means on the log scale, the deviation of a cell about them, and how many cells each rests on.
+COLUMNS = ["difference", "query", "reference", "deviation", "n_query", "n_reference"]
 
 
 @dataclass(frozen=True)
@@ -58,21 +58,17 @@ def compared(pairing: _store.Pairing, contrasts: list[Contrast], settings: Setti
 
     def table(own: Contrast) -> pd.DataFrame:
         if own.alike is None:
-            if first is None:
-                return nothing
-            return _moved(second, first, own, settings.trace_share / len(contrasts)).set_axis(
-                names[second.shared]
-            )
+            return nothing if first is None else _moved(second, first, own).set_axis(names[second.shared])
         # The sample's own cells of the nearest type have its batch effect, so they are the best comparison.
         means = second.mean(own.own)
         if first is None or len(own.alike) >= FEWEST_ALIKE or not len(own.theirs):
             others = second.mean(own.alike if len(own.alike) >= FEWEST_ALIKE else matched)
-            return _table(means - others, np.inf, means, np.nan).set_axis(names)
+            return _ranking(means - others, means).set_axis(names)
         plain = means[second.shared] - first.mean(own.theirs)[first.shared]
         beyond = plain - (second.mean(matched)[second.shared] - first.mean(partners)[first.shared])
         # A feature that is off in both groups has no batch effect to subtract, so the lesser counts.
         lesser = np.median([plain, beyond, 0 * plain], axis=0)
-        return _table(lesser, np.inf, means[second.shared], np.nan).set_axis(names[second.shared])
+        return _ranking(lesser, means[second.shared]).set_axis(names[second.shared])
 
     return list(map(table, contrasts))
 
@@ -103,19 +99,34 @@ class _Cells:
         return np.array([means, np.maximum(squares - means**2, 0)])[:, self.shared]
 
 
-def _moved(second: _Cells, first: _Cells, cells: Contrast, risk: float) -> pd.DataFrame:
+def _moved(second: _Cells, first: _Cells, cells: Contrast) -> pd.DataFrame:
     """Compare cells with their matches, and subtract nothing: what all types share may be the response."""
-    (means, variances), (theirs, their_variances) = (
-        second.shared_moments(cells.own),
-        first.shared_moments(cells.theirs),
+    means, variances = second.shared_moments(cells.own)
+    theirs, their_variances = first.shared_moments(cells.theirs)
+    # The larger variance counts, as a few cells may all miss a feature by chance.
+    deviations = np.sqrt(np.maximum(variances, their_variances)) + 1e-3 * np.sqrt(variances.mean()) + 1e-6
+    return _table(means - theirs, means, theirs, deviations, len(cells.own), len(cells.theirs))
+
+
+def _ranking(differences: np.ndarray, means: np.ndarray) -> pd.DataFrame:
+    return _table(differences, means, *[np.nan] * 4)
+
+
+def pooled(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join the tables of replicates: by medians, so that no one sample decides, and with all their cells."""
+    features = pd.concat([own[~own.index.duplicated()] for own in tables]).groupby(
+        level=0, sort=False, observed=True
     )
-    sizes, effects = np.array([len(cells.own), len(cells.theirs)]), np.zeros(len(means))
-    if sizes.min() > 1:
-        # The larger variance counts, as a few cells may all miss a feature by chance.
-        deviations = np.sqrt(np.maximum(variances, their_variances)) + 1e-3 * np.sqrt(variances.mean()) + 1e-6
-        chance = stats.t.isf(risk / 2 / len(means), sizes.min() - 1) * np.sqrt(np.sum(1 / (sizes - 1)))
-        effects = np.maximum(np.abs(means - theirs) / deviations - chance, 0)
-    return _table(means - theirs, effects, means, theirs)
+    return features.median().assign(n_query=features["n_query"].sum())
+
+
+def effects(table: pd.DataFrame, risk: float) -> pd.Series:
+    """Return the least that each difference can be, in deviations of a cell; 0 if chance explains it."""
+    sizes = table[["n_query", "n_reference"]].median().to_numpy()
+    if not sizes.min() > 1:
+        return pd.Series(0.0, table.index)
+    chance = stats.t.isf(risk / 2 / len(table), sizes.min() - 1) * np.sqrt(np.sum(1 / (sizes - 1)))
+    return (table["difference"].abs() / table["deviation"] - chance).clip(lower=0)
 
 
 def _table(*columns: np.ndarray | float) -> pd.DataFrame:

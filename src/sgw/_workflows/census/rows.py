@@ -13,7 +13,7 @@ from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import progress, reporting
 from sgw._settings import Settings
-from sgw._workflows.census.contrast import CELLS_AVERAGED, Contrast, compared
+from sgw._workflows.census.contrast import CELLS_AVERAGED, Contrast, compared, effects, pooled
 from sgw._workflows.census.groups import Groups, rows_of
 from sgw._workflows.populations import Population, guesses, unmatched_populations
 
@@ -41,6 +41,7 @@ class Row:
     novelty: float
     is_left_out: bool  # whether most of its cells in the reference are unmatched
     features: pd.DataFrame
+    risk: float  # of taking any feature of this row for changed by chance
 
     @property
     def title(self) -> str:
@@ -85,11 +86,13 @@ class Row:
             < min(settings.smallest_population, settings.negligible_share * self.shares[1] * totals[0])
         ):
             return "lost"
-        return "changed" if (self.features["effect"] > settings.least_change).any() else "shared"
+        return "changed" if (effects(self.features, self.risk) > settings.least_change).any() else "shared"
 
     def leading(self, count: int, sign: int) -> list[Any]:
         """List the features that are most clearly higher (1) or lower (-1) in the query."""
-        differences = sign * self.features["difference"][self.features["effect"] > 0]
+        differences = sign * self.features["difference"]
+        if self.number is None:
+            differences = differences[effects(self.features, self.risk).to_numpy() > 0]
         return differences[differences > 0].nlargest(count).index.tolist()
 
     @classmethod
@@ -98,7 +101,6 @@ class Row:
         found = {id(own.query[0].among): own.query[0] for own in rows}
         present = [own for own in rows if own.n_cells] or rows
         sizes = [max(own.n_cells, 1) for own in present]
-        tables = pd.concat([own.features[~own.features.index.duplicated()] for own in present])
         return replace(
             max(rows, key=lambda own: own.n_cells),
             batch=name,
@@ -106,7 +108,7 @@ class Row:
             confidence=float(np.average([own.confidence for own in present], weights=sizes)),
             novelty=float(np.average([own.novelty for own in present], weights=sizes)),
             is_left_out=all(own.is_left_out for own in rows),
-            features=tables.groupby(level=0, sort=False, observed=True).median(),
+            features=pooled([own.features for own in present]),
         )
 
 
@@ -166,6 +168,7 @@ def _rows(
             float(novelties.mean()) if len(novelties) else np.nan,
             bool(has_match[others].sum() < others.sum() / 2),
             features,
+            settings.trace_share / len(found),
         )
 
     tables = compared(pairing, [own[2] for own in found], settings)

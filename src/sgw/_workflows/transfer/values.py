@@ -48,7 +48,7 @@ class Shipment:
     def add_column(self, name: Any, method: str, probabilities: bool) -> None:
         """Carry a column of `.obs`, by a vote or as a mean."""
         values, unmatched = _read_column(self.source, name), self.unmatched
-        is_voted = method == "vote" or (method == "auto" and holds_labels(values))
+        is_voted = method == "vote" or (method == "auto" and holds_labels(values, probabilities))
         is_fair = method != "vote" and not self.routes.pairings[0].votes_plainly
         info(f"transferring {name!r} by {'vote' if is_voted else 'mean'}")
         for delivery, fields in zip(self.routes.deliveries(values), self.fields, strict=True):
