@@ -39,6 +39,7 @@ ONLY_WITH_FEATURES = {
     "n_shared_components",
     "n_structural_components",
     "n_mutual",
+    "mutual_share",
     "residual_weight",
     "give",
     "pull",

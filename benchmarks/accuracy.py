@@ -41,7 +41,11 @@ def with_peer(peer, cut) -> dict:
 
 
 def scored(cut, predicted) -> dict:
-    return {"score": cuts.score(cut, predicted), "cells": cuts.share_of_cells(cut, predicted)}
+    return {
+        "score": cuts.score(cut, predicted),
+        "every type": cuts.score(cut, predicted, 1),
+        "cells": cuts.share_of_cells(cut, predicted),
+    }
 
 
 def run_task(folder, family, task, seed, extras) -> list[dict]:
@@ -72,10 +76,15 @@ def show(title: str, table: pd.DataFrame | pd.Series) -> None:
 
 
 def report(runs: pd.DataFrame) -> None:
-    for value, title in (("score", "Mean over types"), ("cells", "Share of cells right")):
+    for value, title in (
+        ("score", "Mean over types"),
+        ("every type", "With the rarest"),
+        ("cells", "Share of cells right"),
+    ):
         show(title, runs.pivot_table(value, "method", "family", sort=False))
     held_out = runs["data"].isin(HELD_OUT).rename("held out")
     show("By data set", runs.pivot_table("score", [held_out, "data"], "method"))
+    show("By task, with the rarest", runs.pivot_table("every type", ["family", "task"], "method", sort=False))
     show("By task", runs.pivot_table("score", ["family", "task"], "method", sort=False))
 
     own = runs[runs["method"] == "sgw"]

@@ -1,6 +1,6 @@
 """Time the atlas workflow on simulated cells, each row in a process of its own.
 
-python benchmarks/atlas_speed.py [--only growth prepared size cluster] [--against OTHER_CHECKOUT/src]
+python benchmarks/atlas_speed.py [--only growth prepared donors counts size cluster] [--against OTHER_CHECKOUT/src]
 """
 
 import argparse
@@ -17,11 +17,12 @@ import cuts
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from workflow_speed import measure, peak_gigabytes, sparse_genes, with_sgw
+from workflow_speed import measure, merged_by_sgw, peak_gigabytes, sparse_genes, with_sgw
 
 import sgw
 
 N_TYPES, N_DIMENSIONS = 60, 30
+N_BATCHES, CELLS_A_BATCH = 100, 10_000
 N_SAMPLES, CELLS_A_SAMPLE, WORKER_GB = 40, 30_000, 1.5
 
 
@@ -73,6 +74,41 @@ def prepared(_):
         for n in (100_000, 1_000_000)
     )
     print(f"  ten times the reference: {large / small:.2f} times as long")
+
+
+def cohort(n_cells, n_batches) -> ad.AnnData:
+    parts = (sample(n_cells // n_batches, seed) for seed in range(n_batches))
+    return ad.concat(list(parts), label="batch", index_unique="-")
+
+
+def donors(_):
+    merge, warm = partial(merged_by_sgw, joint_rep="X_joint"), partial(cohort, 20_000, 3)
+    few, many = (
+        measure(f"400,000 cells in {n} batches", merge, partial(cohort, 400_000, n), warm) for n in (20, 200)
+    )
+    print(f"  ten times the batches: {many / few:.1f} times as long")
+
+
+def _write_cohort(path, n_batches):
+    parts = [_genes(CELLS_A_BATCH, seed) for seed in range(n_batches)]
+    ad.concat(parts, label="batch", index_unique="-").write_h5ad(path)
+
+
+def counts(_):
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {n: Path(folder) / f"{n}.h5ad" for n in (N_BATCHES, 3)}
+        for n_batches, path in paths.items():
+            _in_own_process(_write_cohort, path, n_batches)
+        opened = (partial(ad.read_h5ad, path, backed="r") for path in paths.values())
+        measure(
+            f"{N_BATCHES} batches of {CELLS_A_BATCH:,} cells x 2,000 genes, backed", merged_by_sgw, *opened
+        )
+
+
+def _in_own_process(function, *arguments):
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+    process.start()
+    process.join()
 
 
 def size(_):
@@ -131,13 +167,18 @@ def _drive(folder):
 def cluster(_):
     with tempfile.TemporaryDirectory() as folder:
         for step in (_write_samples, _drive):
-            process = multiprocessing.get_context("spawn").Process(target=step, args=(Path(folder),))
-            process.start()
-            process.join()
+            _in_own_process(step, Path(folder))
 
 
 def main() -> None:
-    rows = {"growth": growth, "prepared": prepared, "cluster": cluster, "size": size}
+    rows = {
+        "growth": growth,
+        "prepared": prepared,
+        "donors": donors,
+        "counts": counts,
+        "cluster": cluster,
+        "size": size,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))
     parser.add_argument(

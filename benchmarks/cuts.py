@@ -204,7 +204,7 @@ def share_of_cells(cut: Cut, predicted: pd.Series) -> float:
     return float(is_right(cut, predicted)[cut.truth.notna()].mean())
 
 
-def score(cut: Cut, predicted: pd.Series) -> float:
+def score(cut: Cut, predicted: pd.Series, smallest: int = SMALLEST_SCORED_TYPE) -> float:
     """Score labels by the mean accuracy over types, and numbers by rank correlation times coverage."""
     if pd.api.types.is_numeric_dtype(cut.truth):
         known = cut.reference.obs[cut.column]
@@ -214,9 +214,7 @@ def score(cut: Cut, predicted: pd.Series) -> float:
             return 0.0
         return float(spearmanr(cut.truth[valued], predicted[valued])[0] * valued.sum() / inside.sum())
     by_type = is_right(cut, predicted).astype(float).groupby(cut.truth.astype(object)).agg(["mean", "size"])
-    return float(
-        by_type.loc[by_type["size"] >= min(SMALLEST_SCORED_TYPE, by_type["size"].max()), "mean"].mean()
-    )
+    return float(by_type.loc[by_type["size"] >= min(smallest, by_type["size"].max()), "mean"].mean())
 
 
 def without(*kinds: str) -> dict[str, float]:

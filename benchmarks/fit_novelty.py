@@ -27,6 +27,7 @@ SEED = 100  # no score is taken at this one
 PRIOR = 0.4  # of the populations, in data that are expected to overlap only in part
 MAKE_UP_WEIGHT = 0.25  # sides with little in common are rarer in practice than among the runs
 FEWEST_KNOWN, STRAY_SHARE = 10, 0.01
+RIDGE = 1e-7  # few pairs fit nowhere, so unchecked the last weight swings with the data set left out
 MEASURES = ["excess", "unlikeness", "least unlikeness"]
 
 
@@ -70,7 +71,7 @@ def examples_of(sample: str, folder: Path) -> pd.DataFrame:
 def fitted(table: pd.DataFrame) -> tuple[float, ...]:
     is_absent = table["is_absent"].to_numpy()
     shares = table["weight"] / table.groupby("is_absent")["weight"].transform("sum").to_numpy()
-    model = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-8)
+    model = LogisticRegression(C=1 / RIDGE, solver="newton-cholesky", tol=1e-8)
     model.fit(table[MEASURES], is_absent, shares * np.where(is_absent, PRIOR, 1 - PRIOR))
     return tuple(np.r_[model.intercept_, model.coef_[0]].round(2).tolist())
 

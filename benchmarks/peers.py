@@ -1,4 +1,4 @@
-"""What a user would run instead of sgw, at one fixed setting each. Each returns the query's values."""
+"""What a user would run instead of sgw, at its usual settings."""
 
 import anndata as ad
 import numpy as np
@@ -36,13 +36,35 @@ def joint_pca(cut: Cut) -> list[np.ndarray]:
     )
 
 
-def harmony_embedding(cut: Cut) -> list[np.ndarray]:
+def scaled_components(adata) -> np.ndarray:
+    """Run scanpy's usual steps on the logged values of many batches."""
+    adata = adata.copy()
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000, batch_key="batch", subset=True)
+    sc.pp.scale(adata, max_value=10)
+    return np.asarray(sc.pp.pca(adata.X, n_comps=min(30, min(adata.shape) - 1)), float)
+
+
+def harmonised(points: np.ndarray, batches) -> np.ndarray:
     import harmonypy
 
+    table = pd.DataFrame({"batch": np.asarray(batches, str)})
+    corrected = np.asarray(harmonypy.run_harmony(points, table, "batch", verbose=False).Z_corr)
+    return corrected if corrected.shape == points.shape else corrected.T
+
+
+def scanorama(points: np.ndarray, batches: pd.Series) -> np.ndarray:
+    """Correct components as `scanpy.external.pp.scanorama_integrate` does, but with exact neighbours."""
+    from scanorama import assemble
+
+    parts = list(batches.groupby(batches, observed=True).indices.values())
+    corrected = assemble([points[own] for own in parts], approx=False, verbose=0)
+    return np.vstack(corrected)[np.argsort(np.concatenate(parts))]
+
+
+def harmony_embedding(cut: Cut) -> list[np.ndarray]:
     points = np.vstack(joint_pca(cut))
-    batches = pd.DataFrame({"batch": np.where(np.arange(len(points)) < cut.reference.n_obs, "a", "b")})
-    corrected = np.asarray(harmonypy.run_harmony(points, batches, "batch", verbose=False).Z_corr)
-    return np.split(corrected if corrected.shape == points.shape else corrected.T, [cut.reference.n_obs])
+    return np.split(harmonised(points, np.arange(len(points)) >= cut.reference.n_obs), [cut.reference.n_obs])
 
 
 def _index(points) -> NearestNeighbors:
@@ -55,10 +77,6 @@ def vote(cut: Cut, reference, query) -> pd.Series:
 
 def pca_and_vote(cut: Cut) -> pd.Series:
     return vote(cut, *joint_pca(cut))
-
-
-def harmony_and_vote(cut: Cut) -> pd.Series:
-    return vote_if_near(cut, *harmony_embedding(cut), REJECTION_RATIO)
 
 
 def vote_if_near(cut: Cut, reference, query, ratio: float) -> pd.Series:
@@ -94,8 +112,11 @@ def for_cut(cut: Cut) -> dict:
     """Return the peers that can use what a cut offers."""
     if "labels" in cut.options:
         return {"nearest centroid": nearest_centroid}
-    return WITHOUT_FEATURES if cut.use_rep else WITH_FEATURES
-
-
-WITH_FEATURES = {"PCA and vote": pca_and_vote, "Harmony and vote": harmony_and_vote}
-WITHOUT_FEATURES = {"entropic GW (POT)": entropic_gw}
+    if cut.use_rep:
+        return {"entropic GW (POT)": entropic_gw}
+    embedding = harmony_embedding(cut)
+    return {
+        "PCA and vote": pca_and_vote,
+        "Harmony and vote": lambda cut: vote(cut, *embedding),
+        "Harmony, rejecting": lambda cut: vote_if_near(cut, *embedding, REJECTION_RATIO),
+    }

@@ -1,6 +1,6 @@
 """Time `align` beside what else a user would run, each in a process of its own, with peak memory.
 
-python benchmarks/workflow_speed.py DATA_FOLDER [--only small genes real first-call]
+python benchmarks/workflow_speed.py DATA_FOLDER [--only counts batches shape first-call]
 """
 
 import argparse
@@ -19,6 +19,7 @@ import anndata as ad
 import cuts
 import families
 import numpy as np
+import pandas as pd
 import peers
 import scanpy as sc
 from scipy import sparse
@@ -34,20 +35,32 @@ def with_sgw(cut, **options):
     return cut.query.obs[f"{cut.column}_sgw"]
 
 
-def pca_and_neighbors(cut):
+def usual_steps(cut, votes=True):
     for side in (cut.reference, cut.query):
-        sc.pp.pca(side)
-        sc.pp.neighbors(side)
+        sc.pp.normalize_total(side, target_sum=1e4)
+        sc.pp.log1p(side)
+    embedding = peers.harmony_embedding(cut)
+    return peers.vote_if_near(cut, *embedding, peers.REJECTION_RATIO) if votes else None
 
 
-def simulated(draw, n_cells) -> cuts.Cut:
-    """Ten types a side, of which eight are shared."""
-    sides = []
-    for side in range(2):
-        rng = np.random.default_rng(side + 1)
-        kinds = rng.integers(2 * side, N_TYPES - 2 + 2 * side, n_cells)
-        sides.append(draw(kinds, rng))
-        sides[-1].obs["cell_type"] = kinds.astype(str)
+def merged_by_sgw(adata, **options):
+    sgw.tl.align(adata, batch_key="batch", **options)
+    sgw.tl.integrate(adata)
+
+
+def merged_by_harmony(adata):
+    peers.harmonised(peers.scaled_components(adata), adata.obs["batch"])
+
+
+def redrawn(folder, n_cells) -> cuts.Cut:
+    """Draw human and mouse pancreas cells with replacement, and their counts with fresh noise."""
+    rng, pancreas, sides = np.random.default_rng(0), cuts.load(folder, "pancreas_species", counts=False), []
+    for _, rows in sorted(pancreas.obs.groupby("batch", observed=True).indices.items()):
+        X = sparse.csr_matrix(pancreas.X)[chosen := rng.choice(rows, n_cells)]
+        X.data[:] = rng.poisson(X.data)
+        X.eliminate_zeros()
+        obs = pd.DataFrame({"cell_type": pancreas.obs["cell_type"].array[chosen]}).rename(index=str)
+        sides.append(ad.AnnData(X, obs, pancreas.var[[]]))
     return cuts.Cut(*sides, "cell_type")
 
 
@@ -60,8 +73,8 @@ def sparse_genes(kinds, rng) -> ad.AnnData:
     )
 
 
-def real(folder, size) -> cuts.Cut:
-    return cuts.gated(families.NINE_PROTEINS, ("hao_2020", "triana_2021"), size, folder=folder, seed=0)
+def studies(folder, step) -> ad.AnnData:
+    return cuts.load(folder, families.NINE_PROTEINS)[::step].copy()
 
 
 def peak_gigabytes() -> float:
@@ -87,7 +100,7 @@ def measure(name, method, make, make_small=None) -> float:
     return seconds
 
 
-def small(folder):
+def shape(folder):
     make = partial(families.myeloid, folder=folder, seed=0)
     tiny = partial(make, size=100)
     ours = measure("myeloid-pca: align and transfer", with_sgw, make, tiny)
@@ -97,24 +110,19 @@ def small(folder):
     )
 
 
-def genes(folder):
-    make, warm = partial(simulated, sparse_genes, 100_000), partial(simulated, sparse_genes, 10_000)
-    ours = measure("100,000 a side x 2,000: align and transfer", with_sgw, make, warm)
-    print(
-        f"  {measure('100,000 a side x 2,000: pca and neighbors', pca_and_neighbors, make, warm) / ours:.1f} "
-        "times faster"
-    )
+def counts(folder):
+    others = {"scanpy, Harmony and vote": usual_steps, "without the vote": partial(usual_steps, votes=False)}
+    for size in (3_000, 10_000, 50_000):
+        make, warm = partial(redrawn, folder, size), partial(redrawn, folder, 3_000)
+        ours = measure(f"{size:,} a side: align and transfer", with_sgw, make, warm)
+        for name, peer in others.items():
+            print(f"  {measure(name, peer, make, partial(redrawn, folder, 300)) / ours:.1f} times as long")
 
 
-def real_scale(folder):
-    for size in (5000, None):
-        for name, method in (("sgw", with_sgw), ("Harmony and vote", peers.harmony_and_vote)):
-            measure(
-                f"hao_2020 to triana_2021, {size or 'all'} cells: {name}",
-                method,
-                partial(real, folder, size),
-                partial(real, folder, 500),
-            )
+def batches(folder):
+    make, warm = partial(studies, folder, 1), partial(studies, folder, 40)
+    ours = measure("13 studies: align and integrate", merged_by_sgw, make, warm)
+    print(f"  {measure('Harmony', merged_by_harmony, make, warm) / ours:.1f} times as long")
 
 
 def first_call(folder):
@@ -135,7 +143,7 @@ def first_call(folder):
 
 
 def main() -> None:
-    rows = {"small": small, "genes": genes, "real": real_scale, "first-call": first_call}
+    rows = {"counts": counts, "batches": batches, "shape": shape, "first-call": first_call}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))

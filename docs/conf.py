@@ -19,6 +19,4 @@ napoleon_use_rtype = False
 napoleon_custom_sections = [("Returns", "notes")]  # ours are prose, not lists of types
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-nb_execution_mode = "force"
-nb_execution_timeout = 300
-nb_execution_raise_on_error = True
+nb_execution_mode = "off"  # `tutorials/run.py` stores their outputs

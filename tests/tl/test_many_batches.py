@@ -101,6 +101,19 @@ def test_a_gradient_within_a_type_survives():
     assert abs(spearmanr(axis, own.obs["state"])[0]) > 0.95
 
 
+@pytest.mark.parametrize("sizes", [[80, 80, 80, 80, 0, 0, 0, 0], [0, 0, 0, 0, 80, 80, 80, 80]])
+def test_two_studies_of_three_donors_meet_only_if_they_hold_the_same_types(sizes):
+    centres = 12 * np.eye(8, 12)
+    far = centres + 15 * np.eye(12)[-1] + np.random.default_rng(0).normal(0, 0.7, centres.shape)
+    parts = [clouds(centres, [80] * 4, seed) for seed in range(3)] + [
+        clouds(far, sizes, seed) for seed in (3, 4, 5)
+    ]
+    adata = merged(stacked(parts), joint_rep="X_joint")
+    adata.obs["study"] = adata.obs["batch"].astype(int) // 3
+    assert neighbours_with_own(adata, "kind").min() > 0.99
+    assert (neighbours_with_own(adata, "study") < 0.8).all() == (sizes[0] > 0)
+
+
 def test_forty_donors_of_one_cell_and_more_all_get_a_place():
     sizes = [{"A": 1, "B": 1}, {"C": 1}] + [dict.fromkeys("ABC"[seed % 3 :] + "D", 24) for seed in range(38)]
     adata = merged(stacked([cells(own, seed, 0.2) for seed, own in enumerate(sizes)]))

@@ -39,7 +39,12 @@ def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
     """Return a column of `.obs` or a feature, labels as categories. None if the side has neither."""
     if name in side.adata.obs.columns:
         values = side.column(name, argument).reset_index(drop=True)
-        return as_labels(values) if holds_labels(values) else values.astype("Float64").astype(float)
+        is_blank = values.dtype.kind == "f" and values.isna().all()  # numbers, of which none arrived
+        return (
+            as_labels(values)
+            if holds_labels(values) and not is_blank
+            else values.astype("Float64").astype(float)
+        )
     # As in scanpy, `.raw` goes first.
     if side.adata.raw is not None and name in side.adata.raw.var_names:
         features = Features.of_raw(side)

@@ -175,6 +175,8 @@ def _draw_course(
         for values in _by_sample(row, sample_key)[:1]:
             ax.plot(np.full(len(values), middle), values, "_", color="black", markersize=6)
     branches = [own for own in rows if own.number is not None and own.bounds is not None]
+    # Texts run towards the middle, so the outer ones go on top, clear of the inner arrows.
+    branches.sort(key=lambda own: abs(np.mean(np.asarray(own.bounds)) - middles.mean()))
     for level, row in enumerate(branches):
         place, height = np.mean(np.asarray(row.bounds)), top * (1.1 + 0.16 * level)
         ax.annotate(

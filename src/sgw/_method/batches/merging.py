@@ -11,15 +11,17 @@ from itertools import combinations
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
 from sgw._method.geometry.space import Space
+from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-N_ROUNDS, N_SWEEPS = 3, 10
+N_ROUNDS, N_SWEEPS = 3, 14
 STRIDES = 1, 2, 3, 5, 8, 13  # among many batches, each is compared with those so far before and after it
 N_SEARCHED, LANDMARKS_MEASURED = 32, 500
 
@@ -53,7 +55,7 @@ class Merging:
         ]
         places = homes if starts is None else [own @ metric for own in starts]
         for rounds_left in reversed(range(N_ROUNDS)):
-            anchors = _anchors(places, admitted, settings)
+            anchors = _anchors(homes, places, admitted, settings)
             pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(own) for own in homes])[:-1])
             responses = thread_map(lambda own: _response(*own), zip(priors, pulls, strict=True))
             merging = cls(spaces, anchors, responses)
@@ -102,15 +104,17 @@ class Merging:
         )
 
     def moves(self, positions: list[np.ndarray]) -> list[np.ndarray]:
-        """Let the batches answer each other in damped steps, all at once, so that order cannot matter."""
+        """Let the batches answer each other in damped steps, all at once, so that order cannot matter.
+
+        The steps have Nesterov's momentum: the donors of a study hold each other, and so move slowly as one.
+        """
         homes, bounds = np.vstack(positions), np.cumsum([len(own) for own in positions])[:-1]
-        moves, held = np.zeros_like(homes), self._totals * homes
-        for _ in range(N_SWEEPS):
-            pulls = np.split(self.anchors @ (homes + moves) - held, bounds)
-            moves += np.vstack(
-                [own @ pull.astype(np.float32) for own, pull in zip(self.responses, pulls, strict=True)]
-            )
-            moves /= 2
+        moves = ahead = np.zeros_like(homes)
+        held = self._totals * homes
+        for sweep in range(N_SWEEPS):
+            pulls = np.split((self.anchors @ (homes + ahead) - held).astype(np.float32), bounds)
+            last, moves = moves, (ahead + np.vstack(list(map(np.matmul, self.responses, pulls)))) / 2
+            ahead = moves + sweep / (sweep + 3) * (moves - last)
         return np.split(moves, bounds)
 
     @cached_property
@@ -130,7 +134,9 @@ def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior).astype(np.float32)
 
 
-def _anchors(places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings) -> sparse.csr_matrix:
+def _anchors(
+    homes: list[np.ndarray], places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings
+) -> sparse.csr_matrix:
     """Weigh the mutually near pairs, so that a landmark's add up to about 1 if they are short."""
     stacked, (rows, columns) = np.vstack(places), _mutual_pairs(places, settings)
     both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
@@ -140,11 +146,28 @@ def _anchors(places: list[np.ndarray], admitted: list[np.ndarray], settings: Set
     squares = sum((own[rows] - own[columns]) ** 2 for own in stacked.T)
     counts = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
-    weights = (
-        1 / (1 + (squares / (np.median(squares) + 1e-12)) ** 2) / np.sqrt(counts[rows] * counts[columns])
-    )
+    lengths = squares / _usual_squares(homes, rows, columns, squares)
+    weights = 1 / (1 + lengths**2) / np.sqrt(counts[rows] * counts[columns])
     upper = sparse.csr_matrix((weights, (rows, columns)), (len(stacked),) * 2)
     return upper + upper.T
+
+
+def _usual_squares(
+    homes: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
+    """Return what is usual for each anchor: among all, or among those of its two batches if they fit.
+
+    Two studies lie further apart than two donors, and so do two tissues. Only in the first case do the ends
+    of the anchors stand out from their batches in the same way.
+    """
+    batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
+    bearings = np.vstack([unit_rows(own - own.mean(axis=0)) for own in homes])
+    cosines = sum(own[rows] * own[columns] for own in bearings.T)
+    pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
+        batches[rows] * len(homes) + batches[columns]
+    )
+    (own, fit), overall = pairs.transform("median").to_numpy().T, np.median(squares) + 1e-12
+    return np.where(fit > 0.5, np.maximum(own, overall), overall)
 
 
 def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:

@@ -100,9 +100,11 @@ def learn_frame(
     close = Frame.neutral(len(noise))
     if not permitted.any():
         return Anchoring(permitted, np.zeros(0), close, close)
+    # With a fixed count, a large population that has moved would anchor only where it faces its partner.
+    n_mutual = max(settings.n_mutual, round(settings.mutual_share * min(permitted.shape)))
     for _ in range(N_STEPS):
         squares = np.where(permitted, close.squares(*positions), np.inf)
-        anchors = np.logical_and(*nearest_pairs(squares, settings.n_mutual)) | known
+        anchors = np.logical_and(*nearest_pairs(squares, n_mutual)) | known
         # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
         lengths = squares[anchors] / (np.median(squares[anchors]) + 1e-12)
         weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))

@@ -22,7 +22,6 @@ class Groups:
 
     labels: pd.Categorical
     bounds: np.ndarray | None = None  # along a course, where each group starts and ends
-    times: np.ndarray | None = None  # of the cells, if a group holds several
 
     @classmethod
     def of(cls, pairing: _store.Pairing, groupby: Any) -> Self:
@@ -42,14 +41,14 @@ class Groups:
         ends = _spelled(edges)
         names = [f"{start} to {stop}" for start, stop in pairwise(ends)]
         bounds = np.column_stack([edges[:-1], edges[1:]])
-        return cls(pd.Categorical.from_codes(_stretches(times, bounds), names), bounds, times)
+        return cls(pd.Categorical.from_codes(_stretches(times, bounds), names), bounds)
 
     def carried(self, pairing: _store.Pairing, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-        """Return the second side's groups, as `transfer` gives them or -1, and their confidences."""
+        """Return the second side's groups by a vote, or -1, and their confidences.
+
+        Stretches are voted on too: mean times shrink towards the middle, which would empty a course's ends.
+        """
         delivery, rows = Delivery([pairing]), pairing.second.side.rows
-        if self.times is not None and self.bounds is not None:
-            times, confidences = delivery.carrier.numbers(self.times)
-            return _stretches(times[rows], self.bounds), confidences[rows]
         labels, confidences, _ = delivery.labelled(self.labels, None if pairing.votes_plainly else settings)
         return labels.codes[rows].astype(int), confidences[rows]
 

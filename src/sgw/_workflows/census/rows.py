@@ -16,6 +16,7 @@ from sgw._settings import Settings
 from sgw._workflows.census.contrast import CELLS_AVERAGED, Contrast, compared, effects, pooled
 from sgw._workflows.census.groups import Groups, rows_of
 from sgw._workflows.populations import Population, guesses, unmatched_populations
+from sgw._workflows.transfer.carry import row_normalised
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,9 @@ class Row:
         is_rarer = (
             stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < settings.trace_share**1.5
         )
-        if is_rarer and (
-            self.is_left_out
-            or counts[0]
-            < min(settings.smallest_population, settings.negligible_share * self.shares[1] * totals[0])
-        ):
+        is_gone = counts[0] < settings.negligible_share * self.shares[1] * totals[0]
+        # A type that has only shrunk still matches all of the reference's.
+        if is_rarer and is_gone and (self.is_left_out or counts[0] < settings.smallest_population):
             return "lost"
         return "changed" if (effects(self.features, self.risk) > settings.least_change).any() else "shared"
 
@@ -188,6 +187,16 @@ def _mingles(pairing: _store.Pairing, cells: np.ndarray, settings: Settings) -> 
     return bool(near.size and np.mean(near >= len(ours)) > len(theirs) / (len(ours) + len(theirs)) / 2)
 
 
+def _where_it_leaves(pairing: _store.Pairing, cells: np.ndarray) -> np.ndarray:
+    """Weigh the first side's cells by their matches with the cells that touch a branch."""
+    points, matched = pairing.second.points, np.flatnonzero(pairing.is_matched)
+    if not len(matched):
+        return np.zeros(pairing.plan.shape[0])
+    near, distances = (own[:, 0] for own in nearest(points[cells], points[matched], 1))
+    touching = matched[near[distances <= np.quantile(distances, 0.25)]]
+    return row_normalised(pairing.plan.T)[touching].sum(axis=0).A1
+
+
 def _nearest(
     pairing: _store.Pairing, new: list[Population], codes: np.ndarray, is_course: bool
 ) -> list[tuple[int, int | None, Contrast]]:
@@ -197,9 +206,7 @@ def _nearest(
     guessed, masses = guesses(pairing), np.maximum(pairing.plan.sum(axis=0).A1, 1e-300)
     found: list[tuple[int, int | None, Contrast]] = []
     for own in new:
-        novelties = pairing.second.novelty[own.cells]
-        cells = own.cells[novelties <= np.quantile(novelties, 0.25 if is_course else 1)]
-        weights = guessed[cells].sum(axis=0).A1
+        weights = _where_it_leaves(pairing, own.cells) if is_course else guessed[own.cells].sum(axis=0).A1
         code = int(np.bincount(codes + 1, weights * (codes >= 0)).argmax()) - 1
         of_type = codes == code if code >= 0 else weights > 0
         alike = np.flatnonzero(pairing.plan.T @ of_type / masses > 0.5)
