@@ -1,6 +1,6 @@
 """Time the atlas workflow on simulated cells, each row in a process of its own.
 
-python benchmarks/atlas_speed.py [--only growth prepared donors counts size cluster] [--against OTHER_CHECKOUT/src]
+python benchmarks/atlas_speed.py [--only growth prepared donors counts size cluster] [--against OTHER/src]
 """
 
 import argparse

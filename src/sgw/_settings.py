@@ -34,7 +34,7 @@ class Settings:
 
     # Shared features
     n_mutual: int = 4  # landmarks anchor if each is among this many nearest to the other
-    mutual_share: float = 0.04  # or among this share, so that a verdict does not harden as the sides grow
+    mutual_share: float = 0.1  # or among this share of a population, lest verdicts harden as the sides grow
     residual_weight: float = 0.5  # a residual holds the noise of both sides, so half is one side's
     shrinkage: float = 0.2  # of a scatter towards a sphere: its least axes are poorly known
     population_width: float = 0.2  # in mean squared distances: what lies nearer counts as one population
@@ -42,7 +42,7 @@ class Settings:
 
     # Novelty
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.69, 128.71)  # by `benchmarks/fit_novelty.py`
+    novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
 
     # Batches
     give: float = 2.0  # how far a batch may shift and bend towards its anchors; more merges sister types

@@ -83,3 +83,19 @@ def test_populations_weigh_the_same_whatever_their_size():
     kinds = np.repeat([0, 1, 2], [60, 20, 2])
     weights = population_weights(2.0 * (kinds[:, None] != kinds), DEFAULTS)
     np.testing.assert_allclose(np.bincount(kinds, weights), 1 / 3, atol=0.06)
+
+
+def test_a_large_population_that_has_moved_anchors_beyond_its_facing_edge():
+    rng = np.random.default_rng(0)
+    first, second = (
+        np.repeat(20 * np.eye(2, 10), 200, axis=0) + rng.normal(size=(400, 10)) for _ in range(2)
+    )
+    second[200:, -1] += 4
+    free = np.ones((400, 400), bool)
+
+    def anchored(settings):
+        return learn_frame([first, second], np.eye(10), free, ~free, settings).anchors
+
+    wide, narrow = anchored(DEFAULTS), anchored(replace(DEFAULTS, mutual_share=0))
+    assert not wide[:200, 200:].any()
+    assert wide[200:].any(axis=1).mean() > 0.95 > narrow[200:].any(axis=1).mean()

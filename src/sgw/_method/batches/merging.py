@@ -143,7 +143,7 @@ def _anchors(
     rows, columns = rows[both], columns[both]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
-    squares = sum((own[rows] - own[columns]) ** 2 for own in stacked.T)
+    squares = np.asarray(sum((own[rows] - own[columns]) ** 2 for own in stacked.T))
     counts = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
     lengths = squares / _usual_squares(homes, rows, columns, squares)

@@ -5,12 +5,17 @@ import numpy as np
 from sgw._settings import Settings
 
 
+def population_sizes(squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0) -> np.ndarray:
+    """Count the landmarks that lie near each, given their squared distances."""
+    width = settings.population_width * np.quantile(squares, 0.9) + 1e-12
+    return (np.exp(-squares / width) * sizes).sum(axis=1)
+
+
 def population_weights(
     squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Weigh landmarks, given their squared distances, by one over how many lie near."""
-    width = settings.population_width * np.quantile(squares, 0.9) + 1e-12
-    weights = sizes / (np.exp(-squares / width) * sizes).sum(axis=1)
+    """Weigh landmarks by one over how many lie near."""
+    weights = sizes / population_sizes(squares, settings, sizes)
     return weights / weights.sum()
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from sgw._method.geometry.neighbors import nearest, squared_distances
-from sgw._method.geometry.populations import spread
+from sgw._method.geometry.populations import population_sizes, spread
 from sgw._method.geometry.space import Space
 from sgw._settings import Settings
 
@@ -97,24 +97,44 @@ def learn_frame(
     is_overlap_known: bool = False,
 ) -> Anchoring:
     """Anchor landmarks that are mutually near and fit a frame to them, by turns."""
-    close = Frame.neutral(len(noise))
+    neutral = Frame.neutral(len(noise))
     if not permitted.any():
-        return Anchoring(permitted, np.zeros(0), close, close)
-    # With a fixed count, a large population that has moved would anchor only where it faces its partner.
-    n_mutual = max(settings.n_mutual, round(settings.mutual_share * min(permitted.shape)))
-    for _ in range(N_STEPS):
-        squares = np.where(permitted, close.squares(*positions), np.inf)
-        anchors = np.logical_and(*nearest_pairs(squares, n_mutual)) | known
-        # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
-        lengths = squares[anchors] / (np.median(squares[anchors]) + 1e-12)
-        weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
-        weights /= weights.sum()
-        ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
-        # With both sides' residuals fading, true partners stand out. Labels would blur.
-        close = fit_frame(ends, weights, noise, 2 * settings.residual_weight)
+        return Anchoring(permitted, np.zeros(0), neutral, neutral)
+
+    def anchored(sizes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Frame]:
+        close = neutral
+        for _ in range(N_STEPS):
+            squares = np.where(permitted, close.squares(*positions), np.inf)
+            anchors = (
+                _reached(squares, sizes, settings) & _reached(squares.T, sizes[::-1], settings).T | known
+            )
+            # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
+            lengths = squares[anchors] / (np.median(squares[anchors]) + 1e-12)
+            weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
+            weights /= weights.sum()
+            ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
+            # With both sides' residuals fading, true partners stand out. Labels would blur.
+            close = fit_frame(ends, weights, noise, 2 * settings.residual_weight)
+        return anchors, weights, ends, close
+
+    # The cells' frame rests on the nearest anchors alone: more would drag a sorted side to the centre.
+    _, weights, ends, _ = anchored([np.ones(len(own)) for own in positions])
     trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
     frame = fit_frame(ends, weights, noise, settings.residual_weight, trust)
+    anchors, weights, _, close = anchored(
+        [population_sizes(squared_distances(own, own), settings) for own in positions]
+    )
     return Anchoring(anchors, weights, close, frame)
+
+
+def _reached(squares: np.ndarray, sizes: list[np.ndarray], settings: Settings) -> np.ndarray:
+    """Mark each row's nearest columns: more of them where both sides' populations are large.
+
+    With a fixed count, a large population that has moved would anchor only where it faces its partner.
+    """
+    counts = settings.mutual_share * np.minimum(sizes[0], sizes[1][squares.argmin(axis=1)])
+    ranks = np.minimum(np.maximum(counts.round().astype(int), settings.n_mutual), squares.shape[1]) - 1
+    return np.isfinite(squares) & (squares <= np.take_along_axis(np.sort(squares), ranks[:, None], 1))
 
 
 def fit_frame(
