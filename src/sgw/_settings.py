@@ -93,7 +93,7 @@ class Settings:
 
     # Transfer and comparison
     least_change: float = 0.5  # in deviations of a cell: a population has changed if some feature moved more
-    confidence_slope: float = 1.47  # on the log odds of a vote; by `benchmarks/absent_types.py`
+    confidence_slope: float = 1.49  # on the log odds of a vote; by `benchmarks/absent_types.py`
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
     second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands
 
