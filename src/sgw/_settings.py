@@ -46,9 +46,7 @@ class Settings:
 
     # Batches
     give: float = 2.0  # how far a batch may shift and bend towards its anchors; more merges sister types
-    pull: float = (
-        0.45  # of the way to its matches, in the embedding: less parts donors, more erases gradients
-    )
+    pull: float = 0.45  # of the way to a cell's matches: less parts donors, and more erases gradients
     least_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
 
     # Weak links
