@@ -1,6 +1,6 @@
 """Time the atlas workflow on simulated cells, each row in a process of its own.
 
-python benchmarks/atlas_speed.py [--only growth prepared donors counts size cluster] [--against OTHER/src]
+python benchmarks/atlas_speed.py [--only growth prepared donors size cluster] [--against OTHER/src]
 """
 
 import argparse
@@ -22,7 +22,6 @@ from workflow_speed import measure, merged_by_sgw, peak_gigabytes, sparse_genes,
 import sgw
 
 N_TYPES, N_DIMENSIONS = 60, 30
-N_BATCHES, CELLS_A_BATCH = 100, 10_000
 N_SAMPLES, CELLS_A_SAMPLE, WORKER_GB = 40, 30_000, 1.5
 
 
@@ -87,22 +86,6 @@ def donors(_):
         measure(f"400,000 cells in {n} batches", merge, partial(cohort, 400_000, n), warm) for n in (20, 200)
     )
     print(f"  ten times the batches: {many / few:.1f} times as long")
-
-
-def _write_cohort(path, n_batches):
-    parts = [_genes(CELLS_A_BATCH, seed) for seed in range(n_batches)]
-    ad.concat(parts, label="batch", index_unique="-").write_h5ad(path)
-
-
-def counts(_):
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {n: Path(folder) / f"{n}.h5ad" for n in (N_BATCHES, 3)}
-        for n_batches, path in paths.items():
-            _in_own_process(_write_cohort, path, n_batches)
-        opened = (partial(ad.read_h5ad, path, backed="r") for path in paths.values())
-        measure(
-            f"{N_BATCHES} batches of {CELLS_A_BATCH:,} cells x 2,000 genes, backed", merged_by_sgw, *opened
-        )
 
 
 def _in_own_process(function, *arguments):
@@ -175,7 +158,6 @@ def main() -> None:
         "growth": growth,
         "prepared": prepared,
         "donors": donors,
-        "counts": counts,
         "cluster": cluster,
         "size": size,
     }
