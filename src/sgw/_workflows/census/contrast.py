@@ -38,10 +38,10 @@ def compared(pairing: _store.Pairing, contrasts: list[Contrast], settings: Setti
     if features is None or not contrasts:
         return [nothing] * len(contrasts)
     contrasts = [
-        Contrast(_some(own.own), _some(own.theirs), None if own.alike is None else _some(own.alike))
+        Contrast(thinned(own.own), thinned(own.theirs), None if own.alike is None else thinned(own.alike))
         for own in contrasts
     ]
-    matched = _some(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
+    matched = thinned(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
     partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0)) if len(matched) else matched
     groups = [matched, *(cells for own in contrasts for cells in (own.own, own.alike) if cells is not None)]
     if not any(map(len, groups)):
@@ -133,7 +133,8 @@ def _table(*columns: np.ndarray | float) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def _some(cells: np.ndarray, most: int = CELLS_AVERAGED) -> np.ndarray:
+def thinned(cells: np.ndarray, most: int = CELLS_AVERAGED) -> np.ndarray:
+    """Take evenly spaced cells, enough for a mean."""
     return cells[:: len(cells) // most + 1]
 
 

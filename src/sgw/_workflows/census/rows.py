@@ -13,7 +13,7 @@ from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import progress, reporting
 from sgw._settings import Settings
-from sgw._workflows.census.contrast import CELLS_AVERAGED, Contrast, compared, effects, pooled
+from sgw._workflows.census.contrast import Contrast, compared, effects, pooled, thinned
 from sgw._workflows.census.groups import Groups, rows_of
 from sgw._workflows.populations import Population, guesses, unmatched_populations
 from sgw._workflows.transfer.carry import row_normalised
@@ -182,7 +182,7 @@ def _mingles(pairing: _store.Pairing, cells: np.ndarray, settings: Settings) -> 
     if pairing.frame is None:
         return False
     ours, theirs = pairing.second.points, pairing.first.points
-    some = ours[cells[:: len(cells) // CELLS_AVERAGED + 1]]
+    some = ours[thinned(cells)]
     near = nearest(some, np.vstack([ours, theirs]), min(settings.smallest_population, len(cells)))[0][:, 1:]
     return bool(near.size and np.mean(near >= len(ours)) > len(theirs) / (len(ours) + len(theirs)) / 2)
 
@@ -203,10 +203,13 @@ def _nearest(
     """Find the group nearest to each new population. Along a course, that is where it leaves."""
     if not new:
         return []
-    guessed, masses = guesses(pairing), np.maximum(pairing.plan.sum(axis=0).A1, 1e-300)
+    guessed = None if is_course else guesses(pairing)
+    masses = np.maximum(pairing.plan.sum(axis=0).A1, 1e-300)
     found: list[tuple[int, int | None, Contrast]] = []
     for own in new:
-        weights = _where_it_leaves(pairing, own.cells) if is_course else guessed[own.cells].sum(axis=0).A1
+        weights = (
+            _where_it_leaves(pairing, own.cells) if guessed is None else guessed[own.cells].sum(axis=0).A1
+        )
         code = int(np.bincount(codes + 1, weights * (codes >= 0)).argmax()) - 1
         of_type = codes == code if code >= 0 else weights > 0
         alike = np.flatnonzero(pairing.plan.T @ of_type / masses > 0.5)
