@@ -48,7 +48,7 @@ def test_searching_every_leaf_agrees_with_brute_force(n, m, dimensions, k, n_gro
         Leaves.of(own, np.arange(len(own)), rng.integers(n_groups, size=len(own)))
         for own in (queries, points)
     )
-    rows, distances = first.search(second, np.tile(np.arange(len(second.rows)), (len(first.rows), 1)), k)
+    rows, distances = first.search(second, np.tile(np.arange(len(second.rows)), (len(first.rows), 1)), k, m)
     truth = cdist(queries, points)
     np.testing.assert_allclose(distances**2, np.sort(truth, axis=1)[:, :k] ** 2, atol=1e-4)
     np.testing.assert_allclose(np.take_along_axis(truth, rows, axis=1) ** 2, distances**2, atol=1e-4)

@@ -57,7 +57,7 @@ def test_a_direction_in_which_partners_disagree_fades():
     rng = np.random.default_rng(0)
     first = 30 * rng.normal(size=(2000, 2))
     ends = [first, first + [4, 0] * rng.normal(size=(2000, 1))]
-    frame = fit_frame(ends, np.full(2000, 1 / 2000), np.eye(2), fading=0.5)
+    frame = fit_frame(ends, np.eye(2000) / 2000, np.eye(2), fading=0.5)
     np.testing.assert_allclose(frame.whitening, np.diag([1 / np.sqrt(1 + 0.5 * 16), 1]), atol=0.02)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,11 +9,12 @@ from scipy import sparse
 
 from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, rows_in_place, within
 from sgw._input.scales import Scale, moments, recognise, with_values
+from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
-from sgw._runtime.kernels import thread_map
+from sgw._runtime.kernels import kernel, thread_map
 
 TARGET_SUM = 1e4
-ENTRIES_A_BLOCK = 2**19  # are made dense at a time, which the cache holds
+ENTRIES_A_BLOCK = 2**19  # are logged at a time, which the cache holds
 AS_IS = Scale("centred", "an embedding")
 
 
@@ -125,7 +125,7 @@ def project(
         (distinct, places), is_summed = np.unique(chosen, return_inverse=True), np.zeros(len(chosen))
         is_summed[:n_summed] = 1
         merging = sparse.csr_matrix((np.ones(len(chosen)), (places, np.arange(len(chosen)))))
-        plans.append((distinct, merging @ np.c_[axes, is_summed]))
+        plans.append((distinct, np.ascontiguousarray(merging @ np.c_[axes, is_summed], np.float32)))
 
     def arguments(index: int, tile: Tile) -> tuple[Any, ...]:
         (which, offsets), factors = within(plans[index][0], tile.columns), expressions[index].size_factors
@@ -155,17 +155,39 @@ def _measured(values: Any) -> Any:
 
 
 def _survey_tile(values: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
-    def count(is_marked: Any) -> np.ndarray:
-        marks = with_values(values, is_marked)
-        if not (marks.data if sparse.issparse(marks) else marks).any():
-            return np.zeros(values.shape[1], np.int32)
-        return marks.T @ np.ones(values.shape[0], np.int32) if sparse.issparse(marks) else marks.sum(axis=0)
+    if sparse.issparse(values):
+        totals, counts = np.zeros(values.shape[0]), np.zeros((2, values.shape[1]), np.int64)
+        _tally(*_stored(values), totals, counts)
+        block = _measured(values if len(chosen) == len(totals) else values[chosen])
+        if counts[0].sum() < values.nnz:
+            block = block.copy()
+            block.eliminate_zeros()
+        return totals, counts, block
+    measured = _measured(values)
+    counts = np.array([np.count_nonzero(measured, axis=0), np.count_nonzero(values != values, axis=0)])
+    return measured @ np.ones(values.shape[1]), counts, sparse.csr_matrix(measured[chosen])
 
-    measured, missing = _measured(values), count(lambda own: own != own)
-    block = sparse.csr_matrix(measured[chosen])
-    block.eliminate_zeros()
-    counts = np.array([count(lambda own: own != 0) - missing, missing])
-    return measured @ np.ones(values.shape[1]), counts, block
+
+def _stored(values: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the one form that the kernels are compiled for. Unsigned, indices need no test of their sign."""
+    indices = np.require(values.indices, np.int32, ["C", "W"]).view(np.uint32)
+    return values.indptr.astype(np.uint64), indices, np.require(values.data, np.float32, ["C", "W"])
+
+
+@kernel
+def _tally(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, totals: np.ndarray, counts: np.ndarray
+) -> None:
+    """Add up each row, and count each column's values that are not zero, and those that are NaN."""
+    for row in range(len(totals)):
+        total = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            if values[entry] != values[entry]:
+                counts[1, indices[entry]] += 1
+            else:
+                total += values[entry]
+                counts[0, indices[entry]] += values[entry] != 0
+        totals[row] = total
 
 
 def _totals_of_tile(values: Any, scale: Scale) -> np.ndarray:
@@ -191,14 +213,51 @@ def _project_tile(
     values: Any, columns: np.ndarray, loadings: np.ndarray, scale: Scale, size_factors: np.ndarray | None
 ) -> np.ndarray:
     """Append the sum of squares, over the columns that the last of the `loadings` marks."""
-    projected = np.empty((values.shape[0], loadings.shape[1] + 1))
+    projected = np.zeros((values.shape[0], loadings.shape[1] + 1))
+    places = np.full(values.shape[1], -1, np.int32)
+    places[columns] = np.arange(len(columns))
     for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
         factors = None if size_factors is None else size_factors[span]
         part = (
             rows_in_place(values, span) if sparse.issparse(values) else dense_columns(values[span], columns)
         )
-        block = with_values(_on_log_scale(_measured(part), scale, factors), lambda own: own.astype(float))
-        block = dense_columns(block, columns) if sparse.issparse(block) else block
-        projected[span, :-1] = block @ loadings
-        projected[span, -1] = np.square(block, out=block) @ loadings[:, -1]
+        block = _on_log_scale(_measured(part), scale, factors)
+        if sparse.issparse(block):
+            _add_products(*_stored(block), places, loadings, projected[span])
+        else:
+            block = block.astype(float)
+            projected[span, :-1] = block @ loadings.astype(float)
+            projected[span, -1] = np.square(block, out=block) @ loadings[:, -1]
     return projected
+
+
+@kernel
+def _add_products(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    loadings: np.ndarray,
+    projected: np.ndarray,
+) -> None:
+    """Project sparse rows. `places` are the columns' rows of `loadings`, or -1 if they are not used."""
+    rows, weights = np.empty(len(loadings) + 4, np.int32), np.empty(len(loadings) + 4, np.float64)
+    for cell in range(len(projected)):
+        count, squares = 0, 0.0
+        for entry in range(indptr[cell], indptr[cell + 1]):  # with no branch, since none could be foreseen
+            rows[count], weights[count] = places[indices[entry]], values[entry]
+            count += rows[count] >= 0
+        for spare in range(count, count + 4):
+            rows[spare], weights[spare] = 0, 0.0
+        for first in range(0, count, 4):  # four at a time, or storing the sums would take longest
+            a, b, c, d = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
+            i, j, k, m = rows[first], rows[first + 1], rows[first + 2], rows[first + 3]
+            for axis in range(loadings.shape[1]):
+                projected[cell, axis] += (
+                    a * loadings[i, axis]
+                    + b * loadings[j, axis]
+                    + (c * loadings[k, axis] + d * loadings[m, axis])
+                )
+        for entry in range(count):
+            squares += weights[entry] * weights[entry] * loadings[rows[entry], -1]
+        projected[cell, -1] = squares

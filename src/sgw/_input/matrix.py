@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sgw._input import checks
 from sgw._input.sides import Side
+from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
 
 ENTRIES_A_TILE = 2**23

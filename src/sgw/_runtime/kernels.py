@@ -1,5 +1,6 @@
 """How hot loops are compiled and spread over cores."""
 
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ from sgw._runtime.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_thread = threading.local()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,6 +31,8 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def n_threads() -> int:
     """Return the number of threads to use: every core, unless `NUMBA_NUM_THREADS` says fewer."""
+    if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so threads of its own would only wait
+        return 1
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
@@ -51,7 +56,8 @@ def thread_map(
 
     if len(items) < 2 or n_threads() == 1:
         return gathered(map(function, items))
-    pool = ThreadPoolExecutor(n_threads())
+    are_many = len(items) > 2 * n_threads()
+    pool = ThreadPoolExecutor(n_threads(), initializer=lambda: setattr(_thread, "is_one_of_many", are_many))
     try:
         return gathered(pool.map(function, items))
     finally:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._method.matching.frame import Frame
 from sgw._method.matching.problem import LandmarkProblem, Search
+from sgw._runtime.caching import cached_property
 from sgw._store.layout import PREPARED_ID, SLOTS, Record, placed, symmetric
 
 

@@ -59,7 +59,8 @@ class Batches:
             sides, options.downsample, options.n_landmarks, options.n_neighbors, None, None
         )
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
-        spaces = build_spaces(embedding.points, request.complete(layouts, embedding), settings, rng)
+        layouts = [own.among_batches(len(sides)) for own in request.complete(layouts, embedding)]
+        spaces = build_spaces(embedding.points, layouts, settings, rng)
 
         stage("Merging the batches")
         is_sorted = look_sorted(spaces, settings) & (not request.overlap.is_full)

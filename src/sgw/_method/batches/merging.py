@@ -6,18 +6,20 @@ within a population stay as they were.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import lapack
 
 from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
+from sgw._method.geometry.populations import nearness, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
+from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
@@ -48,7 +50,7 @@ class Merging:
         metric = whitening(noise_scatter(spaces, settings))
         homes = [space.positions @ metric for space in spaces]
         some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
-        width = settings.population_width * np.quantile(squared_distances(some, some), 0.9) + 1e-12
+        width = population_width(squared_distances(some, some), settings)
         priors = [
             _prior(own, width, 0 if is_first_fixed and not index else settings.give)
             for index, own in enumerate(homes)
@@ -124,14 +126,14 @@ class Merging:
 
 def _prior(positions: np.ndarray, width: float, give: float) -> np.ndarray:
     """Return the covariance of a batch's moves: one shift, and a smooth bend."""
-    return (give * (1 + np.exp(-squared_distances(positions, positions) / width))).astype(np.float32)
+    return give * (1 + nearness(squared_distances(positions, positions) / width))
 
 
 def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the matrix of a Gaussian process regression, whose observations count by `weights`."""
     if not prior.any():
         return prior
-    return np.linalg.solve(np.eye(len(prior)) + prior * weights, prior).astype(np.float32)
+    return lapack.sgesv(np.eye(len(prior), dtype=np.float32) + prior * weights.astype(np.float32), prior)[2]
 
 
 def _anchors(
@@ -180,7 +182,7 @@ def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
         partners, found = {(min(own), max(own)) for own in ends}, [_nearest_of_all(places)]
 
     def mutual(pair: tuple[int, int]) -> np.ndarray:
-        squares = squared_distances(places[pair[0]], places[pair[1]]).astype(np.float32)
+        squares = squared_distances(places[pair[0]], places[pair[1]])
         return (
             np.array(np.logical_and(*nearest_pairs(squares, settings.n_mutual)).nonzero())
             + starts[list(pair), None]

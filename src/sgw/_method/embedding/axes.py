@@ -6,8 +6,9 @@ from scipy import linalg
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
-N_PRODUCTS, N_SPARE = 4, 10
-ENTRIES_A_BLOCK = 2**20
+N_SPARE, ENTRIES_A_BLOCK = 10, 2**19
+STRIDES = 4, 2, 1, 1  # early products need only point the way, so among many cells they take every few
+CELLS_AN_AXIS = 20
 
 
 def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -16,20 +17,22 @@ def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     This is the subspace iteration of scikit-learn's `randomized_svd`, but on threads, with the same result
     for any number, and without its factorisations of a row for every cell.
     """
-    count, blocks = min(count, *centred.shape), spans(len(centred), ENTRIES_A_BLOCK // centred.shape[1] + 1)
+    count = min(count, *centred.shape)
     if centred.shape[1] <= 4 * (count + N_SPARE):
         exact = centred.astype(float)
         squares, axes = linalg.eigh(exact.T @ exact)
         return _signed(np.sqrt(np.maximum(squares[::-1][:count], 0)), axes.T[::-1][:count])
 
-    def product(basis: np.ndarray) -> np.ndarray:
-        basis = np.ascontiguousarray(basis, centred.dtype)
-        return np.sum(thread_map(lambda own: centred[own].T @ (centred[own] @ basis), blocks), axis=0)
+    def product(basis: np.ndarray, stride: int) -> np.ndarray:
+        rows = np.ascontiguousarray(basis.T, centred.dtype)
+        some = centred[:: np.clip(len(centred) // (CELLS_AN_AXIS * len(rows)), 1, stride)]
+        blocks = [some[own] for own in spans(len(some), ENTRIES_A_BLOCK // some.shape[1] + 1)]
+        return np.asarray(sum(thread_map(lambda own: rows @ own.T @ own, blocks))).T
 
     basis = np.random.default_rng(0).normal(size=(centred.shape[1], count + N_SPARE))
-    for _ in range(N_PRODUCTS - 1):
-        basis = linalg.qr(product(basis), mode="economic", check_finite=False)[0]
-    axes, squares, _ = linalg.svd(product(basis), full_matrices=False, check_finite=False)
+    for stride in STRIDES[:-1]:
+        basis = linalg.qr(product(basis, stride), mode="economic", check_finite=False)[0]
+    axes, squares, _ = linalg.svd(product(basis, STRIDES[-1]), full_matrices=False, check_finite=False)
     return _signed(np.sqrt(squares[:count], dtype=float), axes.T[:count].astype(float))
 
 

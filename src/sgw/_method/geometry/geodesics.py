@@ -16,7 +16,7 @@ def neighbor_graph(
     """Link each point to the given neighbours, both ways, and join up the pieces."""
     graph = by_rows(rows, np.maximum(distances, 1e-12), len(points))
     graph = graph.maximum(graph.T)
-    n_pieces, pieces = connected_components(graph, directed=False)
+    n_pieces, pieces = connected_components(graph, connection="strong")  # the same, and needs no transpose
     return graph if n_pieces == 1 else graph.maximum(_bridges(points, pieces, n_pieces, settings)).tocsr()
 
 
@@ -25,18 +25,20 @@ def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int, settings: Se
 
     A tree alone would make three equidistant clusters into a chain, by chance.
     """
-    gaps, ends = np.zeros((n_pieces, n_pieces)), np.zeros((n_pieces, n_pieces, 2), int)
-    starts = np.searchsorted(np.sort(pieces), np.arange(n_pieces))
-    for piece in range(n_pieces):
-        members = np.flatnonzero(pieces == piece)
-        rows, distances = (found[:, 0] for found in nearest(points, points[members], 1))
-        closest = np.lexsort((distances, pieces))[starts]
-        gaps[piece] = np.maximum(distances[closest], 1e-12)
-        ends[piece] = np.column_stack([members[rows[closest]], closest])
-    np.fill_diagonal(gaps, np.inf)
+    gaps, ends = np.full((n_pieces, n_pieces), np.inf), np.zeros((n_pieces, n_pieces, 2), int)
+    order, bounds = np.argsort(pieces, kind="stable"), np.r_[0, np.cumsum(np.bincount(pieces))]
+    points, pieces = points[order], pieces[order]
+    for piece in range(1, n_pieces):
+        start, end = bounds[piece : piece + 2]
+        rows, distances = (found[:, 0] for found in nearest(points[:start], points[start:end], 1))
+        least = np.flatnonzero(distances == np.minimum.reduceat(distances, bounds[:piece])[pieces[:start]])
+        closest = least[np.searchsorted(least, bounds[:piece])]
+        gaps[piece, :piece] = gaps[:piece, piece] = np.maximum(distances[closest], 1e-12)
+        ends[piece, :piece] = ends[:piece, piece] = order[np.column_stack([start + rows[closest], closest])]
     shortest = gaps.min(axis=1)
     kept = gaps <= settings.alike * np.maximum.outer(shortest, shortest)
     kept[minimum_spanning_tree(sparse.csr_matrix(np.nan_to_num(gaps, posinf=0))).nonzero()] = True
+    kept = np.tril(kept | kept.T, -1)
     bridges = sparse.csr_matrix((gaps[kept], tuple(ends[kept].T)), (len(points), len(points)), np.float32)
     return bridges.maximum(bridges.T)
 

@@ -1,18 +1,13 @@
 """Choose the few points that stand for all cells."""
 
-import threading
-
 import numpy as np
 
 from sgw._method.geometry.neighbors import settle
 from sgw._runtime.warnings import ignoring
 
-SKETCHED_POINTS = 1_000  # Geosketch loops in Python over every point and dimension
-SKETCHED_DIMENSIONS = 8
+SKETCHED_POINTS, SKETCHED_DIMENSIONS, N_BISECTIONS = 1_000, 8, 30
 SETTLING_STEPS = 8
 MAPPER_OVERLAP = 0.3
-
-_global_generator_lock = threading.Lock()
 
 
 def principal_components(points: np.ndarray, n_components: int) -> np.ndarray:
@@ -23,18 +18,24 @@ def principal_components(points: np.ndarray, n_components: int) -> np.ndarray:
 
 
 def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return points that cover the data evenly, whatever its density."""
-    from geosketch import gs
+    """Return points that cover the data evenly, whatever its density: one from each of about `count` boxes.
 
+    This is the geometric sketch of Hie et al. (2019). Their package loops in Python, and draws from NumPy's
+    global generator.
+    """
     rows = rng.permutation(len(points))[: max(SKETCHED_POINTS, 2 * count)]
     components = principal_components(points[rows], SKETCHED_DIMENSIONS)
-    with _global_generator_lock:  # Geosketch draws from NumPy's global generator
-        state = np.random.get_state()  # noqa: NPY002
-        try:
-            chosen = gs(components, count, seed=int(rng.integers(2**32)), alpha=0.25)
-        finally:
-            np.random.set_state(state)  # noqa: NPY002
-    return points[rows[chosen]]
+    components -= components.min(axis=0)
+    hashes, short, long = rng.integers(2**62, size=components.shape[1]), 0.0, float(components.max()) or 1.0
+    for _ in range(N_BISECTIONS):
+        side = (short + long) / 2
+        boxes = np.unique((components / side).astype(np.int64) @ hashes, return_inverse=True)[1]
+        if abs(boxes.max() + 1 - count) <= count / 4:
+            break
+        short, long = (side, long) if boxes.max() >= count else (short, side)
+    order = np.argsort(boxes, kind="stable")
+    turns = np.arange(len(order)) - np.searchsorted(boxes[order], boxes[order])
+    return points[rows[order[np.argsort(turns + rng.random(len(turns)))[:count]]]]
 
 
 def by_settled_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,8 @@ RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are adde
 MOST_LANDMARKS = 2_000
 # The default number of landmarks, or its most, is what each search can afford.
 DEFAULT_LANDMARKS = {"adaptive": 400, "settled": 150, "plain": 100}
-FEWEST_ADAPTIVE = 50
+FEWEST_ADAPTIVE, BATCHES_IN_FULL = 50, 6
+DEFAULT_NEIGHBORS, NEIGHBORS_IN_A_BATCH = 50, 15  # paths need many, but batches are matched without paths
 
 Style = Literal["plain", "settled", "adaptive"]
 
@@ -35,6 +36,14 @@ class Layout:
     centres: np.ndarray | None = None  # points that the landmarks are to be the nearest cells to
     populations: np.ndarray | None = None  # the user's own, as a code for each cell; -1 where unknown
     style: Style = "settled"
+    effort: float = 1.0  # the share of the default sample and landmarks that can be afforded
+    default_neighbors: int = DEFAULT_NEIGHBORS
+
+    def among_batches(self, count: int) -> Self:
+        """Return the layout of one of so many batches. Their tables of landmarks x landmarks share a budget."""
+        least = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
+        effort = float(np.clip(np.sqrt(BATCHES_IN_FULL / count), least, 1))
+        return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_A_BATCH)
 
     def among(self, rows: np.ndarray) -> Self:
         """Return the layout for some of the cells, given as sorted rows."""
@@ -62,7 +71,7 @@ def choose_landmarks(
     points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator
 ) -> Choice:
     """Draw the sample, and choose the landmarks within it."""
-    sample = _distinct_sample(points, _required_rows(layout, settings, rng), rng)
+    sample = _distinct_sample(points, _required_rows(layout, settings, rng), _sample_size(layout), rng)
     sampled, count = points[sample].astype(float), _count(len(sample), layout, settings)
     takes_all = layout.centres is None and (layout.downsample is None or count >= len(sample))
     if layout.cells is not None or takes_all:
@@ -98,12 +107,17 @@ def most_groups(n_cells: int) -> int:
     return max(n_cells // 2, min(n_cells, 10))
 
 
+def _sample_size(layout: Layout) -> int:
+    is_default = layout.n_landmarks is None and layout.n_neighbors is None and layout.downsample is not None
+    return round(layout.effort * RANDOM_SAMPLE) if is_default else RANDOM_SAMPLE
+
+
 def _count(n_cells: int, layout: Layout, settings: Settings) -> int:
     if layout.style == "adaptive":
         count = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
     else:
         count = most_groups(n_cells)
-    return layout.n_landmarks or min(count, DEFAULT_LANDMARKS[layout.style])
+    return layout.n_landmarks or min(count, round(layout.effort * DEFAULT_LANDMARKS[layout.style]))
 
 
 def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator) -> np.ndarray:
@@ -115,13 +129,15 @@ def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator)
     )
 
 
-def _distinct_sample(points: np.ndarray, required: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _distinct_sample(
+    points: np.ndarray, required: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
     """Draw sorted rows. Copies are left out, since they would give neighbourhoods of no size."""
-    rows = np.arange(len(points)) if len(points) <= RANDOM_SAMPLE else rng.permutation(len(points))
-    rows, drawn = np.r_[required, rows], 2 * RANDOM_SAMPLE
-    while len(distinct := _first_seen(points, rows[:drawn])) < RANDOM_SAMPLE and drawn < len(rows):
+    rows = np.arange(len(points)) if len(points) <= size else rng.permutation(len(points))
+    rows, drawn = np.r_[required, rows], size + size // 8
+    while len(distinct := _first_seen(points, rows[:drawn])) < size and drawn < len(rows):
         drawn *= 4
-    return np.union1d(required, distinct[:RANDOM_SAMPLE]).astype(np.int32)
+    return np.union1d(required, distinct[:size]).astype(np.int32)
 
 
 def _first_seen(points: np.ndarray, rows: np.ndarray) -> np.ndarray:

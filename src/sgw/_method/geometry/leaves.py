@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from sgw._runtime.chunks import map_chunks, spans
-from sgw._runtime.kernels import inlined, kernel, thread_map
+from sgw._runtime.kernels import thread_map
 
 LEAF = 32
-LEAVES_A_CHUNK, LEAF_PAIRS_A_CHUNK = 512, 2**14
-ROWS_A_CHUNK = 2**13
+ROWS_A_CHUNK, PAIRS_A_CHUNK = 2**14, 2**22
+PAIRS_A_BLOCK = 2**17  # their distances stay in the cache
 
 
 @dataclass(frozen=True)
@@ -28,217 +28,114 @@ class Leaves:
         """Sort some rows, down to runs of `finest`. `groups` numbers all points, and no leaf spans two."""
         points = np.ascontiguousarray(points, np.float32)
         own = np.zeros(len(rows), int) if groups is None else groups[rows]
-        rows, sizes = rows[np.argsort(own, kind="stable")].astype(np.int32), np.bincount(own)
+        sizes = np.bincount(own)
+        rows = rows[np.argsort(own.astype(np.min_scalar_type(len(sizes))), kind="stable")].astype(np.int32)
         starts = np.cumsum(sizes) - sizes
-        runs = np.column_stack([starts, starts + sizes])[sizes > max(finest, LEAF)]
-        parts = np.array_split(runs, min(len(rows) // ROWS_A_CHUNK, len(runs)) + 1)
-        thread_map(lambda part: _sort(points, rows, part, max(finest, LEAF)), parts)
-        return cls.in_order(points, rows, sizes)
+        parts = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(starts // ROWS_A_CHUNK)) + 1)
+        thread_map(lambda part: _sort(points, rows, starts[part], sizes[part], max(finest, LEAF)), parts)
+        padded = np.insert(rows, np.repeat(starts + sizes, -sizes % LEAF), -1)
+        return cls(points, padded.reshape(-1, LEAF))
 
-    @classmethod
-    def in_order(cls, points: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> Self:
-        """Cut rows into leaves as they come, and start a new one after each run of these sizes."""
-        padded = np.insert(rows.astype(np.int32), np.repeat(np.cumsum(sizes), -sizes % LEAF), -1)
-        return cls(np.ascontiguousarray(points, np.float32), padded.reshape(-1, LEAF))
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of rows in each leaf."""
+        return (self.rows >= 0).sum(axis=1)
 
     def centres(self) -> np.ndarray:
         """Return the mean of each leaf."""
-        is_row = self.rows >= 0
-        counts = is_row.sum(axis=1)
+        sizes = self.sizes
         shares = (
-            np.repeat(1 / counts, counts).astype(np.float32),
-            self.rows[is_row],
-            np.r_[0, np.cumsum(counts)],
+            np.repeat(1 / sizes.astype(np.float32), sizes),
+            self.rows[self.rows >= 0],
+            np.r_[0, np.cumsum(sizes)],
         )
-        return sparse.csr_matrix(shares, (len(counts), len(self.points))) @ self.points
+        return sparse.csr_matrix(shares, (len(sizes), len(self.points))) @ self.points
 
-    def search(self, among: "Leaves", wanted: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each point's nearest rows within the leaves that its leaf wants, and their distances."""
-        rows, distances = (
-            np.zeros((len(self.points), k), np.int32),
-            np.zeros((len(self.points), k), np.float32),
-        )
-        size = min(LEAF_PAIRS_A_CHUNK // wanted.shape[1] + 1, LEAVES_A_CHUNK)
-        chunks = [(self.rows[span], wanted[span], k) for span in spans(len(self.rows), size)]
+    def search(self, among: "Leaves", wanted: np.ndarray, k: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each point's nearest among the first `most` rows of the leaves that its leaf wants.
+
+        Their distances come too, and are infinite where those leaves hold too few.
+        """
+        rows, distances = (np.zeros((len(self.points), k), dtype) for dtype in (np.int32, np.float32))
+        order = np.argsort(-self.sizes, kind="stable")  # a block is as wide as its fullest leaf
+        parts = (order[span] for span in spans(len(order), PAIRS_A_CHUNK // (LEAF * most) + 1))
+        chunks = [(self.rows[part], wanted[part], k, most) for part in parts]
         found = map_chunks(_search_chunk, chunks, shared=(self.points, among))
-        for (own, _, _), (near, squares) in zip(chunks, found, strict=True):
-            is_row = own >= 0
-            rows[own[is_row]], distances[own[is_row]] = near[is_row], squares[is_row]
-        return rows, np.sqrt(np.maximum(distances, 0, out=distances), out=distances)
+        for (own, *_), (near, lengths) in zip(chunks, found, strict=True):
+            rows[own[own >= 0]], distances[own[own >= 0]] = near, lengths
+        return rows, distances
+
+
+def least(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places and the roots of the `k` least along the last axis, in order. It may be spoiled.
+
+    Each value's last bits are replaced by its place: NumPy selects plain numbers several times as fast as
+    it selects indices, and ties then go to the first.
+    """
+    packed, mask = squares.astype(float, copy=False).view(np.int64), 2 ** squares.shape[-1].bit_length() - 1
+    if squares.dtype == float:  # those of a float32 are free
+        packed &= ~mask
+    packed |= np.arange(squares.shape[-1])
+    packed.partition(k - 1)
+    packed = np.sort(packed[..., :k])
+    return (packed & mask).astype(np.int32), np.sqrt((packed & ~mask).view(float).clip(0), dtype=np.float32)
+
+
+def lifted(points: np.ndarray, origin: np.ndarray, as_queries: bool = False) -> np.ndarray:
+    """Measure points from an origin and add two columns: a query times a point is their squared distance."""
+    result = np.ones((*points.shape[:-1], points.shape[-1] + 2), origin.dtype)
+    offsets = np.subtract(points, origin, out=result[..., :-2])
+    result[..., -1 - as_queries] = np.einsum("...i,...i", offsets, offsets)
+    if as_queries:
+        offsets *= -2
+    return result
 
 
 def _search_chunk(
-    chunk: tuple[np.ndarray, np.ndarray, int], shared: tuple[np.ndarray, Leaves]
+    chunk: tuple[np.ndarray, np.ndarray, int, int], shared: tuple[np.ndarray, Leaves]
 ) -> tuple[np.ndarray, np.ndarray]:
-    (leaves, wanted, k), (points, among) = chunk, shared
-    queries = points.take(np.where(leaves < 0, leaves[:, :1], leaves), axis=0)
-    rows, squares = np.zeros((*leaves.shape, k), np.int32), np.full((*leaves.shape, k), np.inf, np.float32)
-    _search(
-        queries,
-        (leaves >= 0).sum(axis=1),
-        np.array(wanted, np.int32),
-        among.points,
-        among.rows,
-        rows,
-        squares,
-    )
-    return rows, squares
+    (leaves, wanted, k, most), (points, among) = chunk, shared
+    offered, sizes = among.rows[wanted].reshape(len(leaves), -1), (leaves >= 0).sum(axis=1)
+    offered = np.take_along_axis(offered, np.argsort(offered < 0, axis=1, kind="stable")[:, :most], axis=1)
+    places, distances = (np.zeros((*leaves.shape, k), dtype) for dtype in (np.int32, np.float32))
+    queries = points.take(leaves, axis=0)
+    origins = queries[:, :1]  # measured from one of the queries, float32 keeps the digits of short distances
+    queries = lifted(queries, origins, as_queries=True)
+    for block in spans(len(leaves), PAIRS_A_BLOCK // (LEAF * most) + 1):
+        candidates, width = (
+            lifted(among.points.take(offered[block], axis=0), origins[block]),
+            sizes[block].max(),
+        )
+        candidates[..., -1][offered[block] < 0] = np.finfo(np.float32).max / 2
+        squares = queries[block, :width] @ candidates.transpose(0, 2, 1)
+        places[block, :width], distances[block, :width] = least(squares, k)
+    rows = offered.take(places + offered.shape[1] * np.arange(len(leaves))[:, None, None])[leaves >= 0]
+    return rows, np.where(rows < 0, np.inf, distances[leaves >= 0])
 
 
-@inlined
-def insert(key: float, item: int, keys: np.ndarray, items: np.ndarray, row: int) -> None:
-    """Put a key into a row of sorted keys, dropping the last."""
-    place = keys.shape[1] - 1
-    while place > 0 and keys[row, place - 1] > key:
-        keys[row, place], items[row, place] = keys[row, place - 1], items[row, place - 1]
-        place -= 1
-    keys[row, place], items[row, place] = key, item
-
-
-@kernel
-def _search(
-    queries: np.ndarray,
-    n_queries: np.ndarray,
-    wanted: np.ndarray,
-    points: np.ndarray,
-    leaves: np.ndarray,
-    rows: np.ndarray,
-    squares: np.ndarray,
-) -> None:
-    """Plain loops throughout: array expressions would take several times as long to compile."""
-    n_dimensions, k = points.shape[1], rows.shape[2]
-    found = np.empty(wanted.shape[1] * LEAF, np.int32)
-    # Allocated once: Dask's workers hand memory back to the system as soon as it is freed.
-    candidates, lengths = np.empty((len(found), n_dimensions), np.float32), np.empty(len(found), np.float32)
-    all_keys, own = np.empty((len(found), LEAF), np.float32), np.empty((n_dimensions, LEAF), np.float32)
-    least, bounds = np.empty((2 * k, LEAF), np.float32), np.empty(LEAF, np.float32)
-    ranks, hits = np.empty(LEAF, np.int32), np.empty(len(found), np.int32)
-    for leaf in range(len(queries)):
-        # Measured from one of the queries, so that float32 keeps the digits of short distances.
-        origin, count = queries[leaf, 0], 0
-        for other in wanted[leaf]:
-            for row in leaves[other]:
-                if row >= 0:
-                    lengths[count] = _offset(points, row, origin, candidates, count)
-                    found[count], count = row, count + 1
-        for query in range(LEAF):
-            for axis in range(n_dimensions):
-                own[axis, query] = 2 * (origin[axis] - queries[leaf, query, axis])
-        keys = np.dot(candidates[:count], own, all_keys[:count])
-        _bound(keys, lengths, least, ranks, bounds)
-        for query in range(n_queries[leaf]):
-            n_hits, length = 0, np.float32(0)
-            for candidate in range(count):  # with no branch, since none could be foreseen
-                hits[n_hits] = candidate
-                n_hits += keys[candidate, query] <= bounds[query]
-            for candidate in hits[:n_hits]:
-                if keys[candidate, query] < squares[leaf, query, k - 1]:
-                    insert(keys[candidate, query], found[candidate], squares[leaf], rows[leaf], query)
-            for axis in range(n_dimensions):
-                length += own[axis, query] ** 2
-            for rank in range(k):
-                squares[leaf, query, rank] += length / 4
-
-
-@inlined
-def _offset(points: np.ndarray, row: int, origin: np.ndarray, offsets: np.ndarray, place: int) -> float:
-    """Write a point's offset from the origin, and return its squared length."""
-    for axis in range(len(origin)):
-        offsets[place, axis] = points[row, axis] - origin[axis]
-    even = odd = np.float32(0)  # two sums need not wait for each other
-    for axis in range(1, len(origin), 2):
-        even += offsets[place, axis - 1] ** 2
-        odd += offsets[place, axis] ** 2
-    return float(even + odd + len(origin) % 2 * offsets[place, -1] ** 2)
-
-
-@inlined
-def _bound(
-    keys: np.ndarray, lengths: np.ndarray, least: np.ndarray, ranks: np.ndarray, bounds: np.ndarray
-) -> None:
-    """Add the lengths to the keys, and find a key that `k` of each column reach.
-
-    That is the k-th least of the minima of `2 k` parts. These loops are vectorised, and spare most inserting.
-    """
-    n_parts, n_queries, part = len(least), len(bounds), 0
-    least.fill(np.inf)
-    bounds.fill(np.inf)
-    for candidate in range(len(keys)):
-        for query in range(n_queries):
-            key = keys[candidate, query] + lengths[candidate]
-            keys[candidate, query] = key
-            least[part, query] = key if key < least[part, query] else least[part, query]
-        part = part + 1 if part + 1 < n_parts else 0
-    for part in range(n_parts):
-        ranks.fill(0)
-        for other in range(n_parts):
-            for query in range(n_queries):
-                ranks[query] = np.int32(ranks[query] + np.int32(least[other, query] <= least[part, query]))
-        for query in range(n_queries):
-            is_reached = 2 * ranks[query] >= n_parts and least[part, query] < bounds[query]
-            bounds[query] = least[part, query] if is_reached else bounds[query]
-
-
-@kernel
-def _sort(points: np.ndarray, rows: np.ndarray, runs: np.ndarray, finest: int) -> None:
+def _sort(points: np.ndarray, rows: np.ndarray, starts: np.ndarray, sizes: np.ndarray, finest: int) -> None:
     """Order each run of rows so that each `finest` lie together, by halving along a long direction."""
-    pending, direction = np.empty((64, 2), np.int64), np.empty(points.shape[1], np.float32)
-    for run in range(len(runs)):
-        start = runs[run, 0]
-        along, own = np.empty(runs[run, 1] - start, np.float32), rows[start : runs[run, 1]]
-        pending[0, 0], pending[0, 1], n_pending = 0, len(own), 1
-        while n_pending:
-            n_pending -= 1
-            first, end = pending[n_pending, 0], pending[n_pending, 1]
-            if end - first <= finest:
-                continue
-            _long_direction(points, own[first : end : (end - first) // LEAF], direction)
-            for place in range(first, end):
-                total = np.float32(0)
-                for axis in range(len(direction)):
-                    total += points[own[place], axis] * direction[axis]
-                along[place] = total
-            middle = first + LEAF * ((end - first + 2 * LEAF - 1) // (2 * LEAF))
-            _select(along, own, first, end - 1, middle)
-            pending[n_pending, 1], pending[n_pending + 1, 0], pending[n_pending + 1, 1] = middle, middle, end
-            n_pending += 2
+    while (sizes > finest).any():
+        starts, sizes = starts[sizes > finest], sizes[sizes > finest]
+        some = points.take(rows[starts[:, None] + np.arange(LEAF) * sizes[:, None] // LEAF], axis=0)
+        some -= some[:, :1]  # or the sums below would round away a tight group's extent
+        some -= np.full((1, LEAF), 1 / LEAF, np.float32) @ some
+        # One power step, from the point that lies furthest out.
+        furthest = some[np.arange(len(some)), np.einsum("...i,...i", some, some).argmax(axis=1)]
+        directions = ((some @ furthest[..., None]).transpose(0, 2, 1) @ some)[:, 0]
+        runs = np.repeat(np.arange(len(sizes)), sizes)
+        places = np.arange(len(runs)) + (starts - np.cumsum(sizes) + sizes)[runs]
+        along = np.einsum("ij,ij->i", points.take(rows[places], axis=0), directions.take(runs, axis=0))
+        rows[places] = rows[places[_order_within(runs, along)]]
+        halves = LEAF * -(-sizes // (2 * LEAF))
+        starts, sizes = np.r_[starts, starts + halves], np.r_[halves, sizes - halves]
 
 
-@inlined
-def _long_direction(points: np.ndarray, some: np.ndarray, direction: np.ndarray) -> None:
-    """Take one power step from the point that lies furthest out."""
-    centred, furthest, most = np.empty((len(some), len(direction)), np.float32), 0, 0.0
-    direction.fill(0)
-    for row in some:
-        for axis in range(len(direction)):
-            direction[axis] += points[row, axis]
-    for axis in range(len(direction)):
-        direction[axis] /= len(some)
-    for place in range(len(some)):
-        length = _offset(points, some[place], direction, centred, place)
-        if length > most:
-            furthest, most = place, length
-    direction.fill(0)
-    for place in range(len(some)):
-        weight = np.float32(0)
-        for axis in range(len(direction)):
-            weight += centred[place, axis] * centred[furthest, axis]
-        for axis in range(len(direction)):
-            direction[axis] += weight * centred[place, axis]
-
-
-@inlined
-def _select(keys: np.ndarray, items: np.ndarray, low: int, high: int, middle: int) -> None:
-    """Move the least keys before `middle`, with their items, by Hoare's selection."""
-    while low < high:
-        pivot, left, right = keys[middle], low, high
-        while left <= right:
-            while keys[left] < pivot:
-                left += 1
-            while pivot < keys[right]:
-                right -= 1
-            if left <= right:
-                keys[left], keys[right] = keys[right], keys[left]
-                items[left], items[right] = items[right], items[left]
-                left, right = left + 1, right - 1
-        low, high = left if right < middle else low, right if middle < left else high
+def _order_within(runs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Order by run, and then by value to as many digits as fit in one integer with the run and the place."""
+    n_place_bits = len(runs).bit_length()
+    n_value_bits = min(62 - n_place_bits - int(runs[-1]).bit_length(), 32)
+    bits = values.view(np.int32)
+    ranks = (bits ^ (bits >> 31 & 0x7FFFFFFF)).astype(np.int64) + 2**31  # these rise as the floats do
+    packed = (runs << n_value_bits | ranks >> 32 - n_value_bits) << n_place_bits | np.arange(len(runs))
+    return np.sort(packed) & 2**n_place_bits - 1

@@ -5,10 +5,20 @@ import numpy as np
 from sgw._settings import Settings
 
 
+def nearness(ratios: np.ndarray) -> np.ndarray:
+    """Return `exp(-ratios)` in float32, for which NumPy's is vectorised, and never a slow subnormal."""
+    return np.exp(-np.minimum(ratios, 50).astype(np.float32))
+
+
+def population_width(squares: np.ndarray, settings: Settings) -> float:
+    """Return the squared distance within which landmarks count as one population."""
+    rank = 9 * squares.size // 10
+    return settings.population_width * float(np.partition(squares, rank, axis=None)[rank]) + 1e-12
+
+
 def population_sizes(squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0) -> np.ndarray:
     """Count the landmarks that lie near each, given their squared distances."""
-    width = settings.population_width * np.quantile(squares, 0.9) + 1e-12
-    return (np.exp(-squares / width) * sizes).sum(axis=1)
+    return nearness(squares / population_width(squares, settings)) @ (np.ones(len(squares)) * sizes)
 
 
 def population_weights(

@@ -1,20 +1,17 @@
 """The geometry of one side, measured on a sample that covers it and extended to every cell."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sgw._method.geometry import geodesics
-from sgw._method.geometry.layout import Choice, Layout, choose_landmarks
+from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
 from sgw._method.geometry.neighbors import CAREFUL, by_rows, means_by_label, nearest, nearest_by_leaves
-from sgw._runtime.kernels import thread_map
-from sgw._runtime.progress import progress
+from sgw._runtime.caching import cached_property
+from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
-
-DEFAULT_NEIGHBORS = 50
 
 
 @dataclass(frozen=True)
@@ -25,18 +22,31 @@ class Space:
     sample: np.ndarray  # rows of `points`
     neighbors: np.ndarray  # for each cell, its nearest sampled cells, starting with itself if sampled
     neighbor_distances: np.ndarray
-    n_neighbors: int
-    graph: sparse.csr_matrix  # among the sample
+    links: tuple[np.ndarray, np.ndarray]  # the same two among the sample, for its graph
     landmarks: np.ndarray  # rows of `points`
     centres: np.ndarray  # of which each landmark is the nearest cell
     members: np.ndarray  # for each cell, the landmark that stands for it
     layout: Layout
     settings: Settings
 
+    @property
+    def n_neighbors(self) -> int:
+        """The links of a sampled cell."""
+        return int(self.links[0].shape[1])
+
+    @cached_property
+    def graph(self) -> sparse.csr_matrix:
+        """The connected graph among the sample."""
+        return geodesics.neighbor_graph(self.points[self.sample], *self.links, self.settings)
+
     @cached_property
     def smoother(self) -> sparse.csr_matrix:
         """Cells x sample: averages values of the sample over each cell's neighbours."""
         return by_rows(self.neighbors, 1 / self.neighbors.shape[1], len(self.sample))
+
+    @cached_property
+    def _sample_smoother(self) -> sparse.csr_matrix:
+        return self.smoother if len(self.sample) == len(self.points) else self.smoother[self.sample]
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -46,7 +56,7 @@ class Space:
     @property
     def denoised(self) -> np.ndarray:
         """Each sampled cell moved to the mean of its neighbours."""
-        return self.smoother[self.sample] @ self.points[self.sample].astype(float)
+        return self._sample_smoother @ self.points[self.sample].astype(float)
 
     @cached_property
     def scatter(self) -> np.ndarray:
@@ -76,10 +86,11 @@ class Space:
     @cached_property
     def _walk(self) -> np.ndarray:
         """Landmarks x landmarks: the population around each, as a short walk on the graph finds it."""
-        members, near = by_rows(self.members[self.sample, None], 1, len(self.landmarks)), self.smoother
-        contacts = (members.T @ near[self.sample] @ members).astype(float)
-        contacts += contacts.T
-        step, walk = sparse.diags(1 / contacts.sum(axis=1).A1) @ contacts, np.eye(len(self.landmarks))
+        members, count = self.members[self.sample], len(self.landmarks)
+        pairs = count * members[:, None] + members[self.neighbors[self.sample]]
+        contacts = np.bincount(pairs.ravel(), minlength=count**2).reshape(count, count)
+        contacts = contacts + contacts.T
+        step, walk = sparse.csr_matrix(contacts / contacts.sum(axis=1, keepdims=True)), np.eye(count)
         for _ in range(self.settings.n_diffusion_steps):
             walk = step @ walk
         if self.layout.populations is not None:
@@ -99,7 +110,7 @@ class Space:
 
     def to_landmarks(self, values: np.ndarray) -> np.ndarray:
         """Average values of all cells over each landmark's sampled ones, after smoothing."""
-        smoothed = self.smoother[self.sample] @ values[self.sample].astype(float)
+        smoothed = self._sample_smoother @ values[self.sample].astype(float)
         return means_by_label(smoothed, self.members[self.sample])
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
@@ -135,22 +146,9 @@ class Space:
 
 def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
     """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
-    return _linked(points, layout, choose_landmarks(points, layout, settings, rng), settings)
-
-
-def build_spaces(
-    points: list[np.ndarray], layouts: list[Layout], settings: Settings, rng: np.random.Generator
-) -> list[Space]:
-    """Build each side's space. Only the draws are made in turn."""
-    sides = progress(list(zip(points, layouts, strict=True)), "Finding landmarks")
-    chosen = [(*own, choose_landmarks(*own, settings, rng), settings) for own in sides]
-    return thread_map(lambda own: _linked(*own), chosen, "Finding neighbours")
-
-
-def _linked(points: np.ndarray, layout: Layout, choice: Choice, settings: Settings) -> Space:
-    sample, centres, sources, members, regions = choice
+    sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
     sampled, size = points[sample].astype(float), len(sample)
-    n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, DEFAULT_NEIGHBORS)), size - 1)
+    n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, layout.default_neighbors)), size - 1)
     # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
     fewest = 0 if layout.style == "adaptive" else 3
     n_smoothing = min(int(np.clip(size // 20, fewest, settings.smallest_population)) + 1, size // 3 + 1)
@@ -158,8 +156,7 @@ def _linked(points: np.ndarray, layout: Layout, choice: Choice, settings: Settin
     # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
     offered = Leaves.of(sampled, np.arange(size), members)
     rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), CAREFUL)
-    linked = slice(1, n_neighbors + 1)
-    graph = geodesics.neighbor_graph(sampled, rows[:, linked], distances[:, linked], settings)
+    links = rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1]
     if size < len(points):
         own = rows[:, :n_smoothing], distances[:, :n_smoothing]
         finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
@@ -178,14 +175,21 @@ def _linked(points: np.ndarray, layout: Layout, choice: Choice, settings: Settin
         sample,
         rows,
         distances,
-        n_neighbors,
-        graph,
+        links,
         sample[sources],
         centres,
         cell_members,
         layout,
         settings,
     )
+
+
+def build_spaces(
+    points: list[np.ndarray], layouts: list[Layout], settings: Settings, rng: np.random.Generator
+) -> list[Space]:
+    """Build each side's space."""
+    sides = zip(points, layouts, generators(rng, len(points)), strict=True)
+    return thread_map(lambda own: build_space(own[0], own[1], settings, own[2]), sides, "Finding neighbours")
 
 
 def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A space for sides with few links: the links, beside the directions of their own features that agree."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.populations import population_weights
 from sgw._method.geometry.space import Space
 from sgw._method.matching.frame import shrunk, whitening
+from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
 N_STEPS, N_SCALINGS, N_FOLDS = 2, 50, 10

@@ -1,7 +1,6 @@
 """Evidence from features, or an embedding, that the two sides share apart from a batch effect."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from sgw._method.matching.frame import Frame, learn_frame, nearest_pairs, noise_
 from sgw._method.matching.novelty import Comparison
 from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
 from sgw._method.matching.problem import EPSILON, LEAST_RHO, LandmarkProblem
+from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
 

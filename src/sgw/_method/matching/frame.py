@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sgw._method.geometry.neighbors import nearest, squared_distances
-from sgw._method.geometry.populations import population_sizes, spread
+from sgw._method.geometry.populations import nearness, population_sizes
 from sgw._method.geometry.space import Space
+from sgw._runtime.caching import cached_property
+from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
 N_STEPS = 4
@@ -45,9 +47,8 @@ class Frame:
 
 
 def whitening(scatter: np.ndarray) -> np.ndarray:
-    """Return the inverse square root of a scatter."""
-    sizes, axes = np.linalg.eigh(scatter)
-    return axes / np.sqrt(sizes) @ axes.T
+    """Return a matrix that takes rows with this scatter to rows with a scatter of 1 in every direction."""
+    return lapack.dtrtri(np.linalg.cholesky(scatter), lower=True)[0].T
 
 
 def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
@@ -69,22 +70,30 @@ def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
 
 def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Mark each row's nearest columns, and each column's nearest rows. Infinity is never near."""
-    ranks = min(count, squares.shape[1]) - 1, min(count, squares.shape[0]) - 1
-    rows, columns = (
-        np.isfinite(squares) & (squares <= np.partition(squares, rank, axis).take([rank], axis))
-        for axis, rank in zip((1, 0), ranks, strict=True)
-    )
-    return rows, columns
+    squares = squares.astype(np.float32)
+    return _reached(squares, np.array([count])), _reached(squares.T, np.array([count])).T
+
+
+def _reached(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Mark so many of each row's nearest columns."""
+    ranks, ordered = np.minimum(counts, squares.shape[1]) - 1, np.array(squares, order="C")
+    ordered.partition(ranks.max())
+    bounds = np.take_along_axis(np.sort(ordered[:, : ranks.max() + 1]), ranks[:, None], 1)
+    return squares <= np.minimum(bounds, np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
 class Anchoring:
     """Landmarks that are mutually near, and what they teach."""
 
-    anchors: np.ndarray
-    weights: np.ndarray  # the say of each, in row order
+    weights: np.ndarray  # the say of each pair of landmarks
     close: Frame  # fits the anchors closely, so that a landmark without one stands out
     frame: Frame  # keeps only as much of that as several populations bear out
+
+    @property
+    def anchors(self) -> np.ndarray:
+        """Mark the pairs that have a say."""
+        return self.weights > 0
 
 
 def learn_frame(
@@ -99,65 +108,64 @@ def learn_frame(
     """Anchor landmarks that are mutually near and fit a frame to them, by turns."""
     neutral = Frame.neutral(len(noise))
     if not permitted.any():
-        return Anchoring(permitted, np.zeros(0), neutral, neutral)
+        return Anchoring(np.zeros(permitted.shape), neutral, neutral)
 
-    def anchored(sizes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], Frame]:
+    def anchored(reaches: list[np.ndarray]) -> tuple[np.ndarray, Frame]:
         close = neutral
         for _ in range(N_STEPS):
-            squares = np.where(permitted, close.squares(*positions), np.inf)
-            anchors = (
-                _reached(squares, sizes, settings) & _reached(squares.T, sizes[::-1], settings).T | known
+            squares = close.squares(*positions).astype(np.float32)
+            squares[~permitted] = np.inf
+            counts = (
+                np.minimum(reaches[side], reaches[1 - side][squares.argmin(axis=1 - side)]) for side in (0, 1)
+            )
+            anchors = np.flatnonzero(
+                _reached(squares, next(counts)) & _reached(squares.T, next(counts)).T | known
             )
             # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
-            lengths = squares[anchors] / (np.median(squares[anchors]) + 1e-12)
-            weights = np.where(known[anchors], 1, 1 / (1 + lengths**2))
-            weights /= weights.sum()
-            ends = [own[rows] for own, rows in zip(positions, anchors.nonzero(), strict=True)]
+            lengths, weights = squares.take(anchors).astype(float), np.zeros(squares.shape)
+            say = np.where(known.take(anchors), 1, 1 / (1 + (lengths / (np.median(lengths) + 1e-12)) ** 2))
+            weights.put(anchors, say / say.sum())
             # With both sides' residuals fading, true partners stand out. Labels would blur.
-            close = fit_frame(ends, weights, noise, 2 * settings.residual_weight)
-        return anchors, weights, ends, close
+            close = fit_frame(positions, weights, noise, 2 * settings.residual_weight)
+        return weights, close
 
+    # With a fixed count, a large population that has moved would anchor only where it faces its partner.
+    sizes = (population_sizes(squared_distances(own, own), settings) for own in positions)
+    wide = [np.maximum(settings.mutual_share * own, settings.n_mutual).round().astype(int) for own in sizes]
+    narrow = [np.full(len(own), settings.n_mutual) for own in positions]
+    found = thread_map(anchored, [narrow, wide] if min(map(max, wide)) > settings.n_mutual else [narrow])
     # The cells' frame rests on the nearest anchors alone: more would drag a sorted side to the centre.
-    _, weights, ends, _ = anchored([np.ones(len(own)) for own in positions])
-    trust = 1.0 if is_overlap_known else _corroboration(ends, weights, noise)
-    frame = fit_frame(ends, weights, noise, settings.residual_weight, trust)
-    anchors, weights, _, close = anchored(
-        [population_sizes(squared_distances(own, own), settings) for own in positions]
-    )
-    return Anchoring(anchors, weights, close, frame)
-
-
-def _reached(squares: np.ndarray, sizes: list[np.ndarray], settings: Settings) -> np.ndarray:
-    """Mark each row's nearest columns: more of them where both sides' populations are large.
-
-    With a fixed count, a large population that has moved would anchor only where it faces its partner.
-    """
-    counts = settings.mutual_share * np.minimum(sizes[0], sizes[1][squares.argmin(axis=1)])
-    ranks = np.minimum(np.maximum(counts.round().astype(int), settings.n_mutual), squares.shape[1]) - 1
-    return np.isfinite(squares) & (squares <= np.take_along_axis(np.sort(squares), ranks[:, None], 1))
+    weights = found[0][0]
+    trust = 1.0 if is_overlap_known else _corroboration(positions, weights, noise)
+    return Anchoring(*found[-1], fit_frame(positions, weights, noise, settings.residual_weight, trust))
 
 
 def fit_frame(
-    ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
+    positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
 ) -> Frame:
-    """Fit a frame to paired rows. What still differs between partners is batch, and so fades.
+    """Fit a frame to pairs of rows, whose weights sum to 1. What still differs is batch, and so fades.
 
     With less `trust` the frame does less, and with none it moves nothing.
     """
-    centres = [weights @ own for own in ends]
+    shares, metric = (weights.sum(axis=1), weights.sum(axis=0)), whitening(noise)
+    centres = [share @ own for share, own in zip(shares, positions, strict=True)]
+    first, second = (own - centre for own, centre in zip(positions, centres, strict=True))
+    scatters = (first.T * shares[0]) @ first, (second.T * shares[1]) @ second
     # The 1 is a cell's noise: it keeps the stretch near 1 when the pairs have no spread to measure it by.
-    sizes = [spread(own @ whitening(noise), weights) + 1 for own in ends]
-    stretch = float(np.sqrt(sizes[0] / sizes[1]) ** trust)
-    residuals = ends[0] - centres[0] - stretch * (ends[1] - centres[1])
+    sizes = [np.vdot(own @ metric, metric) + 1 for own in scatters]
+    stretch, cross = float(np.sqrt(sizes[0] / sizes[1]) ** trust), first.T @ weights @ second
+    residuals = scatters[0] + stretch**2 * scatters[1] - stretch * (cross + cross.T)
     shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
-    return Frame(shift, stretch, noise + trust * fading * (residuals.T * weights) @ residuals)
+    return Frame(shift, stretch, noise + trust * fading * residuals)
 
 
-def _corroboration(ends: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
+def _corroboration(positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
     """Return 0 if all anchors lie in one population, and 1 if they are shared out evenly among two or more.
 
     A shift brings any two clouds together, so one population cannot tell a batch effect from its identity.
     """
-    whitened = [own @ whitening(noise) for own in ends]
-    gaps = np.minimum(*(squared_distances(own, own) for own in whitened)) / len(noise)
-    return min(2 * float(weights @ -np.expm1(-(gaps**2)) @ weights), 1.0)
+    rows, whitened = weights.nonzero(), (own @ whitening(noise) for own in positions)
+    first, second = (nearness((squared_distances(own, own) / len(noise)) ** 2) for own in whitened)
+    together = np.maximum(first[rows[0]].take(rows[0], axis=1), second[rows[1]].take(rows[1], axis=1))
+    say = weights[rows].astype(np.float32)
+    return float(np.clip(2 * (1 - say @ together @ say), 0, 1))

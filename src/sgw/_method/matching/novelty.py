@@ -1,17 +1,19 @@
 """The probability that a population has no counterpart, from how it fits the other side."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
+from sgw._method.geometry.leaves import least
 from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import population_weights, spread, weighted_median
+from sgw._method.geometry.populations import nearness, population_weights, spread, weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Anchoring, Frame
 from sgw._method.matching.samples import sample_offsets
+from sgw._runtime.caching import cached_property
+from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
 SUREST = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
@@ -33,10 +35,8 @@ class Comparison:
         """For each side's landmarks, the move that takes out their sample's own effect."""
         (first, second), close = self.spaces, self.anchoring.close
         squares = close.squares(first.positions, second.positions)
-        return [
-            sample_offsets(first, first.positions, squares, self.noise, self.settings),
-            sample_offsets(second, close.moved(second.positions), squares.T, self.noise, self.settings),
-        ]
+        sides = (first, first.positions, squares), (second, close.moved(second.positions), squares.T)
+        return thread_map(lambda own: sample_offsets(*own, self.noise, self.settings), sides)
 
     def positions(self, frame: Frame) -> list[np.ndarray]:
         """Return the landmarks in a frame, without the effects of a side's own samples."""
@@ -69,16 +69,16 @@ class Comparison:
         unlikeness of a changed state from counting.
         """
         unlikeness = self._unlikenesses[side]
-        least = 0 if self.is_overlap_known else max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0)
+        floor = 0 if self.is_overlap_known else max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0)
         return np.column_stack(
-            [np.maximum(self._excess(side), 0), unlikeness**2, np.full(len(unlikeness), least**2)]
+            [np.maximum(self._excess(side), 0), unlikeness**2, np.full(len(unlikeness), floor**2)]
         )
 
     def _excess(self, side: int) -> np.ndarray:
         """Return the log of how much further from the other side a population lies than is usual here."""
         (space, other), close = (self.spaces[side], self.spaces[1 - side]), self.anchoring.close
         own, theirs = (self.positions(close)[index] @ close.whitening for index in (side, 1 - side))
-        noise = np.trace(close.whitening @ self.noise @ close.whitening)
+        noise = np.trace(close.whitening.T @ self.noise @ close.whitening)
         squares = squared_distances(own, theirs)
         # If the other side is one sorted type, it offers no random partner, and this side stands in.
         random = np.maximum(squares @ self.weights[1 - side], max(spread(own, self.weights[side]), 2 * noise))
@@ -101,13 +101,16 @@ class Comparison:
             settings.negligible_share * self.spaces[side].population_shares,
             settings.smallest_population / len(other.points),
         )
-        order = np.argsort(squares, axis=1)
+        # A landmark stands for a cell or more, so the quota is met within this many.
+        order, gaps = least(
+            squares.astype(np.float32), min(settings.smallest_population + 1, squares.shape[1])
+        )
         last = (np.cumsum(other.weights[order], axis=1) < quotas[:, None]).sum(axis=1)
-        return squares[np.arange(len(squares)), order[np.arange(len(squares)), last]]
+        return gaps[np.arange(len(squares)), last].astype(float) ** 2
 
     @cached_property
     def _unlikenesses(self) -> list[np.ndarray]:
-        return [self._unlikeness(0), self._unlikeness(1)]
+        return thread_map(self._unlikeness, (0, 1))
 
     def _unlikeness(self, side: int) -> np.ndarray:
         """Return 0 if a population and its partner stand out in the same way, and 1 if in unrelated ones.
@@ -116,13 +119,18 @@ class Comparison:
         lesser counts. Two types with no counterpart would pull themselves together by their own anchors.
         """
         own, theirs = self._unmoved[side], self._unmoved[1 - side]
-        as_they_lie, rows = self._cosine_distances(side, own), self.anchoring.anchors.nonzero()
+        as_they_lie = self._cosine_distances(side, own)
         if self._spreads.max() < np.trace(self.noise) and not self.is_overlap_known:
             return as_they_lie  # what varies less than noise holds no other population to ask
         width = max(2 * self.settings.population_width * self._spreads.max(), np.trace(self.noise))
-        say = -np.expm1(-((squared_distances(own, own[rows[side]]) / width) ** 2)) * self.anchoring.weights
-        shifts = say @ (theirs[rows[1 - side]] - own[rows[side]])
-        shifts /= np.maximum(say.sum(axis=1, keepdims=True), self.settings.negligible_share)
+        anchors = self.anchoring.weights.T if side else self.anchoring.weights
+        say, totals = (
+            1 - nearness((squared_distances(own, own) / width) ** 2),
+            anchors.sum(axis=1, keepdims=True),
+        )
+        shifts = (
+            say @ (anchors @ theirs - totals * own) / np.maximum(say @ totals, self.settings.negligible_share)
+        )
         return np.minimum(as_they_lie, self._cosine_distances(side, own + shifts))
 
     def _cosine_distances(self, side: int, own: np.ndarray) -> np.ndarray:

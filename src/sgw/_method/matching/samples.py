@@ -3,7 +3,7 @@
 import numpy as np
 
 from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import population_weights
+from sgw._method.geometry.populations import nearness, population_weights
 from sgw._method.geometry.space import Space
 from sgw._method.matching.frame import whitening
 from sgw._settings import Settings
@@ -25,7 +25,7 @@ def sample_offsets(
     )
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
     reach = settings.population_width * (weights @ apart @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
-    say = weights * (1 - np.exp(-((apart / reach[:, None]) ** 2)))
+    say = weights * (1 - nearness((apart / reach[:, None]) ** 2))
 
     own = offsets @ whitening(noise)
     others = say @ own

@@ -1,7 +1,6 @@
 """Evidence from two tissue sections, once one has been laid on the other."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from sgw._method.matching.evidence import Placement, Proposal, Rivals, graded
 from sgw._method.matching.problem import LandmarkProblem
 from sgw._method.tissue.footprint import Footprint
 from sgw._method.tissue.registration import Registration, spread
+from sgw._runtime.caching import cached_property
 
 FEWEST_FACING, CELLS_MEASURED = 3, 20_000
 

@@ -1,7 +1,6 @@
 """Sections as images on pixels of one size, with a channel for each spatial pattern of expression."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import linalg, ndimage
 
 from sgw._method.geometry.neighbors import by_rows
 from sgw._method.tissue.affine import moved
+from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
 MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 40_000, 2**19

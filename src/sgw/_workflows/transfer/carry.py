@@ -1,11 +1,12 @@
 """Weighted votes and means over a cell's matches."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+from sgw._runtime.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Everything that one object receives, from however many pairings."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._method.geometry.neighbors import by_rows
+from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 from sgw._store.layout import placed
 from sgw._workflows.populations import guesses

@@ -1,7 +1,5 @@
 """Turn one solution of the search over shapes into a proposal."""
 
-from functools import cached_property
-
 import numpy as np
 
 from sgw._method.geometry.profiles import by_profiles
@@ -15,6 +13,7 @@ from sgw._method.matching.shape.search import N_GROUPS, search
 from sgw._method.matching.shape.sketch import Sketch, grouped
 from sgw._method.matching.shape.solutions import Solutions
 from sgw._method.rivalry import check_chosen
+from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
 NEGLIGIBLE_LOSS = 0.007  # with its penalties; no other view need be tried for a fit so close

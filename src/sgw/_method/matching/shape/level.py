@@ -1,7 +1,6 @@
 """The two sides at one resolution: how to start, descend and judge matchings of their shapes."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from sgw._method.geometry.views import View
 from sgw._method.matching.priors import Hints, balanced_weights, forbidden
 from sgw._method.matching.shape.relaxed import RelaxedProblem
 from sgw._method.matching.shape.sketch import Sketch
+from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
