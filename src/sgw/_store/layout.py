@@ -40,17 +40,26 @@ def symmetric(
     blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
 ) -> sparse.csr_matrix:
     """Place couplings in one square matrix, with their transposes."""
-    upper = scattered(blocks, shape)
-    return (upper + upper.T).tocsr()
+    lower = scattered([(matrix.T, columns, rows) for matrix, rows, columns in blocks], shape)
+    return lower + lower.T.tocsr()
 
 
 def scattered(
     blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
 ) -> sparse.csr_matrix:
-    """Add up matrices, each at its sorted rows and columns: by halves, lest many cost their square."""
+    """Add up matrices, each at its sorted rows and columns."""
     if len(blocks) == 1:
-        return placed(*blocks[0], shape)
-    return scattered(blocks[::2], shape) + scattered(blocks[1::2], shape)
+        return placed(blocks[0][0].tocsr(), *blocks[0][1:], shape)
+    bounds = np.cumsum([0, *(own[0].nnz for own in blocks)])
+    values, places = np.empty(bounds[-1], blocks[0][0].dtype), np.empty((2, bounds[-1]), np.int32)
+    for (matrix, rows, columns), start, end in zip(blocks, bounds, bounds[1:], strict=False):
+        entries = matrix.tocoo(copy=False)
+        values[start:end], places[0, start:end], places[1, start:end] = (
+            entries.data,
+            rows[entries.row],
+            columns[entries.col],
+        )
+    return sparse.csr_matrix((values, tuple(places)), shape)
 
 
 def pair_records(record: Record) -> list[Record]:

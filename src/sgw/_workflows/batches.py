@@ -68,7 +68,7 @@ class Batches:
             np.full(len(own.landmarks), not flag) for own, flag in zip(spaces, is_sorted, strict=True)
         ]
         proven = Merging.of(spaces, admitted, settings)
-        pool = Pool.of(proven.moved(embedding.points), rows_of(embedding), settings, rng)
+        pool = Pool.of(proven.moved(embedding.points), rows_of(embedding), layouts[0].effort, settings, rng)
         others, matches = _matched_with_pool(spaces, pool, request, embedding.sides, rng)
 
         stage("Merging what was matched")

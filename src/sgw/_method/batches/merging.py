@@ -14,7 +14,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sgw._method.geometry.neighbors import means_by_label, nearest, squared_distances
+from sgw._method.geometry.leaves import Leaves
+from sgw._method.geometry.neighbors import means_by_label, nearest_by_leaves, squared_distances
 from sgw._method.geometry.populations import nearness, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
@@ -198,6 +199,7 @@ def _nearest_of_all(places: list[np.ndarray]) -> np.ndarray:
     So a population comes together even if the few batches that have it are never compared.
     """
     stacked, batches = np.vstack(places), np.repeat(np.arange(len(places)), list(map(len, places)))
-    near, own = nearest(stacked, stacked, N_SEARCHED)[0], np.arange(len(stacked))
+    leaves = Leaves.of(stacked, own := np.arange(len(stacked)))
+    near = nearest_by_leaves(leaves, leaves, N_SEARCHED)[0]
     best = near[own, (batches[near] != batches[:, None]).argmax(axis=1)]
     return np.array([own, best])[:, (best[best] == own) & (batches < batches[best])]

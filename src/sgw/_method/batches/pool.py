@@ -23,10 +23,16 @@ class Pool:
     points: np.ndarray
     batches: np.ndarray
     centres: np.ndarray | None  # of the landmarks, unless the cells are too few to be grouped beforehand
+    effort: float  # that of the batches' layouts
 
     @classmethod
     def of(
-        cls, merged: list[np.ndarray], rows: np.ndarray, settings: Settings, rng: np.random.Generator
+        cls,
+        merged: list[np.ndarray],
+        rows: np.ndarray,
+        effort: float,
+        settings: Settings,
+        rng: np.random.Generator,
     ) -> Self:
         """Choose among the merged batches' cells, and put them in the order of their `rows`."""
         points, batches = np.vstack(merged), np.repeat(np.arange(len(merged)), list(map(len, merged)))
@@ -42,11 +48,16 @@ class Pool:
                 turns = _ranks_within(owners * len(merged) + batches, rng) + rng.random(len(points))
                 cells = first_of_each(owners, turns, max(size // len(centres), smallest))
         cells = cells[np.argsort(rows[cells])]
-        return cls(cells, points[cells], batches[cells], centres)
+        return cls(cells, points[cells], batches[cells], centres, effort)
 
     def without(self, batch: int, settings: Settings, rng: np.random.Generator) -> Space:
         """Return the space of the cells of all other batches."""
-        layout = Layout(n_neighbors=settings.smallest_population, centres=self.centres, style="adaptive")
+        layout = Layout(
+            n_neighbors=settings.smallest_population,
+            centres=self.centres,
+            style="adaptive",
+            effort=self.effort,
+        )
         return build_space(self.points[self.batches != batch], layout, settings, rng)
 
 

@@ -9,16 +9,23 @@ SEARCHED_SHARE, FEWEST_SEARCHED = 0.05, 2_000  # of the cells that lie furthest 
 
 
 def cover(
-    points: np.ndarray, centres: np.ndarray, sample: np.ndarray, size: int, rng: np.random.Generator
+    points: np.ndarray,
+    centres: np.ndarray,
+    sample: np.ndarray,
+    size: int,
+    rng: np.random.Generator,
+    effort: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the centres with one more for each missed group, each cell's centre, and rows for the sample.
 
     With those, each centre has enough cells for their neighbours to be of their own population.
     """
     owners, offsets = (found[:, 0] for found in nearest(points, centres, 1))
-    n_skipped = max(len(points) - max(int(SEARCHED_SHARE * len(points)), FEWEST_SEARCHED), 0)
+    n_skipped = max(len(points) - max(int(SEARCHED_SHARE * len(points)), int(effort * FEWEST_SEARCHED)), 0)
     searched = np.sort(np.argpartition(offsets, n_skipped)[n_skipped:])
-    missed = _missed_groups(points[searched], owners[searched], centres, size, float(np.median(offsets)))
+    missed = _missed_groups(
+        points[searched], owners[searched], centres, size, float(np.median(offsets)), effort
+    )
     centres = np.vstack([centres, missed])
     owners[searched] = nearest(points[searched], centres, 1)[0][:, 0]
     turns = rng.random(len(points))
@@ -35,7 +42,12 @@ def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarr
 
 
 def _missed_groups(
-    points: np.ndarray, owners: np.ndarray, centres: np.ndarray, size: int, typical_offset: float
+    points: np.ndarray,
+    owners: np.ndarray,
+    centres: np.ndarray,
+    size: int,
+    typical_offset: float,
+    effort: float,
 ) -> np.ndarray:
     """Return the means of groups that lie away from every centre, the furthest first; a quarter more at most.
 
@@ -43,7 +55,7 @@ def _missed_groups(
     its mean is further from the centres than a typical cell is.
     """
     leaves = Leaves.of(points, np.arange(len(points)), owners)
-    groups = nearest_by_leaves(leaves, leaves, size)[0]
+    groups = nearest_by_leaves(leaves, leaves, size, effort)[0]
     means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
     gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
     while len(chosen) < len(centres) / 4 and gaps.max() > typical_offset:

@@ -40,7 +40,7 @@ class Layout:
     default_neighbors: int = DEFAULT_NEIGHBORS
 
     def among_batches(self, count: int) -> Self:
-        """Return the layout of one of so many batches. Their tables of landmarks x landmarks share a budget."""
+        """Return the layout of one of so many batches. Their tables of landmarks share one budget."""
         least = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
         effort = float(np.clip(np.sqrt(BATCHES_IN_FULL / count), least, 1))
         return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_A_BATCH)
@@ -89,7 +89,9 @@ def choose_landmarks(
         centres = choose(sampled, count, rng)
     regions = None
     if layout.style == "adaptive" and layout.n_landmarks is None and layout.centres is None:
-        centres, regions, needed = cover(points, centres, sample, settings.smallest_population, rng)
+        centres, regions, needed = cover(
+            points, centres, sample, settings.smallest_population, rng, layout.effort
+        )
         sample = np.union1d(sample, _first_seen(points, np.r_[sample, needed])).astype(np.int32)
         sampled = points[sample].astype(float)
     if layout.populations is None:

@@ -8,8 +8,8 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
 MOST_EXACT_PAIRS = 2_500**2
-# The points searched for each leaf of queries: to find nearly all true neighbours, most, or near ones.
-THOROUGH, CAREFUL, QUICK = 6_400, 768, 256
+# The points searched for each leaf of queries: to find nearly all true neighbours, or at least near ones.
+THOROUGH, QUICK, SEARCHED_A_NEIGHBOR = 6_400, 256, 15
 PAIRS_A_CHUNK = 2**20  # less does not pay for a thread
 
 
@@ -28,23 +28,24 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray
     if len(queries) * len(points) <= MOST_EXACT_PAIRS or len(points) <= THOROUGH:
         return _exactly(queries, points, k)
     seekers, offered = (Leaves.of(own, np.arange(len(own))) for own in (queries, points))
-    return nearest_by_leaves(seekers, offered, k, THOROUGH)
+    return nearest_by_leaves(seekers, offered, k, fewest=THOROUGH)
 
 
 def nearest_by_leaves(
-    seekers: Leaves, offered: Leaves, k: int, n_searched: int = QUICK
+    seekers: Leaves, offered: Leaves, k: int, effort: float = 1.0, fewest: int = QUICK
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Search as `nearest` does, but in a large search among as few as `n_searched` points for each.
+    """Search as `nearest` does, but in a large search among as few as `fewest` points for each.
 
-    A row in no leaf gets zeros.
+    With less `effort`, smaller searches count as large. A row in no leaf gets zeros.
     """
     n_asking, n_held = seekers.sizes.sum(), offered.sizes.sum()
     k = min(k, n_held)
-    if n_asking * n_held > MOST_EXACT_PAIRS:
+    budget, fewest = int(effort**2 * MOST_EXACT_PAIRS), max(fewest, SEARCHED_A_NEIGHBOR * k)
+    if n_asking * n_held > budget and n_held > 2 * fewest:
         first, second = (Leaves.of(own.centres(), np.arange(len(own.rows))) for own in (seekers, offered))
-        most = min(max(n_searched, 4 * k, MOST_EXACT_PAIRS // 2 // n_asking), n_held)
+        most = max(fewest, budget // 2 // n_asking)
         count = -(-most * len(offered.rows) // n_held)  # some leaves are part empty
-        wanted = nearest_by_leaves(first, second, count, 4 * QUICK)[0]
+        wanted = nearest_by_leaves(first, second, count, fewest=4 * QUICK)[0]
         rows, distances = seekers.search(offered, wanted, k, most)
         asking = np.flatnonzero(np.isinf(distances[:, -1]))
     else:

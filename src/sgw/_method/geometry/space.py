@@ -8,7 +8,7 @@ from scipy import sparse
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import CAREFUL, by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
@@ -155,14 +155,14 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
 
     # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
     offered = Leaves.of(sampled, np.arange(size), members)
-    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), CAREFUL)
+    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), layout.effort)
     links = rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1]
     if size < len(points):
         own = rows[:, :n_smoothing], distances[:, :n_smoothing]
         finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
         regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
         seekers = Leaves.of(points, np.arange(len(points)), regions, finest)
-        rows, distances = nearest_by_leaves(seekers, offered, n_smoothing)
+        rows, distances = nearest_by_leaves(seekers, offered, n_smoothing, layout.effort)
         rows[sample], distances[sample] = own
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:

@@ -71,15 +71,19 @@ def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
 def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Mark each row's nearest columns, and each column's nearest rows. Infinity is never near."""
     squares = squares.astype(np.float32)
-    return _reached(squares, np.array([count])), _reached(squares.T, np.array([count])).T
+    return _reached(squares, count), _reached(squares.T, count).T
 
 
-def _reached(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _reached(squares: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
     """Mark so many of each row's nearest columns."""
     ranks, ordered = np.minimum(counts, squares.shape[1]) - 1, np.array(squares, order="C")
-    ordered.partition(ranks.max())
-    bounds = np.take_along_axis(np.sort(ordered[:, : ranks.max() + 1]), ranks[:, None], 1)
-    return squares <= np.minimum(bounds, np.finfo(np.float32).max)
+    ordered.partition(last := ranks.max())
+    bounds = (
+        ordered[:, last]
+        if ranks.min() == last
+        else np.sort(ordered[:, : last + 1])[np.arange(len(ranks)), ranks]
+    )
+    return squares <= np.minimum(bounds, np.finfo(np.float32).max)[:, None]
 
 
 @dataclass(frozen=True)

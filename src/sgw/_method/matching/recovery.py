@@ -105,7 +105,7 @@ def _affinities(
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
     most = min(max(MOST_ENTRIES // len(overlapping[0]), FEWEST_CANDIDATES), space.settings.n_candidates)
     k = int(np.clip(overlapping[1].sum() // 5, 1, most))
-    rows, distances = nearest_by_leaves(leaves[0], leaves[1], k)
+    rows, distances = nearest_by_leaves(leaves[0], leaves[1], k, space.layout.effort)
     inside = overlapping[0][space.sample].astype(np.float32)
     n_inside = np.maximum(space.smoother @ inside, 1e-6)
 
