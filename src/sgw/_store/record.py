@@ -140,7 +140,9 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
         record["confidence_slope"] = settings.confidence_slope
         record["neighbors"] = each(
-            _padded(side.usable.astype(np.int32)[space.neighbors], side)
+            _padded(
+                side.usable.astype(np.int32)[space.neighbors] if len(side.empty) else space.neighbors, side
+            )
             for side, space in zip(sides, spaces, strict=True)
         )
     return record

@@ -87,9 +87,7 @@ class Batches:
             _plans(self.matches, self.pool, self.held),
         )
         return [
-            drawn_to_matches(
-                own, space.neighbor_cells, [plan.T], [pooled[self.pool.batches != index]], space.settings
-            )
+            drawn_to_matches(own, space, [plan.T], [pooled[self.pool.batches != index]])
             for index, (own, space, plan) in enumerate(zip(self.components, self.spaces, plans, strict=True))
         ]
 

@@ -161,7 +161,6 @@ def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str
             aligned.spaces,
             match.placement.corrected_points,
             match.cells.coupling,
-            options.settings,
         )
     record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
     record["params"] |= {name: value for name, value in options.keys().items() if value is not None}

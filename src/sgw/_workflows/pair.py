@@ -23,6 +23,7 @@ from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import hints_from
 from sgw._method.matching.shape.evidence import ShapeEvidence
 from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.kernels import thread_map
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw._workflows.report import report
@@ -87,7 +88,7 @@ def align_sides(
             spaces, matches = series.match(embedding, layouts, request, rng)
         if is_embedded and not embedding.is_apart:
             stage("Merging what was matched")
-            joint = _joint(embedding, spaces, matches, settings, is_first_fixed)
+            joint = _joint(embedding, spaces, matches, is_first_fixed)
     for side, found in zip(sides[1:], matches, strict=True):
         report(sides[0], side, found, request, embedding)
     stage("Storing the result")
@@ -103,19 +104,16 @@ def align_sides(
 
 
 def _joint(
-    embedding: Embedding, spaces: list[Space], matches: list[Match], settings: Settings, is_first_fixed: bool
+    embedding: Embedding, spaces: list[Space], matches: list[Match], is_first_fixed: bool
 ) -> list[np.ndarray]:
     """Return each side in the joint embedding."""
     plans = [own.cells.coupling for own in matches]
     merging = Merging.after(spaces, plans, [own.placement.frame for own in matches], is_first_fixed)
     first, *others = merging.moved(embedding.components or embedding.points)
-    return [
-        drawn_to_matches(first, spaces[0].neighbor_cells, plans, others, settings),
-        *(
-            drawn_to_matches(own, space.neighbor_cells, [plan.T], [first], settings)
-            for own, space, plan in zip(others, spaces[1:], plans, strict=True)
-        ),
+    sides = [
+        (own, space, [plan.T], [first]) for own, space, plan in zip(others, spaces[1:], plans, strict=True)
     ]
+    return thread_map(lambda own: drawn_to_matches(*own), [(first, spaces[0], plans, others), *sides])
 
 
 def _match(

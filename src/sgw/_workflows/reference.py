@@ -49,7 +49,7 @@ def prepare(
 
     frame = np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32)
     hosts = np.full(len(whole.rows), -1, np.int32)
-    frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space.neighbor_cells, [], [], settings)])
+    frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space, [], [])])
     hosts[rows] = np.searchsorted(rows[kept], rows[space.sample])[space.neighbors[:, 0]]
     hosts[rows[kept]] = np.arange(len(kept))
     populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]

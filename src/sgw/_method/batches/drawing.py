@@ -3,27 +3,24 @@
 import numpy as np
 from scipy import sparse
 
-from sgw._method.geometry.neighbors import by_rows
-from sgw._settings import Settings
+from sgw._method.geometry.neighbors import by_rows, times
+from sgw._method.geometry.space import Space
 
 
 def drawn_to_matches(
-    points: np.ndarray,
-    neighbors: np.ndarray,
-    plans: list[sparse.spmatrix],
-    partners: list[np.ndarray],
-    settings: Settings,
+    points: np.ndarray, space: Space, plans: list[sparse.spmatrix], partners: list[np.ndarray]
 ) -> np.ndarray:
     """Move each cell part of the way to the mean of its matches or, lacking any, of its own neighbours.
 
-    Each plan couples the cells, as rows, with the points of one of the `partners`.
+    Each plan couples the cells of the space, as rows, with the points of one of the `partners`.
     """
     sums, masses = np.zeros(points.shape, np.float32), np.zeros(len(points), np.float32)
+    order = np.argsort(space.members.astype(np.uint16), kind="stable")
     for plan, theirs in zip(plans, partners, strict=True):
-        sums += plan.astype(np.float32) @ theirs
+        sums += times(plan.astype(np.float32, copy=False).tocsr(), theirs, order)
         masses += plan @ np.ones(len(theirs))
-    alone = masses == 0
+    alone, neighbors = masses == 0, space.neighbor_cells
     sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]
-    sums *= (settings.pull / masses)[:, None]
-    sums += (1 - settings.pull) * points
+    sums *= (space.settings.pull / masses)[:, None]
+    sums += (1 - space.settings.pull) * points
     return sums

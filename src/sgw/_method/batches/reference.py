@@ -8,7 +8,6 @@ from scipy import sparse
 from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.geometry.neighbors import nearest
 from sgw._method.geometry.space import Space
-from sgw._settings import Settings
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,6 @@ def in_frame(
     spaces: list[Space],
     corrected: np.ndarray | None,
     coupling: sparse.csr_matrix,
-    settings: Settings,
 ) -> np.ndarray:
     """Place a query on the reference's axes, drawn to its matches. A last column sets the rest apart.
 
@@ -40,7 +38,7 @@ def in_frame(
     if corrected is not None:
         centre, mean = first.mean(axis=0), reference.mean(axis=0)
         own = (corrected - centre) @ np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0] + mean
-        positions = drawn_to_matches(own, spaces[1].neighbor_cells, [coupling.T], [reference], settings)
+        positions = drawn_to_matches(own, spaces[1], [coupling.T], [reference])
     else:  # an unmatched cell keeps its offset from the nearest matched one, on whatever axes there are
         positions = coupling.T @ reference / np.where(matched, masses, 1)[:, None]
         offsets, width = second[~matched], min(second.shape[1], reference.shape[1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._runtime.chunks import spans
+from sgw._runtime.kernels import thread_map
 from sgw._runtime.warnings import warn
 
 Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
@@ -51,9 +52,12 @@ def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embed
 def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
     """Return the sides in float32, centred and scaled together, and the spread that they had."""
     (centre, unit), points = _centre_and_spread(placed), [np.empty(own.shape, np.float32) for own in placed]
-    for values, own in zip(placed, points, strict=True):
-        for span in spans(len(values), 2**16):
-            own[span] = (values[span] - centre) / unit
+
+    def fill(side: int, span: slice) -> None:
+        np.divide(placed[side][span] - centre, unit, out=points[side][span], casting="same_kind")
+
+    parts = [(side, span) for side, own in enumerate(placed) for span in spans(len(own), 2**13)]
+    thread_map(lambda own: fill(*own), parts)
     return points, unit
 
 

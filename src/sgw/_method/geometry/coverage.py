@@ -1,6 +1,7 @@
 """Make landmarks and their sample cover every population, however rare, among all cells."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sgw._method.geometry.leaves import Leaves
 from sgw._method.geometry.neighbors import by_rows, nearest, nearest_by_leaves
@@ -58,7 +59,8 @@ def _missed_groups(
     groups = nearest_by_leaves(leaves, leaves, size, effort)[0]
     means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
     gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
-    while len(chosen) < len(centres) / 4 and gaps.max() > typical_offset:
+    means, gaps = means[gaps > typical_offset].astype(float), gaps[gaps > typical_offset]
+    while len(chosen) < len(centres) / 4 and gaps.max(initial=0) > typical_offset:
         chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(means - means[chosen[-1]], axis=1))
+        gaps = np.minimum(gaps, cdist(means[chosen[-1], None], means)[0])
     return means[chosen]

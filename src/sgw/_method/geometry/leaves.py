@@ -6,11 +6,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.kernels import thread_map
 
 LEAF = 32
-ROWS_A_CHUNK, PAIRS_A_CHUNK = 2**14, 2**22
+ROWS_A_CHUNK, PAIRS_A_CHUNK = 2**13, 2**21
 PAIRS_A_BLOCK = 2**17  # their distances stay in the cache
 
 
@@ -36,20 +37,22 @@ class Leaves:
         padded = np.insert(rows, np.repeat(starts + sizes, -sizes % LEAF), -1)
         return cls(points, padded.reshape(-1, LEAF))
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The number of rows in each leaf."""
         return (self.rows >= 0).sum(axis=1)
 
-    def centres(self) -> np.ndarray:
-        """Return the mean of each leaf."""
+    @cached_property
+    def centres(self) -> "Leaves":
+        """The mean of each leaf, sorted into leaves in turn."""
         sizes = self.sizes
         shares = (
             np.repeat(1 / sizes.astype(np.float32), sizes),
             self.rows[self.rows >= 0],
             np.r_[0, np.cumsum(sizes)],
         )
-        return sparse.csr_matrix(shares, (len(sizes), len(self.points))) @ self.points
+        means = sparse.csr_matrix(shares, (len(sizes), len(self.points))) @ self.points
+        return Leaves.of(means, np.arange(len(means)))
 
     def search(self, among: "Leaves", wanted: np.ndarray, k: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's nearest among the first `most` rows of the leaves that its leaf wants.
@@ -61,8 +64,9 @@ class Leaves:
         parts = (order[span] for span in spans(len(order), PAIRS_A_CHUNK // (LEAF * most) + 1))
         chunks = [(self.rows[part], wanted[part], k, most) for part in parts]
         found = map_chunks(_search_chunk, chunks, shared=(self.points, among))
-        for (own, *_), (near, lengths) in zip(chunks, found, strict=True):
-            rows[own[own >= 0]], distances[own[own >= 0]] = near, lengths
+        for (own, *_), results in zip(chunks, found, strict=True):
+            for whole, part in zip((rows, distances), results, strict=True):
+                whole.view(f"V{4 * k}").put(own[own >= 0], part.view(f"V{4 * k}"))  # row by row is faster
         return rows, distances
 
 
@@ -83,9 +87,9 @@ def least(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 def lifted(points: np.ndarray, origin: np.ndarray, as_queries: bool = False) -> np.ndarray:
     """Measure points from an origin and add two columns: a query times a point is their squared distance."""
-    result = np.ones((*points.shape[:-1], points.shape[-1] + 2), origin.dtype)
+    result = np.empty((*points.shape[:-1], points.shape[-1] + 2), origin.dtype)
     offsets = np.subtract(points, origin, out=result[..., :-2])
-    result[..., -1 - as_queries] = np.einsum("...i,...i", offsets, offsets)
+    result[..., -1 - as_queries], result[..., -2 + as_queries] = np.einsum("...i,...i", offsets, offsets), 1
     if as_queries:
         offsets *= -2
     return result

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from sgw._input.matrix import rows_in_place
 from sgw._method.geometry.leaves import LEAF, PAIRS_A_BLOCK, Leaves, least, lifted
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
 MOST_EXACT_PAIRS = 2_500**2
 # The points searched for each leaf of queries: to find nearly all true neighbours, or at least near ones.
-THOROUGH, QUICK, SEARCHED_A_NEIGHBOR = 6_400, 256, 15
+THOROUGH, QUICK, SEARCHED_A_NEIGHBOR = 6_400, 128, 12
 PAIRS_A_CHUNK = 2**20  # less does not pay for a thread
 
 
@@ -42,10 +43,10 @@ def nearest_by_leaves(
     k = min(k, n_held)
     budget, fewest = int(effort**2 * MOST_EXACT_PAIRS), max(fewest, SEARCHED_A_NEIGHBOR * k)
     if n_asking * n_held > budget and n_held > 2 * fewest:
-        first, second = (Leaves.of(own.centres(), np.arange(len(own.rows))) for own in (seekers, offered))
+        first, second = seekers.centres, offered.centres
         most = max(fewest, budget // 2 // n_asking)
         count = -(-most * len(offered.rows) // n_held)  # some leaves are part empty
-        wanted = nearest_by_leaves(first, second, count, fewest=4 * QUICK)[0]
+        wanted = nearest_by_leaves(first, second, count, fewest=8 * QUICK)[0]
         rows, distances = seekers.search(offered, wanted, k, most)
         asking = np.flatnonzero(np.isinf(distances[:, -1]))
     else:
@@ -92,6 +93,19 @@ def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> 
     n_rows, k = columns.shape
     data = np.broadcast_to(np.asarray(values, np.float32), columns.shape).flatten()
     return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
+
+
+def times(matrix: sparse.csr_matrix, values: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+    """Return the product, made on threads. It is faster in an `order` that keeps similar rows together."""
+    product = np.empty((matrix.shape[0], *values.shape[1:]), np.result_type(matrix.dtype, values.dtype))
+
+    def fill(span: slice) -> None:
+        rows = span if order is None else order[span]
+        product[rows] = (rows_in_place(matrix, span) if order is None else matrix[rows]) @ values
+
+    values = np.ascontiguousarray(values, product.dtype)
+    thread_map(fill, spans(len(product), 2**14))
+    return product
 
 
 def means_by_label(values: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -8,10 +8,12 @@ from scipy import sparse
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves, times
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
+
+FEWEST_LINKS, MOST_LINKS_IN_ALL = 4, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class Space:
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Spread values of the landmarks smoothly over all cells."""
-        return self.smoother @ np.asarray(values, np.float32)[self.members[self.sample]]
+        return times(self.smoother, np.asarray(values, np.float32)[self.members[self.sample]])
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """Keep values of the sample, and give each other cell the mean over its nearest few."""
@@ -125,10 +127,14 @@ class Space:
         extended[self.sample] = values
         return extended
 
-    @property
+    @cached_property
     def neighbor_cells(self) -> np.ndarray:
         """Each cell's nearest, as rows of `points`."""
-        return self.sample.astype(np.int32)[self.neighbors]
+        return self.sample.astype(np.int32).take(self.neighbors)
+
+    def affordable(self, n_links: int) -> int:
+        """Return how many of these links each cell may have, lest those of very many fill the memory."""
+        return min(max(MOST_LINKS_IN_ALL // len(self.points), FEWEST_LINKS), n_links)
 
     def cell_graph(self) -> sparse.csr_matrix:
         """Return the sample's graph, with every other cell linked to its nearest sampled ones."""
@@ -136,9 +142,10 @@ class Space:
         among_sample = sparse.csr_matrix(
             (edges.data, (self.sample[edges.row], self.sample[edges.col])), (n_cells,) * 2
         )
-        lengths = np.maximum(self.neighbor_distances, np.float32(1e-12))
+        count = self.affordable(self.neighbors.shape[1])
+        lengths = np.maximum(self.neighbor_distances[:, :count], np.float32(1e-12))
         lengths[self.sample] = 0
-        outwards = by_rows(self.sample[self.neighbors], lengths, n_cells)
+        outwards = by_rows(self.neighbor_cells[:, :count].copy(), lengths, n_cells)
         del lengths
         outwards.sort_indices()
         return (outwards + (outwards.T.tocsr() + among_sample)).astype(np.float32, copy=False)

@@ -14,6 +14,7 @@ from sgw._method.matching.novelty import Comparison
 from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
 from sgw._method.matching.problem import EPSILON, LEAST_RHO, LandmarkProblem
 from sgw._runtime.caching import cached_property
+from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
 
@@ -94,8 +95,9 @@ class FeatureEvidence:
         moves = second.diffuse(coupled[:, None] * (targets - self._positions[1]))
         moves /= np.maximum(second.diffuse(1.0 * coupled), 0.5)[:, None]  # fading where few are coupled
         corrected, whitening = self.frame.moved(second.points), self.frame.whitening.astype(np.float32)
-        corrected += second.to_cells(self.comparison.offsets[1])
-        joint = [first.points @ whitening, corrected @ whitening]
+        if self.comparison.offsets[1].any():
+            corrected += second.to_cells(self.comparison.offsets[1])
+        joint = thread_map(lambda own: own @ whitening, [first.points, corrected])
         corrected += second.to_cells(moves)
         return Placement(
             joint,

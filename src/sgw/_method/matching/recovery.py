@@ -17,7 +17,6 @@ from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw.ot import supervised_ot
 
-FEWEST_CANDIDATES, MOST_ENTRIES = 8, 8_000_000  # a side has fewer rather than exceed this, to bound memory
 LARGEST_COST = 20.0
 CLASS_DIMENSIONS, CLASS_GAP = 24, 3.0  # the gap is in spreads of the joint space
 
@@ -46,10 +45,8 @@ def recover(
     joint = placement.joint if priors.sureness is None else _apart_by_class(placement.joint, priors)
     reach = np.inf if full_overlap else settings.cutoff
     stage("Finding each cell's candidates")
-    leaves = [
-        Leaves.of(own, np.flatnonzero(inside), space.members)
-        for own, inside, space in zip(joint, overlapping, spaces, strict=True)
-    ]
+    sides = zip(joint, map(np.flatnonzero, overlapping), (own.members for own in spaces), strict=True)
+    leaves = thread_map(lambda own: Leaves.of(*own), sides)
     (forward, cutoff1), (backward, cutoff2) = (
         _affinities(
             spaces[side],
@@ -60,9 +57,9 @@ def recover(
         )
         for side, turn in enumerate((1, -1))
     )
-    del joint, leaves
+    del joint, sides, leaves
     stage("Coupling the cells")
-    a, b = _capacities(spaces[0], backward), _capacities(spaces[1], forward)
+    a, b = thread_map(lambda own: _capacities(*own), zip(spaces, (backward, forward), strict=True))
     for shares, capacities in ((forward, a), (backward, b)):
         shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
     # Sorted matrices add by merging, which is much faster.
@@ -103,8 +100,7 @@ def _affinities(
     reach: float,
 ) -> tuple[sparse.csr_matrix, float]:
     """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
-    most = min(max(MOST_ENTRIES // len(overlapping[0]), FEWEST_CANDIDATES), space.settings.n_candidates)
-    k = int(np.clip(overlapping[1].sum() // 5, 1, most))
+    k = int(np.clip(overlapping[1].sum() // 5, 1, space.affordable(space.settings.n_candidates)))
     rows, distances = nearest_by_leaves(leaves[0], leaves[1], k, space.layout.effort)
     inside = overlapping[0][space.sample].astype(np.float32)
     n_inside = np.maximum(space.smoother @ inside, 1e-6)

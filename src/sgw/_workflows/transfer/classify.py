@@ -9,6 +9,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._method.geometry.neighbors import by_rows, means_by_label
+from sgw._method.geometry.populations import nearness
 from sgw._method.matching.frame import shrunk
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
@@ -16,7 +17,7 @@ from sgw._settings import Settings
 from sgw._workflows.transfer.carry import Carrier, row_normalised, scaled_rows
 
 MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
-ENTRIES_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 100_000
+ENTRIES_A_CHUNK, CELLS_FOR_SCATTER = 2**17, 100_000
 LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
@@ -75,13 +76,14 @@ class _Classes:
         """Apply a function to the class probabilities of each span of the points."""
 
         def of_span(span: slice) -> Any:
-            odds = points[span] @ self.slopes + self.intercepts
-            shares = np.exp(np.maximum(odds - odds.max(axis=1, keepdims=True), -50), dtype=np.float32)
-            return function(shares / shares.sum(axis=1, keepdims=True), span)
+            # Classes are rows, since NumPy reduces along a short axis slowly.
+            odds = self.slopes.T @ points[span].T + self.intercepts[:, None]
+            shares = nearness(odds.max(axis=0) - odds)
+            return function((shares / shares.sum(axis=0)).T, span)
 
         return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.slopes.shape) + 1))
 
 
 def _sparse(shares: np.ndarray) -> sparse.csr_matrix:
-    rows, columns = np.nonzero(shares >= LEAST_SHARE)
+    columns, rows = np.divmod(np.flatnonzero(shares.T >= LEAST_SHARE), len(shares))
     return sparse.csr_matrix((shares[rows, columns], (rows, columns)), shares.shape)
