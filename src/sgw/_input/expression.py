@@ -216,6 +216,7 @@ def _project_tile(
     projected = np.zeros((values.shape[0], loadings.shape[1] + 1))
     places = np.full(values.shape[1], -1, np.int32)
     places[columns] = np.arange(len(columns))
+    room = np.empty(len(columns) + 4, np.uint32), np.empty(len(columns) + 4)
     for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
         factors = None if size_factors is None else size_factors[span]
         part = (
@@ -223,7 +224,7 @@ def _project_tile(
         )
         block = _on_log_scale(_measured(part), scale, factors)
         if sparse.issparse(block):
-            _add_products(*_stored(block), places, loadings, projected[span])
+            _add_products(*_stored(block), places, loadings, projected[span], *room)
         else:
             block = block.astype(float)
             projected[span, :-1] = block @ loadings.astype(float)
@@ -239,14 +240,18 @@ def _add_products(
     places: np.ndarray,
     loadings: np.ndarray,
     projected: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Project sparse rows. `places` are the columns' rows of `loadings`, or -1 if they are not used."""
-    rows, weights = np.empty(len(loadings) + 4, np.int32), np.empty(len(loadings) + 4, np.float64)
+    """Project sparse rows. `places` are the columns' rows of `loadings`, or -1 if they are not used.
+
+    The last two arguments are room for one cell's entries, and four more.
+    """
     for cell in range(len(projected)):
         count, squares = 0, 0.0
         for entry in range(indptr[cell], indptr[cell + 1]):  # with no branch, since none could be foreseen
             rows[count], weights[count] = places[indices[entry]], values[entry]
-            count += rows[count] >= 0
+            count += places[indices[entry]] >= 0
         for spare in range(count, count + 4):
             rows[spare], weights[spare] = 0, 0.0
         for first in range(0, count, 4):  # four at a time, or storing the sums would take longest

@@ -17,11 +17,15 @@ _thread = threading.local()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first call, release the GIL, and cache on disk where any folder is writable."""
+    """Compile on first call, release the GIL, and cache on disk where any folder is writable.
+
+    Array expressions, and making arrays, take several times as long to compile as plain loops do.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # a read-only install and no writable cache folder
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

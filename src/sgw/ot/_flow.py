@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sgw._runtime.kernels import kernel
+from sgw._runtime.kernels import inlined, kernel
 
 FULL_FLOW = 2**40  # the smaller of the two total masses, in whole units
 NONE = -1  # the end of a list; also a node that no search has reached
@@ -50,7 +50,7 @@ def empty_network(capacity: np.ndarray, max_matches: int) -> Network:
     )
 
 
-@kernel
+@inlined
 def connect(network: Network, row: int, column_node: int, limit: int) -> None:
     """Add a match, and send along it what both ends can spare, up to `limit`."""
     match = network.size[0]
@@ -104,7 +104,7 @@ def maximise(network: Network, n: int, is_open: np.ndarray) -> None:
             side += 1
 
 
-@kernel
+@inlined
 def _augment(network: Network, end: int) -> None:
     """Send what the path from a row with spare mass to the column `end` can take."""
     amount, node = network.spare[end], end

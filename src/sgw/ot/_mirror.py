@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
+from scipy import sparse
 
 from sgw._runtime.kernels import kernel
 from sgw.ot._dual import DualAscent
@@ -27,9 +28,9 @@ class Distortion:
     def __call__(self, plan: np.ndarray) -> np.ndarray:
         """Return `(D1**2 P1) + (D2**2 P'1) - 2 D1 P D2` at the pattern's entries."""
         (n, m), layout = self.pattern.shape, (self.pattern.indptr, self.pattern.indices)
-        right, cross = np.zeros((n, m)), np.empty_like(plan)
-        self.pattern.map_chunks(lambda *rows: _sparse_times_dense(*layout, *rows, plan, self.D2, right))
-        right = np.ascontiguousarray(right.T)
+        normal = np.where(plan > 1e-200, plan, 0)  # subnormal products are slow, and add nothing
+        right = sparse.csr_matrix((normal, self.columns, self.pattern.starts), (n, m)) @ self.D2
+        right, cross = np.ascontiguousarray(right.T), np.empty_like(plan)
         self.pattern.map_chunks(lambda *rows: _sampled_product(*layout, *rows, self.D1, right, cross))
         # Unlike a BLAS product, einsum rounds alike for any number of threads.
         by_row = np.einsum("ik,k->i", self.squares[0], np.bincount(self.rows, plan, n))
@@ -104,25 +105,6 @@ class MirrorDescent:
         per_unit = (self.gradient + self.linear_cost) / 2 + self.epsilon * (self.log_plan - 1)
         left_behind = self.problem.a.sum() + self.problem.b.sum() - 2 * self.plan.sum()
         return float((per_unit * self.plan).sum() + self.gamma * left_behind)
-
-
-@kernel
-def _sparse_times_dense(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    first: int,
-    end: int,
-    values: np.ndarray,
-    dense: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for row in range(first, end):
-        target = out[row]
-        for entry in range(indptr[row], indptr[row + 1]):
-            value, source = values[entry], dense[indices[entry]]
-            if value > 1e-200:  # subnormal products are slow, and add nothing
-                for column in range(len(target)):
-                    target[column] += value * source[column]
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sgw._runtime.kernels import kernel
-from sgw.ot._conflicts import complete
+from sgw.ot._conflicts import compatible_pairs, complete
 from sgw.ot._growth import NO_LIMIT, Grower, Matches
 from sgw.ot._problem import Problem
 
@@ -26,6 +26,8 @@ def support_from_coupling(problem: Problem, coupling: np.ndarray) -> np.ndarray:
     if bulk.sum() > MAX_CONTESTED:
         support = complete(problem, support, bulk, priority=coupling)
         rows, columns = np.nonzero(support)
+    if not len(compatible_pairs(problem, rows, columns, problem.allowed & ~bulk).rows):
+        return support
 
     held = Matches(rows.astype(np.int64), columns.astype(np.int64), np.full(len(rows), NO_LIMIT))
     grown = Grower(problem).grow(held)
@@ -51,19 +53,20 @@ def _heavy_compatible_subset(
     # Whole numbers, so that an entry's conflicts cancel to exactly zero.
     units = np.ceil(weights / weights.max(initial=0) * 2**30).astype(np.int64)
     heavy = slice(PEELED_PER_POINT * (len(problem.a) + len(problem.b)))
-    survives = np.zeros(len(rows), dtype=bool)
-    survives[heavy] = _peel(*geometry, rows[heavy].copy(), columns[heavy].copy(), units[heavy])
-    orders = np.argsort(~survives, kind="stable"), np.arange(len(rows))
-    subsets = [order[_take_in_order(*geometry, rows[order], columns[order])] for order in orders]
+    survives = np.arange(len(rows)) < heavy.stop
+    peeled = rows[heavy].copy(), columns[heavy].copy(), units[heavy]
+    _peel(*geometry, *peeled, np.zeros_like(units[heavy]), np.arange(len(units[heavy])), survives)
+    subsets = []
+    for order in (np.argsort(~survives, kind="stable"), np.arange(len(rows))):
+        subsets.append(order[: _take_in_order(*geometry, rows[order], columns[order], order)])
     return max(subsets, key=lambda subset: units[subset].sum())
 
 
 @kernel
 def _take_in_order(
-    D1: np.ndarray, D2: np.ndarray, rho: float, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Mark each pair that fits all the marked ones before it. Overwrites `rows` and `columns`."""
-    taken = np.empty(len(rows), np.bool_)
+    D1: np.ndarray, D2: np.ndarray, rho: float, rows: np.ndarray, columns: np.ndarray, identity: np.ndarray
+) -> int:
+    """Move to the front each pair that fits all those moved before it, and count them."""
     n_taken = 0
     for pair in range(len(rows)):
         row, column, fits = rows[pair], columns[pair], True
@@ -71,27 +74,33 @@ def _take_in_order(
             if abs(D1[row, rows[other]] - D2[column, columns[other]]) > rho:
                 fits = False
                 break
-        taken[pair] = fits
         if fits:
-            rows[n_taken], columns[n_taken] = row, column
+            rows[n_taken], columns[n_taken], identity[n_taken] = row, column, identity[pair]
             n_taken += 1
-    return taken
+    return n_taken
 
 
 @kernel
 def _peel(
-    D1: np.ndarray, D2: np.ndarray, rho: float, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Mark what survives dropping the most conflicted pair in turn. Overwrites `rows` and `columns`."""
+    D1: np.ndarray,
+    D2: np.ndarray,
+    rho: float,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    against: np.ndarray,
+    identity: np.ndarray,
+    survives: np.ndarray,
+) -> None:
+    """Unmark the most conflicted pair in turn. `against`, from zero, is the weight in conflict with each."""
     size = len(rows)
-    against, identity, survives = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.bool_)
     for pair in range(size):
         row, column, weight, total = rows[pair], columns[pair], weights[pair], 0
         for other in range(pair):
             conflict = abs(D1[row, rows[other]] - D2[column, columns[other]]) > rho
             total += conflict * weights[other]
             against[other] += conflict * weight
-        against[pair], identity[pair], survives[pair] = total, pair, True
+        against[pair] = total
     while size:
         most = 0
         for pair in range(size):
@@ -108,4 +117,3 @@ def _peel(
         against[worst], identity[worst] = against[size], identity[size]
         for other in range(size):
             against[other] -= (abs(D1[row, rows[other]] - D2[column, columns[other]]) > rho) * weight
-    return survives

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sgw._method.geometry.neighbors import by_rows, times
+from sgw._method.geometry.neighbors import by_rows
 from sgw._method.geometry.space import Space
 
 
@@ -15,9 +15,8 @@ def drawn_to_matches(
     Each plan couples the cells of the space, as rows, with the points of one of the `partners`.
     """
     sums, masses = np.zeros(points.shape, np.float32), np.zeros(len(points), np.float32)
-    order = np.argsort(space.members.astype(np.uint16), kind="stable")
     for plan, theirs in zip(plans, partners, strict=True):
-        sums += times(plan.astype(np.float32, copy=False).tocsr(), theirs, order)
+        sums += plan.astype(np.float32, copy=False) @ theirs
         masses += plan @ np.ones(len(theirs))
     alone, neighbors = masses == 0, space.neighbor_cells
     sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]

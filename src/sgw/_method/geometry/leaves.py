@@ -11,7 +11,7 @@ from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.kernels import thread_map
 
 LEAF = 32
-ROWS_A_CHUNK, PAIRS_A_CHUNK = 2**13, 2**21
+ROWS_A_CHUNK, PAIRS_A_CHUNK = 2**14, 2**21
 PAIRS_A_BLOCK = 2**17  # their distances stay in the cache
 
 

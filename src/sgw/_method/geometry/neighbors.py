@@ -95,13 +95,12 @@ def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> 
     return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
 
 
-def times(matrix: sparse.csr_matrix, values: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
-    """Return the product, made on threads. It is faster in an `order` that keeps similar rows together."""
+def times(matrix: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
+    """Return the product, made on threads."""
     product = np.empty((matrix.shape[0], *values.shape[1:]), np.result_type(matrix.dtype, values.dtype))
 
     def fill(span: slice) -> None:
-        rows = span if order is None else order[span]
-        product[rows] = (rows_in_place(matrix, span) if order is None else matrix[rows]) @ values
+        product[span] = rows_in_place(matrix, span) @ values
 
     values = np.ascontiguousarray(values, product.dtype)
     thread_map(fill, spans(len(product), 2**14))

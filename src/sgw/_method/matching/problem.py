@@ -57,19 +57,24 @@ class LandmarkProblem:
             return np.zeros((1, 1))
         steps = (np.arange(PAIRS_MEASURED) + 0.5) / PAIRS_MEASURED
         rows, columns = np.unravel_index(np.searchsorted(np.cumsum(plan) / plan.sum(), steps), plan.shape)
-        return np.abs(self.D1[np.ix_(rows, rows)] - self.D2[np.ix_(columns, columns)])
+        return self._between((rows, columns), (rows, columns))
 
     def worst_distortions(self, pairs: np.ndarray, against: np.ndarray) -> np.ndarray:
         """Return, for each marked pair in row order, its largest distortion with any of the others."""
-        (rows, columns), (other_rows, other_columns) = pairs.nonzero(), against.nonzero()
-        return np.abs(self.D1[np.ix_(rows, other_rows)] - self.D2[np.ix_(columns, other_columns)]).max(axis=1)
+        return self._between(pairs.nonzero(), against.nonzero()).max(axis=1)
+
+    def _between(self, some: tuple[np.ndarray, ...], others: tuple[np.ndarray, ...]) -> np.ndarray:
+        gaps = self.D1.take(others[0], axis=1)[some[0]]
+        gaps -= self.D2.take(others[1], axis=1)[some[1]]
+        return np.abs(gaps, out=gaps)
 
     def tolerant_rho(self, known: np.ndarray | bool = False) -> float:
         """Return the least rho that nine proposed matches in ten obey with nearly all the others.
 
         Known pairs overrule shape, so there is room for each landmark's strongest that is known.
         """
-        worst = np.quantile(self.distortions(self.start), 0.99, axis=1)
+        distortions = self.distortions(self.start)
+        worst = np.partition(distortions, rank := 99 * (len(distortions) - 1) // 100)[:, rank]
         strongest = (self.start > 0) & (
             self.start >= np.minimum.outer(self.start.max(axis=1), self.start.max(axis=0))
         )

@@ -1,13 +1,17 @@
 """Partial entropic Gromov-Wasserstein with a free scale, from many starts at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from sgw._runtime.kernels import inlined, kernel
+from sgw._runtime.kernels import kernel, thread_map
 
 FIRST_EPSILON, COOLING = 0.02, 0.8  # more blur at the start would make every start end alike
 N_SCALINGS = 6
+ENTRIES_A_PART = 2**16  # the cache holds them
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class RelaxedProblem:
 
     def loss(self, plans: np.ndarray) -> np.ndarray:
         """Return each plan's mean squared distortion, relative to its mean squared distance."""
-        return (self.gradient(plans) * plans).sum(axis=(1, 2))
+        return _in_parts(lambda own: (self.gradient(own) * own).sum(axis=(1, 2)), plans)
 
     def floor(self, plans: np.ndarray) -> np.ndarray:
         """Return the loss that each plan's blur alone accounts for, as if each side met its own copy.
@@ -56,78 +60,105 @@ class RelaxedProblem:
 
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         """Descend from first costs to plans that use the given share of each side."""
+        return _in_parts(partial(self._descend, n_steps=n_steps), costs, overlaps)
+
+    def _descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         overlaps, costs = overlaps.astype(np.float32), costs.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
         for step in range(n_steps):
             epsilon = np.float32(max(self.epsilon, FIRST_EPSILON * COOLING**step))
-            _to_exponents(costs, self.linear_cost, f, g, epsilon)
+            _to_exponents(costs, self.linear_cost, f, g, np.float32(1 / epsilon), np.empty_like(self.b))
             plans = np.exp(costs, out=costs)  # NumPy's is vectorised; numba's is not
-            _scale(plans, self.a, self.b, overlaps, f, g, epsilon)
+            first, second = (
+                _Side(
+                    weights,
+                    overlap,
+                    np.exp(np.minimum(-own / epsilon, 20)),
+                    np.ones_like(own),
+                    *np.empty((2, len(weights)), np.float32),
+                )
+                for weights, overlap, own in zip((self.a, self.b), overlaps.T.copy(), (f, g), strict=True)
+            )
+            _scale(plans, first, second)
+            for potentials, side in ((f, first), (g, second)):
+                potentials += epsilon * np.log(side.scalings)
+                potentials -= potentials.max(axis=1, keepdims=True)
             costs = self.gradient(plans) if step + 1 < n_steps else costs
         return plans
 
 
+def _in_parts(function: Callable[..., np.ndarray], plans: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Work on a few plans at a time, on threads."""
+    parts = np.array_split(np.arange(len(plans)), min(plans.size // ENTRIES_A_PART + 1, max(len(plans), 1)))
+    return np.concatenate(thread_map(lambda part: function(*(own[part] for own in (plans, *others))), parts))
+
+
+class _Side(NamedTuple):
+    """What Sinkhorn's steps need of one side. The last two are room for one plan's."""
+
+    weights: np.ndarray
+    overlaps: np.ndarray  # by plan
+    caps: np.ndarray  # by plan and point, as are the scalings
+    scalings: np.ndarray
+    scaled: np.ndarray  # the weights times the scalings
+    sums: np.ndarray
+
+
 @kernel
 def _to_exponents(
-    costs: np.ndarray, linear_cost: np.ndarray, f: np.ndarray, g: np.ndarray, epsilon: float
+    costs: np.ndarray,
+    linear_cost: np.ndarray,
+    f: np.ndarray,
+    g: np.ndarray,
+    sharpness: float,
+    peaks: np.ndarray,
 ) -> None:
-    """Turn costs into `(f + g - cost) / epsilon`, less its largest in each plan."""
-    peaks, sharpness = np.empty(costs.shape[2], np.float32), np.float32(1) / epsilon
+    """Turn costs into `(f + g - cost) * sharpness`, less each plan's largest. `peaks` is room for a row."""
+    _, n_rows, n_columns = costs.shape
     for plan in range(len(costs)):
-        peaks[:] = -np.inf
-        for row in range(costs.shape[1]):
-            for column in range(costs.shape[2]):
+        for row in range(n_rows):
+            for column in range(n_columns):
                 value = f[plan, row] + g[plan, column] - costs[plan, row, column] - linear_cost[row, column]
-                costs[plan, row, column], peaks[column] = (
-                    value,
-                    value if value > peaks[column] else peaks[column],
-                )
-        peak, entries = peaks.max(), costs[plan].ravel()
-        for place in range(len(entries)):
-            value = (entries[place] - peak) * sharpness
-            entries[place] = value if value > -50 else np.float32(-50)
+                costs[plan, row, column] = value
+                peaks[column] = value if value > peaks[column] or not row else peaks[column]
+        peak = peaks[0]
+        for column in range(n_columns):
+            peak = peaks[column] if peaks[column] > peak else peak
+        for row in range(n_rows):
+            for column in range(n_columns):
+                value = (costs[plan, row, column] - peak) * sharpness
+                costs[plan, row, column] = value if value > -50 else np.float32(-50)
 
 
 @kernel
-def _scale(
-    plans: np.ndarray,
-    a: np.ndarray,
-    b: np.ndarray,
-    overlaps: np.ndarray,
-    f: np.ndarray,
-    g: np.ndarray,
-    epsilon: float,
-) -> None:
-    """Take a few Sinkhorn steps on each kernel, carrying the potentials `f` and `g` on. All is in place."""
+def _scale(plans: np.ndarray, first: _Side, second: _Side) -> None:
+    """Take a few Sinkhorn steps on each kernel, and turn it into its plan."""
     for index in range(len(plans)):
-        plan, u, v = plans[index], np.ones_like(a), np.ones_like(b)
-        caps1, caps2 = (
-            np.exp(np.minimum(-f[index] / epsilon, np.float32(20))),
-            np.exp(np.minimum(-g[index] / epsilon, np.float32(20))),
-        )
+        plan = plans[index]
+        for column in range(len(second.weights)):
+            second.scaled[column] = second.weights[column]
         for _ in range(N_SCALINGS):
-            _fill(u, plan @ (b * v), a, overlaps[index, 0], caps1)
-            _fill(v, (a * u) @ plan, b, overlaps[index, 1], caps2)
-        rows, columns = a * u, b * v
-        rows /= rows @ (plan @ columns)
-        for row in range(len(a)):
-            for column in range(len(b)):
-                plan[row, column] *= rows[row] * columns[column]
-        for potential, scaling in ((f[index], u), (g[index], v)):
-            potential += epsilon * np.log(scaling)
-            potential -= potential.max()
+            np.dot(plan, second.scaled, first.sums)
+            _fill(first, index)
+            np.dot(first.scaled, plan, second.sums)
+            _fill(second, index)
+        total = 0.0
+        for column in range(len(second.weights)):
+            total += second.sums[column] * second.scaled[column]
+        for row in range(len(first.weights)):
+            share = np.float32(first.scaled[row] / total)
+            for column in range(len(second.weights)):
+                plan[row, column] *= share * second.scaled[column]
 
 
-@inlined
-def _fill(
-    scaling: np.ndarray, sums: np.ndarray, weights: np.ndarray, overlap: float, caps: np.ndarray
-) -> None:
+@kernel
+def _fill(side: _Side, index: int) -> None:
     """Scale points to their capacity; on a side used in part, only down."""
-    total = 0.0
+    weights, overlaps, caps, scalings, scaled, sums = side
+    total, overlap = 0.0, overlaps[index]
     for point in range(len(sums)):
-        total += scaling[point] * max(sums[point] * weights[point], 1e-30)
+        total += scalings[index, point] * max(sums[point] * weights[point], 1e-30)
     for point in range(len(sums)):
-        filling = min(
-            max(total * weights[point] / (overlap * max(sums[point] * weights[point], 1e-30)), 1e-12), 1e12
-        )
-        scaling[point] = min(filling, caps[point]) if overlap < 1 else filling
+        filling = total * weights[point] / (overlap * max(sums[point] * weights[point], 1e-30))
+        filling = min(max(filling, 1e-12), caps[index, point] if overlap < 1 else 1e12)
+        scalings[index, point], scaled[point] = filling, filling * weights[point]
