@@ -1,17 +1,14 @@
 """Partial entropic Gromov-Wasserstein with a free scale, from many starts at once."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sgw._runtime.kernels import kernel, thread_map
+from sgw._runtime.kernels import kernel
 
 FIRST_EPSILON, COOLING = 0.02, 0.8  # more blur at the start would make every start end alike
 N_SCALINGS = 6
-ENTRIES_A_PART = 2**16  # the cache holds them
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class RelaxedProblem:
 
     def loss(self, plans: np.ndarray) -> np.ndarray:
         """Return each plan's mean squared distortion, relative to its mean squared distance."""
-        return _in_parts(lambda own: (self.gradient(own) * own).sum(axis=(1, 2)), plans)
+        return (self.gradient(plans) * plans).sum(axis=(1, 2))
 
     def floor(self, plans: np.ndarray) -> np.ndarray:
         """Return the loss that each plan's blur alone accounts for, as if each side met its own copy.
@@ -60,9 +57,6 @@ class RelaxedProblem:
 
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         """Descend from first costs to plans that use the given share of each side."""
-        return _in_parts(partial(self._descend, n_steps=n_steps), costs, overlaps)
-
-    def _descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         overlaps, costs = overlaps.astype(np.float32), costs.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
         for step in range(n_steps):
@@ -85,12 +79,6 @@ class RelaxedProblem:
                 potentials -= potentials.max(axis=1, keepdims=True)
             costs = self.gradient(plans) if step + 1 < n_steps else costs
         return plans
-
-
-def _in_parts(function: Callable[..., np.ndarray], plans: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    """Work on a few plans at a time, on threads."""
-    parts = np.array_split(np.arange(len(plans)), min(plans.size // ENTRIES_A_PART + 1, max(len(plans), 1)))
-    return np.concatenate(thread_map(lambda part: function(*(own[part] for own in (plans, *others))), parts))
 
 
 class _Side(NamedTuple):
