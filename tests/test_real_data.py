@@ -41,7 +41,7 @@ def families(cuts):
         pytest.param("batches", "pancreas-slight", 0.95, marks=close_call("one donor's beta cells")),
         ("batches", "ifnb-whole", 0.86),
         pytest.param("batches", "lines-partial", 0.95, marks=close_call("two lines without counterpart")),
-        ("hard", "species", 0.9),
+        pytest.param("hard", "species", 0.9, marks=close_call("mouse beta and ductal cells")),
         ("geometry", "myeloid-pca", 0.85),
         ("geometry", "endocrine-pca", 0.95),
         ("geometry", "snare", 0.85),
@@ -52,6 +52,16 @@ def test_default_arguments_score_well(cuts, families, family, task, least):
     align_quietly(cut.reference, cut.query, use_rep=cut.use_rep)
     sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
     assert cuts.score(cut, cut.query.obs[f"{cut.column}_sgw"]) > least
+
+
+def test_mouse_cells_get_their_own_human_label_or_none(cuts, families):
+    cut = families.FAMILIES["hard"]["species"](folder=DATA, seed=0)
+    sgw.tl.align(cut.reference, cut.query)
+    sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
+    given, truth = cut.query.obs[f"{cut.column}_sgw"], cut.truth.astype(str)
+    is_right = given.astype(str) == truth
+    assert is_right[given.notna()].mean() > 0.9
+    assert is_right.groupby(truth).mean()[["alpha", "delta", "endothelial", "macrophage"]].min() > 0.85
 
 
 def test_later_neurons_are_labelled_as_far_as_the_reference_reaches(cuts, families):

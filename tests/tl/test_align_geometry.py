@@ -71,8 +71,12 @@ def test_a_root_overrules_a_shape_that_fits_better_the_other_way():
         sides.append(
             embedded(np.column_stack([1 - time[::-1] if seed else time, noise]), seed, time=np.arange(300.0))
         )
-    sgw.tl.align(*sides, use_rep="X_emb", roots=(0, 0))
+    align_quietly(*sides, use_rep="X_emb", roots=(0, 0))
     assert direction(*sides) > 0.9
+    # How far the two overlap stays in doubt, but no close rival runs the other way.
+    for solution in sgw.get.solutions(*sides).query("1 < loss_ratio < 1.25")["solution"]:
+        align_quietly(*sides, use_rep="X_emb", roots=(0, 0), solution=solution)
+        assert direction(*sides) > 0.9
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -30,10 +30,12 @@ def test_novelty_grows_with_the_distance_from_the_nearest_counterpart():
     for distance in (0, 4, 8, 16):
         centres = CENTRES[:5].copy()
         centres[0] += distance * np.linalg.svd(centres)[2][-1]
-        second = sgw.tl.align(first, clouds(centres, [100] * 5, 2), joint_rep="X_joint", copy=True)[1]
-        novelties.append(second.obs["sgw_novelty"][second.obs["kind"] == "A"].mean())
+        second = clouds(centres, [100] * 5, 2)
+        runs = [sgw.tl.align(first, second, joint_rep="X_joint", copy=True, rng=rng)[1] for rng in range(4)]
+        novelty = sum(own.obs["sgw_novelty"] for own in runs) / len(runs)  # one run's varies by 0.01
+        novelties.append(novelty[second.obs["kind"] == "A"].mean())
     assert novelties == sorted(novelties)
-    others = second.obs["sgw_novelty"][second.obs["kind"] != "A"].mean()
+    others = novelty[second.obs["kind"] != "A"].mean()
     assert novelties[0] == pytest.approx(others, abs=0.04)
     assert novelties[0] < 0.15 < 0.9 < novelties[-1]
 

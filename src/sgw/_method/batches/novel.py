@@ -10,7 +10,8 @@ from sgw._method.geometry.layout import RANDOM_SAMPLE
 from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
 from sgw._settings import Settings
 
-N_NEIGHBORS, CELLS_A_LANDMARK, N_STEPS = 10, 40, 8
+N_NEIGHBORS, CELLS_A_LANDMARK = 10, 40
+N_STEPS = 16  # with fewer, the walks from the two ends of a branch never meet
 
 
 def populations(
