@@ -1,10 +1,11 @@
 """Time the atlas workflow on simulated cells, each row in a process of its own.
 
-python benchmarks/atlas_speed.py [--only growth prepared donors size cluster] [--against OTHER/src]
+python benchmarks/atlas_speed.py [--only growth prepared donors counts size cluster] [--against OTHER/src]
 """
 
 import argparse
 import multiprocessing
+import resource
 import sys
 import tempfile
 import time
@@ -14,15 +15,19 @@ from pathlib import Path
 
 import anndata as ad
 import cuts
+import h5py
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
 from workflow_speed import measure, merged_by_sgw, peak_gigabytes, sparse_genes, with_sgw
 
 import sgw
 
 N_TYPES, N_DIMENSIONS = 60, 30
 N_SAMPLES, CELLS_A_SAMPLE, WORKER_GB = 40, 30_000, 1.5
+N_GENES, COUNTS_A_CELL, CAP_GB = 20_000, 1_000, 8
 
 
 def sample(n_cells, seed) -> ad.AnnData:
@@ -86,6 +91,54 @@ def donors(_):
         measure(f"400,000 cells in {n} batches", merge, partial(cohort, 400_000, n), warm) for n in (20, 200)
     )
     print(f"  ten times the batches: {many / few:.1f} times as long")
+
+
+def _counted(n_cells, seed) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Draw one batch's counts and types. Each type raises 1% of the genes, and each batch tilts them all."""
+    truth, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    logs = truth.normal(0, 1.5, N_GENES) + 2.5 * (truth.random((N_TYPES // 3, N_GENES)) < 0.01)
+    ends = np.cumsum(np.exp(logs + rng.normal(0, 0.3, N_GENES)), axis=1)
+    urns = np.array([np.searchsorted(own, rng.random(2**17) * own[-1]) for own in ends], np.int32)
+    kinds = rng.choice(len(urns), n_cells, p=rng.dirichlet(np.ones(len(urns))))
+    genes = np.sort(urns[kinds[:, None], rng.integers(2**17, size=(n_cells, COUNTS_A_CELL))])
+    starts = np.arange(n_cells + 1) * COUNTS_A_CELL
+    X = sparse.csr_matrix((np.ones(genes.size, np.float32), genes.ravel(), starts), (n_cells, N_GENES))
+    X.sum_duplicates()
+    return X, kinds
+
+
+def _write_atlas(path, n_cells, n_batches):
+    size, kinds = n_cells // n_batches, []
+    ad.AnnData(var=pd.DataFrame(index=[f"G{own}" for own in range(N_GENES)])).write_h5ad(path)
+    with h5py.File(path, "a") as file:
+        for seed in range(n_batches):
+            X, own = _counted(size, seed)
+            if kinds:
+                ad.io.sparse_dataset(file["X"]).append(X)
+            else:
+                ad.io.write_elem(file, "X", X)
+            kinds.append(own)
+        obs = pd.DataFrame({"cell_type": np.concatenate(kinds), "batch": np.arange(n_cells) // size})
+        ad.io.write_elem(file, "obs", obs.astype(str).astype("category").rename(index=str))
+
+
+def _merge_under_cap(adata):
+    resource.setrlimit(resource.RLIMIT_DATA, (CAP_GB * 2**30,) * 2)
+    merged_by_sgw(adata)
+    some = np.random.default_rng(0).permutation(adata.n_obs)[:20_000]
+    near = NearestNeighbors(n_neighbors=15).fit(adata.obsm["X_sgw"][some]).kneighbors()[1]
+    for name in ("cell_type", "batch"):
+        codes = adata.obs[name].cat.codes.to_numpy()[some]
+        print(f"  neighbours of the same {name}: {np.mean(codes[near] == codes[:, None]):.3f}")
+    print(f"  matched: {adata.obs['sgw_matched'].mean():.3f}", flush=True)
+
+
+def counts(_):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "atlas.h5ad"
+        _in_own_process(_write_atlas, path, 1_000_000, 100)
+        name = f"a million cells in 100 batches, {path.stat().st_size / 2**30:.1f} GB on disk"
+        measure(name, _merge_under_cap, partial(ad.read_h5ad, path, backed="r"))
 
 
 def _in_own_process(function, *arguments):
@@ -158,6 +211,7 @@ def main() -> None:
         "growth": growth,
         "prepared": prepared,
         "donors": donors,
+        "counts": counts,
         "cluster": cluster,
         "size": size,
     }

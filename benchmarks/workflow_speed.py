@@ -112,7 +112,7 @@ def shape(folder):
 
 def counts(folder):
     others = {"scanpy, Harmony and vote": usual_steps, "without the vote": partial(usual_steps, votes=False)}
-    for size in (3_000, 10_000, 50_000):
+    for size in (3_000, 10_000, 50_000, 100_000):
         make, warm = partial(redrawn, folder, size), partial(redrawn, folder, 3_000)
         ours = measure(f"{size:,} a side: align and transfer", with_sgw, make, warm)
         for name, peer in others.items():

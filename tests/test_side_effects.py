@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib
@@ -20,6 +21,7 @@ import sgw
 from sgw._method.matching import recovery
 from sgw._runtime import progress
 from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.caching import cached_property
 
 ALIGN_AND_SAVE = """
 import sys, numpy as np, simulated, sgw
@@ -147,3 +149,15 @@ def test_a_terminal_gets_one_bar_that_names_the_outer_stage(monkeypatch):
         wait_for("Second")
     assert "Inner" not in screen.getvalue()
     assert "\n" not in screen.getvalue()
+
+
+def test_threads_compute_the_cached_properties_of_different_objects_at_once():
+    both_inside = threading.Barrier(2, timeout=30)
+
+    class Batch:
+        @cached_property
+        def turn(self):
+            return both_inside.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda own: own.turn, [Batch(), Batch()])) == [0, 1]

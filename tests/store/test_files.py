@@ -3,6 +3,7 @@
 import warnings
 
 import anndata as ad
+import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -190,3 +191,13 @@ def test_probabilities_of_barcodes_are_refused_but_unused_categories_do_not_coun
     source.obs["kind"] = source.obs["kind"].astype("category").cat.add_categories(source.obs_names)
     sgw.tl.transfer(source, target, obs="kind", probabilities=True)
     assert target.obsm["kind_sgw_probabilities"].columns.tolist() == ["A", "B"]
+
+
+def test_a_backed_file_with_an_empty_raw_is_aligned(expected_plan, tmp_path):
+    first, second = pair()
+    with h5py.File(tmp_path / "second.h5ad", "w") as file:
+        ad.io.write_elem(file, "/", second)
+    second = ad.read_h5ad(tmp_path / "second.h5ad", backed="r")
+    sgw.tl.align(first, second)
+    np.testing.assert_allclose(plan(first, second), expected_plan, atol=1e-9)
+    second.file.close()

@@ -9,6 +9,8 @@ from simulated import cells, clouds, plan, round_trip
 from sklearn.neighbors import NearestNeighbors
 
 import sgw
+from sgw._method.geometry.layout import Layout, choose_landmarks
+from sgw._settings import DEFAULTS
 
 KINDS = {"w": "ABC", "x": "ABD", "y": "BCD", "z": "ADE"}  # the first lacks D, and only the last has E
 
@@ -136,3 +138,12 @@ def test_an_outer_join_of_panels_is_aligned_on_what_all_measured():
     adata.X[np.ix_(adata.obs["batch"] == "x", np.arange(0, 80, 3))] = 0
     assert merged(adata).obs["sgw_matched"].equals(adata.obs["kind"] != "E")
     assert neighbours_with_own(adata, "batch").drop("E").max() < 0.7
+
+
+def test_the_tables_of_landmarks_do_not_grow_with_the_number_of_batches():
+    def n_entries(count):
+        layout = Layout(style="adaptive").among_batches(count)
+        return count * len(choose_landmarks(points, layout, DEFAULTS, np.random.default_rng(0)).centres) ** 2
+
+    points = np.random.default_rng(0).random((6000, 2), np.float32)
+    assert n_entries(100) == pytest.approx(n_entries(10), rel=0.2)

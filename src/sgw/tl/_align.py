@@ -135,7 +135,8 @@ def align(
     geodesics
         A key of `.obsm` written by :func:`sgw.pp.geodesics`, to reuse with its landmarks.
     n_neighbors
-        The neighbours of a cell in the graph. By default 50, or a fifth of the cells if that is less.
+        The neighbours of a cell in the graph. By default 50, or 15 among batches with no reference; at most
+        a fifth of the cells.
 
     key_added
         **The result.** The key in `.uns`, and the prefix of the other fields.
