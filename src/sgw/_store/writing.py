@@ -13,6 +13,7 @@ from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
+from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.kernels import thread_map
 from sgw._store.edits import drop_column, editing
 from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, scattered, symmetric
@@ -54,7 +55,8 @@ def check_destinations(objects: Mapping[str, AnnData], key: str, copy: bool) -> 
 
 def graph_of(side: Side, space: Space) -> sparse.csr_matrix:
     """Return the neighbour graph among all rows of a side."""
-    return placed(space.cell_graph(), side.usable, side.usable, (len(side.rows),) * 2)
+    with one_blas_thread():
+        return placed(space.cell_graph(), side.usable, side.usable, (len(side.rows),) * 2)
 
 
 def write(

@@ -24,7 +24,7 @@ class Space:
     sample: np.ndarray  # rows of `points`
     neighbors: np.ndarray  # for each cell, its nearest sampled cells, starting with itself if sampled
     neighbor_distances: np.ndarray
-    links: tuple[np.ndarray, np.ndarray]  # the same two among the sample, for its graph
+    links: tuple[np.ndarray, np.ndarray]  # each sampled cell's neighbours in the graph, and their distances
     landmarks: np.ndarray  # rows of `points`
     centres: np.ndarray  # of which each landmark is the nearest cell
     members: np.ndarray  # for each cell, the landmark that stands for it
