@@ -21,12 +21,12 @@ def test_procrustes_agrees_with_scipy_and_maps_can_be_undone(seed, n_dimensions,
     targets = scale * (sources @ turn + 0.1 * rng.normal(size=sources.shape) + 5)
     expected = orthogonal_procrustes(*(own - own.mean(axis=0) for own in (sources, targets)))[0]
     handedness = np.sign(np.linalg.det(expected))
-    found = procrustes(sources, targets, handedness, True)
+    found = procrustes(sources, targets, True)[int(handedness < 0)]
     np.testing.assert_allclose(found[:-1] / scale_of(found), expected, atol=1e-9)
     np.testing.assert_allclose(moved(sources, found).mean(axis=0), targets.mean(axis=0))
     np.testing.assert_allclose(moved(sources, composed(found, inverse(found))), sources, atol=1e-9)
     assert scale_of(found) == pytest.approx(scale, rel=0.1)
-    assert np.linalg.det(procrustes(sources, targets, -handedness, False)[:-1]) == pytest.approx(-handedness)
+    assert np.linalg.det(procrustes(sources, targets, False)[:, :-1]) == pytest.approx([1, -1])
 
 
 @pytest.mark.parametrize("n_dimensions", [2, 3])

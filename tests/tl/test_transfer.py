@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,14 +148,19 @@ def test_integration_mixes_matched_cells_and_keeps_the_others_apart(aligned_pair
     assert (side[near] != side[:, None])[np.isin(kind, list("ABC"))].mean() > 0.3
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::ImportWarning")
-def test_scanpy_finds_neighbours_in_the_joint_embedding_where_its_search_turns_approximate():
+def test_scanpy_finds_neighbours_in_the_joint_embedding_where_its_search_turns_approximate(tmp_path):
+    """From 8,192 cells scanpy calls pynndescent. Here it runs uncompiled, as compiling takes a minute."""
     sides = sgw.tl.align(
-        *(clouds(9 * np.eye(3), [1400] * 3, seed) for seed in (1, 2)), joint_rep="X_joint", copy=True
+        *(clouds(9 * np.eye(3), [30] * 3, seed) for seed in (1, 2)), joint_rep="X_joint", copy=True
     )
     sgw.tl.integrate(*sides)
-    both = sgw.tl.concat(*sides)
-    sc.pp.neighbors(both, use_rep="X_sgw")
+    sgw.tl.concat(*sides).write_h5ad(path := tmp_path / "both.h5ad")
+    code = (
+        f"import scanpy as sc; both = sc.read_h5ad({str(path)!r}); "
+        f"sc.pp.neighbors(both, use_rep='X_sgw', transformer='pynndescent'); both.write_h5ad({str(path)!r})"
+    )
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
+    both = sc.read_h5ad(path)
     rows, columns = both.obsp["distances"].nonzero()
     kinds = both.obs["kind"].to_numpy()
     assert (kinds[rows] == kinds[columns]).mean() > 0.99

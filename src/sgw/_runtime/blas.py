@@ -3,11 +3,20 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # The limit is the whole process's, so of calls that overlap the first sets it and the last lifts it.
 _lock, _limit, _n_holders = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Look for NumPy's and SciPy's BLAS only once: that takes longer than a small batch's graph."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -16,7 +25,7 @@ def one_blas_thread() -> Iterator[None]:
     global _n_holders
     with _lock:
         if not _n_holders:
-            _limit.enter_context(threadpool_limits(1, "blas"))
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _n_holders += 1
     try:
         yield

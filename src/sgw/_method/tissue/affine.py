@@ -28,13 +28,12 @@ def scale_of(maps: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.det(maps[..., :-1, :])) ** (1 / maps.shape[-1])
 
 
-def procrustes(
-    sources: np.ndarray, targets: np.ndarray, handedness: np.ndarray | float, free_scale: bool
-) -> np.ndarray:
-    """Return the turn and shift that best take sources to targets. A handedness of -1 mirrors them."""
+def procrustes(sources: np.ndarray, targets: np.ndarray, free_scale: bool) -> np.ndarray:
+    """Return two maps: the turn and shift that best take sources to targets, and the best that mirror them."""
     source, target = (own.mean(axis=-2, keepdims=True) for own in (sources, targets))
     sources, targets = sources - source, targets - target
     left, _, right = np.linalg.svd(sources.swapaxes(-1, -2) @ targets)
-    left[..., -1] *= (np.sign(np.linalg.det(left @ right)) * handedness)[..., None]
+    signs, left = np.sign(np.linalg.det(left @ right)), np.array([left, left])
+    left[..., -1] *= np.array([signs, -signs])[..., None]
     sizes = [np.linalg.norm(own, axis=(-2, -1), keepdims=True) + 1e-12 for own in (sources, targets)]
     return affine(left @ right * (sizes[1] / sizes[0] if free_scale else 1), source, target)

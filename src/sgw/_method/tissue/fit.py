@@ -56,9 +56,8 @@ class Fit:
     def scores(self, poses: np.ndarray) -> np.ndarray:
         """Return the evidence for each pose: the channels' mean Fisher's z, times the root of the overlap."""
         n_dimensions, settings = self.probes.shape[1], self.settings
-        lacking = 3 - n_dimensions
-        probes = np.pad(self.probes, ((0, 0), (0, lacking)))
-        maps = np.pad(np.insert(poses, [n_dimensions] * lacking, 0, axis=1), ((0, 0), (0, 0), (0, lacking)))
+        probes, maps = np.zeros((len(self.probes), 3)), np.zeros((len(poses), 4, 3))
+        probes[:, :n_dimensions], maps[:, [*range(n_dimensions), 3], :n_dimensions] = self.probes, poses
         parts = thread_map(
             lambda span: _correlate(maps[span], probes, self.probe_values, self.lookup, self.values),
             spans(len(poses), POSES_A_CHUNK),

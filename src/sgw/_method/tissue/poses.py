@@ -37,11 +37,20 @@ def search(pair: ImagePair, freedom: Freedom, rng: np.random.Generator) -> tuple
 
 def different(places: np.ndarray, gap: float, count: int) -> list[int]:
     """Pick the first few ways to place some points that lie so far from each other, on average."""
-    left, kept = np.arange(len(places)), list[int]()
-    while len(left) and len(kept) < count:
-        kept.append(left[0])
-        left = left[np.linalg.norm(places[left] - places[left[0]], axis=2).mean(axis=1) > gap]
+    is_left, kept, by_axis = (
+        np.ones(len(places), bool),
+        list[int](),
+        np.ascontiguousarray(places.T, np.float32),
+    )
+    while is_left.any() and len(kept) < count:
+        kept.append(int(is_left.argmax()))
+        is_left &= _lengths(by_axis - by_axis[..., kept[-1], None]).mean(axis=0) > gap
     return kept
+
+
+def _lengths(offsets: np.ndarray) -> np.ndarray:
+    """Measure vectors whose coordinates run along the first axis, as NumPy sums a short last one slowly."""
+    return np.sqrt(np.einsum("d...,d...", offsets, offsets))
 
 
 def _seeds(
@@ -51,29 +60,31 @@ def _seeds(
     n_dimensions, free_scale = pixels.shape[1], freedom != "rigid"
     rows, columns = (rng.integers(len(own), size=N_MATCHES_TRIED) for own in (pixels, fit.probes))
     first, second = (unit_rows(own * fit.weights) for own in (fit.values, fit.probe_values))
-    likeness = np.einsum("ij,ij->i", first[rows], second[columns])
-    allowed = np.argsort(-likeness, kind="stable")[:N_ALLOWED]
-    matches = np.stack([pixels[rows[allowed]], fit.probes[columns[allowed]]]).astype(np.float32)
+    likeness = np.einsum("ij,ij->i", first.take(rows, axis=0), second.take(columns, axis=0))
+    likest = np.flatnonzero(likeness >= np.partition(likeness, -N_ALLOWED)[-N_ALLOWED])
+    allowed = likest[np.argsort(-likeness[likest], kind="stable")[:N_ALLOWED]]
+    matches = np.array([pixels[rows[allowed]], fit.probes[columns[allowed]]], np.float32).transpose(2, 0, 1)
 
-    supports = matches[:, rng.integers(matches.shape[1], size=(N_SEEDS, 1))]
+    # Each member of the supports is coordinates x sections x seeds.
+    members = [matches.take(rng.integers(N_ALLOWED, size=N_SEEDS), axis=2)]
     if len(fit.known[0]):
-        supports[:, ::2] = np.array(fit.known)[:, rng.integers(len(fit.known[0]), size=(N_SEEDS // 2, 1))]
+        known = np.transpose(fit.known, (2, 0, 1))
+        members[0][..., ::2] = known.take(rng.integers(known.shape[2], size=N_SEEDS // 2), axis=2)
     for _ in range(n_dimensions - 1):
-        offered = matches[:, rng.integers(matches.shape[1], size=(N_SEEDS, N_DRAWS))]
-        D1, D2 = np.linalg.norm(offered[:, :, :, None] - supports[:, :, None], axis=-1)
-        slack = np.minimum(D1, D2) * (WIDEST_SCALE - 1) * free_scale + spacing
-        suits = ((np.abs(D1 - D2) < slack) & (min(3 * spacing, fit.size / 2) < D1)).all(axis=2)
-        supports = np.concatenate(
-            [supports, offered[:, np.arange(N_SEEDS), suits.argmax(axis=1), None]], axis=2
-        )
-    targets, sources = supports.astype(float)
+        offered = matches.take(rng.integers(N_ALLOWED, size=(N_SEEDS, N_DRAWS)), axis=2)
+        suits = np.ones((N_SEEDS, N_DRAWS), bool)
+        for D1, D2 in (_lengths(offered - own[..., None]) for own in members):
+            slack = np.minimum(D1, D2) * (WIDEST_SCALE - 1) + spacing if free_scale else spacing
+            suits &= (np.abs(D1 - D2) < slack) & (min(3 * spacing, fit.size / 2) < D1)
+        members.append(offered[..., np.arange(N_SEEDS), suits.argmax(axis=1)])
+    targets, sources = np.array(members, float).transpose(2, 3, 0, 1)
     stretches = np.eye(n_dimensions)
     if freedom == "stretched":
         along = unit_rows(rng.normal(size=(N_SEEDS, n_dimensions)))
         stretches = stretches + along[:, :, None] * along[:, None] * rng.uniform(
             0, WIDEST_SCALE - 1, (N_SEEDS, 1, 1)
         )
-    poses = np.array([procrustes(sources @ stretches, targets, sign, free_scale) for sign in (1, -1)])
+    poses = procrustes(sources @ stretches, targets, free_scale)
     poses[..., :-1, :] = stretches @ poses[..., :-1, :]
     return np.concatenate(poses)
 

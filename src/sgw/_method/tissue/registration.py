@@ -157,7 +157,7 @@ def _nearest_pose(
     targets = warped(sources)
     on = first.locate(moved(targets, first.to_pixels))[1]
     on |= on.mean() < 0.05
-    poses = np.array([procrustes(sources[on], targets[on], sign, free_scale) for sign in (1, -1)])
+    poses = procrustes(sources[on], targets[on], free_scale)
     pose = poses[np.linalg.norm(moved(sources, poses) - targets, axis=(1, 2)).argmin()]
     before, after = (own - own.mean(axis=0) for own in (moved(sources[on], pose), targets[on]))
     strain = np.linalg.lstsq(before, after - before, rcond=1e-2)[0]

@@ -108,9 +108,11 @@ class Bender:
         # Near an edge a blur is one-sided, and would pull the section inwards.
         say = level.say * np.minimum(level.inner[0][tuple(pixels[on].T)], level.inner[1][on])
         weights = 2 * say / (1 + (misses**2).mean(axis=1))  # what only one side has must not pull
-        curvatures = np.einsum("p,pdc,pec->dep", weights, slopes, slopes)
-        hessian = np.block([[(basis.T * entry) @ basis for entry in row] for row in curvatures])
-        gradient = basis.T @ np.einsum("p,pdc,pc->pd", weights, slopes, misses)
+        weighted, ways = weights[:, None, None] * slopes, range(places.shape[1])
+        curvatures = weighted @ slopes.transpose(0, 2, 1)
+        lower = {(d, e): (basis.T * curvatures[:, d, e]) @ basis for d in ways for e in range(d + 1)}
+        hessian = np.block([[lower[max(d, e), min(d, e)] for e in ways] for d in ways])
+        gradient = basis.T @ (weighted @ misses[..., None])[..., 0]
         sizes, axes = linalg.eigh(hessian, driver="evd")
         sizes, pushes = np.maximum(sizes, 0), axes.T @ (gradient.T.ravel() + hessian @ amplitudes.T.ravel())
         likelihoods = (pushes**2 / (sizes + STIFFNESSES) - np.log1p(sizes / STIFFNESSES)).sum(axis=1)
