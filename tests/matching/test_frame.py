@@ -98,4 +98,5 @@ def test_a_large_population_that_has_moved_anchors_beyond_its_facing_edge():
 
     wide, narrow = anchored(DEFAULTS), anchored(replace(DEFAULTS, mutual_share=0))
     assert not wide[:200, 200:].any()
-    assert (~wide[200:].any(axis=1)).sum() < (~narrow[200:].any(axis=1)).sum() / 2
+    assert wide[200:].any(axis=1).mean() > 0.8
+    assert narrow[200:].any(axis=1).mean() < 0.5

@@ -193,11 +193,17 @@ def test_probabilities_of_barcodes_are_refused_but_unused_categories_do_not_coun
     assert target.obsm["kind_sgw_probabilities"].columns.tolist() == ["A", "B"]
 
 
-def test_a_backed_file_with_an_empty_raw_is_aligned(expected_plan, tmp_path):
+def test_a_backed_file_with_an_empty_raw_counts_as_having_none(expected_plan, tmp_path):
     first, second = pair()
     with h5py.File(tmp_path / "second.h5ad", "w") as file:
         ad.io.write_elem(file, "/", second)
     second = ad.read_h5ad(tmp_path / "second.h5ad", backed="r")
     sgw.tl.align(first, second)
     np.testing.assert_allclose(plan(first, second), expected_plan, atol=1e-9)
+    assert sgw.tl.concat(first, second).raw is None
+    in_memory = ad.AnnData(second.X[:], second.obs, second.var, uns=second.uns)
+    pd.testing.assert_frame_equal(
+        *(sgw.get.populations(first, own, groupby="kind") for own in (second, in_memory))
+    )
+    assert sgw.tl.align(first, second, copy=True)[1].obs["sgw_matched"].equals(second.obs["sgw_matched"])
     second.file.close()

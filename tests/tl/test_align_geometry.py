@@ -72,9 +72,8 @@ def test_a_root_overrules_a_shape_that_fits_better_the_other_way():
             embedded(np.column_stack([1 - time[::-1] if seed else time, noise]), seed, time=np.arange(300.0))
         )
     align_quietly(*sides, use_rep="X_emb", roots=(0, 0))
-    assert direction(*sides) > 0.9
-    # How far the two overlap stays in doubt, but no close rival runs the other way.
-    for solution in sgw.get.solutions(*sides).query("1 < loss_ratio < 1.25")["solution"]:
+    # How far the two overlap stays in doubt, but neither the best nor a close rival runs the other way.
+    for solution in {0, *sgw.get.solutions(*sides).query("loss_ratio < 1.25")["solution"]}:
         align_quietly(*sides, use_rep="X_emb", roots=(0, 0), solution=solution)
         assert direction(*sides) > 0.9
 

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -149,7 +150,7 @@ def test_integration_mixes_matched_cells_and_keeps_the_others_apart(aligned_pair
 
 
 def test_scanpy_finds_neighbours_in_the_joint_embedding_where_its_search_turns_approximate(tmp_path):
-    """From 8,192 cells scanpy calls pynndescent. Here it runs uncompiled, as compiling takes a minute."""
+    """From 8,192 cells scanpy calls pynndescent, which takes a minute to compile. Up to 0.6 it need not."""
     sides = sgw.tl.align(
         *(clouds(9 * np.eye(3), [30] * 3, seed) for seed in (1, 2)), joint_rep="X_joint", copy=True
     )
@@ -159,7 +160,8 @@ def test_scanpy_finds_neighbours_in_the_joint_embedding_where_its_search_turns_a
         f"import scanpy as sc; both = sc.read_h5ad({str(path)!r}); "
         f"sc.pp.neighbors(both, use_rep='X_sgw', transformer='pynndescent'); both.write_h5ad({str(path)!r})"
     )
-    subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
+    plain = {"NUMBA_DISABLE_JIT": "1"} if version("pynndescent").startswith(("0.5.", "0.6.")) else {}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | plain, check=True)
     both = sc.read_h5ad(path)
     rows, columns = both.obsp["distances"].nonzero()
     kinds = both.obs["kind"].to_numpy()

@@ -11,7 +11,7 @@ from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, rows_in_pl
 from sgw._input.scales import Scale, moments, recognise, with_values
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
-from sgw._runtime.kernels import kernel, thread_map
+from sgw._runtime.kernels import kernel, thread_map, unsigned
 
 TARGET_SUM = 1e4
 ENTRIES_A_BLOCK = 2**19  # are logged at a time, which the cache holds
@@ -169,9 +169,7 @@ def _survey_tile(values: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _stored(values: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the one form that the kernels are compiled for. Unsigned, indices need no test of their sign."""
-    indices = np.require(values.indices, np.int32, ["C", "W"]).view(np.uint32)
-    return values.indptr.astype(np.uint64), indices, np.require(values.data, np.float32, ["C", "W"])
+    return *unsigned(values.indptr, values.indices), np.require(values.data, np.float32, ["C", "W"])
 
 
 @kernel

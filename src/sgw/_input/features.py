@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sgw._input import checks
 from sgw._input.matrix import Matrix
-from sgw._input.objects import computed, table_in_memory
+from sgw._input.objects import computed, has_raw, table_in_memory
 from sgw._input.sides import Side
 from sgw._runtime.log import info
 
@@ -37,7 +37,7 @@ class Features:
     @classmethod
     def of_raw(cls, side: Side) -> Self:
         """Return `.raw`."""
-        if not _has_raw(side):
+        if not has_raw(side.adata):
             raise ValueError(f"`use_raw` is True, but `{side.argument}` has no `.raw`. Leave `use_raw` out.")
         matrix = Matrix.checked(side.adata.raw.X, side, f"{side.argument}.raw.X")
         return cls(matrix, table_in_memory(side.adata.raw.var), f"{side.argument}.raw.var")
@@ -53,11 +53,6 @@ class Features:
         return bool(
             ((values.data if sparse.issparse(values) else values) < 0).sum() > np.prod(values.shape) / 4
         )
-
-
-def _has_raw(side: Side) -> bool:
-    """Tell whether `.raw` holds anything: a backed file that `write_elem` wrote has an empty one."""
-    return side.adata.raw is not None and side.adata.raw.n_vars > 0
 
 
 def check_use_raw(use_raw: Any, layer: Any) -> None:
@@ -102,7 +97,7 @@ def _unscaled_instead(side: Side) -> Features | None:
 
 
 def _others(side: Side) -> Iterator[Features]:
-    if _has_raw(side):
+    if has_raw(side.adata):
         yield Features.of_raw(side)
     names = [name for name in side.adata.layers if name is not None]
     for name in dict.fromkeys(name for part in UNSCALED_LAYERS for name in names if part in name.lower()):
@@ -112,7 +107,7 @@ def _others(side: Side) -> Iterator[Features]:
 def holding(side: Side, genes: list[Any], layer: str | None, use_raw: bool | None) -> Features:
     """Return what was asked for or, by default, `.X` unless it is scaled or lacks a gene that `.raw` has."""
     check_use_raw(use_raw, layer)
-    if use_raw is None and layer is None and _has_raw(side):
+    if use_raw is None and layer is None and has_raw(side.adata):
         raw = Features.of_raw(side)
         if set(genes) <= set(raw.var.index) and (
             not (set(genes) <= set(side.adata.var_names) and Matrix.has_x(side))

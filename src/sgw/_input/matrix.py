@@ -207,7 +207,8 @@ def rows_in_place(matrix: Any, rows: slice) -> sparse.csr_matrix:
 def dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
     """Return distinct columns of an array or a CSR matrix, as a new array."""
     if not sparse.issparse(values):
-        return np.take(values, columns, axis=1)
+        are_all = np.array_equal(columns, np.arange(values.shape[1]))
+        return np.array(values, order="C") if are_all else np.take(values, columns, axis=1)
     # The other columns are added up in a last one, which is faster than leaving them out.
     places = np.full(values.shape[1], len(columns), values.indices.dtype)
     places[columns] = np.arange(len(columns))

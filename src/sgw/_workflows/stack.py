@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input.matrix import Matrix
-from sgw._input.objects import table_in_memory
+from sgw._input.objects import has_raw, table_in_memory
 from sgw._input.sides import Side
 from sgw._runtime.warnings import warn
 from sgw._workflows.columns import stack_columns
@@ -28,7 +28,7 @@ def stacked(
         parts = _bare_parts(objects, pairings[0].as_aligned())
         for tables in (
             [part.var for part in parts],
-            [part.raw.var for part in parts if part.raw is not None],
+            [part.raw.var for part in parts if has_raw(part)],
         ):
             features = [table.index for table in tables]
             if any(own.has_duplicates for own in features) and not all(
@@ -78,7 +78,7 @@ def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[An
             matrices = dict.fromkeys(objects)
             break
         matrices[name] = objects[name].layers[layer]
-    parts, n_raw = [], sum(adata.raw is not None for adata in objects.values())
+    parts, n_raw = [], sum(map(has_raw, objects.values()))
     for adata, matrix in zip(objects.values(), matrices.values(), strict=True):
         own = {name: _stackable(values) for name, values in adata.layers.items() if name is not None}
         obs = pd.DataFrame(index=pd.Index(adata.obs_names))

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sgw._runtime.kernels import thread_map
+from sgw._runtime.kernels import thread_map, unsigned
 
 Result = TypeVar("Result")
 
@@ -22,9 +22,7 @@ class Pattern:
     """
 
     def __init__(self, indptr: np.ndarray, indices: np.ndarray, n_columns: int) -> None:
-        # Unsigned indices spare the kernels a test for negative ones.
-        self.indptr = indptr.astype(np.uint64)
-        self.indices = np.require(indices, np.int32, ["C", "W"]).view(np.uint32)
+        self.indptr, self.indices = unsigned(indptr, indices)
         self.starts = indptr.astype(np.int64)
         self.lengths = np.diff(self.starts)
         self.shape = (len(indptr) - 1, n_columns)

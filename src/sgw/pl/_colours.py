@@ -16,6 +16,7 @@ from sgw._input import checks
 from sgw._input.colours import UNMATCHED_COLOUR, scanpy_plotting, spelled, stored_colours
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
+from sgw._input.objects import has_raw
 from sgw._input.sides import Side
 from sgw._workflows.transfer.fields import transferred_name
 from sgw.pl._panels import for_each_side
@@ -46,7 +47,7 @@ def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
             else values.astype("Float64").astype(float)
         )
     # As in scanpy, `.raw` goes first.
-    if side.adata.raw is not None and name in side.adata.raw.var_names:
+    if has_raw(side.adata) and name in side.adata.raw.var_names:
         features = Features.of_raw(side)
     elif name in side.adata.var_names:
         features = Features.of(side, None)

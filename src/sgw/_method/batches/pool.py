@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from sgw._method.geometry.coverage import cover, first_of_each
+from sgw._method.geometry.coverage import cover
 from sgw._method.geometry.landmarks import by_settled_geosketch
 from sgw._method.geometry.layout import DEFAULT_LANDMARKS, RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import Space, build_space
+from sgw._method.geometry.turns import first_of_each, random_ranks
 from sgw._settings import Settings
 
 # Each batch meets the whole pool, so it shrinks as they grow in number.
@@ -45,7 +46,7 @@ class Pool:
             )
             centres, owners, _ = cover(points, centres, some, smallest, rng)
             if len(points) > size:
-                turns = _ranks_within(owners * len(merged) + batches, rng) + rng.random(len(points))
+                turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
                 cells = first_of_each(owners, turns, max(size // len(centres), smallest))
         cells = cells[np.argsort(rows[cells])]
         return cls(cells, points[cells], batches[cells], centres, effort)
@@ -59,10 +60,3 @@ class Pool:
             effort=self.effort,
         )
         return build_space(self.points[self.batches != batch], layout, settings, rng)
-
-
-def _ranks_within(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return a random rank, from 0, for each member of each group."""
-    order, ranks = np.lexsort((rng.random(len(groups)), groups)), np.empty(len(groups), int)
-    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return ranks

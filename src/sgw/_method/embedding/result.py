@@ -62,8 +62,11 @@ def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
 
 
 def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    centre = np.mean([values.mean(axis=0, dtype=float) for values in placed], axis=0)
-    extent = max(float(values.max()) - float(values.min()) for values in placed)  # keeps the squares in range
+    means, extents = zip(
+        *thread_map(lambda own: (own.mean(axis=0, dtype=float), float(own.max()) - float(own.min())), placed),
+        strict=True,
+    )
+    centre, extent = np.mean(means, axis=0), max(extents)  # the extent keeps the squares in range
     spread = extent * np.mean(
         [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
     )

@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 from sgw._method.geometry.leaves import Leaves
 from sgw._method.geometry.neighbors import by_rows, nearest, nearest_by_leaves
+from sgw._method.geometry.turns import first_of_each
 
 SEARCHED_SHARE, FEWEST_SEARCHED = 0.05, 2_000  # of the cells that lie furthest from any landmark
 
@@ -34,12 +35,6 @@ def cover(
     # Only early turns can be among a centre's first, and sorting the others would take longest.
     early = np.flatnonzero(turns < 20 * size / np.bincount(owners)[owners])
     return centres, owners, early[first_of_each(owners[early], turns[early], 2 * size)]
-
-
-def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
-    """Return the rows of each group's first few, in the order of their turns."""
-    order = np.lexsort((turns, groups))
-    return order[np.arange(len(order)) - np.searchsorted(groups[order], groups[order]) < count]
 
 
 def _missed_groups(

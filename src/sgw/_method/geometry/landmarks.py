@@ -3,6 +3,7 @@
 import numpy as np
 
 from sgw._method.geometry.neighbors import settle
+from sgw._method.geometry.turns import ranks_in_runs
 from sgw._runtime.warnings import ignoring
 
 SKETCHED_POINTS, SKETCHED_DIMENSIONS, N_BISECTIONS = 1_000, 8, 30
@@ -34,7 +35,7 @@ def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np
             break
         short, long = (side, long) if boxes.max() >= count else (short, side)
     order = np.argsort(boxes, kind="stable")
-    turns = np.arange(len(order)) - np.searchsorted(boxes[order], boxes[order])
+    turns = ranks_in_runs(boxes[order])
     return points[rows[order[np.argsort(turns + rng.random(len(turns)))[:count]]]]
 
 

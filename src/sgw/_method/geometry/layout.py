@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from sgw._method.geometry import landmarks
-from sgw._method.geometry.coverage import cover, first_of_each
+from sgw._method.geometry.coverage import cover
 from sgw._method.geometry.neighbors import means_by_label, nearest
+from sgw._method.geometry.turns import first_of_each
 from sgw._settings import Settings
 
 RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are added

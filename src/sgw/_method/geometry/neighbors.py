@@ -91,7 +91,7 @@ def _exactly(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarra
 def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
     """Build the sparse matrix that has `values[i]` at `columns[i]` in row i."""
     n_rows, k = columns.shape
-    data = np.broadcast_to(np.asarray(values, np.float32), columns.shape).flatten()
+    data = np.full(columns.shape, values, np.float32).ravel()
     return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
 
 

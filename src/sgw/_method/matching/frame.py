@@ -119,12 +119,9 @@ def learn_frame(
         for _ in range(N_STEPS):
             squares = close.squares(*positions).astype(np.float32)
             squares[~permitted] = np.inf
-            counts = (
-                np.minimum(reaches[side], reaches[1 - side][squares.argmin(axis=1 - side)]) for side in (0, 1)
-            )
-            anchors = np.flatnonzero(
-                _reached(squares, next(counts)) & _reached(squares.T, next(counts)).T | known
-            )
+            of_rows = np.minimum(reaches[0], reaches[1][squares.argmin(axis=1)])
+            of_columns = np.minimum(reaches[1], reaches[0][squares.argmin(axis=0)])
+            anchors = np.flatnonzero(_reached(squares, of_rows) & _reached(squares.T, of_columns).T | known)
             # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
             lengths, weights = squares.take(anchors).astype(float), np.zeros(squares.shape)
             say = np.where(known.take(anchors), 1, 1 / (1 + (lengths / (np.median(lengths) + 1e-12)) ** 2))

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from sgw._method.geometry.coverage import first_of_each
 from sgw._method.geometry.neighbors import means_by_label, squared_distances
 from sgw._method.geometry.space import Space
+from sgw._method.geometry.turns import first_of_each, ranks_in_runs
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import noise_scatter, shrunk, whitening
 from sgw._method.matching.priors import Priors
@@ -119,7 +119,7 @@ def _validated_fit(
 
     The expected shares are used unless those examples show that they mislead.
     """
-    turns = np.arange(len(labels)) - np.searchsorted(labels, labels)
+    turns = ranks_in_runs(labels)
     folds = np.where(np.bincount(labels)[labels] > 1, turns % N_FOLDS, -1)
     if folds.max() < 0:  # with one example a class, its mean is as noisy as a cell
         return _fit(sample, noise, examples, labels, expected, settings), 2.0

@@ -29,7 +29,7 @@ def scale_of(maps: np.ndarray) -> np.ndarray:
 
 
 def procrustes(sources: np.ndarray, targets: np.ndarray, free_scale: bool) -> np.ndarray:
-    """Return two maps: the turn and shift that best take sources to targets, and the best that mirror them."""
+    """Return two maps: the best turn and shift from sources to targets, and the best with a mirror."""
     source, target = (own.mean(axis=-2, keepdims=True) for own in (sources, targets))
     sources, targets = sources - source, targets - target
     left, _, right = np.linalg.svd(sources.swapaxes(-1, -2) @ targets)

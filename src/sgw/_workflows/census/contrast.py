@@ -12,6 +12,7 @@ from sgw._input.expression import Expression, survey
 from sgw._input.features import Features, choose_features
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
+from sgw._input.objects import has_raw
 from sgw._input.scales import moments
 from sgw._method.embedding.shared import at_one_depth
 from sgw._runtime.warnings import holding_warnings
@@ -148,9 +149,9 @@ def features_of(end: _store.End) -> Features | None:
     """Return the measurements that the side was, or would have been, aligned by."""
     layer, adata = _argument(end, "layer"), end.side.adata
     layer = layer if layer in adata.layers else None
-    if not (layer or adata.raw is not None or Matrix.has_x(end.side)) or not (adata.n_vars or adata.raw):
+    if not (has_raw(adata) or (adata.n_vars and (layer or Matrix.has_x(end.side)))):
         return None
-    use_raw = True if end.record["params"].get("use_raw") and adata.raw is not None else None
+    use_raw = True if end.record["params"].get("use_raw") and has_raw(adata) else None
     return choose_features([end.side], [None], [layer], use_raw)[0]
 
 

@@ -8,16 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from sgw import _store
+from sgw._input.matrix import rows_in_place
 from sgw._method.geometry.neighbors import by_rows, means_by_label
 from sgw._method.geometry.populations import nearness
-from sgw._method.matching.frame import shrunk
+from sgw._method.matching.frame import Frame, shrunk
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 from sgw._workflows.transfer.carry import Carrier, row_normalised, scaled_rows
 
 MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
-ENTRIES_A_CHUNK, CELLS_FOR_SCATTER = 2**17, 100_000
+ENTRIES_A_CHUNK, CELLS_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 2**16, 100_000
 LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
@@ -31,31 +32,59 @@ def fair_votes(
     # Cells that were removed since still count as neighbours, so that subsetting changes no label.
     remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    labelled, sizes = np.flatnonzero(codes >= 0), np.bincount(codes[codes >= 0], minlength=n_classes)
-    votes = carrier.votes(codes, n_classes)
-    has_label, balance = votes @ np.ones(n_classes), 1 / np.maximum(sizes, 1) ** settings.class_balance
-    votes = row_normalised(votes @ sparse.diags(balance))
+    sizes, say = np.bincount(codes[codes >= 0], minlength=n_classes), settings.second_opinion
+    balance, frame = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.frame
+    jobs: list[Callable[[], sparse.csr_matrix]] = [lambda: carrier.votes(codes, n_classes)]
+    if frame and say and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2):
+        jobs.append(lambda: _modelled(pairing, frame, carrier, codes, sizes * balance, settings))
+    plain, *modelled = thread_map(lambda job: job(), jobs)
 
-    frame, say, present = pairing.frame, settings.second_opinion, np.flatnonzero(sizes)
-    if frame is not None and say and 1 < len(present) <= min(MOST_CLASSES_MODELLED, len(labelled) / 2):
-        source, own = pairing.first.points_in(frame), np.searchsorted(present, codes[labelled])
-        source = source if len(labelled) == len(codes) else source[labelled]
-        model, fits = _Classes.fitted(source, own, (sizes * balance)[present], settings), np.zeros(len(codes))
-        # Classes that are not compact fit the model badly, so it counts where it labels the source right.
-        fits[labelled] = np.concatenate(
-            model.map(source, lambda shares, span: shares[np.arange(len(shares)), own[span]])
-        )
-        trust = carrier.weights @ fits / np.maximum(carrier.totals, 1e-300)
-        del source
-        theirs = sparse.vstack(
-            model.map(pairing.second.points_in(frame), lambda shares, _: _sparse(shares)), "csr"
-        )
-        votes = row_normalised(
-            votes + scaled_rows(theirs, say * trust) @ by_rows(present[:, None], 1, n_classes)
-        )
-        neighbors = pairing.second.neighbors
-        votes = row_normalised(votes + by_rows(neighbors, say / neighbors.shape[1], len(neighbors)) @ votes)
-    return scaled_rows(votes, has_label)[remaining]
+    def balanced(span: slice) -> sparse.csr_matrix:
+        votes = row_normalised(rows_in_place(plain, span) @ sparse.diags(balance))
+        return row_normalised(votes + rows_in_place(modelled[0], span)) if modelled else votes
+
+    def seconded(span: slice) -> sparse.csr_matrix:
+        own = rows_in_place(votes, span)
+        if neighbors is not None:
+            own = row_normalised(
+                own + by_rows(neighbors[span], say / neighbors.shape[1], len(neighbors)) @ votes
+            )
+        return scaled_rows(own, rows_in_place(plain, span) @ np.ones(n_classes))
+
+    parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
+    votes = sparse.vstack(thread_map(balanced, parts), "csr")
+    return sparse.vstack(thread_map(seconded, parts), "csr")[remaining]
+
+
+def _modelled(
+    pairing: _store.Pairing,
+    frame: Frame,
+    carrier: Carrier,
+    codes: np.ndarray,
+    priors: np.ndarray,
+    settings: Settings,
+) -> sparse.csr_matrix:
+    """Return the votes of a model of the classes, as far as it labels each cell's matches right.
+
+    Classes that are not compact fit it badly.
+    """
+    labelled, present, fits = np.flatnonzero(codes >= 0), np.flatnonzero(priors), np.zeros(len(codes))
+    source, own = pairing.first.points_in(frame), (np.cumsum(priors > 0) - 1)[codes[labelled]]
+    source = source if len(labelled) == len(codes) else source[labelled]
+    model = _Classes.fitted(source, own, priors[present], settings)
+    fits[labelled] = np.concatenate(
+        model.map(source, lambda shares, span: shares[np.arange(len(shares)), own[span]])
+    )
+    del source
+    say = settings.second_opinion * (carrier.weights @ fits) / np.maximum(carrier.totals, 1e-300)
+
+    def votes(shares: np.ndarray, span: slice) -> sparse.csr_matrix:
+        rows, columns = np.divmod(np.flatnonzero(shares >= LEAST_SHARE), len(present))
+        starts = np.searchsorted(rows, np.arange(len(shares) + 1))
+        values = shares[rows, columns] * say[span][rows]
+        return sparse.csr_matrix((values, present[columns], starts), (len(shares), len(priors)))
+
+    return sparse.vstack(model.map(pairing.second.points_in(frame), votes), "csr")
 
 
 @dataclass(frozen=True)
@@ -82,8 +111,3 @@ class _Classes:
             return function((shares / shares.sum(axis=0)).T, span)
 
         return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.slopes.shape) + 1))
-
-
-def _sparse(shares: np.ndarray) -> sparse.csr_matrix:
-    columns, rows = np.divmod(np.flatnonzero(shares.T >= LEAST_SHARE), len(shares))
-    return sparse.csr_matrix((shares[rows, columns], (rows, columns)), shares.shape)
