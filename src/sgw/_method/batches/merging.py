@@ -20,7 +20,6 @@ from sgw._method.geometry.populations import nearness, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
-from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
@@ -112,17 +111,14 @@ class Merging:
         The steps have Nesterov's momentum: the donors of a study hold each other, and so move slowly as one.
         """
         homes, bounds = np.vstack(positions), np.cumsum([len(own) for own in positions])[:-1]
-        moves = ahead = np.zeros_like(homes)
-        held = self._totals * homes
+        moves = ahead = np.zeros(homes.shape, np.float32)
+        anchors = self.anchors.astype(np.float32)
+        at_home = (self.anchors @ homes - self.anchors.sum(axis=1).A * homes).astype(np.float32)
         for sweep in range(N_SWEEPS):
-            pulls = np.split((self.anchors @ (homes + ahead) - held).astype(np.float32), bounds)
+            pulls = np.split(anchors @ ahead + at_home, bounds)
             last, moves = moves, (ahead + np.vstack(list(map(np.matmul, self.responses, pulls)))) / 2
             ahead = moves + sweep / (sweep + 3) * (moves - last)
         return np.split(moves, bounds)
-
-    @cached_property
-    def _totals(self) -> np.ndarray:
-        return np.asarray(self.anchors.sum(axis=1))
 
 
 def _prior(positions: np.ndarray, width: float, give: float) -> np.ndarray:
@@ -174,7 +170,7 @@ def _usual_squares(
 
 
 def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
-    """Return two rows of landmarks' numbers, the lower first."""
+    """Return two rows of landmarks' numbers, the lower first, with no pair twice."""
     count, starts = len(places), np.cumsum([0, *map(len, places)])
     if count <= 2 * len(STRIDES) + 1:
         partners, found = set(combinations(range(count), 2)), []
@@ -190,7 +186,10 @@ def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
         )
 
     found += thread_map(mutual, partners)
-    return np.array(np.divmod(np.unique(np.array([starts[-1], 1]) @ np.hstack(found)), starts[-1]))
+    pairs = np.hstack(found)
+    return np.array(
+        sparse.csr_matrix((np.ones(pairs.shape[1], bool), tuple(pairs)), (starts[-1],) * 2).nonzero()
+    )
 
 
 def _nearest_of_all(places: list[np.ndarray]) -> np.ndarray:
