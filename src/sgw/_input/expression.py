@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, rows_in_place, within
-from sgw._input.scales import Scale, moments, recognise, with_values
+from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, within
+from sgw._input.scales import Scale, moments, recognise
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
-from sgw._runtime.kernels import kernel, thread_map, unsigned
+from sgw._runtime.csr import rows_in_place, unsigned, with_values
+from sgw._runtime.kernels import kernel, thread_map
 
 TARGET_SUM = 1e4
 ENTRIES_A_BLOCK = 2**19  # are logged at a time, which the cache holds

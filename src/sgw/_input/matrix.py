@@ -14,6 +14,7 @@ from sgw._input import checks
 from sgw._input.sides import Side
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
+from sgw._runtime.csr import rows_in_place
 
 ENTRIES_A_TILE = 2**23
 
@@ -194,14 +195,6 @@ def within(positions: np.ndarray, span: slice) -> tuple[slice, np.ndarray]:
     """Return which of the sorted positions fall in a span, and their offsets in it."""
     which = slice(*np.searchsorted(positions, (span.start, span.stop)))
     return which, positions[which] - span.start
-
-
-def rows_in_place(matrix: Any, rows: slice) -> sparse.csr_matrix:
-    """Return some rows of a CSR matrix without copying their values, as scipy would."""
-    bounds = matrix.indptr[rows.start : rows.stop + 1]
-    part, stored = sparse.csr_matrix((len(bounds) - 1, matrix.shape[1])), slice(bounds[0], bounds[-1])
-    part.data, part.indices, part.indptr = matrix.data[stored], matrix.indices[stored], bounds - bounds[0]
-    return part
 
 
 def dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:

@@ -7,6 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from sgw._runtime.chunks import spans
+from sgw._runtime.csr import with_values
+
 LOG_BASES = math.e, 2.0, 10.0
 LARGEST_LOG_VALUE = 30
 LARGEST_TOTAL = 1.05e6  # nobody normalises to more than a million
@@ -37,24 +40,13 @@ class Scale:
         return with_values(values, self.abundances) @ np.ones(values.shape[1])
 
 
-def with_values(matrix: Any, change: Any) -> Any:
-    """Apply a function that keeps zeros to an array, or to the stored values of a CSR matrix."""
-    if not sparse.issparse(matrix):
-        return change(matrix)
-    changed = sparse.csr_matrix(matrix.shape)  # its constructor would check and copy the indices
-    changed.data, changed.indices, changed.indptr = change(matrix.data), matrix.indices, matrix.indptr
-    return changed
-
-
 def moments(sample: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's mean, and mean square."""
-    exact, shares = (
-        with_values(sample, lambda own: own.astype(float)),
-        np.full(sample.shape[0], 1 / sample.shape[0]),
-    )
-    means = exact.T @ shares
-    exact.data **= 2
-    return means, exact.T @ shares
+    sums = np.zeros((2, sample.shape[1]))
+    for span in spans(sample.nnz, max(2**16, 4 * sample.shape[1])):  # copies of this size stay in the cache
+        columns, values = sample.indices[span].astype(np.intp), sample.data[span].astype(float)
+        sums += [np.bincount(columns, own, sample.shape[1]) for own in (values, values * values)]
+    return sums[0] / sample.shape[0], sums[1] / sample.shape[0]
 
 
 def recognise(sample: sparse.csr_matrix) -> Scale:

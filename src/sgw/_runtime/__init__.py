@@ -1,1 +1,1 @@
-"""Threads, Dask, compilation, progress, memory and warnings."""
+"""Threads, Dask, compilation, sparse matrices, progress, memory and warnings."""

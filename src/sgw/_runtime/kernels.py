@@ -33,11 +33,6 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, inline="always")
 
 
-def unsigned(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a sparse layout in the one form that kernels are compiled for. It needs no test of a sign."""
-    return indptr.astype(np.uint64), np.require(indices, np.int32, ["C", "W"]).view(np.uint32)
-
-
 def n_threads() -> int:
     """Return the number of threads to use: every core, unless `NUMBA_NUM_THREADS` says fewer."""
     if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so threads of its own would only wait

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sgw._runtime.csr import placed
+
 FORMAT_VERSION = 1
 SLOTS = ("first", "second")
 ID_BITS = 29  # a cell's id is 24 bits that name the alignment, then these; float64 holds that exactly
@@ -23,17 +25,6 @@ Record = Mapping[str, Any]
 def first_id(digest: bytes) -> int:
     """Return the id from which cells count up."""
     return int.from_bytes(digest[:3]) << ID_BITS
-
-
-def placed(
-    matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> sparse.csr_matrix:
-    """Move a matrix to sorted rows and columns of a larger one."""
-    if matrix.shape == shape:
-        return matrix
-    lengths = np.zeros(shape[0] + 1, np.int64)
-    lengths[rows + 1] = np.diff(matrix.indptr)
-    return sparse.csr_matrix((matrix.data, columns[matrix.indices], np.cumsum(lengths)), shape)
 
 
 def symmetric(

@@ -15,7 +15,8 @@ from sgw._input.sides import Side
 from sgw._method.matching.frame import Frame
 from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
-from sgw._store.layout import PREPARED_ID, SLOTS, Record, placed, symmetric
+from sgw._runtime.csr import placed
+from sgw._store.layout import PREPARED_ID, SLOTS, Record, symmetric
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,9 @@ import numpy as np
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._method.matching.loop import Match
+from sgw._runtime.csr import placed
 from sgw._settings import Settings
-from sgw._store.layout import (
-    FORMAT_VERSION,
-    SLOTS,
-    Record,
-    first_id,
-    gathered,
-    pair_records,
-    placed,
-)
+from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, first_id, gathered, pair_records
 
 
 class Summary(NamedTuple):

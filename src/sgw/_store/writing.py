@@ -14,9 +14,10 @@ from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.csr import placed
 from sgw._runtime.kernels import thread_map
 from sgw._store.edits import drop_column, editing
-from sgw._store.layout import SLOTS, gathered, outline, pair_records, placed, scattered, symmetric
+from sgw._store.layout import SLOTS, gathered, outline, pair_records, scattered, symmetric
 from sgw._store.loading import load
 from sgw._store.prepared import hosts_of
 from sgw._store.reading import Pairing, square_coupling

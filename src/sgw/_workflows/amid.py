@@ -8,8 +8,8 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._method.geometry.neighbors import by_rows, nearest
-from sgw._workflows.transfer.carry import row_normalised
+from sgw._method.geometry.neighbors import nearest
+from sgw._runtime.csr import by_rows, row_normalised
 
 AMID, N_NEIGHBORS = 0.85, 15
 

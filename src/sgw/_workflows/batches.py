@@ -20,12 +20,12 @@ from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import Priors, hints_from
 from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.csr import scaled_rows
 from sgw._runtime.kernels import generators, thread_map
 from sgw._runtime.progress import stage
 from sgw._workflows.pair import Aligned
 from sgw._workflows.report import report_batches
 from sgw._workflows.request import Options, Request
-from sgw._workflows.transfer.carry import scaled_rows
 
 
 def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:

@@ -8,10 +8,9 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._method.batches.novel import populations, same_across_samples
-from sgw._method.geometry.neighbors import by_rows, nearest
+from sgw._method.geometry.neighbors import nearest
+from sgw._runtime.csr import by_rows, placed, row_normalised
 from sgw._settings import current
-from sgw._store.layout import placed
-from sgw._workflows.transfer.carry import row_normalised
 
 N_GUESSED = 15  # stored results must give the guesses that they gave
 

@@ -12,7 +12,7 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.scalars import count
 from sgw._input.sides import Queries, is_many, named
-from sgw._workflows.transfer.carry import row_normalised
+from sgw._runtime.csr import row_normalised
 
 UNMATCHED = "unmatched"
 MOST_ROWS = 100_000

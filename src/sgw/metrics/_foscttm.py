@@ -11,10 +11,10 @@ from sgw import _store
 from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._runtime.chunks import spans
+from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
 from sgw._settings import current
 from sgw._workflows.rematch import Merged, rematched
-from sgw._workflows.transfer.carry import row_normalised
 
 ENTRIES_A_BLOCK = 2**21
 

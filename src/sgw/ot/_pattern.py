@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from sgw._runtime.kernels import thread_map, unsigned
+from sgw._runtime.csr import unsigned
+from sgw._runtime.kernels import thread_map
 
 Result = TypeVar("Result")
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from sgw._method.geometry.neighbors import by_rows
 from sgw._method.geometry.space import Space
+from sgw._runtime.csr import by_rows
 
 
 def drawn_to_matches(

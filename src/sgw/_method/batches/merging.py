@@ -20,6 +20,7 @@ from sgw._method.geometry.populations import nearness, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
+from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
@@ -142,13 +143,20 @@ def _anchors(
     rows, columns = rows[both], columns[both]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
-    squares = np.asarray(sum((own[rows] - own[columns]) ** 2 for own in stacked.T))
+    squares = _paired_squares(stacked, rows, columns)
     counts = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
     lengths = squares / _usual_squares(homes, rows, columns, squares)
     weights = 1 / (1 + lengths**2) / np.sqrt(counts[rows] * counts[columns])
     upper = sparse.csr_matrix((weights, (rows, columns)), (len(stacked),) * 2)
     return upper + upper.T
+
+
+def _paired_squares(points: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    offsets = (
+        points.take(rows[own], axis=0) - points.take(columns[own], axis=0) for own in spans(len(rows), 2**11)
+    )
+    return np.concatenate([np.einsum("ij,ij->i", own, own) for own in offsets])
 
 
 def _usual_squares(
@@ -161,7 +169,8 @@ def _usual_squares(
     """
     batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
     bearings = np.vstack([unit_rows(own - own.mean(axis=0)) for own in homes])
-    cosines = sum(own[rows] * own[columns] for own in bearings.T)
+    has_bearing = bearings.any(axis=1)  # a batch of one landmark has none
+    cosines = (1 - _paired_squares(bearings, rows, columns) / 2) * has_bearing[rows] * has_bearing[columns]
     pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
         batches[rows] * len(homes) + batches[columns]
     )

@@ -6,8 +6,9 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
 from sgw._method.geometry.layout import RANDOM_SAMPLE
-from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
+from sgw._method.geometry.neighbors import nearest, squared_distances
 from sgw._method.geometry.turns import first_of_each
+from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
 N_NEIGHBORS, CELLS_A_LANDMARK = 10, 40

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sgw._method.geometry.leaves import Leaves
-from sgw._method.geometry.neighbors import by_rows, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import nearest, nearest_by_leaves
 from sgw._method.geometry.turns import first_of_each
+from sgw._runtime.csr import by_rows
 
 SEARCHED_SHARE, FEWEST_SEARCHED = 0.05, 2_000  # of the cells that lie furthest from any landmark
 

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 
-from sgw._method.geometry.neighbors import by_rows, nearest, squared_distances
+from sgw._method.geometry.neighbors import nearest, squared_distances
 from sgw._runtime.chunks import spans
+from sgw._runtime.csr import by_rows
 from sgw._runtime.progress import progress
 from sgw._settings import Settings
 

@@ -3,14 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from sgw._input.matrix import rows_in_place
 from sgw._method.geometry.leaves import LEAF, PAIRS_A_BLOCK, Leaves, least, lifted
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
 MOST_EXACT_PAIRS = 2_500**2
 # The points searched for each leaf of queries: to find nearly all true neighbours, or at least near ones.
-THOROUGH, QUICK, SEARCHED_A_NEIGHBOR = 6_400, 128, 12
+THOROUGH, AMPLE, QUICK, SEARCHED_A_NEIGHBOR = 6_400, 512, 128, 12
 PAIRS_A_CHUNK = 2**20  # less does not pay for a thread
 
 
@@ -44,7 +43,7 @@ def nearest_by_leaves(
     budget, fewest = int(effort**2 * MOST_EXACT_PAIRS), max(fewest, SEARCHED_A_NEIGHBOR * k)
     if n_asking * n_held > budget and n_held > 2 * fewest:
         first, second = seekers.centres, offered.centres
-        most = max(fewest, budget // 2 // n_asking)
+        most = max(fewest, min(budget // 2 // n_asking, AMPLE))
         count = -(-most * len(offered.rows) // n_held)  # some leaves are part empty
         wanted = nearest_by_leaves(first, second, count, fewest=8 * QUICK)[0]
         rows, distances = seekers.search(offered, wanted, k, most)
@@ -86,25 +85,6 @@ def _exactly(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarra
 
     thread_map(fill, spans(len(queries), PAIRS_A_CHUNK // len(points) + LEAF))
     return rows, distances
-
-
-def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
-    """Build the sparse matrix that has `values[i]` at `columns[i]` in row i."""
-    n_rows, k = columns.shape
-    data = np.full(columns.shape, values, np.float32).ravel()
-    return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
-
-
-def times(matrix: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
-    """Return the product, made on threads."""
-    product = np.empty((matrix.shape[0], *values.shape[1:]), np.result_type(matrix.dtype, values.dtype))
-
-    def fill(span: slice) -> None:
-        product[span] = rows_in_place(matrix, span) @ values
-
-    values = np.ascontiguousarray(values, product.dtype)
-    thread_map(fill, spans(len(product), 2**14))
-    return product
 
 
 def means_by_label(values: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ from scipy import sparse
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import by_rows, means_by_label, nearest, nearest_by_leaves, times
+from sgw._method.geometry.neighbors import means_by_label, nearest, nearest_by_leaves
 from sgw._runtime.caching import cached_property
+from sgw._runtime.csr import by_rows, placed, times
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
 
@@ -138,10 +139,10 @@ class Space:
 
     def cell_graph(self) -> sparse.csr_matrix:
         """Return the sample's graph, with every other cell linked to its nearest sampled ones."""
-        n_cells, edges = len(self.points), self.graph.tocoo()
-        among_sample = sparse.csr_matrix(
-            (edges.data, (self.sample[edges.row], self.sample[edges.col])), (n_cells,) * 2
-        )
+        n_cells = len(self.points)
+        among_sample = placed(self.graph, self.sample, self.sample, (n_cells, n_cells))
+        if len(self.sample) == n_cells:
+            return among_sample.astype(np.float32)
         count = self.affordable(self.neighbors.shape[1])
         lengths = np.maximum(self.neighbor_distances[:, :count], np.float32(1e-12))
         lengths[self.sample] = 0

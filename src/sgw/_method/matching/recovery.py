@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from sgw._method.geometry.leaves import Leaves
-from sgw._method.geometry.neighbors import by_rows, nearest_by_leaves
+from sgw._method.geometry.neighbors import nearest_by_leaves
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.evidence import Placement
 from sgw._method.matching.priors import Priors
 from sgw._runtime.chunks import spans
+from sgw._runtime.csr import by_rows
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.progress import stage
 from sgw._settings import Settings

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg, ndimage
 
-from sgw._method.geometry.neighbors import by_rows
 from sgw._method.tissue.affine import moved
 from sgw._runtime.caching import cached_property
+from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
 MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 40_000, 2**19

@@ -11,12 +11,12 @@ from sgw import _store
 from sgw._input.sides import Side
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
 from sgw._settings import Settings
 from sgw._workflows.census.contrast import Contrast, compared, effects, pooled, thinned
 from sgw._workflows.census.groups import Groups, rows_of
 from sgw._workflows.populations import Population, guesses, unmatched_populations
-from sgw._workflows.transfer.carry import row_normalised
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from sgw._input.labels import as_labels
 from sgw._input.names import locate, shared_columns
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
-from sgw._method.geometry.neighbors import by_rows
+from sgw._runtime.csr import by_rows
 from sgw._settings import current
 from sgw._workflows.census.rows import Part, Row, census
 

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from sgw._runtime.caching import cached_property
+from sgw._runtime.csr import scaled_rows
 
 
 @dataclass(frozen=True)
@@ -55,18 +56,3 @@ class Carrier:
             leading = np.flatnonzero(votes.data == np.repeat(shares, lengths))
             codes[voted] = votes.indices[leading[np.searchsorted(leading, votes.indptr[:-1][voted])]]
         return pd.Categorical.from_codes(codes, dtype=labels.dtype), np.minimum(shares * self.certainty, 1)
-
-
-def scaled_rows(matrix: sparse.csr_matrix, factors: np.ndarray) -> sparse.csr_matrix:
-    """Return a copy with each row multiplied by its factor, and no stored zero."""
-    scaled = sparse.csr_matrix(matrix, dtype=float, copy=True)
-    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
-    scaled.eliminate_zeros()
-    return scaled
-
-
-def row_normalised(matrix: sparse.spmatrix) -> sparse.csr_matrix:
-    """Return a copy whose rows sum to 1; empty rows stay empty."""
-    matrix = sparse.csr_matrix(matrix)
-    totals = matrix @ np.ones(matrix.shape[1])
-    return scaled_rows(matrix, 1 / np.where(totals > 0, totals, 1))

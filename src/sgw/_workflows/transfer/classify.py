@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from sgw import _store
-from sgw._input.matrix import rows_in_place
-from sgw._method.geometry.neighbors import by_rows, means_by_label
+from sgw._method.geometry.neighbors import means_by_label
 from sgw._method.geometry.populations import nearness
 from sgw._method.matching.frame import Frame, shrunk
 from sgw._runtime.chunks import spans
+from sgw._runtime.csr import by_rows, row_normalised, rows_in_place, scaled_rows
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
-from sgw._workflows.transfer.carry import Carrier, row_normalised, scaled_rows
+from sgw._workflows.transfer.carry import Carrier
 
 MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
 ENTRIES_A_CHUNK, CELLS_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 2**16, 100_000

@@ -10,12 +10,11 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from sgw import _store
-from sgw._method.geometry.neighbors import by_rows
 from sgw._runtime.caching import cached_property
+from sgw._runtime.csr import by_rows, placed, scaled_rows
 from sgw._settings import Settings
-from sgw._store.layout import placed
 from sgw._workflows.populations import guesses
-from sgw._workflows.transfer.carry import Carrier, scaled_rows
+from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.classify import fair_votes
 
 

@@ -15,9 +15,9 @@ from sgw._input.features import gene_columns, holding
 from sgw._input.labels import holds_labels
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
+from sgw._runtime.csr import row_normalised
 from sgw._runtime.log import info
 from sgw._settings import Settings
-from sgw._workflows.transfer.carry import row_normalised
 from sgw._workflows.transfer.delivery import Delivery
 from sgw._workflows.transfer.fields import Fields
 from sgw._workflows.transfer.routes import Routes
