@@ -106,7 +106,8 @@ def _namings(table: Features, key: str | None) -> Iterator[Naming]:
 
 
 def _as_text(names: pd.Index | pd.Series) -> pd.Index:
-    return pd.Index(np.where(pd.isna(names), "", list(map(str, names.tolist()))), dtype=object)
+    texts = np.array(list(map(str, names.tolist())), object)
+    return pd.Index(np.where(pd.isna(names), "", texts), dtype=object)
 
 
 def _by_name(names: pd.Index) -> np.ndarray:
@@ -115,7 +116,7 @@ def _by_name(names: pd.Index) -> np.ndarray:
 
 
 def _is_numbered(names: pd.Index) -> bool:
-    return names.tolist() == list(map(str, range(len(names))))
+    return all(name == str(number) for number, name in enumerate(names))
 
 
 def _common(pair: tuple[Naming, ...]) -> list[np.ndarray]:
