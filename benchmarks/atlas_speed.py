@@ -60,12 +60,12 @@ run = partial(with_sgw, joint_rep="X_joint")
 
 def growth(against):
     warm, sizes = partial(pair, 20_000, 20_000), (10_000, 100_000, 1_000_000)
-    seconds = [measure(f"{n:,} a side", run, partial(pair, n, n), warm) for n in sizes]
+    seconds = [measure(f"{n:,} a side", run, partial(pair, n, n), warm, 3) for n in sizes]
     print(f"  tenfold cells: {seconds[1] / seconds[0]:.1f} and {seconds[2] / seconds[1]:.1f} times as long")
     if against is not None:
         sys.path.insert(0, str(against))  # a spawned process inherits the path, and imports afresh
         other = measure(
-            f"{sizes[-1]:,} a side, the other checkout", run, partial(pair, sizes[-1], sizes[-1]), warm
+            f"{sizes[-1]:,} a side, the other checkout", run, partial(pair, sizes[-1], sizes[-1]), warm, 3
         )
         sys.path.pop(0)
         print(f"  {other / seconds[-1]:.1f} times as fast")
@@ -125,20 +125,24 @@ def _write_atlas(path, n_cells, n_batches):
 def _merge_under_cap(adata):
     resource.setrlimit(resource.RLIMIT_DATA, (CAP_GB * 2**30,) * 2)
     merged_by_sgw(adata)
+
+
+def _neighbours(adata, _) -> str:
     some = np.random.default_rng(0).permutation(adata.n_obs)[:20_000]
     near = NearestNeighbors(n_neighbors=15).fit(adata.obsm["X_sgw"][some]).kneighbors()[1]
-    for name in ("cell_type", "batch"):
-        codes = adata.obs[name].cat.codes.to_numpy()[some]
-        print(f"  neighbours of the same {name}: {np.mean(codes[near] == codes[:, None]):.3f}")
-    print(f"  matched: {adata.obs['sgw_matched'].mean():.3f}", flush=True)
+    codes = {name: adata.obs[name].cat.codes.to_numpy()[some] for name in ("cell_type", "batch")}
+    shares = (f"same {name} {np.mean(own[near] == own[:, None]):.3f}" for name, own in codes.items())
+    return f"matched {adata.obs['sgw_matched'].mean():.3f}; neighbours of the " + ", ".join(shares)
 
 
 def counts(_):
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "atlas.h5ad"
-        _in_own_process(_write_atlas, path, 1_000_000, 100)
-        name = f"a million cells in 100 batches, {path.stat().st_size / 2**30:.1f} GB on disk"
-        measure(name, _merge_under_cap, partial(ad.read_h5ad, path, backed="r"))
+        small, large = paths = Path(folder) / "small.h5ad", Path(folder) / "atlas.h5ad"
+        _in_own_process(_write_atlas, small, 10_000, 4)
+        _in_own_process(_write_atlas, large, 1_000_000, 100)
+        warm, make = (partial(ad.read_h5ad, own, backed="r") for own in paths)
+        name = f"a million cells in 100 batches, {large.stat().st_size / 2**30:.1f} GB on disk"
+        measure(name, _merge_under_cap, make, warm, judge=_neighbours)
 
 
 def _in_own_process(function, *arguments):

@@ -81,22 +81,29 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
-def _measure(method, make, make_small):
+def _labels_score(cut, predicted) -> str:
+    return "" if predicted is None else f"score {cuts.score(cut, predicted):.3f}"
+
+
+def _measure(method, make, make_small, n_runs, judge):
     warnings.simplefilter("ignore")
     sc.settings.verbosity = "error"
     if make_small is not None:
         method(make_small())  # compiles and imports
-    cut = make()
-    start = time.perf_counter()
-    predicted = method(cut)
-    seconds = time.perf_counter() - start
-    return seconds, peak_gigabytes(), np.nan if predicted is None else cuts.score(cut, predicted)
+
+    def run():
+        cut, start = make(), time.perf_counter()
+        result = method(cut)
+        return time.perf_counter() - start, peak_gigabytes(), judge(cut, result)
+
+    return sorted(run() for _ in range(n_runs))[n_runs // 2]
 
 
-def measure(name, method, make, make_small=None) -> float:
+def measure(name, method, make, make_small=None, n_runs=1, judge=_labels_score) -> float:
+    """Print the run with the median time, and return its seconds."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        seconds, gigabytes, score = pool.apply(_measure, (method, make, make_small))
-    print(f"{name:52}{seconds:8.1f} s {gigabytes:6.2f} GB   score {score:.3f}", flush=True)
+        seconds, gigabytes, verdict = pool.apply(_measure, (method, make, make_small, n_runs, judge))
+    print(f"{name:52}{seconds:8.1f} s {gigabytes:6.2f} GB   {verdict}", flush=True)
     return seconds
 
 
@@ -112,11 +119,11 @@ def shape(folder):
 
 def counts(folder):
     others = {"scanpy, Harmony and vote": usual_steps, "without the vote": partial(usual_steps, votes=False)}
-    for size in (3_000, 10_000, 50_000, 100_000):
-        make, warm = partial(redrawn, folder, size), partial(redrawn, folder, 3_000)
-        ours = measure(f"{size:,} a side: align and transfer", with_sgw, make, warm)
+    for size, n_runs in {3_000: 9, 10_000: 3, 50_000: 1, 100_000: 1}.items():
+        alike = partial(redrawn, folder, size), partial(redrawn, folder, 3_000), n_runs
+        ours = measure(f"{size:,} a side: align and transfer", with_sgw, *alike)
         for name, peer in others.items():
-            print(f"  {measure(name, peer, make, partial(redrawn, folder, 300)) / ours:.1f} times as long")
+            print(f"  {measure(name, peer, *alike) / ours:.1f} times as long")
 
 
 def batches(folder):

@@ -1,5 +1,6 @@
 """Read a matrix of any form tile by tile, so that one on disk or in Dask is never held whole."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from anndata.abc import CSRDataset
 from scipy import sparse
 
 from sgw._input import checks
@@ -16,7 +18,7 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.csr import rows_in_place
 
-ENTRIES_A_TILE = 2**23
+ENTRIES_A_TILE, MOST_GROWTH = 2**23, 8
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,16 @@ class Matrix:
             by_row, by_column = (list(map(slice, edges[:-1], edges[1:])) for edges in bounds)
             return by_row, by_column
         if getattr(self.data, "format", None) == "csc":
-            return [slice(0, n_rows)], spans(n_columns, max(8 * ENTRIES_A_TILE // n_rows, 1))
-        return spans(n_rows, max(ENTRIES_A_TILE // n_columns, 1)), [slice(0, n_columns)]
+            return [slice(0, n_rows)], spans(n_columns, max(MOST_GROWTH * ENTRIES_A_TILE // n_rows, 1))
+        return spans(n_rows, max(self._n_entries_a_tile // n_columns, 1)), [slice(0, n_columns)]
+
+    @cached_property
+    def _n_entries_a_tile(self) -> int:
+        """More for a sparse matrix in a file, of which anndata takes milliseconds to cut any slice."""
+        if not isinstance(self.data, CSRDataset):
+            return ENTRIES_A_TILE
+        sparseness = math.prod(self.data.shape) / max(self.data.group["data"].shape[0], 1)
+        return int(ENTRIES_A_TILE * np.clip(sparseness / 3, 1, MOST_GROWTH))
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, int], Any]:
