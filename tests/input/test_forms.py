@@ -36,6 +36,17 @@ def test_containers_and_types(container, dtype, expected_plan):
     assert_same_plan(plan(first, second), expected_plan)
 
 
+@pytest.mark.parametrize(("density", "n_rows"), [(0, 112), (0.01, 112), (0.1, 46), (1, 14)])
+def test_a_tile_of_a_sparse_file_grows_only_as_far_as_it_stays_small(density, n_rows, tmp_path):
+    values = sparse.random(300, 50, density, "csr", random_state=0)
+    ad.AnnData(values).write_h5ad(tmp_path / "cells.h5ad")
+    backed = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    assert matrix.tile_shape(backed.X) == (n_rows, 50)
+    read = matrix.Matrix(backed.X, np.arange(300), "X").read(np.arange(50), float)
+    np.testing.assert_array_equal(read, values.toarray())
+    backed.file.close()
+
+
 def test_log_values_in_a_layer(expected_plan):
     first, second = pair()
     for adata in (first, second):

@@ -10,7 +10,7 @@ from scipy import sparse
 from simulated import accuracy, assert_same_plan, cells, logged, pair, plan
 
 import sgw
-from sgw._input.scales import recognise
+from sgw._input.scales import moments, recognise
 
 
 def shares(counts):
@@ -143,3 +143,10 @@ def test_an_empty_result_names_scaling_as_its_likeliest_cause():
     with pytest.warns(sgw.SgwWarning) as caught:
         sgw.tl.align(first, second)
     assert "likeliest cause is that `adata1.X` has been scaled" in str(caught[-1].message)
+
+
+def test_moments_agree_with_dense_arithmetic():
+    values = np.random.default_rng(0).poisson(1, (900, 300)).astype(np.float32)
+    means, squares = moments(sparse.csr_matrix(values))
+    np.testing.assert_allclose(means, values.mean(axis=0, dtype=float))
+    np.testing.assert_allclose(squares, (values**2).mean(axis=0, dtype=float))

@@ -4,6 +4,7 @@ import pytest
 from simulated import clouds
 
 import sgw
+from sgw._workflows.transfer import classify
 
 CENTRES = np.pad([[0, 0], [3, 0], [0, 15], [15, 15]], [(0, 0), (0, 8)])  # B is a rare sister of A
 
@@ -43,6 +44,15 @@ def test_subsetting_the_target_changes_no_label(sisters):
         sgw.tl.transfer(source, target, obs="kind")
     np.testing.assert_allclose(part.obs["kind_sgw_confidence"], whole.obs["kind_sgw_confidence"][::-3])
     assert part.obs["kind_sgw"].equals(whole.obs["kind_sgw"][::-3])
+
+
+def test_the_votes_are_the_same_in_chunks_of_any_size(sisters, monkeypatch):
+    source, whole, chunked = sisters[0], sisters[1].copy(), sisters[1].copy()
+    sgw.tl.transfer(source, whole, obs="kind", probabilities=True)
+    monkeypatch.setattr(classify, "CELLS_A_CHUNK", 99)
+    monkeypatch.setattr(classify, "ENTRIES_A_CHUNK", 770)
+    sgw.tl.transfer(source, chunked, obs="kind", probabilities=True)
+    np.testing.assert_allclose(*(own.obsm["kind_sgw_probabilities"] for own in (whole, chunked)), atol=1e-6)
 
 
 def test_batches_of_one_object_get_the_labels_of_two_objects(sisters):

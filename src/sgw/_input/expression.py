@@ -46,7 +46,8 @@ class Expression:
     def depth(self, columns: np.ndarray) -> float:
         """Return the median total of a cell's abundances at some columns."""
         counted = np.isin(np.arange(self.matrix.shape[1]), columns).astype(np.float32)
-        totals = with_values(self.sampled_values, self.scale.abundances) @ counted
+        values = self.sampled_values
+        totals = (with_values(values, self.scale.abundances) if self.scale.base else values) @ counted
         return float(
             np.median(totals * (1 if self.size_factors is None else self.size_factors[self.sampled_rows]))
         )

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from sgw._input.matrix import Matrix
+from sgw._input.matrix import Matrix, tile_shape
 from sgw._input.objects import computed
 from sgw._input.sides import Side
 
@@ -36,7 +36,7 @@ def rows_of(data: Any, rows: np.ndarray, *, portable: bool = False) -> Any:
     if portable and hasattr(element, "attrs") and getattr(getattr(element, "file", None), "mode", "r") == "r":
         from anndata.experimental import read_elem_lazy
 
-        data = read_elem_lazy(element)
+        data = read_elem_lazy(element, chunks=tile_shape(data))
     elif portable and hasattr(element, "attrs"):  # the driver's lock keeps others out of the file
         data = data.to_memory() if hasattr(data, "to_memory") else data[...]
     if np.array_equal(rows, np.arange(data.shape[0])):

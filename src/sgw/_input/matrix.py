@@ -1,6 +1,5 @@
 """Read a matrix of any form tile by tile, so that one on disk or in Dask is never held whole."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -115,22 +114,12 @@ class Matrix:
 
     def _grid(self) -> tuple[list[slice], list[slice]]:
         """Cut along the axis on which the matrix is stored, or along a Dask array's own chunks."""
-        n_rows, n_columns = self.data.shape
         if hasattr(self.data, "dask"):
             bounds = [np.cumsum((0, *sizes)).tolist() for sizes in self.data.chunks]
             by_row, by_column = (list(map(slice, edges[:-1], edges[1:])) for edges in bounds)
             return by_row, by_column
-        if getattr(self.data, "format", None) == "csc":
-            return [slice(0, n_rows)], spans(n_columns, max(MOST_GROWTH * ENTRIES_A_TILE // n_rows, 1))
-        return spans(n_rows, max(self._n_entries_a_tile // n_columns, 1)), [slice(0, n_columns)]
-
-    @cached_property
-    def _n_entries_a_tile(self) -> int:
-        """More for a sparse matrix in a file, of which anndata takes milliseconds to cut any slice."""
-        if not isinstance(self.data, CSRDataset):
-            return ENTRIES_A_TILE
-        sparseness = math.prod(self.data.shape) / max(self.data.group["data"].shape[0], 1)
-        return int(ENTRIES_A_TILE * np.clip(sparseness / 3, 1, MOST_GROWTH))
+        by_row, by_column = map(spans, self.data.shape, tile_shape(self.data))
+        return by_row, by_column
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, int], Any]:
@@ -151,6 +140,16 @@ class Matrix:
         part = self.data[:, columns] if getattr(self.data, "format", None) == "csc" else self.data[rows]
         # anndata's view classes would drag their object along to a worker.
         return sparse.csr_matrix(part) if sparse.issparse(part) else np.asarray(part)
+
+
+def tile_shape(data: Any) -> tuple[int, int]:
+    """Return the rows and columns of a tile, which spans the axis on which the matrix is not stored."""
+    (n_rows, n_columns), growth = (max(own, 1) for own in data.shape), 1.0
+    if getattr(data, "format", None) == "csc":
+        return n_rows, int(np.clip(MOST_GROWTH * ENTRIES_A_TILE // n_rows, 1, n_columns))
+    if isinstance(data, CSRDataset):  # anndata takes milliseconds to cut any slice, however little it stores
+        growth = np.clip(n_rows * n_columns / (3 * data.group["data"].shape[0] + 1), 1, MOST_GROWTH)
+    return int(np.clip(growth * ENTRIES_A_TILE // n_columns, 1, n_rows)), n_columns
 
 
 def map_tiles(

@@ -169,7 +169,7 @@ def _usual_squares(
     """
     batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
     bearings = np.vstack([unit_rows(own - own.mean(axis=0)) for own in homes])
-    has_bearing = bearings.any(axis=1)  # a batch of one landmark has none
+    has_bearing = np.count_nonzero(bearings, axis=1) > 0  # a batch of one landmark has none
     cosines = (1 - _paired_squares(bearings, rows, columns) / 2) * has_bearing[rows] * has_bearing[columns]
     pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
         batches[rows] * len(homes) + batches[columns]

@@ -13,7 +13,6 @@ from sgw._runtime.log import info
 from sgw._settings import Settings
 
 N_LEVELS = 20  # of mean expression, within which variances are compared
-CELLS_FOR_STANDARD = 3_000  # there are half as many of those components, and no match rests on them
 ROUNDING = 1e-5  # of a sum of squares in float32
 
 
@@ -50,18 +49,17 @@ def shared_components(
     )
     offsets, factors = _common_scale(expressions, columns)
 
-    def stacked(features: np.ndarray, most: int | None = None) -> list[np.ndarray]:
-        """Return all sides' samples, thinned to about `most`, and then each side's as a view of that."""
-        samples = [own.sample for own in expressions]
-        if most and (step := round(sum(own.shape[0] for own in samples) / most)) > 1:
-            samples = [own[::step] for own in samples]
-        bounds = np.cumsum([0, *(own.shape[0] for own in samples)])
-        whole = np.empty((bounds[-1], len(features)), np.float32)
-        parts = np.split(whole, bounds[1:-1])
+    bounds = np.cumsum([0, *(own.sample.shape[0] for own in expressions)])
+    whole = np.empty((bounds[-1], len(variable)), np.float32)  # for both fits, as fresh memory is slow
+    parts = np.split(whole, bounds[1:-1])
+
+    def stacked(features: np.ndarray) -> list[np.ndarray]:
+        """Return all sides' samples, and then each side's as a view of that."""
 
         def fill(side: int) -> None:
             for span in spans(len(parts[side]), ENTRIES_A_BLOCK // len(features) + 1):
-                parts[side][span] = dense_columns(rows_in_place(samples[side], span), columns[side][features])
+                rows = rows_in_place(expressions[side].sample, span)
+                parts[side][span] = dense_columns(rows, columns[side][features])
             if offsets.any():
                 parts[side] -= offsets[side, features]
                 parts[side] *= factors[side, features]
@@ -73,9 +71,7 @@ def shared_components(
     matching = _matching_loadings(*stacked(variable), count=n_pcs, correlate=correlate, settings=settings)
     n_matching, used = matching.shape[1], np.r_[variable, np.setdiff1d(dispersed, variable)]
     standard = (
-        _standard_loadings(*stacked(dispersed, CELLS_FOR_STANDARD), count=n_standard, settings=settings)
-        if n_standard
-        else None
+        _standard_loadings(*stacked(dispersed), count=n_standard, settings=settings) if n_standard else None
     )
     loadings = np.zeros((len(variances), n_matching + (0 if standard is None else standard.shape[1])))
     loadings[variable, :n_matching] = matching

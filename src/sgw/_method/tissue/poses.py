@@ -37,11 +37,8 @@ def search(pair: ImagePair, freedom: Freedom, rng: np.random.Generator) -> tuple
 
 def different(places: np.ndarray, gap: float, count: int) -> list[int]:
     """Pick the first few ways to place some points that lie so far from each other, on average."""
-    is_left, kept, by_axis = (
-        np.ones(len(places), bool),
-        list[int](),
-        np.ascontiguousarray(places.T, np.float32),
-    )
+    by_axis = np.ascontiguousarray(places.T, np.float32)
+    is_left, kept = np.ones(len(places), bool), list[int]()
     while is_left.any() and len(kept) < count:
         kept.append(int(is_left.argmax()))
         is_left &= _lengths(by_axis - by_axis[..., kept[-1], None]).mean(axis=0) > gap
