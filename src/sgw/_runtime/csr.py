@@ -56,10 +56,15 @@ def placed(
     return sparse.csr_matrix((matrix.data, columns[matrix.indices], np.cumsum(lengths)), shape)
 
 
+def scale_rows(matrix: sparse.csr_matrix, factors: np.ndarray) -> None:
+    """Multiply each row by its factor, in place."""
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+
+
 def scaled_rows(matrix: sparse.csr_matrix, factors: np.ndarray) -> sparse.csr_matrix:
     """Return a copy with each row multiplied by its factor, and no stored zero."""
     scaled = sparse.csr_matrix(matrix, dtype=float, copy=True)
-    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    scale_rows(scaled, factors)
     scaled.eliminate_zeros()
     return scaled
 

@@ -20,7 +20,7 @@ from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import Priors, hints_from
 from sgw._runtime.blas import one_blas_thread
-from sgw._runtime.csr import scaled_rows
+from sgw._runtime.csr import scale_rows, scaled_rows
 from sgw._runtime.kernels import generators, thread_map
 from sgw._runtime.progress import stage
 from sgw._workflows.pair import Aligned
@@ -171,5 +171,5 @@ def _agreed(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]
         if not any(own.getnnz(axis=1)[~rows].any() for own, rows in zip(plans, kept, strict=True)):
             return [own.with_coupling(plan, max_novelty) for own, plan in zip(matches, plans, strict=True)]
         for plan, rows in zip(plans, kept, strict=True):
-            plan.data *= np.repeat(rows, np.diff(plan.indptr))
+            scale_rows(plan, rows)
             plan.eliminate_zeros()

@@ -5,6 +5,7 @@ a Gaussian prior on its moves: one shift, plus a smooth bend. Cells follow their
 within a population stay as they were.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Self
@@ -143,7 +144,8 @@ def _anchors(
     rows, columns = rows[both], columns[both]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
-    squares = _paired_squares(stacked, rows, columns)
+    offsets = (first - second for first, second in _ends(stacked, rows, columns))
+    squares = np.concatenate([np.einsum("ij,ij->i", own, own) for own in offsets])
     counts = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
     lengths = squares / _usual_squares(homes, rows, columns, squares)
@@ -152,11 +154,12 @@ def _anchors(
     return upper + upper.T
 
 
-def _paired_squares(points: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    offsets = (
-        points.take(rows[own], axis=0) - points.take(columns[own], axis=0) for own in spans(len(rows), 2**11)
-    )
-    return np.concatenate([np.einsum("ij,ij->i", own, own) for own in offsets])
+def _ends(
+    points: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the points at both ends of the anchors, a few at a time: all at once would fill the memory."""
+    for span in spans(len(rows), 2**11):
+        yield points.take(rows[span], axis=0), points.take(columns[span], axis=0)
 
 
 def _usual_squares(
@@ -169,8 +172,7 @@ def _usual_squares(
     """
     batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
     bearings = np.vstack([unit_rows(own - own.mean(axis=0)) for own in homes])
-    has_bearing = np.count_nonzero(bearings, axis=1) > 0  # a batch of one landmark has none
-    cosines = (1 - _paired_squares(bearings, rows, columns) / 2) * has_bearing[rows] * has_bearing[columns]
+    cosines = np.concatenate([np.einsum("ij,ij->i", *own) for own in _ends(bearings, rows, columns)])
     pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
         batches[rows] * len(homes) + batches[columns]
     )

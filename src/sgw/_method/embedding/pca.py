@@ -50,7 +50,8 @@ def shared_components(
     offsets, factors = _common_scale(expressions, columns)
 
     bounds = np.cumsum([0, *(own.sample.shape[0] for own in expressions)])
-    whole = np.empty((bounds[-1], len(variable)), np.float32)  # for both fits, as fresh memory is slow
+    # Both fits take equally many features, and share this, as fresh memory is slow.
+    whole = np.empty((bounds[-1], len(variable)), np.float32)
     parts = np.split(whole, bounds[1:-1])
 
     def stacked(features: np.ndarray) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.evidence import Placement
 from sgw._method.matching.priors import Priors
 from sgw._runtime.chunks import spans
-from sgw._runtime.csr import by_rows
+from sgw._runtime.csr import by_rows, scale_rows
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
@@ -62,7 +62,7 @@ def recover(
     stage("Coupling the cells")
     a, b = thread_map(lambda own: _capacities(*own), zip(spaces, (backward, forward), strict=True))
     for shares, capacities in ((forward, a), (backward, b)):
-        shares.data *= np.repeat(capacities.astype(np.float32) / 2, np.diff(shares.indptr))
+        scale_rows(shares, capacities.astype(np.float32) / 2)
     # Sorted matrices add by merging, which is much faster.
     backward = thread_map(lambda step: step(), [backward.T.tocsr, forward.sort_indices])[0]
     affinity = forward + backward
