@@ -1,0 +1,131 @@
+"""Read the genes of a GTF file, a GFF3 file or a DataFrame."""
+
+import csv
+import gzip
+import zlib
+from collections.abc import Iterable, Iterator
+from io import StringIO
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from sgw._input.loci import column_of, loci_of
+
+CHARACTERS_AT_ONCE = 10_000_000
+LEVELS = r".*gene", r".*(?:transcript|RNA)", r"exon|CDS"  # genes are read from the first kind of row present
+LONGEST_GAP = 1_500_000  # bases; no intron is as long, so what lies beyond is another copy of the gene
+ATTRIBUTES = {"id": ("gene_id", "geneID", "ID"), "symbol": ("gene_name", "gene", "Name")}
+COLUMNS = {
+    "id": ("geneid", "geneids", "ensemblgeneid", "ensemblid", "id"),
+    "symbol": ("genename", "genesymbol", "symbol", "externalgenename", "hgncsymbol", "gene", "name"),
+}
+CURE = "Pass a GTF or GFF3 file, whose name ends in .gz if it is gzipped, or a DataFrame."
+
+
+def read_annotation(annotation: Any) -> pd.DataFrame:
+    """Return the loci of genes, with an `id` and a `symbol` that may be empty. A gene may have several."""
+    if isinstance(annotation, pd.DataFrame):
+        genes = _genes([annotation])
+    elif isinstance(annotation, str | PathLike):
+        genes = _genes(_chunks(Path(annotation).expanduser()))
+    else:
+        raise TypeError(f"`annotation` is a {type(annotation).__name__}. {CURE}")
+    if genes is None or genes.empty:
+        raise ValueError(f"`annotation` holds no genes, transcripts or exons with coordinates. {CURE}")
+    return genes
+
+
+def _chunks(path: Path) -> Iterator[pd.DataFrame]:
+    """Yield a file's rows without comments and sequences. Once a gene is seen, skip the parts of genes."""
+    import bioframe
+
+    if not path.exists():
+        raise FileNotFoundError(f"`annotation` names {str(path)!r}, which does not exist. {CURE}")
+    opener: Any = gzip.open if path.suffix.lower() in (".gz", ".bgz") else open
+    options = {"usecols": range(9), "dtype": object, "quoting": csv.QUOTE_NONE, "low_memory": False}
+    sought = ""
+    try:
+        with opener(path, "rt", encoding="utf-8-sig", errors="replace") as file:
+            while lines := file.readlines(CHARACTERS_AT_ONCE):
+                # The parser's own `comment="#"` would cut attributes short.
+                rows = [line for line in lines if sought in line and line[0] != "#" and line.count("\t") >= 8]
+                if rows:
+                    chunk = bioframe.read_table(StringIO("".join(rows)), schema="gtf", **options)
+                    sought = "gene\t" if chunk["feature"].eq("gene").any() else sought
+                    yield chunk
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise ValueError(f"`annotation` cannot be read: {str(error).strip()}. {CURE}") from error
+
+
+def _genes(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame | None:
+    """Gather the rows of the best level."""
+    found: dict[int, list[pd.DataFrame]] = {}
+    for chunk in chunks:
+        levels = _levels(chunk)
+        best = min([levels.min(initial=len(LEVELS)), *found])
+        if best < len(LEVELS):
+            found.setdefault(best, []).append(_named_loci(chunk[levels == best]))
+    if not found:
+        return None
+    loci = pd.concat(found[min(found)], ignore_index=True)
+    return loci if min(found) == 0 else _spans(loci)
+
+
+def _levels(table: pd.DataFrame) -> np.ndarray:
+    """Return each row's place in `LEVELS`. A table that names no kinds of row holds genes."""
+    kinds = column_of(table, ("feature", "type"))
+    is_gtf = column_of(table, ("attributes", "attribute")) is not None
+    if kinds is None or not (is_gtf or kinds.isin(["gene", "transcript", "mRNA", "exon"]).any()):
+        return np.zeros(len(table), int)
+    codes, distinct = pd.factorize(kinds, use_na_sentinel=False)
+    matches = [distinct.astype(str).str.fullmatch(level, na=False) for level in LEVELS]
+    return np.select(matches, range(len(LEVELS)), len(LEVELS))[codes]
+
+
+def _named_loci(rows: pd.DataFrame) -> pd.DataFrame:
+    attributes = column_of(rows, ("attributes", "attribute"))
+    loci = loci_of(rows if attributes is None else rows.rename(columns={"chrom": "seqname"}))  # 1-based
+    if loci is None:
+        raise ValueError(
+            f'`annotation` has the columns {list(rows.columns)}. Pass one with "chrom", "start", "end" and, '
+            'if you like, "strand", and with the genes in "gene_name", "gene_id" or the index.'
+        )
+    if attributes is not None and len(loci) < len(rows):
+        row = rows.reset_index(drop=True).drop(loci.index).iloc[0]
+        raise ValueError(f"`annotation` has a row without whole coordinates: {list(row.iloc[:5])}. {CURE}")
+    for role in COLUMNS:
+        names = column_of(rows, COLUMNS[role])
+        if names is None and attributes is not None:
+            names = _attribute(attributes, ATTRIBUTES[role])
+        if names is None:
+            names = pd.Series("" if rows.index.dtype.kind in "iu" else rows.index, rows.index)
+        loci[role] = np.where(names.isna(), "", names.astype(str))[loci.index]
+    return loci
+
+
+def _attribute(attributes: pd.Series, keys: tuple[str, ...]) -> pd.Series:
+    """Return the value of the first key that a row has, written `key "value"` or `key=value`."""
+    texts = ";" + attributes.astype(str).astype(object)
+    values = np.full(len(texts), None)
+    for key in keys:
+        lacking = pd.isna(values)
+        values[lacking] = texts[lacking].str.extract(rf';"? *{key}[ =]+"*((?<=")[^"]*|[^;]*)', expand=False)
+    codes, distinct = pd.factorize(values)
+    plain = [unquote(value.strip()).removeprefix("gene:").removeprefix("gene-") for value in distinct]
+    return pd.Series(np.array([*plain, ""], object)[codes])
+
+
+def _spans(parts: pd.DataFrame) -> pd.DataFrame:
+    """Join transcripts or exons into genes, and keep the copies of a gene apart."""
+    keys = ["id", "symbol", "chrom", "strand"]
+    parts = parts.sort_values("start")
+    gene = parts.groupby(keys, sort=False).ngroup()
+    reach = parts["end"].groupby(gene).cummax()
+    gap = parts["start"] - reach.groupby(gene).shift()
+    parts["copy"] = (gap > LONGEST_GAP).groupby(gene).cumsum()
+    spans = parts.groupby([*keys, "copy"], sort=False).agg({"start": "min", "end": "max"})
+    return spans.reset_index().drop(columns="copy")
