@@ -49,11 +49,24 @@ class Settings:
     pull: float = 0.45  # of the way to a cell's matches: less parts donors, and more erases gradients
     least_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
 
-    # Weak links
+    # Links
     most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
-    link_blur: float = 0.05  # in mean squared distances: the first matches are of populations, not landmarks
-    units_margin: float = 0.06  # in agreement: standardising must gain this, as it hides what a side lacks
-    least_agreement: float = 0.4  # the correlation of held-out links; shuffled links seldom reach it
+    most_links_a_feature: float = 1.25  # on average, in a table that pairs features about one to one
+    most_cellwise_links: int = 60  # with more, a cell's own values add nothing to the loadings but noise
+    lsi_damping: float = 0.5  # of the mean variance is added to each feature's, lest the rarest rule the LSI
+    link_damping: float = 0.1  # the same, where a link is put in its standard deviations
+    link_blur: float = 0.1  # of the best correlation: the first matches are of populations, not landmarks
+    matches_in_links: float = 25  # the first matches count as much as so many links in the joint axes
+    least_agreement: float = 0.4  # the correlation of held-out links; a few shuffled ones seldom reach it
+    least_z_score: float = 4.0  # of their covariances; many shuffled ones stay far below it
+
+    # Shared features as links
+    least_levels: float = 0.45  # the correlation of the features' means; two types of one assay reach this
+    same_levels: float = 0.9  # from here on, the features have one scale on both sides
+    contrasts_to_levels: float = 0.85  # the ratio of their correlations; unrelated types mostly stay below it
+    least_rescued: float = 0.05  # of the links' matches join what the shared space leaves out; less is strays
+    rescued_support: float = 0.9  # of the usual, by held-out features; sister types reach about 0.85
+    anchor_support: float = 0.7  # the same for the shared space's anchors; true ones have over 0.8
 
     # A few labels
     example_weight: float = 0.3  # of its labelled cells in a class's mean: keeps EM from wandering off

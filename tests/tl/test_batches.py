@@ -71,6 +71,8 @@ def test_two_modalities_of_a_mudata_work():
     assert accuracy(mdata["one"], mdata["two"]) == 1
     with pytest.raises(TypeError, match="one modality"):
         sgw.tl.align(mdata, second)
+    with pytest.raises(TypeError, match=r"align\(mdata\['one'\], mdata\['two'\]\)"):
+        sgw.tl.align(mdata)
 
 
 def test_concat_keeps_the_alignment_and_every_column(aligned_pair, expected_plan, tmp_path):

@@ -23,7 +23,9 @@ class MissingKeyError(KeyError, ValueError):
 def annotated_data(value: Any, name: str) -> AnnData:
     """Return the value if it is an AnnData."""
     if not isinstance(value, AnnData):
-        cure = "one modality, such as `mdata['rna']`" if hasattr(value, "mod") else "an AnnData"
+        cure = "an AnnData"
+        if modalities := [f"mdata[{key!r}]" for key in getattr(value, "mod", ())]:
+            cure = f"one modality for each data set, as in `sgw.tl.align({', '.join(modalities[:2])})`"
         raise TypeError(f"`{name}` is a {type(value).__name__}. Pass {cure}.")
     return reopened(value)
 

@@ -52,6 +52,15 @@ class Expression:
             np.median(totals * (1 if self.size_factors is None else self.size_factors[self.sampled_rows]))
         )
 
+    def resampled(self, n_sampled: int, rng: np.random.Generator) -> Self:
+        """Return the same with a sample of so many cells, if that is more than it has."""
+        n_cells = self.matrix.shape[0]
+        if min(n_sampled, n_cells) <= len(self.sampled_rows):
+            return self
+        rows = np.sort(rng.permutation(n_cells)[:n_sampled])
+        values = replace(self.matrix, rows=self.matrix.rows[rows]).read_sparse()
+        return replace(self, sampled_rows=rows, sampled_values=_measured(values))
+
     def times(self, factor: float | np.ndarray) -> Self:
         """Multiply the abundances, of all cells or of each."""
         factors = np.ones(self.matrix.shape[0]) if self.size_factors is None else self.size_factors

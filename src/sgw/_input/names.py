@@ -9,6 +9,7 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.features import Features
+from sgw._input.peaks import are_peaks
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
@@ -42,7 +43,10 @@ def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> li
     distinct = list(
         {own.var_name: (own, key) for own, key in zip(tables, gene_symbols, strict=True)}.values()
     )
-    found = _match(*(list(_namings(*own)) for own in distinct))
+    first, second = (list(_namings(*own)) for own in distinct)
+    found = _match(first, second)
+    if found is None:
+        _warn_of_geometry(first[0], second[0], [are_peaks(table.var) for table, _ in distinct])
     by_table = dict(zip((own.var_name for own, _ in distinct), found or (), strict=False))
     return [by_table[own.var_name] for own in tables] if found else None
 
@@ -68,10 +72,7 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
     options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
     best = max(range(len(options)), key=lambda index: len(options[index][1][0]), default=None)
     if best is None or not _is_enough(*options[best]):
-        if own.equals(other):
-            return [_by_name(own)] * 2
-        _warn_of_geometry(first[0], second[0])
-        return None
+        return [_by_name(own)] * 2 if own.equals(other) else None
 
     pair, columns = options[best]
     if best:
@@ -133,7 +134,14 @@ def _is_enough(pair: tuple[Naming, ...], columns: list[np.ndarray]) -> bool:
     return len(columns[0]) >= max(least, 2)
 
 
-def _warn_of_geometry(first: Naming, second: Naming) -> None:
+def _warn_of_geometry(first: Naming, second: Naming, have_peaks: list[bool]) -> None:
+    if sum(have_peaks) == 1:
+        warn(
+            "One object holds peaks, and nothing links them to the other's genes. Aligning by geometry "
+            "alone, which mostly fails here. Pass `links=sgw.pp.link_peaks(rna, atac, annotation=...)` with "
+            "a GTF file of the genome, or `shared_features=False` to silence this."
+        )
+        return
     if _is_numbered(first.names) or _is_numbered(second.names):
         reason, cure = (
             "One object's features are numbered, not named.",

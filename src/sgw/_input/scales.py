@@ -56,7 +56,8 @@ def recognise(sample: sparse.csr_matrix) -> Scale:
         scaled = _is_scaled(sample)
         return Scale("centred", "scaled values or residuals" if scaled else "signed values", is_scaled=scaled)
     largest, is_wide = values.max(initial=0), sample.shape[1] >= MANY_FEATURES
-    if largest > 1 and (values == np.round(values)).all():
+    # Many features that are 0 or 1 are detections, as binarised peaks are. A few are flags.
+    if (largest > 1 or (largest == 1 and is_wide)) and (values == np.round(values)).all():
         return Scale("linear", "counts")
     rows = sample[np.flatnonzero(sample.getnnz(axis=1))[:ROWS_TESTED]].astype(float)
     linear = Scale("linear", "abundances with no logarithm")

@@ -48,9 +48,8 @@ class Target:
         def fixed(values: list[np.ndarray]) -> list[np.ndarray]:
             return [without_batches(values[0], known[0], known[1], self.options.settings), values[1]]
 
-        return replace(
-            embedding, points=fixed(embedding.points), linked=embedding.linked and fixed(embedding.linked)
-        )
+        link_values = embedding.link_values and fixed(embedding.link_values)
+        return replace(embedding, points=fixed(embedding.points), link_values=link_values)
 
 
 @dataclass(frozen=True)

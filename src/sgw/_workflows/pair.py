@@ -11,21 +11,18 @@ from sgw._input.cells import read_layouts
 from sgw._input.sides import Side, large_enough
 from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
-from sgw._method.embedding.points import embed
+from sgw._method.embedding.points import embed, embed_by_links
 from sgw._method.embedding.result import Embedding
+from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import Space, build_spaces
-from sgw._method.matching.cover import CoverEvidence
-from sgw._method.matching.evidence import Evidence
-from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.inference import with_inferred_labels
-from sgw._method.matching.linked import LinkEvidence
-from sgw._method.matching.loop import Match, match
-from sgw._method.matching.priors import hints_from
-from sgw._method.matching.shape.evidence import ShapeEvidence
+from sgw._method.matching.choice import better_as_links
+from sgw._method.matching.loop import Match
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.kernels import thread_map
+from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
+from sgw._workflows.clues import Clues
 from sgw._workflows.report import report
 from sgw._workflows.request import Options, Request
 from sgw._workflows.series import Series
@@ -80,12 +77,18 @@ def align_sides(
                 purpose="integrating" if is_embedded else "matching",
             )
         )
-        sides, layouts = embedding.sides, request.complete(layouts, embedding)
         if series is None:
-            spaces = build_spaces(embedding.points, layouts, settings, rng)
-            matches = [_match(embedding, spaces, own, request, settings, rng) for own in range(1, len(sides))]
+            spaces, clues = _gather(embedding, layouts, request, settings, rng)
+            evidences = [pair.features for pair in clues if pair.features is not None]
+            if (measurements := better_as_links(embedding, evidences, settings)) is not None:
+                info("each feature has its own scale on each side, so the shared features serve as links")
+                n_pcs = options.sources.n_pcs
+                embedding = corrected(embed_by_links(embedding.sides, measurements, {}, n_pcs, settings, rng))
+                spaces, clues = _gather(embedding, layouts, request, settings, rng)
+            matches = [pair.match(request, settings, rng) for pair in clues]
         else:
-            spaces, matches = series.match(embedding, layouts, request, rng)
+            spaces, matches = series.match(embedding, request.complete(layouts, embedding), request, rng)
+        sides, layouts = embedding.sides, request.complete(layouts, embedding)
         if is_embedded and not embedding.is_apart:
             stage("Merging what was matched")
             joint = _joint(embedding, spaces, matches, is_first_fixed)
@@ -103,6 +106,19 @@ def align_sides(
     return Aligned(sides, spaces, matches, record)
 
 
+def _gather(
+    embedding: Embedding,
+    layouts: list[Layout],
+    request: Request,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[list[Space], list[Clues]]:
+    """Return each side's space, and the clues for each further side."""
+    spaces = build_spaces(embedding.points, request.complete(layouts, embedding), settings, rng)
+    stage("Matching landmarks")
+    return spaces, [Clues.of(embedding, spaces, index, request, settings) for index in range(1, len(spaces))]
+
+
 def _joint(
     embedding: Embedding, spaces: list[Space], matches: list[Match], is_first_fixed: bool
 ) -> list[np.ndarray]:
@@ -114,36 +130,3 @@ def _joint(
         (own, space, [plan.T], [first]) for own, space, plan in zip(others, spaces[1:], plans, strict=True)
     ]
     return thread_map(lambda own: drawn_to_matches(*own), [(first, spaces[0], plans, others), *sides])
-
-
-def _match(
-    embedding: Embedding,
-    spaces: list[Space],
-    index: int,
-    request: Request,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Match:
-    """Run the loop on the first side and another, with the evidence that they offer."""
-    stage("Matching landmarks")
-    pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
-    if embedding.mode != "geometry" or request.search == "gvc":
-        priors = priors.with_roots_paired()
-    # Many shared features say more of a cell than a few labels far from it do.
-    if embedding.is_apart and request.search == "mass":
-        priors = with_inferred_labels(priors, pair, settings)
-    hints, overlap = hints_from(priors, *pair, settings), request.overlap
-    features: FeatureEvidence | None = None
-    if embedding.linked is not None:
-        features = LinkEvidence.of_links(
-            pair, (embedding.linked[0], embedding.linked[index]), hints, settings, overlap
-        )
-    elif embedding.mode != "geometry":
-        features = FeatureEvidence.of(pair, hints, settings, overlap)
-    evidence: Evidence
-    if request.search == "gvc":
-        units = embedding.units[0], embedding.units[index]
-        evidence = CoverEvidence(pair, units, hints, priors.pairs, features, request.rho, settings)
-    else:
-        evidence = features or ShapeEvidence(pair, hints, settings, overlap.is_full, request.solution, rng)
-    return match(pair, evidence, priors, settings, rho=request.rho, overlap=overlap)

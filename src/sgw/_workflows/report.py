@@ -78,7 +78,7 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
             "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
             "link more features in `links`."
         )
-    if embedding.linked is not None:
+    if embedding.loadings is not None:
         return (
             "The linked features bear each other out little better than arbitrary pairs do, as also when a "
             "side is one population. Check or extend `links`, or pass `labels` for a few cells of each type."

@@ -8,6 +8,7 @@ import numpy as np
 from sgw import _store
 from sgw._input.coordinates import Coordinates, read_coordinates, steps_in_series
 from sgw._input.sides import Side
+from sgw._method.embedding.linked import comparable_values
 from sgw._method.embedding.result import Embedding
 from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import Space, build_space
@@ -97,11 +98,11 @@ class Series:
                 "`spatial_key` needs features that the sections share, and none is in use. Pass `links` or "
                 "`joint_rep`, and leave out `shared_features` and a lone `use_rep`."
             )
-        values = embedding.points
-        if embedding.linked is not None:
-            values = [
-                (own - own.mean(axis=0)) / (np.linalg.norm(own.std(axis=0)) or 1) for own in embedding.linked
-            ]
+        values = (
+            embedding.points
+            if embedding.loadings is None
+            else comparable_values(embedding, self.options.settings)
+        )
         return [
             Section(places.places[side.usable], own)
             for places, side, own in zip(self.coordinates, embedding.sides, values, strict=True)

@@ -1,62 +1,91 @@
-"""Measure the linked features, so that column for column the sides mean the same."""
+"""Measure the linked features of sides that each have their own points."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import dct
 
 from sgw._input.expression import Expression, project
 from sgw._input.links import Links
 from sgw._input.names import FEWEST_LINKS
 from sgw._method.embedding.axes import leading_axes
+from sgw._method.embedding.loadings import Loadings, MergedLinks, merge_links
 from sgw._method.embedding.result import Embedding
+from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
+ROUGH_COMPONENTS, ROUGH_CELLS = 20, 1_000  # enough to tell whether a full fit is worth its time
+
 
 def are_weak(links: Links, expressions: list[Expression], is_table: bool, settings: Settings) -> bool:
-    """Tell whether the links cannot stand for the sides. Shared names that are most of each panel can."""
-    count, most = len(links.factors), max(np.count_nonzero(own.n_detected) for own in expressions)
-    if is_table:
-        return bool(count < settings.most_weak_links or (links.factors != 1).any())
-    return bool(FEWEST_LINKS <= count < min(settings.most_weak_links, most * 2 / 3))
+    """Tell whether the links cannot serve as shared features.
+
+    Shared names can if they are many, or most of each panel. A table can if it is long, has no weights, and
+    pairs features about one to one, as one of orthologues does.
+    """
+    count = len(links.factors)
+    if not is_table:
+        widest = max(np.count_nonzero(expression.n_detected) for expression in expressions)
+        return bool(FEWEST_LINKS <= count < min(settings.most_weak_links, widest * 2 / 3))
+    n_distinct = min(len(np.unique(columns)) for columns in links.columns)
+    is_one_to_one = count < settings.most_links_a_feature * n_distinct
+    return bool(count < settings.most_weak_links or not is_one_to_one or (links.factors != 1).any())
 
 
 def with_links(
     embedding: Embedding, expressions: list[Expression], links: Links, settings: Settings
 ) -> Embedding:
-    """Add the values of the links to sides that are each in their own space."""
+    """Add each side's loadings and, if the links are few, their values in each cell."""
     info(f"aligning with {len(links.factors)} linked features, and each side's own")
-    values = zip(_values(expressions, links, settings), embedding.sides, strict=True)
-    return replace(embedding, linked=[own[side.usable] for own, side in values])
+    merged = merge_links(expressions, links, settings)
+    loadings = _fitted(embedding, expressions, merged)
+    if len(merged[0].weights) > settings.most_cellwise_links:
+        return replace(embedding, loadings=loadings)
+    # A link counts by the root of its weight and of how much it varies.
+    deviations = np.prod([side.deviations for side in merged], axis=0) ** (1 / len(merged))
+    factors = np.diag(np.sqrt(merged[0].weights / deviations))
+    projected = project(
+        expressions, [side.columns for side in merged], [side.shares @ factors for side in merged]
+    )
+    values = [cells[side.usable] for (cells, _, _), side in zip(projected, embedding.sides, strict=True)]
+    return replace(embedding, loadings=loadings, link_values=values)
 
 
-def _values(expressions: list[Expression], links: Links, settings: Settings) -> list[np.ndarray]:
-    """Return cells x links for each side, or x their leading components if they are many.
+def rough_loadings(
+    embedding: Embedding, expressions: list[Expression], merged: list[MergedLinks]
+) -> list[Loadings]:
+    """Return loadings on the leading components of a shared space, from a part of the sample."""
+    leading = replace(embedding, points=[points[:, :ROUGH_COMPONENTS] for points in embedding.points])
+    return _fitted(leading, expressions, merged, ROUGH_CELLS)
 
-    A link counts by its weight and by the root of how much it varies.
+
+def _fitted(
+    embedding: Embedding, expressions: list[Expression], merged: list[MergedLinks], most_cells: int = 0
+) -> list[Loadings]:
+    """Fit each side's loadings on its sampled cells that have a point: on all, unless a most is given."""
+
+    def fit(index: int) -> Loadings:
+        sample, rows = expressions[index].sample, expressions[index].sampled_rows
+        usable = embedding.sides[index].usable
+        chosen = np.flatnonzero(np.isin(rows, usable))
+        if most_cells:
+            chosen = chosen[:: len(chosen) // most_cells + 1]
+        points = embedding.points[index][np.searchsorted(usable, rows[chosen])]
+        return Loadings.fitted(points, sample if len(chosen) == len(rows) else sample[chosen], merged[index])
+
+    return thread_map(fit, range(len(expressions)))
+
+
+def comparable_values(embedding: Embedding, settings: Settings) -> list[np.ndarray]:
+    """Return cells x columns that mean the same on every side, with each side centred and scaled apart.
+
+    They are the values of a few links, or the leading components of what the points predict for many.
     """
-    sides = list(zip(expressions, links.columns, strict=True))
-    deviations = np.prod([own.moments[1][chosen] ** (0.5 / len(sides)) for own, chosen in sides], axis=0)
-    repeats = np.max([np.bincount(own)[own] for own in links.columns], axis=0)  # a feature counts once
-    weights = np.sqrt(deviations * np.abs(links.factors) / repeats)
-    kept = np.argsort(-weights, kind="stable")[: min(settings.n_variable_features, np.count_nonzero(weights))]
-    if len(kept) < 2:
-        raise ValueError(
-            "The linked features do not vary on every side. Pass other `links`, or align by geometry alone "
-            "with `shared_features=False` and no `links`."
-        )
-    links = links.among(kept)
-    factors = np.tile(weights[kept] / weights.max() / deviations[kept], (len(sides), 1))
-    factors[0] *= np.sign(links.factors)
-    axes = np.eye(len(kept))
-    if len(kept) > settings.n_shared_components:
-        scaled = (
-            own.sample[:, chosen[kept]].toarray() * factor
-            for (own, chosen), factor in zip(sides, factors, strict=True)
-        )
-        within = np.vstack([(own - own.mean(axis=0)) / np.sqrt(len(own)) for own in scaled])
-        # Mixed evenly, components overlap as features do, so that some can be checked against the rest.
-        axes = dct(leading_axes(within, settings.n_shared_components)[1].T, type=4, norm="ortho")
-    projected = project(expressions, links.columns, [own[:, None] * axes for own in factors])
-    return [own.astype(np.float32) for own, _, _ in projected]
+    assert embedding.loadings is not None
+    values = embedding.link_values
+    if values is None:
+        sides = list(zip(embedding.points, embedding.loadings, strict=True))
+        spans = np.vstack([points.std(axis=0)[:, None] * loadings.slopes for points, loadings in sides])
+        axes = leading_axes(spans, settings.n_components)[1].T
+        values = [points @ (loadings.slopes @ axes).astype(np.float32) for points, loadings in sides]
+    return [(side - side.mean(axis=0)) / (np.linalg.norm(side.std(axis=0)) or 1) for side in values]

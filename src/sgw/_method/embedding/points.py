@@ -11,19 +11,18 @@ from sgw._input.features import choose_features
 from sgw._input.links import Links, read_links
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
+from sgw._input.peaks import are_peaks
 from sgw._input.scalars import count
 from sgw._input.sides import Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.linked import are_weak, with_links
-from sgw._method.embedding.result import Embedding, Mode, at_unit_spread, normalised
+from sgw._method.embedding.lsi import suits_lsi, with_large_sample
+from sgw._method.embedding.result import Embedding, Measurements, at_unit_spread, normalised
+from sgw._method.embedding.separate import WIDEST_EMBEDDING, leading_columns, n_fitted, separate_points
 from sgw._method.embedding.shared import at_one_depth, measured_by_all, on_every_panel, warn_of_scales
-from sgw._method.geometry.views import unit_rows
 from sgw._runtime.log import info
 from sgw._settings import Settings
-
-WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
-CELLS_FITTED, FEWEST_FITTED = 6_000, 30  # over all sides, and of each: enough to tell its scale
 
 Purpose = Literal["matching", "integrating", "merging"]
 
@@ -82,13 +81,13 @@ def embed(
     }
     expressions = dict(zip(read, _survey(list(read.values()), len(sides), rng), strict=True))
 
-    def apart() -> Embedding:
-        return normalised(_apart(expressions, given, sources.n_pcs, settings, rng), sides, "geometry")
-
     if found is None:
-        names = (f"`{own.name}`" for _, own in sorted((read | given).items()))
+        names = (f"`{matrix.name}`" for _, matrix in sorted((read | given).items()))
         info("using geometry alone, from " + " and ".join(names))
-        return apart()
+        peaks = [index for index in expressions if are_peaks(tables[index].var)]
+        expressions |= {index: with_large_sample(expressions[index], len(sides), rng) for index in peaks}
+        points = separate_points(expressions, given, peaks, sources.n_pcs, settings, rng)
+        return normalised(points, sides, "geometry")
     measured = list(expressions.values())
     are_batches = links is None and (purpose == "merging" or len(sides) > 2)
     found = found.among(
@@ -96,37 +95,50 @@ def embed(
         if are_batches
         else measured_by_all(measured, found.columns)
     )
-    mode: Mode = "shared_features" if links is None else "links"
-    if given or (purpose != "merging" and are_weak(found, measured, links is not None, settings)):
-        embedding = with_links(
-            apart(),
-            at_one_depth(measured, found.columns, settings) if links is None else measured,
-            found,
-            settings,
-        )
-    else:
-        embedding = _in_shared_space(sides, measured, found.columns, sources.n_pcs, purpose, settings)
-    return replace(embedding, mode=mode, n_shared_features=len(found.factors))
+    are_links = given or (purpose != "merging" and are_weak(found, measured, links is not None, settings))
+    if links is None or not are_links:
+        measured = at_one_depth(measured, found.columns, settings)
+    measurements = Measurements(measured, found, "shared_features" if links is None else "links")
+    if are_links:
+        return embed_by_links(sides, measurements, given, sources.n_pcs, settings, rng)
+    return _in_shared_space(sides, measurements, sources.n_pcs, purpose, settings)
+
+
+def embed_by_links(
+    sides: list[Side],
+    measurements: Measurements,
+    given: dict[int, Matrix],
+    n_pcs: int | None,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Embedding:
+    """Put each side in a space of its own, and describe the links there. `given` are the user's spaces."""
+    expressions, links = dict(enumerate(measurements.expressions)), measurements.links
+    by_lsi = [index for index in expressions if index not in given and suits_lsi(expressions[index])]
+    expressions |= {index: with_large_sample(expressions[index], len(sides), rng) for index in by_lsi}
+    points = separate_points(expressions, given, by_lsi, n_pcs, settings, rng)
+    embedding = with_links(normalised(points, sides, "geometry"), list(expressions.values()), links, settings)
+    return replace(embedding, mode=measurements.mode, n_shared_features=len(links.factors))
 
 
 def _in_shared_space(
-    sides: list[Side],
-    expressions: list[Expression],
-    columns: list[np.ndarray],
-    n_pcs: int | None,
-    purpose: Purpose,
-    settings: Settings,
+    sides: list[Side], measurements: Measurements, n_pcs: int | None, purpose: Purpose, settings: Settings
 ) -> Embedding:
+    expressions, columns = measurements.expressions, measurements.links.columns
     info(f"aligning with {len(columns[0])} shared features")
-    expressions = at_one_depth(expressions, columns, settings)
     n_standard = 0 if purpose == "matching" else n_pcs or settings.n_components
     placed, standard = pca.shared_components(
         expressions, columns, n_pcs or settings.n_shared_components, n_standard, settings
     )
-    embedding = normalised(placed, sides, "shared_features")
-    standard = [own[side.usable] for own, side in zip(standard, embedding.sides, strict=True)]
-    components = at_unit_spread(standard)[0] if n_standard else None
-    return replace(embedding, components=components, caveat=warn_of_scales(expressions))
+    embedding = normalised(placed, sides, measurements.mode)
+    standard = [values[side.usable] for values, side in zip(standard, embedding.sides, strict=True)]
+    return replace(
+        embedding,
+        n_shared_features=len(columns[0]),
+        caveat=warn_of_scales(expressions),
+        components=at_unit_spread(standard)[0] if n_standard else None,
+        measurements=None if purpose == "merging" else measurements,
+    )
 
 
 def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generator) -> Embedding:
@@ -138,64 +150,16 @@ def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generato
             f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
         )
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
-    placed = [_read(own, sources.n_pcs) for own in matrices]
+    placed = [leading_columns(own, sources.n_pcs) for own in matrices]
     if placed[0].shape[1] > WIDEST_EMBEDDING:
-        some = np.vstack(
-            [own[rng.permutation(len(own))[: _n_fitted(matrices, len(sides))]] for own in placed]
-        )
+        some = np.vstack([own[rng.permutation(len(own))[: n_fitted(matrices, len(sides))]] for own in placed])
         axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
         placed = [own @ axes for own in placed]
     return normalised(placed, sides, "joint_rep")
 
 
-def _apart(
-    expressions: dict[int, Expression],
-    given: dict[int, Matrix],
-    n_pcs: int | None,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> list[np.ndarray]:
-    """Give each side its embedding or, failing that, its own PCA. Both are keyed by the side's position."""
-    n_sides = len(expressions | given)
-    measured = {index: own for index, own in expressions.items() if index not in given}
-    wide = {
-        index: own for index, own in given.items() if min(own.shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING
-    }
-    components = [
-        *pca.own_components(list(measured.values()), n_pcs or settings.n_components, settings),
-        *pca.own_components(
-            _survey(list(wide.values()), n_sides, rng, as_is=True), WIDEST_EMBEDDING, settings
-        ),
-    ]
-    placed = dict(zip([*measured, *wide], components, strict=True))
-    return [
-        placed[index]
-        if index in placed
-        else _without_depth(_read(given[index], n_pcs), given[index].name, settings)
-        for index in range(n_sides)
-    ]
-
-
-def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndarray:
-    """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do.
-
-    A cut of a PCA can lie to one side of the origin too, but has negative values.
-    """
-    if points.shape[1] < settings.fewest_dimensions or points.min() < 0:
-        return points
-    some = points[:: len(points) // 20_000 + 1].astype(float)
-    some /= np.abs(some).max() or 1
-    short, long = np.quantile(some @ some.mean(axis=0), [0.05, 0.95])
-    if not 0 < settings.alike * short < long:
-        return points
-    info(f"the rows of `{name}` differ in depth: scaled each to unit length")
-    return unit_rows(points / np.abs(points).max())
-
-
-def _survey(
-    matrices: list[Matrix], n_sides: int, rng: np.random.Generator, as_is: bool = False
-) -> list[Expression]:
-    expressions = survey(matrices, _n_fitted(matrices, n_sides), rng, as_is=as_is)
+def _survey(matrices: list[Matrix], n_sides: int, rng: np.random.Generator) -> list[Expression]:
+    expressions = survey(matrices, n_fitted(matrices, n_sides), rng)
     for line in dict.fromkeys(
         f"`{own.matrix.name}` looks like {own.scale.description}: using "
         + ("it as it is" if own.size_factors is None else "the log of 10,000 a cell")
@@ -203,17 +167,3 @@ def _survey(
     ):
         info(line)
     return expressions
-
-
-def _n_fitted(matrices: list[Matrix], n_sides: int) -> int:
-    """Return the most cells to sample of a side. Among batches, large ones get what small ones leave."""
-    if n_sides <= 2 or not matrices:
-        return CELLS_FITTED // n_sides
-    sizes = np.sort([own.shape[0] for own in matrices])
-    shares = (CELLS_FITTED - np.cumsum(sizes) + sizes) // np.arange(len(sizes), 0, -1)
-    return int(np.clip(shares.max(), FEWEST_FITTED, CELLS_FITTED // 2))
-
-
-def _read(matrix: Matrix, n_columns: int | None) -> np.ndarray:
-    dtype = np.float32 if matrix.data.dtype == np.float32 else float
-    return matrix.read(np.arange(matrix.shape[1])[:n_columns], dtype)

@@ -5,12 +5,24 @@ from typing import Literal
 
 import numpy as np
 
+from sgw._input.expression import Expression
+from sgw._input.links import Links
 from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._method.embedding.loadings import Loadings
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.warnings import warn
 
 Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Every side's values, and the features that go together across the sides."""
+
+    expressions: list[Expression]
+    links: Links
+    mode: Mode  # "shared_features" if the values can be compared across the sides, and else "links"
 
 
 @dataclass(frozen=True)
@@ -23,17 +35,20 @@ class Embedding:
     mode: Mode
     n_shared_features: int = 0
     caveat: str | None = None  # why the sides may not be comparable
-    linked: list[np.ndarray] | None = None  # the values of weak links; with them, points are each side's own
+    loadings: list[Loadings] | None = None  # of the links on the points, which are then each side's own
+    link_values: list[np.ndarray] | None = None  # cells x links, if those are few
+    measurements: Measurements | None = None  # behind a shared space, in case they serve better as links
     components: list[np.ndarray] | None = None  # for the joint embedding, if the points will not do
 
     @property
     def is_apart(self) -> bool:
         """Whether each side is in a space of its own."""
-        return self.mode == "geometry" or self.linked is not None
+        return self.mode == "geometry" or self.loadings is not None
 
 
 def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embedding:
     """Drop the cells without a position, then centre and scale the sides: together, if they share a space."""
+    n_reported = [len(side.empty) for side in sides]  # by an earlier embedding of the same call
     sides = [
         replace(side, empty=np.flatnonzero(np.isnan(values[:, 0])))
         for side, values in zip(sides, placed, strict=True)
@@ -42,6 +57,11 @@ def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embed
     for index, (side, values) in enumerate(zip(sides, placed, strict=True)):
         # A few cells can take their place among others, though they have no shape of their own.
         _check_spread(side, values, may_be_tiny=bool(index) and side.batch is not None and mode != "geometry")
+        if len(side.empty) > n_reported[index]:
+            warn(
+                f"{len(side.empty)} cells of {side.title} are all zero, or constant, on the features used, "
+                "and are left unmatched."
+            )
     groups = [
         at_unit_spread(own) for own in ([[values] for values in placed] if mode == "geometry" else [placed])
     ]
@@ -81,9 +101,4 @@ def _check_spread(side: Side, values: np.ndarray, may_be_tiny: bool) -> None:
         raise ValueError(
             f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
             "Check its matrix, or pass another `layer` or `use_rep`."
-        )
-    if n_empty := len(side.rows) - len(values):
-        warn(
-            f"{n_empty} cells of {side.title} are all zero, or constant, on the features used, and are left "
-            "unmatched."
         )

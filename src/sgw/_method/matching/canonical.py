@@ -1,153 +1,142 @@
-"""A space for sides with few links: the links, beside the directions of their own features that agree."""
+"""One space for two linked sides, by canonical correlation of their own components.
+
+Each side's components are centred and whitened over its matched cells. Two things then tie the axes of one
+side to those of the other: the product of their loadings on the links, B1 B2ᵀ, and their covariance across
+the matches. With the SVD of a blend of the two, A S Vᵀ, the sides meet at U1 A √S and U2 V √S.
+
+If the links are few, their values in each cell are further coordinates, and the matches are made again.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import population_weights
+from sgw._method.embedding.loadings import Loadings
 from sgw._method.geometry.space import Space
+from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import shrunk, whitening
+from sgw._method.matching.profiles import Profiles, match_profiles, mutual_plan
 from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
-N_STEPS, N_SCALINGS, N_FOLDS = 2, 50, 10
+N_REMATCHES = 4
 
 
 @dataclass(frozen=True)
-class LinkedSpace:
-    """One side: its own geometry, and the values of its links."""
+class LinkedSide:
+    """One side's own geometry, and what it measured of the links."""
 
     space: Space
-    values: np.ndarray  # cells x links
-
-    def denoised(self) -> Self:
-        """Average each value with what the cell's own features predict for it."""
-        points, values = self.space.points, self.values[self.space.sample].astype(float)
-        centre, mean = points[self.space.sample].mean(axis=0), values.mean(axis=0)
-        slopes = np.linalg.lstsq(points[self.space.sample] - centre, values - mean, rcond=1e-6)[0]
-        predicted = points @ slopes.astype(np.float32) + (mean - centre @ slopes).astype(np.float32)
-        return replace(self, values=(self.values + predicted) / 2)
-
-    def moved(self, centre: np.ndarray, factors: np.ndarray) -> Self:
-        """Centre and scale each link."""
-        return replace(self, values=(self.values - centre.astype(np.float32)) * factors.astype(np.float32))
+    loadings: Loadings
+    values: np.ndarray | None = None  # cells x links, if those are few
 
     @cached_property
-    def positions(self) -> np.ndarray:
-        """Landmarks x links."""
-        return self.space.to_landmarks(self.values)
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """The landmarks' weights: half-way, in ratio, between their cells and equal populations."""
-        squares = squared_distances(self.space.positions, self.space.positions)
-        weights = np.sqrt(self.space.weights * population_weights(squares, self.space.settings))
-        return weights / weights.sum()
-
-    @cached_property
-    def deviations(self) -> np.ndarray:
-        """How much each link varies between populations."""
-        return _deviations(self.positions, self.weights)
+    def profiles(self) -> Profiles:
+        """What the loadings predict for the landmarks."""
+        return Profiles.of(self.space, self.loadings)
 
 
-def standardised(sides: list[LinkedSpace]) -> list[LinkedSpace]:
-    """Give each link one mean and spread on both sides. That is right only if they hold the same types."""
-    common = np.sqrt(sides[0].deviations * sides[1].deviations)
-    return [own.moved(own.weights @ own.positions, common / own.deviations) for own in sides]
+def joint_points(sides: list[LinkedSide], forbidden: np.ndarray, settings: Settings) -> list[np.ndarray]:
+    """Return both sides' cells in one space."""
+    plan = match_profiles(sides[0].profiles, sides[1].profiles, settings, forbidden)
+    if sides[0].values is None:
+        maps = _canonical_maps(sides, plan, settings)
+        return [affine(side.space.points) for side, affine in zip(sides, maps, strict=True)]
+
+    values = _on_one_scale(sides)
+    stacked = [np.hstack([cells, side.space.points]) for cells, side in zip(values, sides, strict=True)]
+    positions = [side.space.to_landmarks(cells) for cells, side in zip(stacked, sides, strict=True)]
+    maps = _maps_with_values(sides, positions, plan, settings)
+    for _ in range(N_REMATCHES):
+        first, second = (unit_rows(affine(rows)) for affine, rows in zip(maps, positions, strict=True))
+        weights = sides[0].profiles.weights, sides[1].profiles.weights
+        plan = mutual_plan(first @ second.T, *weights, settings, forbidden)
+        maps = _maps_with_values(sides, positions, plan, settings)
+    return [affine(cells) for affine, cells in zip(maps, stacked, strict=True)]
 
 
-def weighted(sides: list[LinkedSpace]) -> list[LinkedSpace]:
-    """Scale both sides alike, to a spread of 1 at most. A link fades if it varies on one side only."""
-    first, second = (own.deviations for own in sides)
-    factors = np.sqrt(np.minimum(first, second) / np.maximum(first, second))
-    factors /= max(np.linalg.norm(first * factors), np.linalg.norm(second * factors))
-    return [own.moved(sides[0].weights @ sides[0].positions, factors) for own in sides]
+@dataclass(frozen=True)
+class _Affine:
+    """Takes rows to `(rows - origin) @ axes`."""
+
+    origin: np.ndarray
+    axes: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return (rows - self.origin.astype(rows.dtype)) @ self.axes.astype(rows.dtype)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, axes=factor * self.axes)
 
 
-def joint_points(sides: list[LinkedSpace], forbidden: np.ndarray, settings: Settings) -> list[np.ndarray]:
-    """Match the landmarks loosely and find what else the matches have in common, by turns."""
-    positions = [own.positions for own in sides]
-    for _ in range(N_STEPS):
-        plan = _loose_plan(sides, positions, settings, forbidden)
-        masses = plan.sum(axis=1), plan.sum(axis=0)
-        centres = [mass @ own.positions for own, mass in zip(sides, masses, strict=True)]
-        # The own features count as much as the links do within the part that is matched.
-        size = min(
-            np.linalg.norm(_deviations(own.positions, mass)) for own, mass in zip(sides, masses, strict=True)
-        )
-        maps = [(origin, size * axes) for origin, axes in _canonical_maps(sides, plan, settings)]
-        positions = [
-            np.hstack([own.positions - centre, (own.space.positions - origin) @ axes])
-            for own, centre, (origin, axes) in zip(sides, centres, maps, strict=True)
-        ]
+def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Settings) -> list[_Affine]:
+    """Return each side's map from its own points to the canonical axes, at unit spread among the matched."""
+    masses = plan.sum(axis=1), plan.sum(axis=0)
+    whitened, loadings = [], []
+    for side, mass in zip(sides, masses, strict=True):
+        members, points = side.space.members[side.space.sample], side.space.points[side.space.sample]
+        cell_weights = (mass / np.bincount(members))[members]
+        origin = cell_weights @ points
+        covariance = ((points - origin).T * cell_weights) @ (points - origin)
+        whitened.append(_Affine(origin, whitening(shrunk(covariance, settings))))
+        loadings.append(whitened[-1].axes.T @ covariance @ side.loadings.slopes)
+    by_links = loadings[0] @ loadings[1].T
+    by_matches = whitened[0](sides[0].space.positions).T @ plan @ whitened[1](sides[1].space.positions)
+    # The matches were made from the links. They add to a few, but would only confirm the errors of many.
+    n_links = loadings[0].shape[1]
+    cross = n_links * _unit_norm(by_links) + settings.matches_in_links * _unit_norm(by_matches)
+    left, strengths, right = np.linalg.svd(cross, full_matrices=False)
+
+    maps = []
+    for side, mass, sphere, rotation in zip(sides, masses, whitened, (left, right.T), strict=True):
+        affine = replace(sphere, axes=sphere.axes @ rotation * np.sqrt(strengths))
+        maps.append(affine.scaled(1 / _spread(affine(side.space.positions), mass)))
+    return maps
+
+
+def _maps_with_values(
+    sides: list[LinkedSide], positions: list[np.ndarray], plan: np.ndarray, settings: Settings
+) -> list[_Affine]:
+    """Return maps of rows that hold a cell's linked values and then its point. The two parts count alike."""
+    n_links, masses = len(sides[0].loadings.links.weights), (plan.sum(axis=1), plan.sum(axis=0))
+    values = [rows[:, :n_links] for rows in positions]
+    size = min(map(_spread, values, masses))
     return [
-        np.hstack([own.values - centre, (own.space.points - origin) @ axes], dtype=np.float32)
-        for own, centre, (origin, axes) in zip(sides, centres, maps, strict=True)
+        _Affine(np.r_[mass @ rows, canonical.origin], block_diag(np.eye(n_links), size * canonical.axes))
+        for rows, mass, canonical in zip(values, masses, _canonical_maps(sides, plan, settings), strict=True)
     ]
 
 
-def agreement(sides: list[LinkedSpace], settings: Settings) -> float:
-    """Return how links correlate across matches that were made without them: 0 if they are arbitrary."""
-    importance = sides[0].deviations * sides[1].deviations
-    folds, correlations = np.argsort(np.argsort(-importance)) % N_FOLDS, np.zeros(len(importance))
-    for fold in np.unique(folds):
-        tested = folds == fold
-        plan = _loose_plan(sides, [own.positions[:, ~tested] for own in sides], settings)
-        first, second = (
-            (own.positions[:, tested] - mass @ own.positions[:, tested])
-            / _deviations(own.positions[:, tested], mass)
-            for own, mass in zip(sides, (plan.sum(axis=1), plan.sum(axis=0)), strict=True)
-        )
-        correlations[tested] = (first * (plan @ second)).sum(axis=0)
-    return float(np.average(correlations, weights=importance))
-
-
-def _loose_plan(
-    sides: list[LinkedSpace],
-    positions: list[np.ndarray],
-    settings: Settings,
-    forbidden: np.ndarray | float = 0,
-) -> np.ndarray:
-    """Take unbalanced Sinkhorn steps. Their pull towards even use keeps a bias from crowding the matches."""
-    (a, b), squares = (own.weights for own in sides), squared_distances(*positions)
-    costs = squares / (a @ squares @ b + 1e-300) + forbidden
-    kernel = np.exp(-np.minimum((costs - costs.min()) / settings.link_blur, 200)) * np.outer(a, b)
-    power, v = settings.population_width / (settings.population_width + settings.link_blur), np.ones(len(b))
-    for _ in range(N_SCALINGS):
-        u = (a / (kernel @ v)) ** power
-        v = (b / (u @ kernel)) ** power
-    plan = u[:, None] * kernel * v
-    return plan / plan.sum()
-
-
-def _canonical_maps(
-    sides: list[LinkedSpace], plan: np.ndarray, settings: Settings
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each side's origin and canonical axes, weighted by squared correlation, at unit spread."""
-    masses, origins, spheres = (plan.sum(axis=1), plan.sum(axis=0)), [], []
-    for space, mass in zip((own.space for own in sides), masses, strict=True):
-        members, points = space.members[space.sample], space.points[space.sample].astype(float)
-        shares = (mass / np.bincount(members))[members]
-        origins.append(shares @ points)
-        spheres.append(
-            whitening(shrunk(((points - origins[-1]).T * shares) @ (points - origins[-1]), settings))
-        )
+def _on_one_scale(sides: list[LinkedSide]) -> list[np.ndarray]:
+    """Denoise the cells' values, and let each link vary between populations as much on both sides."""
+    denoised = list(map(_denoised, sides))
     first, second = (
-        (own.space.positions - origin) @ sphere
-        for own, origin, sphere in zip(sides, origins, spheres, strict=True)
+        _deviations(side.space.to_landmarks(values), side.profiles.weights)
+        for side, values in zip(sides, denoised, strict=True)
     )
-    left, correlations, right = np.linalg.svd(first.T @ plan @ second, full_matrices=False)
-    maps = []
-    for own, mass, origin, axes in zip(
-        sides, masses, origins, (spheres[0] @ left, spheres[1] @ right.T), strict=True
-    ):
-        axes = axes * (correlations / (correlations[0] + 1e-300)) ** 2
-        axes /= np.linalg.norm(_deviations(own.space.positions @ axes, mass))
-        maps.append((origin.astype(np.float32), axes.astype(np.float32)))
-    return maps
+    common = np.sqrt(first * second)
+    common /= np.linalg.norm(common)
+    factors = common / first, common / second
+    return [(values * factor).astype(np.float32) for values, factor in zip(denoised, factors, strict=True)]
+
+
+def _denoised(side: LinkedSide) -> np.ndarray:
+    """Average each value with what the cell's own point predicts for it."""
+    assert side.values is not None
+    design = np.column_stack([np.ones(len(side.values)), side.space.points])
+    coefficients = np.linalg.lstsq(design[side.space.sample], side.values[side.space.sample], rcond=1e-6)[0]
+    return (side.values + design @ coefficients) / 2
 
 
 def _deviations(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.sqrt(weights @ (positions - weights @ positions) ** 2) + 1e-9
+
+
+def _spread(positions: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.linalg.norm(_deviations(positions, weights)))
+
+
+def _unit_norm(matrix: np.ndarray) -> np.ndarray:
+    return matrix / (np.linalg.norm(matrix, 2) + 1e-300)

@@ -1,40 +1,33 @@
-"""Evidence from a few linked features, which each side's own features sharpen."""
+"""Evidence from links between two sides that each have their own structure."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from sgw._method.geometry.space import Space
-from sgw._method.matching.canonical import LinkedSpace, agreement, joint_points, standardised, weighted
-from sgw._method.matching.evidence import Overlap, Placement, graded
+from sgw._method.matching.canonical import LinkedSide, joint_points
+from sgw._method.matching.evidence import Overlap, Placement
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.priors import Hints, forbidden
+from sgw._method.matching.profiles import held_out_agreement
+from sgw._runtime.log import info
 from sgw._settings import Settings
 
 
 @dataclass(frozen=True)
 class LinkEvidence(FeatureEvidence):
-    """The evidence of features, in a space that the links and the own features span together."""
+    """The evidence of features, in a space that is built for the pair from the links."""
 
     @classmethod
     def of_links(
-        cls,
-        spaces: tuple[Space, Space],
-        values: tuple[np.ndarray, np.ndarray],
-        hints: tuple[Hints, Hints],
-        settings: Settings,
-        overlap: Overlap,
+        cls, sides: list[LinkedSide], hints: tuple[Hints, Hints], settings: Settings, overlap: Overlap
     ) -> Self:
-        """Take the values as they are, unless the links agree clearly better once standardised."""
-        sides = [LinkedSpace(*own).denoised() for own in zip(spaces, values, strict=True)]
-        options = weighted(sides), weighted(standardised(sides))
-        agreements = [agreement(own, settings) for own in options]
-        chosen = int(agreements[1] > agreements[0] + settings.units_margin)
-        first, second = joint_points(options[chosen], forbidden(*hints, settings), settings)
-        placed = replace(spaces[0], points=first), replace(spaces[1], points=second)
-        chance = graded(np.array(settings.least_agreement / max(*agreements, 1e-3)) ** 2)
-        return replace(cls.of(placed, hints, settings, overlap), chance=float(chance))
+        """Build that space, and test the links against chance. Each side keeps its own graph."""
+        first, second = joint_points(sides, forbidden(*hints, settings), settings)
+        spaces = replace(sides[0].space, points=first), replace(sides[1].space, points=second)
+        agreement = held_out_agreement(sides[0].profiles, sides[1].profiles, settings)
+        info(f"held-out links correlate at {agreement.correlation:.2f} (z = {agreement.z_score:.1f})")
+        return replace(cls.of(spaces, hints, settings, overlap), chance=agreement.chance(settings))
 
     def place(self, plan: np.ndarray) -> Placement:
         """Place the cells as features do. The space is this pair's alone, so no other side can share it."""

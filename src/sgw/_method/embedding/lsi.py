@@ -1,0 +1,66 @@
+"""Latent semantic indexing (LSI): a side's own structure from many sparse features, such as peaks.
+
+The log frequencies of the features (TF) are weighted by their rarity (IDF), each cell is scaled to unit
+length, and the matrix is factorised by a truncated SVD. It stays sparse throughout.
+"""
+
+import numpy as np
+from scipy import sparse
+from sklearn.preprocessing import normalize
+from sklearn.utils.extmath import randomized_svd
+
+from sgw._input.expression import Expression, project
+from sgw._input.scales import MANY_FEATURES
+from sgw._method.geometry.views import unit_rows
+from sgw._runtime.kernels import thread_map
+from sgw._settings import Settings
+
+N_ITERATIONS = 5
+MOST_CELLS_FITTED, MOST_VALUES_FITTED = 40_000, 40_000_000  # over all sides
+
+
+def suits_lsi(expression: Expression) -> bool:
+    """Tell whether the values are abundances of many features, most of which a cell lacks."""
+    n_cells, n_features = expression.matrix.shape
+    is_sparse = expression.n_detected.sum() < n_cells * n_features / 2
+    return bool(n_features >= MANY_FEATURES and is_sparse and expression.scale.kind != "centred")
+
+
+def with_large_sample(expression: Expression, n_sides: int, rng: np.random.Generator) -> Expression:
+    """Sample as many cells as can be afforded: the emptier they are, the more a component needs."""
+    values_a_cell = max(expression.n_detected.sum() / expression.matrix.shape[0], 1)
+    n_cells = min(MOST_VALUES_FITTED / values_a_cell, MOST_CELLS_FITTED)
+    return expression.resampled(int(n_cells / n_sides), rng)
+
+
+def lsi_components(expressions: list[Expression], count: int, settings: Settings) -> list[np.ndarray]:
+    """Return each side's cells x components, in rows of unit length; NaN for a cell with nothing measured."""
+    fits = thread_map(lambda expression: _fit(expression, count, settings), expressions)
+    columns = [np.arange(expression.matrix.shape[1]) for expression in expressions]
+    projected = project(expressions, columns, [loadings for loadings, _ in fits])
+    components = []
+    for expression, (_, held_out_shares), (points, _, squares) in zip(
+        expressions, fits, projected, strict=True
+    ):
+        points[expression.sampled_rows] *= held_out_shares
+        points = unit_rows(points)
+        points[squares == 0] = np.nan
+        components.append(points)
+    return components
+
+
+def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Return features x components, and how much of a fitted cell's coordinate it would have if held out."""
+    variances = expression.moments[1]
+    # The variance of a sparse feature follows its frequency, so this is the root of the usual IDF.
+    rarity = 1 / np.sqrt(variances + settings.lsi_damping * variances.mean() + 1e-30)
+    weighted = normalize(expression.sample @ sparse.diags(rarity.astype(np.float32)))
+    _, sizes, axes = randomized_svd(
+        weighted, min(count + 1, *weighted.shape), n_iter=N_ITERATIONS, transpose=True, random_state=0
+    )
+    # The first component is the mean profile, along which a cell lies by its depth.
+    sizes, axes = sizes[1:], axes[1:]
+    # A cell adds its own squared length, 1, to each component that it helped to fit. With far more features
+    # than cells, that would set the sampled cells apart from the others.
+    held_out_shares = np.maximum(1 - 1 / np.maximum(sizes, 1) ** 2, settings.trace_share)
+    return (axes * rarity).T, held_out_shares

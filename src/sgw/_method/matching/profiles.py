@@ -1,0 +1,156 @@
+"""Match landmarks by their profiles over the links, and test the result on links that were held out.
+
+A landmark's *profile* is what the loadings predict for it: `design @ coefficients`, where its row of the
+design is 1 followed by its position. Each link is in its own standard deviations on each side. Landmarks
+are paired if their profiles are mutually best correlated.
+
+The profiles are first compared as they are, from zero, which does not depend on what else a side holds.
+They are then centred on the part that was matched and compared again, by turns. Centring each side on all
+of its cells would hide the populations that the other lacks.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sgw._method.embedding.loadings import Loadings
+from sgw._method.geometry.neighbors import squared_distances
+from sgw._method.geometry.populations import nearness, population_weights, weighted_median
+from sgw._method.geometry.space import Space
+from sgw._method.matching.evidence import graded
+from sgw._settings import Settings
+
+N_TURNS = 3
+MOST_FOLDS, FEWEST_FOLDS = 10, 2
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """One side's landmarks, and the coefficients that predict their links."""
+
+    design: np.ndarray  # landmarks x (1 + components)
+    coefficients: np.ndarray  # (1 + components) x links
+    weights: np.ndarray  # of the landmarks
+
+    @classmethod
+    def of(cls, space: Space, loadings: Loadings) -> Self:
+        """Weigh the landmarks half-way, in ratio, between their cells and equal populations."""
+        positions = space.positions[:, : len(loadings.slopes)]
+        equal = population_weights(squared_distances(positions, positions), space.settings)
+        weights = np.sqrt(space.weights * equal)
+        design = np.column_stack([np.ones(len(positions)), positions])
+        return cls(design, loadings.centred, weights / weights.sum())
+
+    def over(self, links: np.ndarray) -> Self:
+        """Return the profiles over some of the links."""
+        return type(self)(self.design, self.coefficients[:, links], self.weights)
+
+
+def match_profiles(
+    first: Profiles, second: Profiles, settings: Settings, forbidden: np.ndarray | None = None
+) -> np.ndarray:
+    """Return a plan of landmarks x landmarks that sums to 1."""
+    products, designs = _products(first, second), (first.design, second.design)
+    for _ in range(N_TURNS):
+        correlations = _correlations(designs, products)
+        plan = mutual_plan(correlations, first.weights, second.weights, settings, forbidden)
+        designs = _centred(first, second, plan)
+    return plan
+
+
+def mutual_plan(
+    correlations: np.ndarray,
+    row_weights: np.ndarray,
+    column_weights: np.ndarray,
+    settings: Settings,
+    forbidden: np.ndarray | None = None,
+) -> np.ndarray:
+    """Pair rows with columns as soft mutual nearest neighbours do; one with no partner gets little mass."""
+    if forbidden is not None:
+        correlations = np.where(forbidden, -1, correlations)
+    row_best, column_best = correlations.max(axis=1), correlations.max(axis=0)
+    shortfalls = row_best[:, None] + column_best - 2 * correlations
+    mutual = nearness(shortfalls / (settings.link_blur * max(row_best.max(), 1e-9)))
+    # Two populations that are left over can be each other's best, but agree less than true pairs do.
+    typical = (
+        weighted_median(row_best, row_weights * mutual.max(axis=1))
+        + weighted_median(column_best, column_weights * mutual.max(axis=0))
+    ) / 2
+    strengths = np.clip(correlations / max(typical, 1e-9), 0, 1)
+    affinities = mutual * np.square(np.square(strengths)) + TINY
+    # A landmark's mass follows its best affinity, and not the number of its partners.
+    rows = row_weights * np.sqrt(affinities.max(axis=1) / (affinities @ column_weights))
+    columns = column_weights * np.sqrt(affinities.max(axis=0) / (row_weights @ affinities))
+    plan = rows[:, None] * affinities * columns
+    return plan / plan.sum()
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How links agree across matches that were made without them."""
+
+    correlation: float  # of a link across the matches, on average; 0 for arbitrary links
+    z_score: float  # of the links' covariances, against the null that each is as likely to be negative
+    levels: float  # the correlation, over the links, of the two sides' means among the matched cells
+    plan: np.ndarray  # the mean of the folds' plans
+    pair_correlations: np.ndarray  # of the held-out profiles of each two landmarks
+
+    def chance(self, settings: Settings) -> float:
+        """Grade from 0 to 1 how much this looks like the agreement of arbitrary links; a half at the limit.
+
+        A few links must correlate well. Thousands may be faint, if they are too many to be an accident.
+        """
+        margin = max(self.correlation / settings.least_agreement, self.z_score / settings.least_z_score, 1e-3)
+        return float(graded(np.array(margin**-2)))
+
+
+def held_out_agreement(first: Profiles, second: Profiles, settings: Settings) -> Agreement:
+    """Cross-validate over the links: match on all folds but one, and compare the matches on that one."""
+    n_links = first.coefficients.shape[1]
+    # A few links can spare only one or two at a time. Many are as good with half.
+    n_folds = min(MOST_FOLDS if n_links <= settings.most_cellwise_links else FEWEST_FOLDS, n_links)
+    sizes = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
+    folds = np.argsort(np.argsort(-sizes, kind="stable")) % n_folds
+    covariances, variances, means = np.zeros(n_links), np.zeros((2, n_links)), np.zeros((2, n_links))
+    plans, pair_correlations = [], []
+    for fold in range(n_folds):
+        hidden = folds == fold
+        plan = match_profiles(first.over(~hidden), second.over(~hidden), settings)
+        tested, designs = (first.over(hidden), second.over(hidden)), _centred(first, second, plan)
+        for side, masses in enumerate((plan.sum(axis=1), plan.sum(axis=0))):
+            coefficients, scatter = tested[side].coefficients, (designs[side].T * masses) @ designs[side]
+            means[side, hidden] = masses @ tested[side].design @ coefficients
+            variances[side, hidden] = (scatter @ coefficients * coefficients).sum(axis=0)
+        cross = designs[0].T @ plan @ designs[1]
+        covariances[hidden] = (cross @ tested[1].coefficients * tested[0].coefficients).sum(axis=0)
+        plans.append(plan)
+        pair_correlations.append(_correlations(designs, _products(*tested)))
+    return Agreement(
+        correlation=float(covariances.sum() / (np.sqrt(np.abs(variances.prod(axis=0))).sum() + TINY)),
+        z_score=float(covariances.sum() / (np.linalg.norm(covariances) + TINY)),
+        levels=float(means[0] @ means[1] / (np.linalg.norm(means, axis=1).prod() + TINY)),
+        plan=np.mean(plans, axis=0),
+        pair_correlations=np.mean(pair_correlations, axis=0),
+    )
+
+
+def _centred(first: Profiles, second: Profiles, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return both designs, centred on what the plan matches."""
+    return first.design - plan.sum(axis=1) @ first.design, second.design - plan.sum(axis=0) @ second.design
+
+
+def _products(first: Profiles, second: Profiles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the Gram matrices of the coefficients, so that no profile over thousands of links is formed."""
+    left, right = first.coefficients, second.coefficients
+    return left @ left.T, left @ right.T, right @ right.T
+
+
+def _correlations(designs: tuple[np.ndarray, np.ndarray], products: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return the correlation over the links of each two landmarks' profiles."""
+    left, right = (
+        design / (np.sqrt(np.abs((design @ gram * design).sum(axis=1, keepdims=True))) + TINY)
+        for design, gram in zip(designs, products[::2], strict=True)
+    )
+    return np.asarray(left @ products[1] @ right.T, np.float32)
