@@ -53,9 +53,10 @@ def align(
 ) -> tuple[AnnData, Any] | AnnData | None:
     """Find which cells of two data sets correspond, and which have no counterpart.
 
-    Features that the objects share are used if there are any, and each side's own too if those are few;
-    otherwise the shapes of the two data sets decide. Where an argument takes a key, it also takes a list with
-    one key a side. Most calls need no more than the first group of arguments.
+    Features that the objects share are used if there are any, and each side's own too if those are few or
+    have another scale on each side, as gene activity has. Otherwise the shapes of the two data sets decide.
+    Where an argument takes a key, it also takes a list with one key a side. Most calls need no more than the
+    first group of arguments.
 
     Parameters
     ----------
@@ -91,7 +92,8 @@ def align(
         At least five pairs of features that go together, such as antibodies and their genes, in place of the
         shared names. A DataFrame with two columns of names and, optionally, `"sign"` and `"weight"`; a
         dictionary; or a list of pairs, in which a single name stands for itself on both sides. A feature may
-        be in several pairs. A negative sign says that one falls as the other rises.
+        be in several pairs. A negative sign says that one falls as the other rises. For peaks, see
+        :func:`sgw.pp.link_peaks` and :doc:`/chromatin`.
     use_rep
         Take each side's geometry from this key of `.obsm`, or `"X"`. The sides may differ in dimension.
         Without `links`, geometry alone decides.
