@@ -27,6 +27,8 @@ class Cut:
     column: str
     use_rep: str | None = None
     options: dict = field(default_factory=dict)  # what else the user knows, as arguments of `align`
+    is_raw: bool = False  # both sides hold counts, which a peer must normalise
+    is_chromatin: bool = False  # the query holds peaks or gene activity
     truth: pd.Series = field(init=False)
 
     def __post_init__(self):

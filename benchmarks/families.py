@@ -1,8 +1,9 @@
 """The benchmark's tasks, by family. Each takes `folder` and `seed`, and returns a cut."""
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, permutations
 
+import across
 import clues
 from cuts import (
     assays,
@@ -103,6 +104,24 @@ STAGGERED = {
     "myeloid": partial(myeloid, (0, 0.8), (0.2, 1), lineage=1),
     "endocrine": partial(endocrine, (0, 0.75), (0.25, 1)),
 }
+
+BLOOD_TYPES = {"B", "NK", "CD4 naive", "CD4 memory", "CD8 naive", "CD8 memory", "CD14 Mono", "CD16 Mono"}
+NO_PROGENITORS = without("GMP", "Pre.B", "CLP", "CMP.LMPP", "HSC")  # which only the chromatin has
+TWO_TYPES = NO_PROGENITORS | without(*BLOOD_TYPES - {"B", "CD14 Mono"})
+HALF_OF_TYPES = without(*BLOOD_TYPES - {"B", "NK", "CD4 naive", "CD4 memory"})
+marrow_peaks = partial(across.peaks, "blood_marrow")
+blood_peaks = partial(marrow_peaks, second=NO_PROGENITORS)
+two_types = partial(marrow_peaks, TWO_TYPES, TWO_TYPES, size=200)
+
+LABORATORIES = {  # a file, and a batch of it
+    "3k": ("pbmc_sorted_3k", "3k"),
+    "tea": ("blood_marrow_rna", None),
+    "stim": ("kang_ifnb", "stim"),
+    "cite": ("cite_pbmc_rna", None),
+    "mouse": ("pancreas_species", "mouse"),
+    "segerstolpe": ("pancreas_baron_seg", "segerstolpe"),
+}
+LABORATORY_PAIRS = (*permutations(("3k", "tea", "stim", "cite"), 2), *permutations(("mouse", "segerstolpe")))
 
 
 def data_set(task: partial) -> str:
@@ -277,5 +296,23 @@ FAMILIES: dict[str, dict[str, partial]] = {
     "mislinked": {
         task: partial(clues.shuffled_links, *PAIRS[task], 20)
         for task in ("pancreas", "ifnb", "protein", "species", "cortex-fine", "merfish", "worm")
+    }
+    | {"blood-peaks": partial(across.shuffled_peaks, blood_peaks)},
+    "chromatin": {
+        "blood-peaks": blood_peaks,
+        "blood-activity": partial(across.as_activity, blood_peaks),
+        "marrow-peaks": marrow_peaks,
+        "marrow-lineages": partial(marrow_peaks, column="coarse"),
+        "cortex-activity": partial(across.stored_activity, "cortex_rna_atac"),
+    },
+    "chromatin-cuts": {
+        "two-types-peaks": two_types,
+        "two-types-activity": partial(across.as_activity, two_types),
+        "half-of-types": partial(blood_peaks, HALF_OF_TYPES),
+        "blood-600": partial(blood_peaks, size=600),
+    },
+    "laboratories": {
+        f"{first}-{second}": partial(across.laboratories, *LABORATORIES[first], *LABORATORIES[second])
+        for first, second in LABORATORY_PAIRS
     },
 }

@@ -4,12 +4,17 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from across import summed_by_gene
 from cuts import Cut
 from scipy.sparse.csgraph import shortest_path
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.neighbors import NearestCentroid, NearestNeighbors, kneighbors_graph
+from sklearn.preprocessing import normalize
+from sklearn.utils.extmath import randomized_svd
 
 N_VOTERS = 15
 REJECTION_RATIO = 2
+N_CANONICAL, N_LSI, N_CHROMATIN_VOTERS = 20, 30, 30
 
 
 def carry(cut: Cut, weights) -> pd.Series:
@@ -23,12 +28,21 @@ def carry(cut: Cut, weights) -> pd.Series:
     )
 
 
+def logged(counts: ad.AnnData) -> ad.AnnData:
+    adata = counts.copy()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    return adata
+
+
 def joint_pca(cut: Cut) -> list[np.ndarray]:
-    query = cut.query
+    reference, query = cut.reference, cut.query
+    if cut.is_raw:
+        reference, query = logged(reference), logged(query)
     if isinstance(genes := cut.options.get("links"), pd.Series):  # an antibody takes the name of its gene
         query = query[:, genes.notna() & ~genes.duplicated()].copy()
         query.var_names = genes[query.var_names].astype(str).to_numpy()
-    both = ad.concat([cut.reference, query], label="batch")
+    both = ad.concat([reference, query], label="batch")
     if both.n_vars > 2000:
         sc.pp.highly_variable_genes(both, n_top_genes=2000, batch_key="batch", subset=True)
     return np.split(
@@ -108,10 +122,43 @@ def nearest_centroid(cut: Cut) -> pd.Series:
     )
 
 
+def canonical_points(rna: ad.AnnData, activity: ad.AnnData) -> list[np.ndarray]:
+    """Place both sides' cells by canonical correlation: the SVD of the products of their scaled genes."""
+    genes = rna.var_names.intersection(activity.var_names)
+    rna, activity = logged(rna)[:, genes], logged(activity)[:, genes]
+    if len(genes) > 2000:
+        variable = sc.pp.highly_variable_genes(rna, n_top_genes=2000, inplace=False)["highly_variable"]
+        rna, activity = rna[:, variable], activity[:, variable]
+    first, second = (sc.pp.scale(side.X.toarray(), max_value=10) for side in (rna, activity))
+    left, strengths, right = randomized_svd(first @ second.T, N_CANONICAL, random_state=0)
+    # Seurat counts the components alike, but then the faint ones drown the rest.
+    return [normalize(left * strengths), normalize(right.T * strengths)]
+
+
+def lsi(counts) -> np.ndarray:
+    """Take the log of TF-IDF and its SVD, with unit rows."""
+    weighted = 1e4 * TfidfTransformer(norm="l1").fit_transform(counts)
+    left, strengths, _ = randomized_svd(weighted.log1p(), N_LSI, random_state=0)
+    points = left[:, 1:] * strengths[1:]  # the first is depth
+    return normalize(points - points.mean(axis=0))
+
+
+def cca_and_vote(cut: Cut) -> pd.Series:
+    """Vote among neighbours in the canonical space, and pool the votes of neighbours in the query's LSI."""
+    links = cut.options.get("links")
+    activity = cut.query if links is None else summed_by_gene(cut.query, links)
+    reference, query = canonical_points(cut.reference, activity)
+    voters = NearestNeighbors(n_neighbors=N_CHROMATIN_VOTERS).fit(reference).kneighbors_graph(query)
+    pools = kneighbors_graph(lsi(cut.query.X), N_CHROMATIN_VOTERS, include_self=True)
+    return carry(cut, pools @ voters)
+
+
 def for_cut(cut: Cut) -> dict:
     """Return the peers that can use what a cut offers."""
     if "labels" in cut.options:
         return {"nearest centroid": nearest_centroid}
+    if cut.is_chromatin:
+        return {"CCA and vote": cca_and_vote}
     if cut.use_rep:
         return {"entropic GW (POT)": entropic_gw}
     embedding = harmony_embedding(cut)

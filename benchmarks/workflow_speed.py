@@ -1,6 +1,6 @@
 """Time `align` beside what else a user would run, each in a process of its own, with peak memory.
 
-python benchmarks/workflow_speed.py DATA_FOLDER [--only counts batches shape first-call]
+python benchmarks/workflow_speed.py DATA_FOLDER [--only counts batches shape chromatin first-call]
 """
 
 import argparse
@@ -23,6 +23,7 @@ import pandas as pd
 import peers
 import scanpy as sc
 from scipy import sparse
+from simulated_chromatin import rna_and_peaks
 
 import sgw
 
@@ -33,6 +34,10 @@ def with_sgw(cut, **options):
     sgw.tl.align(cut.reference, cut.query, **(options or {"use_rep": cut.use_rep}))
     sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
     return cut.query.obs[f"{cut.column}_sgw"]
+
+
+def linked_by_sgw(cut):
+    return with_sgw(cut, links=sgw.pp.link_peaks(cut.reference, cut.query))
 
 
 def usual_steps(cut, votes=True):
@@ -85,6 +90,12 @@ def _labels_score(cut, predicted) -> str:
     return "" if predicted is None else f"score {cuts.score(cut, predicted):.3f}"
 
 
+def _score_and_input(cut, predicted) -> str:
+    matrices = cut.reference.X, cut.query.X
+    size = sum(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes for X in matrices)
+    return f"{_labels_score(cut, predicted)}, input {size / 2**30:.2f} GB"
+
+
 def _measure(method, make, make_small, n_runs, judge):
     warnings.simplefilter("ignore")
     sc.settings.verbosity = "error"
@@ -132,6 +143,25 @@ def batches(folder):
     print(f"  {measure('Harmony', merged_by_harmony, make, warm) / ours:.1f} times as long")
 
 
+def real_peaks(folder):
+    make = partial(families.blood_peaks, folder=folder, seed=0)
+    alike = make, make, 3
+    ours = measure("5,000 cells of peaks: link, align and transfer", linked_by_sgw, *alike)
+    theirs = measure("CCA and vote, given the links", peers.cca_and_vote, *alike)
+    print(f"  {theirs / ours:.1f} times as long")
+
+
+def simulated_peaks():
+    make, warm = partial(rna_and_peaks, 20_000, 100_000), partial(rna_and_peaks, 2_000, 2_000)
+    name = "100,000 x 200,000 peaks: link, align and transfer"
+    measure(name, linked_by_sgw, make, warm, judge=_score_and_input)
+
+
+def chromatin(folder):
+    real_peaks(folder)
+    simulated_peaks()
+
+
 def first_call(folder):
     def seconds(before, timed, **environment):
         code = (
@@ -150,7 +180,13 @@ def first_call(folder):
 
 
 def main() -> None:
-    rows = {"counts": counts, "batches": batches, "shape": shape, "first-call": first_call}
+    rows = {
+        "counts": counts,
+        "batches": batches,
+        "shape": shape,
+        "chromatin": chromatin,
+        "first-call": first_call,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))

@@ -80,8 +80,9 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
         )
     if embedding.loadings is not None:
         return (
-            "The linked features bear each other out little better than arbitrary pairs do, as also when a "
-            "side is one population. Check or extend `links`, or pass `labels` for a few cells of each type."
+            "The linked features bear each other out little better than arbitrary pairs do. Either the links "
+            "are wrong or too few, or a side is a single population. Check or extend `links`, or pass "
+            "`labels` for a few cells of each type."
         )
     return (
         "Their shapes fit each other little better than unrelated ones do. Pass `links` between features, "
