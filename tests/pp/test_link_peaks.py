@@ -86,6 +86,21 @@ def written(path, text):
     return path
 
 
+def test_a_gene_without_a_row_is_read_from_its_parts(tmp_path):
+    transgene = 'GFP|me|gene|1|900|.|+|.|gene_id "GFP";\n'
+    genes = 'chr1|U|gene|5001|9000|.|+|.|gene_id "Aa";\nchr2|U|exon|20001|26000|.|-|.|gene_id "Bb";\n'
+    assert linked(["Aa", "Bb"], annotation=written(tmp_path / "genes.gtf", transgene + genes)) == LINKS
+    assert linked(["Aa", "Bb"], annotation=GENES.assign(type=["mRNA", "pseudogene"])) == LINKS
+
+
+def test_exports_of_biomart_and_of_ucsc_are_read():
+    biomart = GENES.assign(start=GENES["start"] + 1).reset_index()
+    biomart.columns = ["Gene name", "Chromosome/scaffold name", "Gene start (bp)", "Gene end (bp)", "Strand"]
+    ucsc = GENES.reset_index().assign(name=["NM_1", "NM_2"])
+    ucsc.columns = ["name2", "chrom", "txStart", "txEnd", "strand", "name"]
+    assert linked(["Aa", "Bb"], annotation=biomart) == linked(["Aa", "Bb"], annotation=ucsc) == LINKS
+
+
 places = st.tuples(st.sampled_from(["1", "X", "Un_K1v1"]), st.integers(0, 40), st.integers(1, 12))
 
 

@@ -1,5 +1,7 @@
 """A few linked features give the evidence, and each side's own features the geometry."""
 
+from io import StringIO
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ import pytest
 from simulated import accuracy, assert_same_plan, pair, plan, round_trip
 
 import sgw
+from sgw._method.matching.profiles import LinkProfiles, held_out_agreement
+from sgw._settings import DEFAULTS
 
 # Types A to F in eight markers, so that any marker follows from the others.
 CODES = np.array(
@@ -78,6 +82,7 @@ def test_five_shared_names_are_links():
         pd.DataFrame(LINKS[::-1] + LINKS[:2]),
         pd.DataFrame(LINKS, columns=["gene", "tag"])[["tag", "gene"]].assign(sign="+", weight=3.0),
         pd.DataFrame({"gene": [*dict(LINKS), None]}, [*dict(LINKS).values(), "tag9"]),
+        pd.read_csv(StringIO(pd.DataFrame(LINKS).to_csv())),
         np.array(LINKS),
         [(gene.upper(), tag) for gene, tag in LINKS],
         [*((*own, 1) for own in LINKS), ("gene9", "tag9", 0)],
@@ -164,6 +169,19 @@ def test_links_that_say_nothing_are_flagged_with_low_confidence():
     sgw.tl.transfer(first, second, obs="kind")
     assert first.uns["sgw"]["ambiguous"]
     assert second.obs["kind_sgw_confidence"].max() < 0.5
+
+
+@pytest.mark.parametrize("n_links", [5, 8])
+def test_a_handful_of_arbitrary_links_seldom_passes_for_real(n_links):
+    def arbitrary(rng):
+        design = np.column_stack([np.ones(40), rng.normal(size=(40, 10))])
+        coefficients = rng.normal(size=(11, n_links))
+        coefficients -= coefficients.mean(axis=1, keepdims=True)
+        return LinkProfiles(design, coefficients, np.full(40, 1 / 40), np.ones(n_links))
+
+    rng = np.random.default_rng(0)
+    agreements = [held_out_agreement(arbitrary(rng), arbitrary(rng), DEFAULTS) for _ in range(50)]
+    assert np.mean([agreement.chance(DEFAULTS) < 0.5 for agreement in agreements]) <= 0.1
 
 
 def test_batches_of_an_outer_join_can_be_linked_saved_and_integrated(tmp_path):

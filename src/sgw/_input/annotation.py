@@ -14,14 +14,16 @@ import numpy as np
 import pandas as pd
 
 from sgw._input.loci import column_of, loci_of
+from sgw._runtime.warnings import ignoring
 
 CHARACTERS_AT_ONCE = 10_000_000
-LEVELS = r".*gene", r".*(?:transcript|RNA)", r"exon|CDS"  # genes are read from the first kind of row present
+LEVELS = r".*gene", r".*(?:transcript|RNA)", r"exon|CDS"  # a gene is read from its first kind of row
+ROWS_A_GENE = 300  # at most, in a file that has a row for each gene
 LONGEST_GAP = 1_500_000  # bases; no intron is as long, so what lies beyond is another copy of the gene
 ATTRIBUTES = {"id": ("gene_id", "geneID", "ID"), "symbol": ("gene_name", "gene", "Name")}
 COLUMNS = {
-    "id": ("geneid", "geneids", "ensemblgeneid", "ensemblid", "id"),
-    "symbol": ("genename", "genesymbol", "symbol", "externalgenename", "hgncsymbol", "gene", "name"),
+    "id": ("geneid", "geneids", "ensemblgeneid", "ensemblid", "genestableid", "id"),
+    "symbol": ("genename", "genesymbol", "symbol", "externalgenename", "hgncsymbol", "gene", "name2", "name"),
 }
 CURE = "Pass a GTF or GFF3 file, whose name ends in .gz if it is gzipped, or a DataFrame."
 
@@ -40,39 +42,47 @@ def read_annotation(annotation: Any) -> pd.DataFrame:
 
 
 def _chunks(path: Path) -> Iterator[pd.DataFrame]:
-    """Yield a file's rows without comments and sequences. Once a gene is seen, skip the parts of genes."""
+    """Yield a file's rows without comments and sequences. If it lists genes, skip their parts."""
     import bioframe
 
     if not path.exists():
         raise FileNotFoundError(f"`annotation` names {str(path)!r}, which does not exist. {CURE}")
     opener: Any = gzip.open if path.suffix.lower() in (".gz", ".bgz") else open
     options = {"usecols": range(9), "dtype": object, "quoting": csv.QUOTE_NONE, "low_memory": False}
-    sought = ""
+    required_text = ""
     try:
         with opener(path, "rt", encoding="utf-8-sig", errors="replace") as file:
             while lines := file.readlines(CHARACTERS_AT_ONCE):
                 # The parser's own `comment="#"` would cut attributes short.
-                rows = [line for line in lines if sought in line and line[0] != "#" and line.count("\t") >= 8]
+                rows = [line for line in lines if required_text in line and line[0] != "#"]
+                rows = [line for line in rows if line.count("\t") >= 8]
                 if rows:
                     chunk = bioframe.read_table(StringIO("".join(rows)), schema="gtf", **options)
-                    sought = "gene\t" if chunk["feature"].eq("gene").any() else sought
+                    if chunk["feature"].eq("gene").mean() > 1 / ROWS_A_GENE:
+                        required_text = "gene\t"
                     yield chunk
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise ValueError(f"`annotation` cannot be read: {str(error).strip()}. {CURE}") from error
 
 
 def _genes(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame | None:
-    """Gather the rows of the best level."""
-    found: dict[int, list[pd.DataFrame]] = {}
+    """Take the rows of genes, then the transcripts that lie on none, and then likewise the exons."""
+    import bioframe
+
+    by_level: dict[int, list[pd.DataFrame]] = {}
     for chunk in chunks:
         levels = _levels(chunk)
-        best = min([levels.min(initial=len(LEVELS)), *found])
-        if best < len(LEVELS):
-            found.setdefault(best, []).append(_named_loci(chunk[levels == best]))
-    if not found:
-        return None
-    loci = pd.concat(found[min(found)], ignore_index=True)
-    return loci if min(found) == 0 else _spans(loci)
+        for level in np.unique(levels[levels < len(LEVELS)]):
+            by_level.setdefault(level, []).append(_named_loci(chunk[levels == level]))
+    genes = None
+    for level in sorted(by_level):
+        loci = pd.concat(by_level[level], ignore_index=True)
+        if genes is not None:
+            with ignoring(DeprecationWarning, "The inplace keyword"):  # bioframe's use of pandas 3.1
+                loci = bioframe.setdiff(loci.astype({"chrom": str}), genes.astype({"chrom": str}))
+        if len(loci):
+            genes = pd.concat([genes, _spans(loci) if level else loci], ignore_index=True)
+    return genes
 
 
 def _levels(table: pd.DataFrame) -> np.ndarray:
@@ -88,7 +98,7 @@ def _levels(table: pd.DataFrame) -> np.ndarray:
 
 def _named_loci(rows: pd.DataFrame) -> pd.DataFrame:
     attributes = column_of(rows, ("attributes", "attribute"))
-    loci = loci_of(rows if attributes is None else rows.rename(columns={"chrom": "seqname"}))  # 1-based
+    loci = loci_of(rows, is_one_based=attributes is not None)
     if loci is None:
         raise ValueError(
             f'`annotation` has the columns {list(rows.columns)}. Pass one with "chrom", "start", "end" and, '
@@ -113,6 +123,7 @@ def _attribute(attributes: pd.Series, keys: tuple[str, ...]) -> pd.Series:
     values = np.full(len(texts), None)
     for key in keys:
         lacking = pd.isna(values)
+        # This takes `A;B` from `; gene_name "A;B"; ...`, and `A` from `;Name=A;...`.
         values[lacking] = texts[lacking].str.extract(rf';"? *{key}[ =]+"*((?<=")[^"]*|[^;]*)', expand=False)
     codes, distinct = pd.factorize(values)
     plain = [unquote(value.strip()).removeprefix("gene:").removeprefix("gene-") for value in distinct]

@@ -15,6 +15,7 @@ from sgw._runtime.warnings import warn
 
 FACTORS = "sign", "weight"
 SIGNS = {"+": 1, "-": -1}
+SAVED_INDEX = "Unnamed: 0"  # what pandas calls the row numbers of a table that went through a CSV file
 NAMES_LISTED = 5
 FEW_LINKS = 20  # among fewer, each one counts
 
@@ -75,6 +76,8 @@ def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None
 def _as_table(links: Any) -> tuple[list[pd.Index], np.ndarray]:
     """Return the two columns of names and the signed weights, without the rows that say nothing."""
     table = links.copy() if isinstance(links, pd.DataFrame) else pd.DataFrame(list(_rows(links)))
+    if len(table.columns) > 2 and table.columns[0] == SAVED_INDEX and table[SAVED_INDEX].dtype.kind == "i":
+        table = table.drop(columns=SAVED_INDEX)
     numeric = [name for name in table.columns[2:] if table[name].dtype.kind in "iuf"]
     factors = [name for name in table.columns if str(name).lower() in FACTORS]
     if not factors and len(table.columns) == 3:

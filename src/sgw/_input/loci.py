@@ -8,10 +8,11 @@ import pandas as pd
 from sgw._input.peaks import peak_places
 
 # Columns are spelled here in lower case and without punctuation.
-ONE_BASED_CHROMS = "seqname", "seqnames", "seqid", "chromosomename"  # copied from a GTF, from R or BioMart
+# Tables that were copied from a GTF, from R or from BioMart count from 1.
+ONE_BASED_CHROMS = "seqname", "seqnames", "seqid", "chromosomename", "chromosomescaffoldname"
 CHROMS = "chrom", "chromosome", "chr", *ONE_BASED_CHROMS
-STARTS = "start", "chromstart", "startposition", "genestart", "txstart"
-ENDS = "end", "chromend", "endposition", "geneend", "txend", "stop"
+STARTS = "start", "chromstart", "startposition", "genestart", "genestartbp", "txstart"
+ENDS = "end", "chromend", "endposition", "geneend", "geneendbp", "txend", "stop"
 STRANDS = {"+": 1, "1": 1, "1.0": 1, "-": -1, "-1": -1, "-1.0": -1}
 
 # RefSeq calls chromosomes by accession. These are the human ones, then the mouse's.
@@ -28,7 +29,7 @@ def column_of(table: pd.DataFrame, spellings: tuple[str, ...]) -> pd.Series | No
     return next((table.iloc[:, names.index(name)] for name in spellings if name in names), None)
 
 
-def loci_of(table: pd.DataFrame) -> pd.DataFrame | None:
+def loci_of(table: pd.DataFrame, *, is_one_based: bool = False) -> pd.DataFrame | None:
     """Return `chrom`, `start`, `end` and `strand` (1, -1 or 0) as in BED, indexed by row.
 
     Rows without a place are left out. None if no columns hold places.
@@ -38,7 +39,7 @@ def loci_of(table: pd.DataFrame) -> pd.DataFrame | None:
     if chrom is not None and start is not None and end is not None:
         bounds = np.array([pd.to_numeric(bound.astype(object), errors="coerce") for bound in (start, end)])
         bounds = np.sort(bounds.astype(float), axis=0)  # some tables run backwards on the minus strand
-        if column_of(chrom.to_frame(), ONE_BASED_CHROMS) is not None:
+        if is_one_based or column_of(chrom.to_frame(), ONE_BASED_CHROMS) is not None:
             bounds[0] -= 1
         loci = pd.DataFrame({"chrom": chrom.astype(object), "start": bounds[0], "end": bounds[1]})
     elif (interval := column_of(table, ("interval",))) is not None:

@@ -18,7 +18,7 @@ from sgw._input.peaks import are_peaks, peak_places, typed_as_peaks
 from sgw._runtime.log import info
 from sgw._runtime.warnings import ignoring, warn
 
-# Of the genes and of the peaks both, since a small panel on one side leaves most of the other unlinked.
+# Only if this fails for genes and peaks both: a small panel leaves most of the other side unlinked.
 LEAST_SHARE_LINKED = 0.05
 LEAST_SHARE_PEAKS = 0.1  # of an object's names; fewer read as places by accident
 UNSWAP = "If the arguments are swapped, pass the genes first and the peaks second."
@@ -156,10 +156,12 @@ def _gene_loci(var: pd.DataFrame, annotation: Any) -> pd.DataFrame:
     )
     rows = np.where(by_id >= 0, by_id, by_stem)
     # Unrelated genes may share a symbol, so it counts only for a gene that no id has placed.
-    rows = np.where((rows >= 0) | np.isin(by_symbol, rows), rows, by_symbol)
+    is_placed_by_id = (rows >= 0) | np.isin(by_symbol, rows)
+    rows = np.where(is_placed_by_id, rows, by_symbol)
     if rows.max() < 0:
+        example = loci["symbol"].iloc[0] or loci["id"].iloc[0]
         raise ValueError(
-            f"`annotation` has none of the genes of `rna`: it has {list(loci.iloc[0][['id', 'symbol']])}, "
+            f"`annotation` has none of the genes of `rna`: it has {example!r}, "
             f"and `rna` has {var.index[0]!r}. The genome may differ. Pass an annotation of the same species, "
             "or add a column with its symbols or ids to `rna.var`."
         )

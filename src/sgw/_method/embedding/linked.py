@@ -14,11 +14,14 @@ from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
+MOST_OF_A_PANEL = 2 / 3
 ROUGH_COMPONENTS, ROUGH_CELLS = 20, 1_000  # enough to tell whether a full fit is worth its time
 
 
-def are_weak(links: Links, expressions: list[Expression], is_table: bool, settings: Settings) -> bool:
-    """Tell whether the links cannot serve as shared features.
+def serve_as_shared_features(
+    links: Links, expressions: list[Expression], is_table: bool, settings: Settings
+) -> bool:
+    """Tell whether the linked features can make one space for all sides.
 
     Shared names can if they are many, or most of each panel. A table can if it is long, has no weights, and
     pairs features about one to one, as one of orthologues does.
@@ -26,10 +29,10 @@ def are_weak(links: Links, expressions: list[Expression], is_table: bool, settin
     count = len(links.factors)
     if not is_table:
         widest = max(np.count_nonzero(expression.n_detected) for expression in expressions)
-        return bool(FEWEST_LINKS <= count < min(settings.most_weak_links, widest * 2 / 3))
+        return bool(count < FEWEST_LINKS or count >= min(settings.most_weak_links, MOST_OF_A_PANEL * widest))
     n_distinct = min(len(np.unique(columns)) for columns in links.columns)
     is_one_to_one = count < settings.most_links_a_feature * n_distinct
-    return bool(count < settings.most_weak_links or not is_one_to_one or (links.factors != 1).any())
+    return bool(count >= settings.most_weak_links and is_one_to_one and (links.factors == 1).all())
 
 
 def with_links(
@@ -45,7 +48,7 @@ def with_links(
     deviations = np.prod([side.deviations for side in merged], axis=0) ** (1 / len(merged))
     factors = np.diag(np.sqrt(merged[0].weights / deviations))
     projected = project(
-        expressions, [side.columns for side in merged], [side.shares @ factors for side in merged]
+        expressions, [side.columns for side in merged], [side.averaging @ factors for side in merged]
     )
     values = [cells[side.usable] for (cells, _, _), side in zip(projected, embedding.sides, strict=True)]
     return replace(embedding, loadings=loadings, link_values=values)
@@ -85,7 +88,9 @@ def comparable_values(embedding: Embedding, settings: Settings) -> list[np.ndarr
     values = embedding.link_values
     if values is None:
         sides = list(zip(embedding.points, embedding.loadings, strict=True))
-        spans = np.vstack([points.std(axis=0)[:, None] * loadings.slopes for points, loadings in sides])
+        spans = np.vstack(
+            [points.std(axis=0)[:, None] * loadings.centred_slopes for points, loadings in sides]
+        )
         axes = leading_axes(spans, settings.n_components)[1].T
-        values = [points @ (loadings.slopes @ axes).astype(np.float32) for points, loadings in sides]
+        values = [points @ (loadings.centred_slopes @ axes).astype(np.float32) for points, loadings in sides]
     return [(side - side.mean(axis=0)) / (np.linalg.norm(side.std(axis=0)) or 1) for side in values]

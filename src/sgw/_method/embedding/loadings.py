@@ -22,13 +22,13 @@ class MergedLinks:
     """One side's links, with those that have the same partner averaged into one, as a gene's peaks are."""
 
     columns: np.ndarray  # the side's linked features
-    shares: sparse.csr_matrix  # those features x merged links
+    averaging: sparse.csr_matrix  # those features x merged links
     deviations: np.ndarray  # the standard deviation of each merged link among the side's cells
     weights: np.ndarray  # the user's, at most 1; the same on every side
 
     def standard_means(self, expression: Expression) -> np.ndarray:
         """Return the side's mean of each link, in standard deviations."""
-        return expression.moments[0][self.columns] @ self.shares / self.deviations
+        return expression.moments[0][self.columns] @ self.averaging / self.deviations
 
 
 def merge_links(expressions: list[Expression], links: Links, settings: Settings) -> list[MergedLinks]:
@@ -42,8 +42,8 @@ def merge_links(expressions: list[Expression], links: Links, settings: Settings)
     n_distinct = [len(np.unique(columns)) for columns in links.columns[:2]]
     if min(n_distinct) < 2:
         raise ValueError(
-            "The linked features do not vary on every side. Pass other `links`, or align by geometry alone "
-            "with `shared_features=False` and no `links`."
+            "The linked features do not vary on every side, or are all linked to one. Pass other `links`, or "
+            "align by geometry alone with `shared_features=False` and no `links`."
         )
     by_first = n_distinct[0] <= n_distinct[1]
     groups = np.unique(links.columns[0 if by_first else 1], return_inverse=True)[1]
@@ -57,8 +57,10 @@ def merge_links(expressions: list[Expression], links: Links, settings: Settings)
         deviations = np.sqrt(variances[index] + settings.link_damping * variances[index].mean())
         group_deviations = np.bincount(groups, shares * deviations)
         entries = shares * group_deviations[groups] / deviations
-        if (index > 0) == by_first:  # this side's features are the ones that are averaged
+        is_averaged = (index > 0) == by_first
+        if is_averaged:
             entries *= np.sign(links.factors)
+            # An average of independent features varies less than each of them.
             group_deviations *= np.sqrt(np.bincount(groups, shares**2))
         features, rows = np.unique(columns, return_inverse=True)
         matrix = sparse.csr_matrix((entries, (rows, groups)), (len(features), len(weights)))
@@ -79,7 +81,7 @@ class Loadings:
         design = np.column_stack([np.ones(len(points)), points])
         pseudoinverse = np.linalg.pinv(design, rcond=1e-5).astype(np.float32)
         of_features = (values.T @ pseudoinverse.T)[links.columns]
-        return cls((links.shares.T @ of_features).T / links.deviations, links)
+        return cls((links.averaging.T @ of_features).T / links.deviations, links)
 
     @cached_property
     def centred(self) -> np.ndarray:
@@ -92,6 +94,6 @@ class Loadings:
         return (self.coefficients - means[:, None]) * np.sqrt(weights)
 
     @property
-    def slopes(self) -> np.ndarray:
+    def centred_slopes(self) -> np.ndarray:
         """Components x links, centred and weighted."""
         return self.centred[1:]

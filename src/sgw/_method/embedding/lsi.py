@@ -1,4 +1,4 @@
-"""Latent semantic indexing (LSI): a side's own structure from many sparse features, such as peaks.
+"""Latent semantic indexing (LSI): a side's own structure from many sparse features, be they peaks or genes.
 
 The log frequencies of the features (TF) are weighted by their rarity (IDF), each cell is scaled to unit
 length, and the matrix is factorised by a truncated SVD. It stays sparse throughout.
@@ -37,12 +37,10 @@ def lsi_components(expressions: list[Expression], count: int, settings: Settings
     """Return each side's cells x components, in rows of unit length; NaN for a cell with nothing measured."""
     fits = thread_map(lambda expression: _fit(expression, count, settings), expressions)
     columns = [np.arange(expression.matrix.shape[1]) for expression in expressions]
-    projected = project(expressions, columns, [loadings for loadings, _ in fits])
+    projected = project(expressions, columns, [axes for axes, _ in fits])
     components = []
-    for expression, (_, held_out_shares), (points, _, squares) in zip(
-        expressions, fits, projected, strict=True
-    ):
-        points[expression.sampled_rows] *= held_out_shares
+    for expression, (_, shrinkage), (points, _, squares) in zip(expressions, fits, projected, strict=True):
+        points[expression.sampled_rows] *= shrinkage
         points = unit_rows(points)
         points[squares == 0] = np.nan
         components.append(points)
@@ -53,14 +51,14 @@ def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.nda
     """Return features x components, and how much of a fitted cell's coordinate it would have if held out."""
     variances = expression.moments[1]
     # The variance of a sparse feature follows its frequency, so this is the root of the usual IDF.
-    rarity = 1 / np.sqrt(variances + settings.lsi_damping * variances.mean() + 1e-30)
-    weighted = normalize(expression.sample @ sparse.diags(rarity.astype(np.float32)))
-    _, sizes, axes = randomized_svd(
+    idf_weights = 1 / np.sqrt(variances + settings.lsi_damping * variances.mean() + 1e-30)
+    weighted = normalize(expression.sample @ sparse.diags(idf_weights.astype(np.float32)))
+    _, singular_values, axes = randomized_svd(
         weighted, min(count + 1, *weighted.shape), n_iter=N_ITERATIONS, transpose=True, random_state=0
     )
     # The first component is the mean profile, along which a cell lies by its depth.
-    sizes, axes = sizes[1:], axes[1:]
+    singular_values, axes = singular_values[1:], axes[1:]
     # A cell adds its own squared length, 1, to each component that it helped to fit. With far more features
     # than cells, that would set the sampled cells apart from the others.
-    held_out_shares = np.maximum(1 - 1 / np.maximum(sizes, 1) ** 2, settings.trace_share)
-    return (axes * rarity).T, held_out_shares
+    shrinkage = np.maximum(1 - 1 / np.maximum(singular_values, 1) ** 2, settings.trace_share)
+    return (axes * idf_weights).T, shrinkage

@@ -16,7 +16,7 @@ from sgw._input.scalars import count
 from sgw._input.sides import Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
-from sgw._method.embedding.linked import are_weak, with_links
+from sgw._method.embedding.linked import serve_as_shared_features, with_links
 from sgw._method.embedding.lsi import suits_lsi, with_large_sample
 from sgw._method.embedding.result import Embedding, Measurements, at_unit_spread, normalised
 from sgw._method.embedding.separate import WIDEST_EMBEDDING, leading_columns, n_fitted, separate_points
@@ -69,38 +69,44 @@ def embed(
         for name in ("use_rep", "layer", "gene_symbols")
     )
     tables = choose_features(sides, keys if links is None else [None] * len(sides), layers, sources.use_raw)
-    found = None if links is None else read_links(links, list(tables.values()), symbols)
-    if found is None and shared_features and not any(keys):
+    feature_pairs = None if links is None else read_links(links, list(tables.values()), symbols)
+    if feature_pairs is None and shared_features and not any(keys):
         columns = shared_columns(list(tables.values()), symbols)
-        found = None if columns is None else Links.plain(columns)
-    read = {index: own.matrix for index, own in tables.items() if found or keys[index] is None}
-    given = {
+        feature_pairs = None if columns is None else Links.plain(columns)
+    matrices = {
+        index: table.matrix for index, table in tables.items() if feature_pairs or keys[index] is None
+    }
+    embeddings = {
         index: tables[index].matrix if key == "X" else Matrix.of_embedding(side, key, "use_rep")
         for index, (side, key) in enumerate(zip(sides, keys, strict=True))
         if key is not None
     }
-    expressions = dict(zip(read, _survey(list(read.values()), len(sides), rng), strict=True))
+    expressions = dict(zip(matrices, _survey(list(matrices.values()), len(sides), rng), strict=True))
 
-    if found is None:
-        names = (f"`{matrix.name}`" for _, matrix in sorted((read | given).items()))
+    if feature_pairs is None:
+        names = (f"`{matrix.name}`" for _, matrix in sorted((matrices | embeddings).items()))
         info("using geometry alone, from " + " and ".join(names))
         peaks = [index for index in expressions if are_peaks(tables[index].var)]
+        peaks = [index for index in peaks if expressions[index].scale.kind != "centred"]
         expressions |= {index: with_large_sample(expressions[index], len(sides), rng) for index in peaks}
-        points = separate_points(expressions, given, peaks, sources.n_pcs, settings, rng)
+        points = separate_points(expressions, embeddings, peaks, sources.n_pcs, settings, rng)
         return normalised(points, sides, "geometry")
-    measured = list(expressions.values())
+    side_expressions = list(expressions.values())
     are_batches = links is None and (purpose == "merging" or len(sides) > 2)
-    found = found.among(
-        on_every_panel(sides, measured, found.columns, settings)
+    feature_pairs = feature_pairs.among(
+        on_every_panel(sides, side_expressions, feature_pairs.columns, settings)
         if are_batches
-        else measured_by_all(measured, found.columns)
+        else measured_by_all(side_expressions, feature_pairs.columns)
     )
-    are_links = given or (purpose != "merging" and are_weak(found, measured, links is not None, settings))
+    can_share = serve_as_shared_features(feature_pairs, side_expressions, links is not None, settings)
+    are_links = bool(embeddings) or not (can_share or purpose == "merging")
     if links is None or not are_links:
-        measured = at_one_depth(measured, found.columns, settings)
-    measurements = Measurements(measured, found, "shared_features" if links is None else "links")
+        side_expressions = at_one_depth(side_expressions, feature_pairs.columns, settings)
+    measurements = Measurements(
+        side_expressions, feature_pairs, "shared_features" if links is None else "links"
+    )
     if are_links:
-        return embed_by_links(sides, measurements, given, sources.n_pcs, settings, rng)
+        return embed_by_links(sides, measurements, embeddings, sources.n_pcs, settings, rng)
     return _in_shared_space(sides, measurements, sources.n_pcs, purpose, settings)
 
 
@@ -150,20 +156,20 @@ def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generato
             f"`joint_rep` has {widths} columns on the sides. For separate spaces, pass `use_rep`."
         )
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
-    placed = [leading_columns(own, sources.n_pcs) for own in matrices]
+    placed = [leading_columns(matrix, sources.n_pcs) for matrix in matrices]
     if placed[0].shape[1] > WIDEST_EMBEDDING:
         some = np.vstack([own[rng.permutation(len(own))[: n_fitted(matrices, len(sides))]] for own in placed])
         axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
-        placed = [own @ axes for own in placed]
+        placed = [values @ axes for values in placed]
     return normalised(placed, sides, "joint_rep")
 
 
 def _survey(matrices: list[Matrix], n_sides: int, rng: np.random.Generator) -> list[Expression]:
     expressions = survey(matrices, n_fitted(matrices, n_sides), rng)
     for line in dict.fromkeys(
-        f"`{own.matrix.name}` looks like {own.scale.description}: using "
-        + ("it as it is" if own.size_factors is None else "the log of 10,000 a cell")
-        for own in expressions
+        f"`{side.matrix.name}` looks like {side.scale.description}: using "
+        + ("it as it is" if side.size_factors is None else "the log of 10,000 a cell")
+        for side in expressions
     ):
         info(line)
     return expressions

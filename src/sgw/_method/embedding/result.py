@@ -13,6 +13,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.warnings import warn
 
+# "links" says that the sides' values cannot be compared by name. Whether they share a space is `is_apart`.
 Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
 
 

@@ -42,7 +42,7 @@ def separate_points(
 
 
 def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndarray:
-    """Scale rows to unit length if they fan out from the origin, as loadings of topics or factors do.
+    """Scale rows to unit length if they fan out from the origin, as cells' scores on topics or factors do.
 
     A cut of a PCA can lie to one side of the origin too, but has negative values.
     """

@@ -17,7 +17,7 @@ from sgw._method.embedding.loadings import Loadings
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import shrunk, whitening
-from sgw._method.matching.profiles import Profiles, match_profiles, mutual_plan
+from sgw._method.matching.profiles import LinkProfiles, match_profiles, mutual_plan
 from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
@@ -33,14 +33,14 @@ class LinkedSide:
     values: np.ndarray | None = None  # cells x links, if those are few
 
     @cached_property
-    def profiles(self) -> Profiles:
+    def link_profiles(self) -> LinkProfiles:
         """What the loadings predict for the landmarks."""
-        return Profiles.of(self.space, self.loadings)
+        return LinkProfiles.of(self.space, self.loadings)
 
 
 def joint_points(sides: list[LinkedSide], forbidden: np.ndarray, settings: Settings) -> list[np.ndarray]:
     """Return both sides' cells in one space."""
-    plan = match_profiles(sides[0].profiles, sides[1].profiles, settings, forbidden)
+    plan = match_profiles(sides[0].link_profiles, sides[1].link_profiles, settings, forbidden)
     if sides[0].values is None:
         maps = _canonical_maps(sides, plan, settings)
         return [affine(side.space.points) for side, affine in zip(sides, maps, strict=True)]
@@ -51,7 +51,7 @@ def joint_points(sides: list[LinkedSide], forbidden: np.ndarray, settings: Setti
     maps = _maps_with_values(sides, positions, plan, settings)
     for _ in range(N_REMATCHES):
         first, second = (unit_rows(affine(rows)) for affine, rows in zip(maps, positions, strict=True))
-        weights = sides[0].profiles.weights, sides[1].profiles.weights
+        weights = sides[0].link_profiles.weights, sides[1].link_profiles.weights
         plan = mutual_plan(first @ second.T, *weights, settings, forbidden)
         maps = _maps_with_values(sides, positions, plan, settings)
     return [affine(cells) for affine, cells in zip(maps, stacked, strict=True)]
@@ -74,24 +74,24 @@ class _Affine:
 def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Settings) -> list[_Affine]:
     """Return each side's map from its own points to the canonical axes, at unit spread among the matched."""
     masses = plan.sum(axis=1), plan.sum(axis=0)
-    whitened, loadings = [], []
+    whiteners, loadings = [], []
     for side, mass in zip(sides, masses, strict=True):
         members, points = side.space.members[side.space.sample], side.space.points[side.space.sample]
         cell_weights = (mass / np.bincount(members))[members]
         origin = cell_weights @ points
         covariance = ((points - origin).T * cell_weights) @ (points - origin)
-        whitened.append(_Affine(origin, whitening(shrunk(covariance, settings))))
-        loadings.append(whitened[-1].axes.T @ covariance @ side.loadings.slopes)
+        whiteners.append(_Affine(origin, whitening(shrunk(covariance, settings))))
+        loadings.append(whiteners[-1].axes.T @ covariance @ side.loadings.centred_slopes)
     by_links = loadings[0] @ loadings[1].T
-    by_matches = whitened[0](sides[0].space.positions).T @ plan @ whitened[1](sides[1].space.positions)
+    by_matches = whiteners[0](sides[0].space.positions).T @ plan @ whiteners[1](sides[1].space.positions)
     # The matches were made from the links. They add to a few, but would only confirm the errors of many.
     n_links = loadings[0].shape[1]
     cross = n_links * _unit_norm(by_links) + settings.matches_in_links * _unit_norm(by_matches)
-    left, strengths, right = np.linalg.svd(cross, full_matrices=False)
+    left, singular_values, right = np.linalg.svd(cross, full_matrices=False)
 
     maps = []
-    for side, mass, sphere, rotation in zip(sides, masses, whitened, (left, right.T), strict=True):
-        affine = replace(sphere, axes=sphere.axes @ rotation * np.sqrt(strengths))
+    for side, mass, whitener, rotation in zip(sides, masses, whiteners, (left, right.T), strict=True):
+        affine = replace(whitener, axes=whitener.axes @ rotation * np.sqrt(singular_values))
         maps.append(affine.scaled(1 / _spread(affine(side.space.positions), mass)))
     return maps
 
@@ -113,7 +113,7 @@ def _on_one_scale(sides: list[LinkedSide]) -> list[np.ndarray]:
     """Denoise the cells' values, and let each link vary between populations as much on both sides."""
     denoised = list(map(_denoised, sides))
     first, second = (
-        _deviations(side.space.to_landmarks(values), side.profiles.weights)
+        _deviations(side.space.to_landmarks(values), side.link_profiles.weights)
         for side, values in zip(sides, denoised, strict=True)
     )
     common = np.sqrt(first * second)

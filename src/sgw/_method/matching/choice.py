@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sgw._input.sides import FEWEST_CELLS
 from sgw._method.embedding.linked import rough_loadings
 from sgw._method.embedding.loadings import merge_links
 from sgw._method.embedding.result import Embedding, Measurements
 from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.profiles import Agreement, Profiles, held_out_agreement
+from sgw._method.matching.profiles import Agreement, LinkProfiles, held_out_agreement
 from sgw._settings import Settings
 
 
@@ -34,18 +35,19 @@ def better_as_links(
     expressions, links = measurements.expressions, measurements.links
     # A few features cannot be held out by halves, and scaled ones have no levels to compare.
     is_scaled = any(side.scale.kind == "centred" for side in expressions)
-    if len(links.factors) <= settings.most_cellwise_links or is_scaled:
+    is_tiny = min(map(len, embedding.points)) < FEWEST_CELLS
+    if len(links.factors) <= settings.most_cellwise_links or is_scaled or is_tiny:
         return None
     merged = merge_links(expressions, links, settings)
     means = [side.standard_means(expression) for side, expression in zip(merged, expressions, strict=True)]
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
         left_out = np.outer(*(novelties >= 0.5 for novelties in evidence.novelties))
-        levels = np.corrcoef(means[0], means[index])[0, 1]
-        if levels > (settings.same_levels if left_out.any() else settings.least_levels):
+        overall_levels = np.corrcoef(means[0], means[index])[0, 1]
+        if overall_levels > (settings.same_levels if left_out.any() else settings.least_levels):
             continue  # nothing is amiss, which spares most pairs the test
         loadings = loadings or rough_loadings(embedding, expressions, merged)
-        first, second = map(Profiles.of, evidence.spaces, (loadings[0], loadings[index]))
+        first, second = map(LinkProfiles.of, evidence.spaces, (loadings[0], loadings[index]))
         agreement = held_out_agreement(first, second, settings)
         if agreement.chance(settings) >= 0.5:
             continue
@@ -59,7 +61,7 @@ def better_as_links(
             if drops_true_pairs or _support(anchors, agreement) < settings.anchor_support:
                 return replace(measurements, mode="links")  # later steps must not compare the values either
         elif drops_true_pairs and agreement.correlation > settings.contrasts_to_levels * agreement.levels:
-            return measurements
+            return measurements  # the scales are near enough for later steps to compare the values
     return None
 
 

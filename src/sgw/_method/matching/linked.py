@@ -25,7 +25,7 @@ class LinkEvidence(FeatureEvidence):
         """Build that space, and test the links against chance. Each side keeps its own graph."""
         first, second = joint_points(sides, forbidden(*hints, settings), settings)
         spaces = replace(sides[0].space, points=first), replace(sides[1].space, points=second)
-        agreement = held_out_agreement(sides[0].profiles, sides[1].profiles, settings)
+        agreement = held_out_agreement(sides[0].link_profiles, sides[1].link_profiles, settings)
         info(f"held-out links correlate at {agreement.correlation:.2f} (z = {agreement.z_score:.1f})")
         return replace(cls.of(spaces, hints, settings, overlap), chance=agreement.chance(settings))
 

@@ -9,7 +9,7 @@ They are then centred on the part that was matched and compared again, by turns.
 of its cells would hide the populations that the other lacks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -27,29 +27,41 @@ TINY = 1e-30
 
 
 @dataclass(frozen=True)
-class Profiles:
+class LinkProfiles:
     """One side's landmarks, and the coefficients that predict their links."""
 
     design: np.ndarray  # landmarks x (1 + components)
     coefficients: np.ndarray  # (1 + components) x links
     weights: np.ndarray  # of the landmarks
+    link_scales: np.ndarray  # the root of each link's weight, which is already in its coefficients
 
     @classmethod
     def of(cls, space: Space, loadings: Loadings) -> Self:
         """Weigh the landmarks half-way, in ratio, between their cells and equal populations."""
-        positions = space.positions[:, : len(loadings.slopes)]
+        positions = space.positions[:, : len(loadings.centred_slopes)]
         equal = population_weights(squared_distances(positions, positions), space.settings)
         weights = np.sqrt(space.weights * equal)
         design = np.column_stack([np.ones(len(positions)), positions])
-        return cls(design, loadings.centred, weights / weights.sum())
+        return cls(design, loadings.centred, weights / weights.sum(), np.sqrt(loadings.links.weights))
 
-    def over(self, links: np.ndarray) -> Self:
-        """Return the profiles over some of the links."""
-        return type(self)(self.design, self.coefficients[:, links], self.weights)
+    def split(self, hidden: np.ndarray) -> tuple[Self, Self]:
+        """Return the profiles over the links that are not `hidden`, and over those that are.
+
+        Both are centred on the first. Centred on all links, a hidden one would be minus the sum of the rest.
+        """
+        scales = self.link_scales * ~hidden
+        centred = self.coefficients - np.outer(
+            self.coefficients @ scales / (scales @ scales), self.link_scales
+        )
+        training, tested = (
+            replace(self, coefficients=centred[:, links], link_scales=self.link_scales[links])
+            for links in (~hidden, hidden)
+        )
+        return training, tested
 
 
 def match_profiles(
-    first: Profiles, second: Profiles, settings: Settings, forbidden: np.ndarray | None = None
+    first: LinkProfiles, second: LinkProfiles, settings: Settings, forbidden: np.ndarray | None = None
 ) -> np.ndarray:
     """Return a plan of landmarks x landmarks that sums to 1."""
     products, designs = _products(first, second), (first.design, second.design)
@@ -79,7 +91,7 @@ def mutual_plan(
         + weighted_median(column_best, column_weights * mutual.max(axis=0))
     ) / 2
     strengths = np.clip(correlations / max(typical, 1e-9), 0, 1)
-    affinities = mutual * np.square(np.square(strengths)) + TINY
+    affinities = mutual * np.square(np.square(strengths)) + TINY  # steep, so that such a pair gets little
     # A landmark's mass follows its best affinity, and not the number of its partners.
     rows = row_weights * np.sqrt(affinities.max(axis=1) / (affinities @ column_weights))
     columns = column_weights * np.sqrt(affinities.max(axis=0) / (row_weights @ affinities))
@@ -106,19 +118,21 @@ class Agreement:
         return float(graded(np.array(margin**-2)))
 
 
-def held_out_agreement(first: Profiles, second: Profiles, settings: Settings) -> Agreement:
+def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Settings) -> Agreement:
     """Cross-validate over the links: match on all folds but one, and compare the matches on that one."""
     n_links = first.coefficients.shape[1]
     # A few links can spare only one or two at a time. Many are as good with half.
     n_folds = min(MOST_FOLDS if n_links <= settings.most_cellwise_links else FEWEST_FOLDS, n_links)
+    # The links are dealt out by their strength, so that the folds are alike.
     sizes = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
     folds = np.argsort(np.argsort(-sizes, kind="stable")) % n_folds
     covariances, variances, means = np.zeros(n_links), np.zeros((2, n_links)), np.zeros((2, n_links))
     plans, pair_correlations = [], []
     for fold in range(n_folds):
         hidden = folds == fold
-        plan = match_profiles(first.over(~hidden), second.over(~hidden), settings)
-        tested, designs = (first.over(hidden), second.over(hidden)), _centred(first, second, plan)
+        training, tested = zip(first.split(hidden), second.split(hidden), strict=True)
+        plan = match_profiles(training[0], training[1], settings)
+        designs = _centred(first, second, plan)
         for side, masses in enumerate((plan.sum(axis=1), plan.sum(axis=0))):
             coefficients, scatter = tested[side].coefficients, (designs[side].T * masses) @ designs[side]
             means[side, hidden] = masses @ tested[side].design @ coefficients
@@ -136,12 +150,12 @@ def held_out_agreement(first: Profiles, second: Profiles, settings: Settings) ->
     )
 
 
-def _centred(first: Profiles, second: Profiles, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centred(first: LinkProfiles, second: LinkProfiles, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return both designs, centred on what the plan matches."""
     return first.design - plan.sum(axis=1) @ first.design, second.design - plan.sum(axis=0) @ second.design
 
 
-def _products(first: Profiles, second: Profiles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _products(first: LinkProfiles, second: LinkProfiles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the Gram matrices of the coefficients, so that no profile over thousands of links is formed."""
     left, right = first.coefficients, second.coefficients
     return left @ left.T, left @ right.T, right @ right.T
@@ -149,8 +163,9 @@ def _products(first: Profiles, second: Profiles) -> tuple[np.ndarray, np.ndarray
 
 def _correlations(designs: tuple[np.ndarray, np.ndarray], products: tuple[np.ndarray, ...]) -> np.ndarray:
     """Return the correlation over the links of each two landmarks' profiles."""
+    first_gram, cross_gram, second_gram = products
     left, right = (
         design / (np.sqrt(np.abs((design @ gram * design).sum(axis=1, keepdims=True))) + TINY)
-        for design, gram in zip(designs, products[::2], strict=True)
+        for design, gram in zip(designs, (first_gram, second_gram), strict=True)
     )
-    return np.asarray(left @ products[1] @ right.T, np.float32)
+    return np.asarray(left @ cross_gram @ right.T, np.float32)
