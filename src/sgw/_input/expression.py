@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, within
+from sgw._input.order import LAST, hash_sums, mixed, places_in, priorities
 from sgw._input.scales import Scale, moments, recognise
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
@@ -25,10 +26,15 @@ class Expression:
 
     matrix: Matrix
     scale: Scale
-    sampled_rows: np.ndarray
-    sampled_values: sparse.csr_matrix
+    order: np.ndarray  # of all rows, by a hash of their values
+    sampled_values: sparse.csr_matrix  # the first rows in that order
     n_detected: np.ndarray  # for each feature, the cells in which it is not zero
     size_factors: np.ndarray | None = None  # on each cell's abundances; None leaves the values as they are
+
+    @property
+    def sampled_rows(self) -> np.ndarray:
+        """The rows of the sample."""
+        return self.order[: self.sampled_values.shape[0]]
 
     @cached_property
     def sample(self) -> sparse.csr_matrix:
@@ -52,14 +58,19 @@ class Expression:
             np.median(totals * (1 if self.size_factors is None else self.size_factors[self.sampled_rows]))
         )
 
-    def resampled(self, n_sampled: int, rng: np.random.Generator) -> Self:
+    def order_by(self, columns: np.ndarray | slice) -> np.ndarray:
+        """Order all rows. If the sample has them all, other columns than these and their order have no say."""
+        if len(self.sampled_rows) < len(self.order):
+            return self.order
+        weights = np.zeros(self.matrix.shape[1], np.uint64)
+        weights[columns] = mixed(self.n_detected[columns])  # a feature is known by its frequency
+        return self.order[np.argsort(mixed(hash_sums(self.sampled_values, weights)[:, 1]), kind="stable")]
+
+    def resampled(self, n_sampled: int) -> Self:
         """Return the same with a sample of so many cells, if that is more than it has."""
-        n_cells = self.matrix.shape[0]
-        if min(n_sampled, n_cells) <= len(self.sampled_rows):
+        if min(n_sampled, len(self.order)) <= len(self.sampled_rows):
             return self
-        rows = np.sort(rng.permutation(n_cells)[:n_sampled])
-        values = replace(self.matrix, rows=self.matrix.rows[rows]).read_sparse()
-        return replace(self, sampled_rows=rows, sampled_values=_measured(values))
+        return replace(self, sampled_values=_read_rows([self.matrix], [self.order[:n_sampled]])[0])
 
     def times(self, factor: float | np.ndarray) -> Self:
         """Multiply the abundances, of all cells or of each."""
@@ -71,29 +82,80 @@ def survey(
     matrices: list[Matrix], n_sampled: int, rng: np.random.Generator, *, as_is: bool = False
 ) -> list[Expression]:
     """Check every value and draw a sample. Unless `as_is`, abundances become the log of 10,000 a cell."""
-    chosen = [np.sort(rng.permutation(own.shape[0])[:n_sampled]) for own in matrices]
-    totals = [np.zeros(own.shape[0]) for own in matrices]
-    counts = [np.zeros((2, own.shape[1]), int) for own in matrices]
-    blocks: list[dict[int, list[sparse.csr_matrix]]] = [{} for _ in matrices]
-    for index, tile, (sums, own_counts, block) in map_tiles(
-        matrices, _survey_tile, lambda index, tile: (within(chosen[index], tile.cells)[1],), keep_nan=True
+    salt = int(rng.integers(2**63))
+    totals = [np.zeros(matrix.shape[0]) for matrix in matrices]
+    counts = [np.zeros((2, matrix.shape[1]), int) for matrix in matrices]
+    hashes = [np.zeros((matrix.shape[0], 3), np.uint64) for matrix in matrices]
+    kept = [_Blocks() for _ in matrices]
+    bounds = [_bound(matrix, n_sampled) for matrix in matrices]
+    for index, tile, found in map_tiles(
+        matrices, _survey_tile, lambda index, tile: (tile.columns.start, salt, bounds[index]), keep_nan=True
     ):
-        totals[index][tile.cells] += sums
-        counts[index][:, tile.columns] += own_counts
-        blocks[index].setdefault(tile.cells.start, []).append(block)
+        totals[index][tile.cells] += found.totals
+        counts[index][:, tile.columns] += found.counts
+        hashes[index][tile.cells] += found.hashes
+        kept[index].add(tile, found.kept_rows, found.kept_values)
 
-    def recognised(index: int) -> Expression:
-        matrix, (n_detected, n_missing), rows = matrices[index], counts[index], blocks[index].values()
+    for matrix, (_, n_missing) in zip(matrices, counts, strict=True):
         # An outer join leaves whole columns of NaN, which are features that were not measured.
         if (n_missing % matrix.shape[0]).any() or n_missing.all():
             raise matrix.not_finite()
-        sample = sparse.vstack(
-            [row[0] if len(row) == 1 else sparse.hstack(row, "csr") for row in rows], "csr"
-        )
-        return Expression(matrix, AS_IS if as_is else recognise(sample), chosen[index], sample, n_detected)
+    orders = [
+        np.argsort(priorities(sums, matrix.shape[1], salt), kind="stable")
+        for sums, matrix in zip(hashes, matrices, strict=True)
+    ]
+    wanted = [order[:n_sampled] for order in orders]
+    # Tiles of some columns cannot tell which rows to keep, so those rows are read again.
+    missed = [index for index, rows in enumerate(wanted) if not kept[index].holds(rows)]
+    again = _read_rows([matrices[index] for index in missed], [wanted[index] for index in missed])
+    read_again = dict(zip(missed, again, strict=True))
 
-    expressions = thread_map(recognised, range(len(matrices)))
-    return _normalised(expressions, totals)
+    def recognised(index: int) -> Expression:
+        sample = read_again[index] if index in read_again else kept[index].take(wanted[index])
+        scale = AS_IS if as_is else recognise(sample)
+        return Expression(matrices[index], scale, orders[index], sample, counts[index][0])
+
+    return _normalised(thread_map(recognised, range(len(matrices))), totals)
+
+
+def _bound(matrix: Matrix, n_sampled: int) -> int:
+    """Return the priority up to which a tile keeps its rows: all but surely more than the sample needs."""
+    share = (n_sampled + 6 * np.sqrt(n_sampled) + 10) / matrix.shape[0]
+    return LAST if share >= 1 else int(share * LAST) * matrix.has_whole_rows
+
+
+class _Blocks:
+    """Some rows of a matrix, gathered tile by tile."""
+
+    def __init__(self) -> None:
+        self.rows: dict[int, np.ndarray] = {}
+        self.values: dict[int, list[sparse.csr_matrix]] = {}
+
+    def add(self, tile: Tile, rows: np.ndarray, values: sparse.csr_matrix) -> None:
+        """Keep some rows of a tile, counted from its first."""
+        self.rows[tile.cells.start] = tile.cells.start + rows
+        self.values.setdefault(tile.cells.start, []).append(values)
+
+    def holds(self, rows: np.ndarray) -> bool:
+        """Tell whether all these rows were kept."""
+        return bool(np.isin(rows, np.concatenate(list(self.rows.values()))).all())
+
+    def take(self, rows: np.ndarray) -> sparse.csr_matrix:
+        """Return these rows in the order given, and free the others."""
+        bands = [band[0] if len(band) == 1 else sparse.hstack(band, "csr") for band in self.values.values()]
+        self.values.clear()
+        values = bands[0] if len(bands) == 1 else sparse.vstack(bands, "csr")
+        del bands
+        return values[places_in(np.concatenate(list(self.rows.values())), rows)]
+
+
+def _read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr_matrix]:
+    """Read some rows of each matrix, in the order given."""
+    ascending, kept = list(map(np.sort, rows)), [_Blocks() for _ in matrices]
+    parts = [replace(matrix, rows=matrix.rows[some]) for matrix, some in zip(matrices, ascending, strict=True)]
+    for index, tile, values in map_tiles(parts, _compressed, lambda *_: (), keep_nan=True):
+        kept[index].add(tile, np.arange(values.shape[0]), values)
+    return [blocks.take(places_in(ascending[index], rows[index])) for index, blocks in enumerate(kept)]
 
 
 def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list[Expression]:
@@ -165,18 +227,35 @@ def _measured(values: Any) -> Any:
     return with_values(values, convert)
 
 
-def _survey_tile(values: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
+def _compressed(values: Any) -> sparse.csr_matrix:
+    """Return the measured values as CSR, with no stored zero."""
+    compressed = sparse.csr_matrix(_measured(values))
+    if not compressed.data.all():
+        compressed = compressed.copy()
+        compressed.eliminate_zeros()
+    return compressed
+
+
+class _Surveyed(NamedTuple):
+    totals: np.ndarray  # of each row
+    counts: np.ndarray  # for each column, of the values that are not zero, and of those that are NaN
+    hashes: np.ndarray
+    kept_rows: np.ndarray
+    kept_values: sparse.csr_matrix
+
+
+def _survey_tile(values: Any, first_column: int, salt: int, bound: int) -> _Surveyed:
+    measured = _measured(values)
     if sparse.issparse(values):
         totals, counts = np.zeros(values.shape[0]), np.zeros((2, values.shape[1]), np.int64)
         _tally(*_stored(values), totals, counts)
-        block = _measured(values if len(chosen) == len(totals) else values[chosen])
-        if counts[0].sum() < values.nnz:
-            block = block.copy()
-            block.eliminate_zeros()
-        return totals, counts, block
-    measured = _measured(values)
-    counts = np.array([np.count_nonzero(measured, axis=0), np.count_nonzero(values != values, axis=0)])
-    return measured @ np.ones(values.shape[1]), counts, sparse.csr_matrix(measured[chosen])
+    else:
+        totals = measured @ np.ones(values.shape[1])
+        counts = np.array([np.count_nonzero(measured, axis=0), np.count_nonzero(values != values, axis=0)])
+    hashes = hash_sums(measured, mixed(first_column + np.arange(values.shape[1])))
+    rows = np.flatnonzero(priorities(hashes, values.shape[1], salt) <= np.uint64(bound))
+    kept = _compressed(measured if len(rows) == len(totals) else measured[rows])
+    return _Surveyed(totals, counts, hashes, rows, kept)
 
 
 def _stored(values: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
 """The sets of cells to align: two objects, or the batches of one."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ class Side:
     rows: np.ndarray
     argument: str  # how the user passed the object
     batch: str | None = None
-    empty: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # among `rows`; known once embedded
+    embedded: np.ndarray | None = None  # see `usable`; known once it has points
 
     @property
     def title(self) -> str:
@@ -39,8 +40,8 @@ class Side:
 
     @property
     def usable(self) -> np.ndarray:
-        """The positions among `rows` of the cells that have a point."""
-        return np.delete(np.arange(len(self.rows)), self.empty)
+        """For each of its points, the position of that cell among `rows`. An empty cell has no point."""
+        return np.arange(len(self.rows)) if self.embedded is None else self.embedded
 
     def column(self, key: Any, argument: str) -> pd.Series:
         """Return its part of a column of `.obs`."""
@@ -135,6 +136,18 @@ def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
     return [
         Side(adata, own, argument, str(name)) for own, name in zip(rows, batches.cat.categories, strict=False)
     ]
+
+
+def by_size(batches: list[Side]) -> np.ndarray:
+    """Order batches from the largest to the smallest, so that their names and given order have no say."""
+    names = np.asarray(batches[0].adata.obs_names, object)
+    sizes = Counter(len(batch.rows) for batch in batches)
+
+    def rank(index: int) -> tuple[int, str]:
+        rows = batches[index].rows
+        return -len(rows), min(map(str, names[rows])) if sizes[len(rows)] > 1 else ""
+
+    return np.array(sorted(range(len(batches)), key=rank))
 
 
 def large_enough(side: Side) -> Side:

@@ -48,12 +48,19 @@ def with_values(matrix: Any, change: Any) -> Any:
 def placed(
     matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> sparse.csr_matrix:
-    """Move a matrix to sorted rows and columns of a larger one."""
-    if matrix.shape == shape:
+    """Move a matrix to distinct rows and columns of one that may be larger."""
+    are_ascending = [bool((np.diff(places) > 0).all()) for places in (rows, columns)]
+    if matrix.shape == shape and all(are_ascending):
         return matrix
+    if not are_ascending[0]:
+        matrix, rows = matrix[np.argsort(rows)], np.sort(rows)
     lengths = np.zeros(shape[0] + 1, np.int64)
     lengths[rows + 1] = np.diff(matrix.indptr)
-    return sparse.csr_matrix((matrix.data, columns[matrix.indices], np.cumsum(lengths)), shape)
+    values = matrix.data if are_ascending[1] or not are_ascending[0] else matrix.data.copy()
+    moved = sparse.csr_matrix((values, columns.astype(np.int32)[matrix.indices], np.cumsum(lengths)), shape)
+    if not are_ascending[1]:
+        moved.sort_indices()  # in place, hence the copy
+    return moved
 
 
 def scale_rows(matrix: sparse.csr_matrix, factors: np.ndarray) -> None:

@@ -133,9 +133,7 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
         record["confidence_slope"] = settings.confidence_slope
         record["neighbors"] = each(
-            _padded(
-                side.usable.astype(np.int32)[space.neighbors] if len(side.empty) else space.neighbors, side
-            )
+            _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)
         )
     return record
@@ -155,8 +153,8 @@ def add_registration(
 
 
 def _padded(values: np.ndarray, side: Side, fill: float = 0) -> np.ndarray:
-    """Add rows for the cells without a position."""
-    if len(values) == len(side.rows) or not len(values):
+    """Put the values of a side's points at their cells' rows. A cell without a point gets `fill`."""
+    if not len(values):
         return values
     padded = np.full((len(side.rows), *values.shape[1:]), fill, values.dtype)
     padded[side.usable] = values

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input.cells import read_layouts
-from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._input.order import places_in
+from sgw._input.sides import FEWEST_CELLS, Side, by_size
 from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
 from sgw._method.batches.pool import Pool
@@ -52,7 +53,7 @@ class Batches:
     @classmethod
     def aligned(cls, sides: list[Side], options: Options, rng: np.random.Generator) -> Self:
         """Merge, judge each batch against the merged others, and merge again without what stands alone."""
-        order = np.lexsort(([own.rows[0] for own in sides], [-len(own.rows) for own in sides]))
+        order = by_size(sides)
         sides, options = [sides[index] for index in order], options.reordered(order)
         request, settings = Request.read(sides, options), options.settings
         layouts = read_layouts(
@@ -68,7 +69,7 @@ class Batches:
             np.full(len(own.landmarks), not flag) for own, flag in zip(spaces, is_sorted, strict=True)
         ]
         proven = Merging.of(spaces, admitted, settings)
-        pool = Pool.of(proven.moved(embedding.points), rows_of(embedding), layouts[0].effort, settings, rng)
+        pool = Pool.of(proven.moved(embedding.points), layouts[0].effort, settings, rng)
         others, matches = _matched_with_pool(spaces, pool, request, embedding.sides, rng)
 
         stage("Merging what was matched")
@@ -109,16 +110,16 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     found.report()
     stage("Storing the result")
     rows, joint, pairs = rows_of(embedding)[pool.cells], found.joint(), []
+    by_row = np.argsort(rows)
     for index in back:
-        others = Side(
-            sides[0].adata, rows, sides[0].argument, _store.POOL, np.flatnonzero(pool.batches == index)
-        )
+        cells = places_in(by_row, np.flatnonzero(pool.batches != index))
+        others = Side(sides[0].adata, rows[by_row], sides[0].argument, _store.POOL, cells)
         match = found.matches[index]
         match = replace(match, placement=replace(match.placement, corrected_points=found.merged[index]))
         summaries = found.others[index], _store.summary_of(found.spaces[index])
         pairs.append(_store.Pair((others, embedding.sides[index]), summaries, match, (None, joint[index])))
     params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
-    record = _store.build_pooled_record(pairs, pool.points, params, options.settings)
+    record = _store.build_pooled_record(pairs, pool.points[by_row], params, options.settings)
     return Aligned(
         [embedding.sides[index] for index in back],
         [found.spaces[index] for index in back],

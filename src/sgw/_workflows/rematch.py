@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from sgw import _store
+from sgw._input.order import order_of_points
 from sgw._input.sides import Side
 from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import build_spaces
@@ -32,12 +33,14 @@ class Merged:
         order = np.argsort(rows)
         order = order if chosen is None else order[chosen[rows[order]]]
         points = np.vstack([np.asarray(own.points_in_common) for own in batches])[order]
-        is_placed, side = points.any(axis=1), batches[0].side
+        is_placed, side = np.asarray(points.any(axis=1)), batches[0].side
         is_placed |= not is_placed.any()  # cells that are all zero take no part, unless there is no other
+        placed = order_of_points(points)
+        placed = placed[is_placed[placed]]
         return cls(
-            Side(side.adata, rows[order], side.argument, empty=np.flatnonzero(~is_placed)),
-            points[is_placed],
-            np.concatenate([own.had_counterpart for own in batches])[order][is_placed],
+            Side(side.adata, rows[order], side.argument, embedded=placed),
+            points[placed],
+            np.concatenate([own.had_counterpart for own in batches])[order][placed],
             Overlap(params["overlap"] == "full", float(params["max_novelty"])),
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from sgw._input import checks
 from sgw._input.cells import read_pairs
 from sgw._input.labels import read_classes, share_labels
+from sgw._input.order import places_in
 from sgw._input.scalars import positive
 from sgw._input.sides import Side
 from sgw._method.embedding.points import Sources
@@ -178,11 +179,11 @@ class Request:
     def priors(self, sides: list[Side], index: int) -> Priors:
         """Return what is known of the first side and another, among the cells that have a point."""
         usable, pairs = (sides[0].usable, sides[index].usable), self.pairs[index - 1]
-        if not all(np.isin(cells, own).all() for cells, own in zip(pairs.T, usable, strict=True)):
-            raise ValueError("`pairs` or `roots` names a cell that is all zero. Pass another cell.")
         pairs = np.column_stack(
-            [np.searchsorted(own, cells) for cells, own in zip(pairs.T, usable, strict=True)]
+            [places_in(order, cells) for order, cells in zip(usable, pairs.T, strict=True)]
         )
+        if (pairs < 0).any():
+            raise ValueError("`pairs` or `roots` names a cell that is all zero. Pass another cell.")
         pairs, roots = np.split(pairs, [len(pairs) - self.has_roots])
         if self.classes is None or min(self.classes[0].max(), self.classes[index].max()) < 0:
             return Priors(pairs, roots=roots)

@@ -30,12 +30,11 @@ class Pool:
     def of(
         cls,
         merged: list[np.ndarray],
-        rows: np.ndarray,
         effort: float,
         settings: Settings,
         rng: np.random.Generator,
     ) -> Self:
-        """Choose among the merged batches' cells, and put them in the order of their `rows`."""
+        """Choose among the merged batches' cells."""
         points, batches = np.vstack(merged), np.repeat(np.arange(len(merged)), list(map(len, merged)))
         size = int(np.clip(CELLS_MET // len(merged), SMALLEST_POOL, RANDOM_SAMPLE))
         cells, centres = np.arange(len(points)), None
@@ -48,7 +47,7 @@ class Pool:
             if len(points) > size:
                 turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
                 cells = first_of_each(owners, turns, max(size // len(centres), smallest))
-        cells = cells[np.argsort(rows[cells])]
+        cells = np.sort(cells)
         return cls(cells, points[cells], batches[cells], centres, effort)
 
     def without(self, batch: int, settings: Settings, rng: np.random.Generator) -> Space:

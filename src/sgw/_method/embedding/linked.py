@@ -7,6 +7,7 @@ import numpy as np
 from sgw._input.expression import Expression, project
 from sgw._input.links import Links
 from sgw._input.names import FEWEST_LINKS
+from sgw._input.order import places_in
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.loadings import Loadings, MergedLinks, merge_links
 from sgw._method.embedding.result import Embedding
@@ -63,17 +64,18 @@ def rough_loadings(
 
 
 def _fitted(
-    embedding: Embedding, expressions: list[Expression], merged: list[MergedLinks], most_cells: int = 0
+    embedding: Embedding,
+    expressions: list[Expression],
+    merged: list[MergedLinks],
+    most_cells: int | None = None,
 ) -> list[Loadings]:
     """Fit each side's loadings on its sampled cells that have a point: on all, unless a most is given."""
 
     def fit(index: int) -> Loadings:
         sample, rows = expressions[index].sample, expressions[index].sampled_rows
-        usable = embedding.sides[index].usable
-        chosen = np.flatnonzero(np.isin(rows, usable))
-        if most_cells:
-            chosen = chosen[:: len(chosen) // most_cells + 1]
-        points = embedding.points[index][np.searchsorted(usable, rows[chosen])]
+        places = places_in(embedding.sides[index].usable, rows)
+        chosen = np.flatnonzero(places >= 0)[:most_cells]
+        points = embedding.points[index][places[chosen]]
         return Loadings.fitted(points, sample if len(chosen) == len(rows) else sample[chosen], merged[index])
 
     return thread_map(fit, range(len(expressions)))

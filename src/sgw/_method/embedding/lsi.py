@@ -26,11 +26,11 @@ def suits_lsi(expression: Expression) -> bool:
     return bool(n_features >= MANY_FEATURES and is_sparse and expression.scale.kind != "centred")
 
 
-def with_large_sample(expression: Expression, n_sides: int, rng: np.random.Generator) -> Expression:
+def with_large_sample(expression: Expression, n_sides: int) -> Expression:
     """Sample as many cells as can be afforded: the emptier they are, the more a component needs."""
     values_a_cell = max(expression.n_detected.sum() / expression.matrix.shape[0], 1)
     n_cells = min(MOST_VALUES_FITTED / values_a_cell, MOST_CELLS_FITTED)
-    return expression.resampled(int(n_cells / n_sides), rng)
+    return expression.resampled(int(n_cells / n_sides))
 
 
 def lsi_components(expressions: list[Expression], count: int, settings: Settings) -> list[np.ndarray]:

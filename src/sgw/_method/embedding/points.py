@@ -11,6 +11,7 @@ from sgw._input.features import choose_features
 from sgw._input.links import Links, read_links
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
+from sgw._input.order import order_of_points
 from sgw._input.peaks import are_peaks
 from sgw._input.scalars import count
 from sgw._input.sides import Side
@@ -63,7 +64,7 @@ def embed(
             raise ValueError(
                 f"Pass `joint_rep` for one space that holds both sides, or `{other}`, but not both."
             )
-        return _in_joint_space(sides, sources, rng)
+        return _in_joint_space(sides, sources)
     keys, layers, symbols = (
         checks.one_a_side(getattr(sources, name), len(sides), name)
         for name in ("use_rep", "layer", "gene_symbols")
@@ -88,9 +89,9 @@ def embed(
         info("using geometry alone, from " + " and ".join(names))
         peaks = [index for index in expressions if are_peaks(tables[index].var)]
         peaks = [index for index in peaks if expressions[index].scale.kind != "centred"]
-        expressions |= {index: with_large_sample(expressions[index], len(sides), rng) for index in peaks}
+        expressions |= {index: with_large_sample(expressions[index], len(sides)) for index in peaks}
         points = separate_points(expressions, embeddings, peaks, sources.n_pcs, settings, rng)
-        return normalised(points, sides, "geometry")
+        return normalised(points, sides, "geometry", _orders(expressions))
     side_expressions = list(expressions.values())
     are_batches = links is None and (purpose == "merging" or len(sides) > 2)
     feature_pairs = feature_pairs.among(
@@ -121,9 +122,10 @@ def embed_by_links(
     """Put each side in a space of its own, and describe the links there. `given` are the user's spaces."""
     expressions, links = dict(enumerate(measurements.expressions)), measurements.links
     by_lsi = [index for index in expressions if index not in given and suits_lsi(expressions[index])]
-    expressions |= {index: with_large_sample(expressions[index], len(sides), rng) for index in by_lsi}
+    expressions |= {index: with_large_sample(expressions[index], len(sides)) for index in by_lsi}
     points = separate_points(expressions, given, by_lsi, n_pcs, settings, rng)
-    embedding = with_links(normalised(points, sides, "geometry"), list(expressions.values()), links, settings)
+    embedding = normalised(points, sides, "geometry", _orders(expressions))
+    embedding = with_links(embedding, list(expressions.values()), links, settings)
     return replace(embedding, mode=measurements.mode, n_shared_features=len(links.factors))
 
 
@@ -136,7 +138,8 @@ def _in_shared_space(
     placed, standard = pca.shared_components(
         expressions, columns, n_pcs or settings.n_shared_components, n_standard, settings
     )
-    embedding = normalised(placed, sides, measurements.mode)
+    orders = {index: expression.order_by(columns[index]) for index, expression in enumerate(expressions)}
+    embedding = normalised(placed, sides, measurements.mode, orders)
     standard = [values[side.usable] for values, side in zip(standard, embedding.sides, strict=True)]
     return replace(
         embedding,
@@ -147,7 +150,7 @@ def _in_shared_space(
     )
 
 
-def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generator) -> Embedding:
+def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
     keys = checks.one_a_side(sources.joint_rep, len(sides), "joint_rep")
     matrices = [Matrix.of_embedding(side, key, "joint_rep") for side, key in zip(sides, keys, strict=True)]
     widths = [matrix.shape[1] for matrix in matrices]
@@ -158,10 +161,16 @@ def _in_joint_space(sides: list[Side], sources: Sources, rng: np.random.Generato
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
     placed = [leading_columns(matrix, sources.n_pcs) for matrix in matrices]
     if placed[0].shape[1] > WIDEST_EMBEDDING:
-        some = np.vstack([own[rng.permutation(len(own))[: n_fitted(matrices, len(sides))]] for own in placed])
+        some = np.vstack(
+            [values[order_of_points(values)[: n_fitted(matrices, len(sides))]] for values in placed]
+        )
         axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
         placed = [values @ axes for values in placed]
-    return normalised(placed, sides, "joint_rep")
+    return normalised(placed, sides, "joint_rep", {})
+
+
+def _orders(expressions: dict[int, Expression]) -> dict[int, np.ndarray]:
+    return {index: expression.order_by(slice(None)) for index, expression in expressions.items()}
 
 
 def _survey(matrices: list[Matrix], n_sides: int, rng: np.random.Generator) -> list[Expression]:

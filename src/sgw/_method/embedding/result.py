@@ -1,5 +1,6 @@
 """Every side's cells as points, at one size."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from sgw._input.expression import Expression
 from sgw._input.links import Links
+from sgw._input.order import order_of_points
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.embedding.loadings import Loadings
 from sgw._runtime.chunks import spans
@@ -47,21 +49,26 @@ class Embedding:
         return self.mode == "geometry" or self.loadings is not None
 
 
-def normalised(placed: list[np.ndarray], sides: list[Side], mode: Mode) -> Embedding:
-    """Drop the cells without a position, then centre and scale the sides: together, if they share a space."""
-    n_reported = [len(side.empty) for side in sides]  # by an earlier embedding of the same call
-    sides = [
-        replace(side, empty=np.flatnonzero(np.isnan(values[:, 0])))
-        for side, values in zip(sides, placed, strict=True)
-    ]
-    placed = [own[side.usable] if len(side.empty) else own for side, own in zip(sides, placed, strict=True)]
+def normalised(
+    placed: list[np.ndarray], sides: list[Side], mode: Mode, orders: Mapping[int, np.ndarray]
+) -> Embedding:
+    """Drop the cells without a position, then centre and scale the sides: together, if they share a space.
+
+    Each side is put in its order from `orders` or, if it has none, in that of its points.
+    """
+    n_usable = [len(side.usable) for side in sides]  # fewer than its rows, after an earlier embedding
+    sides = list(sides)
+    for index, values in enumerate(placed):
+        order = orders[index] if index in orders else order_of_points(np.nan_to_num(values))
+        sides[index] = replace(sides[index], embedded=order[~np.isnan(values[order, 0])])
+    placed = [values[side.usable] for side, values in zip(sides, placed, strict=True)]
     for index, (side, values) in enumerate(zip(sides, placed, strict=True)):
         # A few cells can take their place among others, though they have no shape of their own.
         _check_spread(side, values, may_be_tiny=bool(index) and side.batch is not None and mode != "geometry")
-        if len(side.empty) > n_reported[index]:
+        if len(values) < n_usable[index]:
             warn(
-                f"{len(side.empty)} cells of {side.title} are all zero, or constant, on the features used, "
-                "and are left unmatched."
+                f"{len(side.rows) - len(values)} cells of {side.title} are all zero, or constant, on the "
+                "features used, and are left unmatched."
             )
     groups = [
         at_unit_spread(own) for own in ([[values] for values in placed] if mode == "geometry" else [placed])

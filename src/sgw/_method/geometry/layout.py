@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from sgw._input.order import places_in
 from sgw._method.geometry import landmarks
 from sgw._method.geometry.coverage import cover
 from sgw._method.geometry.neighbors import means_by_label, nearest
@@ -47,12 +48,12 @@ class Layout:
         return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_A_BATCH)
 
     def among(self, rows: np.ndarray) -> Self:
-        """Return the layout for some of the cells, given as sorted rows."""
+        """Return the layout for some of the cells, in the order of `rows`."""
         if self.cells is not None and not np.isin(self.cells, rows).all():
             raise ValueError("`landmarks` includes a cell that is all zero. Leave it out.")
         return replace(
             self,
-            cells=None if self.cells is None else np.searchsorted(rows, self.cells),
+            cells=None if self.cells is None else places_in(rows, self.cells),
             geodesics=None if self.geodesics is None else self.geodesics[rows],
             populations=None if self.populations is None else self.populations[rows],
         )

@@ -13,6 +13,7 @@ from sgw._input.features import Features, choose_features
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.objects import has_raw
+from sgw._input.order import places_in
 from sgw._input.scales import moments
 from sgw._method.embedding.shared import at_one_depth
 from sgw._runtime.warnings import holding_warnings
@@ -86,17 +87,18 @@ class _Cells:
     def of(cls, table: Features, end: _store.End, groups: list[np.ndarray]) -> Self:
         places = np.unique(np.concatenate(groups))
         matrix = table.among(end.side.rows[places]).matrix
-        return cls(places, survey([matrix], len(places), np.random.default_rng(0))[0], slice(None))
+        expression = survey([matrix], len(places), np.random.default_rng(0))[0]
+        return cls(places[expression.order], expression, slice(None))
 
     def mean(self, places: np.ndarray) -> np.ndarray:
-        counts = np.bincount(np.searchsorted(self.places, places), minlength=len(self.places))
+        counts = np.bincount(places_in(self.places, places), minlength=len(self.places))
         return self.expression.sample.T @ counts / max(len(places), 1)
 
     def shared_moments(self, places: np.ndarray) -> np.ndarray:
         """Return the means and the variances; NaN for no cells."""
         if not len(places):
             return np.full((2, self.expression.sample.shape[1]), np.nan)[:, self.shared]
-        means, squares = moments(self.expression.sample[np.searchsorted(self.places, places)])
+        means, squares = moments(self.expression.sample[places_in(self.places, places)])
         return np.array([means, np.maximum(squares - means**2, 0)])[:, self.shared]
 
 
