@@ -37,7 +37,7 @@ def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:
     embedding = embed(read_sides(*objects, None, None), Sources(), DEFAULTS, rng, shared_features=True)
     spaces = tuple(build_space(own, Layout(style="adaptive"), DEFAULTS, rng) for own in embedding.points)
     comparison = FeatureEvidence.of(
-        spaces, hints_from(Priors(), *spaces, DEFAULTS), DEFAULTS, Overlap()
+        spaces, hints_from(Priors(), *spaces, DEFAULTS), Overlap(), embedding.decoder, rng
     ).comparison
     labels, tables = [np.asarray(own, str) for own in (cut.reference.obs[cut.column], cut.truth)], []
     for side in sides:

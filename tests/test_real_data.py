@@ -13,6 +13,8 @@ DATA = ROOT.parent / "shared" / "data"
 
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not in ../shared/data")
 
+SEEDS = range(3)
+
 
 def close_call(cells):
     """Mark a right value that is reached with some `rng` and not with others: see docs/limits.md."""
@@ -34,14 +36,28 @@ def families(cuts):
     return families
 
 
+def labels_by_seed(cut):
+    """Return the query's labels for several values of `rng`."""
+    labels = []
+    for seed in SEEDS:
+        align_quietly(cut.reference, cut.query, use_rep=cut.use_rep, rng=seed)
+        sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
+        labels.append(cut.query.obs[f"{cut.column}_sgw"])
+    return labels
+
+
+def assert_above(values, median, floor):
+    assert np.median(values) > median, values
+    assert np.min(values) > floor, values
+
+
 @pytest.mark.parametrize(
     ("family", "task", "least"),
     [
         ("batches", "pancreas-whole", 0.96),
         pytest.param("batches", "pancreas-slight", 0.95, marks=close_call("one donor's beta cells")),
         ("batches", "ifnb-whole", 0.86),
-        pytest.param("batches", "lines-partial", 0.95, marks=close_call("two lines without counterpart")),
-        pytest.param("hard", "species", 0.9, marks=close_call("mouse beta and ductal cells")),
+        ("batches", "lines-partial", 0.95),
         ("geometry", "myeloid-pca", 0.85),
         ("geometry", "endocrine-pca", 0.95),
         ("geometry", "snare", 0.85),
@@ -49,43 +65,56 @@ def families(cuts):
 )
 def test_default_arguments_score_well(cuts, families, family, task, least):
     cut = families.FAMILIES[family][task](folder=DATA, seed=0)
-    align_quietly(cut.reference, cut.query, use_rep=cut.use_rep)
-    sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
-    assert cuts.score(cut, cut.query.obs[f"{cut.column}_sgw"]) > least
+    assert_above([cuts.score(cut, labels) for labels in labels_by_seed(cut)], least, least - 0.05)
 
 
-def test_mouse_cells_get_their_own_human_label_or_none(cuts, families):
+def test_mouse_cells_get_their_own_human_label(cuts, families):
     cut = families.FAMILIES["hard"]["species"](folder=DATA, seed=0)
-    sgw.tl.align(cut.reference, cut.query)
-    sgw.tl.transfer(cut.reference, cut.query, obs=cut.column)
-    given, truth = cut.query.obs[f"{cut.column}_sgw"], cut.truth.astype(str)
-    is_right = given.astype(str) == truth
-    assert is_right[given.notna()].mean() > 0.9
-    assert is_right.groupby(truth).mean()[["alpha", "delta", "endothelial", "macrophage"]].min() > 0.85
+    runs, truth = labels_by_seed(cut), cut.truth.astype(str)
+    assert_above([cuts.score(cut, labels) for labels in runs], 0.9, 0.85)
+    assert_above([(labels.astype(str) == truth)[labels.notna()].mean() for labels in runs], 0.9, 0.9)
+    for name in ("alpha", "beta", "delta", "ductal", "endothelial", "macrophage"):
+        assert_above([(labels[truth == name] == name).mean() for labels in runs], 0.85, 0.8)
 
 
-def test_later_neurons_are_labelled_as_far_as_the_reference_reaches(cuts, families):
+def test_later_neurons_are_labelled_as_far_as_the_reference_reaches(cuts):
     worm = cuts.load(DATA, "worm_embryo")
-    reference, query = (worm[worm.obs["batch"] == f"{own}_minutes"].copy() for own in (400, 500))
-    sgw.tl.align(reference, query)
-    sgw.tl.transfer(reference, query, obs="cell_type")
-    reached = query.obs[query.obs["embryo_time"] <= reference.obs["embryo_time"].quantile(0.95)]
-    assert reached["sgw_matched"].mean() > 0.98
-    assert (reached["cell_type_sgw"].astype(str) == reached["cell_type"].astype(str)).mean() > 0.85
+    reference, query = (worm[worm.obs["batch"] == f"{minutes}_minutes"].copy() for minutes in (400, 500))
+    is_reached = query.obs["embryo_time"] <= reference.obs["embryo_time"].quantile(0.95)
+    for seed in SEEDS:
+        sgw.tl.align(reference, query, rng=seed)
+        sgw.tl.transfer(reference, query, obs="cell_type")
+        is_right = query.obs["cell_type_sgw"].astype(str) == query.obs["cell_type"].astype(str)
+        assert query.obs["sgw_matched"][is_reached].mean() > 0.98
+        assert is_right[is_reached].mean() > 0.85
 
 
-@close_call("mouse alpha and beta cells")
+@close_call("mouse alpha cells")
 def test_mouse_alpha_cells_are_found_when_the_human_reference_has_none(cuts):
     cut = cuts.batches("pancreas_species", ("human", "mouse"), cuts.without("alpha"), folder=DATA, seed=0)
-    sgw.tl.align(cut.reference, cut.query)
-    matched = cut.query.obs["sgw_matched"].groupby(cut.truth, observed=True).mean()
-    assert matched["alpha"] < 0.25
-    assert matched[["beta", "delta", "gamma", "ductal", "endothelial"]].mean() > 0.75
+    shares = [labels.notna().groupby(cut.truth, observed=True).mean() for labels in labels_by_seed(cut)]
+    assert_above([1 - labelled["alpha"] for labelled in shares], 0.75, 0.5)
+    others = ["beta", "delta", "gamma", "ductal", "endothelial"]
+    assert_above([labelled[others].mean() for labelled in shares], 0.75, 0.75)
 
 
-def test_mouse_alpha_cells_get_no_sure_label_from_a_human_reference_that_has_none(cuts):
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_staggered_course_runs_the_right_way_or_is_flagged(cuts, seed):
+    adata = cuts.load(DATA, "pancreas_endocrinogenesis")
+    ranks, is_first = adata.obs["pseudotime"].rank(pct=True), np.arange(adata.n_obs) % 2 == 0
+    genes = np.arange(adata.n_vars) % 2 == 0
+    reference = adata[is_first & (ranks < 0.75)].copy()[:, genes].copy()
+    query = adata[~is_first & (ranks > 0.25)].copy()[:, ~genes].copy()
+    align_quietly(reference, query, shared_features=False, rng=seed)
+    sgw.tl.transfer(reference, query, obs="pseudotime")
+    assert query.obs["pseudotime_sgw"].corr(query.obs["pseudotime"]) > 0 or query.uns["sgw"]["ambiguous"]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_mouse_alpha_cells_get_no_sure_label_from_a_human_reference_that_has_none(cuts, seed):
     cut = cuts.batches("pancreas_species", ("human", "mouse"), cuts.without("alpha"), folder=DATA, seed=0)
-    sgw.tl.align(cut.reference, cut.query)
+    sgw.tl.align(cut.reference, cut.query, rng=seed)
+    assert (cut.query.obs["sgw_status"] == "matched")[cut.truth == "alpha"].mean() < 0.03
     sgw.tl.transfer(cut.reference, cut.query, obs="cell_type")
     is_sure = cut.query.obs["cell_type_sgw_confidence"] > 0.9
     assert is_sure[cut.truth == "alpha"].mean() < 0.03
@@ -132,12 +161,12 @@ def differences(cuts, name, batches):
 
 
 def test_macrophages_flood_the_infected_brain(cuts):
-    table = differences(cuts, "brain_wnv_flow", ("Mock", "WNV")).query("verdict != 'new'").set_index("label")
+    table = differences(cuts, "brain_wnv_flow", ("Mock", "WNV")).query("population.isna()").set_index("label")
     assert table.loc["Infil Macrophages", "log2_abundance"] > 3
 
 
 def test_stimulated_monocytes_have_changed_by_interferon(cuts):
-    table = differences(cuts, "kang_ifnb", ("ctrl", "stim")).query("verdict != 'new'").set_index("label")
+    table = differences(cuts, "kang_ifnb", ("ctrl", "stim")).query("population.isna()").set_index("label")
     assert table.loc["CD14+ Monocytes", "verdict"] == "changed"
     assert "ISG15" in table.loc["CD14+ Monocytes", "higher"]
 

@@ -43,6 +43,31 @@ class Settings:
     # Novelty
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
     novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
+    n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
+    least_doubt: float = 0.25  # a matched cell with more is "uncertain": about one in six of the shared types
+    most_doubt: float = 0.45  # the novelty that one line of evidence can give; a half would make a cell "new"
+
+    # Markers
+    n_markers: int = 10  # of a population; further ones are shared with its relatives
+    marker_specificity: float = 2.0  # a marker rises over the other populations by so many deviations
+    partner_markers: float = 0.25  # their weight: a new type often has its partner's markers too
+    least_contrast: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
+    usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
+    most_retention: float = 0.95  # a population whose partner shows more of its markers is never new
+    least_retention: float = 0.6  # on average, for sides to share something although...
+    most_unlikeness: float = 0.4  # ...their most alike populations are more unlike than this
+    loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
+    loss_blur: float = 0.1  # about twice what a loss varies by between draws
+    unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote
+    remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
+    needed_losses: tuple[float, ...] = (0.35, 0.0, -0.25)  # ...lost so much more of its markers than is usual
+
+    # Doublets and shallow cells
+    least_mixed: float = 0.15  # of the way to another type, for a cell to be a mixture of the two
+    mixture_deviations: float = 3.0  # and at least so many deviations of its own type
+    doublet_markers: float = 1.3  # the shares of two types' markers add up to more; a stage between gives 1
+    own_markers: float = 0.15  # of a known type's rise; a population whose markers rise less has none
+    shallow_depth: float = 0.33  # of the features that the side's other cells detect
 
     # Batches
     give: float = 2.0  # how far a batch may shift and bend towards its anchors; more merges sister types
@@ -64,6 +89,7 @@ class Settings:
     least_levels: float = 0.45  # the correlation of the features' means; two types of one assay reach this
     same_levels: float = 0.9  # from here on, the features have one scale on both sides
     contrasts_to_levels: float = 0.85  # the ratio of their correlations; unrelated types mostly stay below it
+    least_leading: float = 0.6  # the correlation of leading features; related tissues have over 0.7
     least_rescued: float = 0.05  # of the links' matches join what the shared space leaves out; less is strays
     rescued_support: float = 0.9  # of the usual, by held-out features; sister types reach about 0.85
     anchor_support: float = 0.7  # the same for the shared space's anchors; true ones have over 0.8
@@ -82,6 +108,8 @@ class Settings:
     tie_weight: float = 0.05  # known cells steer the descent without bending the shape
     different_from: float = 0.25  # in mean distances: cells moved this far have another counterpart
     ambiguous_below: float = 1.25  # losses this close swap places from seed to seed
+    reversed_from: float = 0.85  # in mean distances: a solution that moves cells so far turns a course round
+    reversal_say: float = 0.3  # the power of its loss ratio that counts, if the sides overlap only in part
 
     # Tissue sections
     n_patterns: int = 24  # the faint ones tell places along a layer apart; further ones are noise

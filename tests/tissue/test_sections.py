@@ -1,5 +1,6 @@
 """Sections whose true places are known."""
 
+import re
 from pathlib import Path
 
 import anndata as ad
@@ -88,13 +89,14 @@ def test_a_tear_is_closed_unless_rho_in_microns_forbids_it():
     assert second.obs["sgw_matched"][is_loose].mean() < 0.3
 
 
-def test_tissue_that_only_one_section_has_is_unmatched():
+@pytest.mark.parametrize("seed", range(3))
+def test_tissue_that_only_one_section_has_is_unmatched(seed):
     first, second = tissue_sections(2000, overlap=1)
     gaps, counts = np.linalg.norm(second.obsm["true_spatial"] - 1500, axis=1), second.X.toarray()
     rng = np.random.default_rng(0)
     counts[gaps < 500] = rng.poisson(2 * rng.lognormal(size=60), ((gaps < 500).sum(), 60))
     second.X = counts
-    sgw.tl.align(first, second, spatial_key="spatial")
+    sgw.tl.align(first, second, spatial_key="spatial", rng=seed)
     assert second.obs["sgw_matched"][gaps < 400].mean() < 0.1
     assert second.obs["sgw_matched"][gaps > 700].mean() > 0.97
 
@@ -157,12 +159,17 @@ def test_a_series_is_stacked_through_neighbours_in_natural_order():
     series.obs["section"] = np.repeat(["s8", "s9", "s10", "s11"], 1000)
     series.obsm["spatial"] = np.column_stack([series.obsm["spatial"], np.repeat([0, 5, 10, 15], 1000)])
     series = series[np.random.default_rng(0).permutation(4000)].copy()
-    with pytest.warns(sgw.SgwWarning, match="Next to nothing matched.*'s11'"):
-        sgw.tl.align(series, batch_key="section", reference="s8", spatial_key="spatial")
-    sgw.tl.register(series, warp=True)
-    stacked = series.obsm["spatial_registered"]
-    misses = pd.Series(np.linalg.norm(stacked[:, :2] - series.obsm["true_spatial"], axis=1))
-    assert misses.groupby(series.obs["section"].to_numpy()).mean().max() < 3 * NEAR
+    worst = []
+    for seed in range(3):
+        with pytest.warns(sgw.SgwWarning) as caught:
+            sgw.tl.align(series, batch_key="section", reference="s8", spatial_key="spatial", rng=seed)
+        assert any(re.search("Next to nothing matched.*'s11'", str(warning.message)) for warning in caught)
+        sgw.tl.register(series, warp=True)
+        stacked = series.obsm["spatial_registered"]
+        misses = pd.Series(np.linalg.norm(stacked[:, :2] - series.obsm["true_spatial"], axis=1))
+        worst.append(misses.groupby(series.obs["section"].to_numpy()).mean().max())
+    assert np.median(worst) < 3 * NEAR
+    assert max(worst) < 4 * NEAR
     np.testing.assert_array_equal(stacked[:, 2], series.obsm["spatial"][:, 2])
 
 

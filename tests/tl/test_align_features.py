@@ -118,7 +118,8 @@ def test_copy_leaves_the_objects_alone_and_in_place_adds_only_our_fields():
     sgw.tl.align(first, second, copy=True)
     assert (snapshot(first), snapshot(second)) == before
     assert sgw.tl.align(first, second) is None
-    first.obs = first.obs.drop(columns=["sgw_matched", "sgw_mass", "sgw_novelty", "sgw_id"])
+    fields = "status", "population", "matched", "mass", "novelty", "id"
+    first.obs = first.obs.drop(columns=[f"sgw_{field}" for field in fields])
     del first.uns["sgw"], first.obsp["sgw_distances"]
     assert snapshot(first) == before[0]
 

@@ -29,6 +29,7 @@ class Expression:
     order: np.ndarray  # of all rows, by a hash of their values
     sampled_values: sparse.csr_matrix  # the first rows in that order
     n_detected: np.ndarray  # for each feature, the cells in which it is not zero
+    depths: np.ndarray  # for each cell, the features in which it is not zero
     size_factors: np.ndarray | None = None  # on each cell's abundances; None leaves the values as they are
 
     @property
@@ -59,7 +60,7 @@ class Expression:
         )
 
     def order_by(self, columns: np.ndarray | slice) -> np.ndarray:
-        """Order all rows. If the sample has them all, other columns than these and their order have no say."""
+        """Order all rows: by these columns alone, wherever they stand, if the sample has them all."""
         if len(self.sampled_rows) < len(self.order):
             return self.order
         weights = np.zeros(self.matrix.shape[1], np.uint64)
@@ -113,7 +114,14 @@ def survey(
     def recognised(index: int) -> Expression:
         sample = read_again[index] if index in read_again else kept[index].take(wanted[index])
         scale = AS_IS if as_is else recognise(sample)
-        return Expression(matrices[index], scale, orders[index], sample, counts[index][0])
+        return Expression(
+            matrices[index],
+            scale,
+            orders[index],
+            sample,
+            counts[index][0],
+            hashes[index][:, 0].astype(np.int32),
+        )
 
     return _normalised(thread_map(recognised, range(len(matrices))), totals)
 
@@ -152,7 +160,9 @@ class _Blocks:
 def _read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr_matrix]:
     """Read some rows of each matrix, in the order given."""
     ascending, kept = list(map(np.sort, rows)), [_Blocks() for _ in matrices]
-    parts = [replace(matrix, rows=matrix.rows[some]) for matrix, some in zip(matrices, ascending, strict=True)]
+    parts = [
+        replace(matrix, rows=matrix.rows[some]) for matrix, some in zip(matrices, ascending, strict=True)
+    ]
     for index, tile, values in map_tiles(parts, _compressed, lambda *_: (), keep_nan=True):
         kept[index].add(tile, np.arange(values.shape[0]), values)
     return [blocks.take(places_in(ascending[index], rows[index])) for index, blocks in enumerate(kept)]

@@ -29,8 +29,8 @@ def mixed(numbers: np.ndarray) -> np.ndarray:
 def hash_sums(values: Any, weights: np.ndarray) -> np.ndarray:
     """Return for each row its number of non-zeros, a hash of their places, and a hash of their values.
 
-    `values` are float32, dense or CSR, and `weights` a hash of each column. The sums of tiles that lie side by
-    side add up, in any order.
+    `values` are float32, dense or CSR, and `weights` a hash of each column. The sums of tiles that lie side
+    by side add up, in any order.
     """
     sums = np.zeros((values.shape[0], 3), np.uint64)
     if sparse.issparse(values):
@@ -74,10 +74,12 @@ def priorities(sums: np.ndarray, n_columns: int, salt: int) -> np.ndarray:
 def order_of_points(points: np.ndarray) -> np.ndarray:
     """Order the rows of an embedding in a way that its units and rotation do not change either."""
     centre, extent = points.mean(axis=0, dtype=float), float(points.max()) - float(points.min()) or 1.0
-    radii = np.concatenate(
-        [np.linalg.norm((points[span] - centre) / extent, axis=1) for span in spans(len(points), 2**14)]
-    )
-    outwards = np.lexsort((points[:, 0], radii.astype(np.float32)))
+    radii, tie_breaks = np.zeros(len(points), np.float32), np.zeros(len(points))
+    direction = np.random.default_rng(0).random(points.shape[1])
+    for span in spans(len(points), 2**14):
+        radii[span] = np.linalg.norm((points[span] - centre) / extent, axis=1)
+        tie_breaks[span] = (points[span] * direction).sum(axis=1)
+    outwards = np.lexsort((tie_breaks, radii))
     return outwards[np.random.default_rng(0).permutation(len(points))]
 
 

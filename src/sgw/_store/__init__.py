@@ -1,7 +1,7 @@
 """Where and how results sit in an AnnData. No other module knows; docs/storage.md describes it."""
 
 from sgw._store.edits import editing, quietly
-from sgw._store.layout import POOL, REGISTERED
+from sgw._store.layout import POOL, REGISTERED, Record, pair_records
 from sgw._store.loading import batches_held, is_aligned, load
 from sgw._store.prepared import (
     as_mapped,
@@ -18,6 +18,7 @@ from sgw._store.prepared import (
 )
 from sgw._store.reading import End, Pairing, coupling_between, objects_of, sections_of, square_coupling
 from sgw._store.record import Pair, Summary, add_registration, build_pooled_record, build_record, summary_of
+from sgw._store.verdicts import population_kinds, population_names
 from sgw._store.writing import (
     check_destinations,
     graph_of,
@@ -34,6 +35,7 @@ __all__ = [
     "End",
     "Pair",
     "Pairing",
+    "Record",
     "Summary",
     "add_registration",
     "as_mapped",
@@ -51,6 +53,9 @@ __all__ = [
     "is_prepared",
     "load",
     "objects_of",
+    "pair_records",
+    "population_kinds",
+    "population_names",
     "quietly",
     "read_prepared",
     "reference_ids",

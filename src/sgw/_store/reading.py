@@ -124,6 +124,13 @@ class End:
         return 1 - self.certainty if stored is None else np.asarray(stored[self.slot])[self.cells]
 
     @property
+    def populations(self) -> np.ndarray | None:
+        """Each cell's new or uncertain population, or -1. None if `align` formed none of this side."""
+        if "populations" not in self.record or (self.is_first and self.is_pooled):
+            return None
+        return np.asarray(self.record["populations"][self.slot])[self.cells]
+
+    @property
     def had_counterpart(self) -> np.ndarray:
         """Whether each cell had a match when it was aligned."""
         plan = sparse.csr_matrix(computed(self.record["coupling"]))
@@ -240,6 +247,11 @@ class Pairing:
     def votes_plainly(self) -> bool:
         """Whether the release that stored it gave labels by a plain vote, and so they must still be."""
         return "novelty" not in self.first.record
+
+    @property
+    def splits_mixtures(self) -> bool:
+        """Whether a cell between two types has its vote split, as it has since there are three verdicts."""
+        return "status" in self.first.record
 
     @property
     def confidence_slope(self) -> float:

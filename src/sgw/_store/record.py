@@ -9,6 +9,7 @@ import numpy as np
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._method.matching.loop import Match
+from sgw._method.status import NEW, Statuses
 from sgw._runtime.csr import placed
 from sgw._settings import Settings
 from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, first_id, gathered, pair_records
@@ -35,6 +36,7 @@ class Pair(NamedTuple):
     sides: tuple[Side, Side]
     spaces: tuple[Summary, Summary]
     match: Match
+    statuses: tuple[Statuses, Statuses]
     joint: tuple[np.ndarray | None, np.ndarray | None] = None, None  # their cells in the joint embedding
 
 
@@ -78,7 +80,7 @@ def _first_id(pairs: list[Pair], params: Record) -> int:
 
 
 def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Settings) -> dict[str, Any]:
-    sides, spaces, match, joint = pair
+    sides, spaces, match, statuses, joint = pair
 
     def each(values: Any) -> dict[str, Any]:
         return dict(zip(SLOTS, values, strict=True))
@@ -113,6 +115,9 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         "corrected_points": _padded(corrected, sides[1]),
         "certainty": each(map(_padded, match.certainties, sides)),
         "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),
+        "status": each(map(partial(_padded, fill=NEW), (found.codes for found in statuses), sides)),
+        "populations": each(map(partial(_padded, fill=-1), (found.populations for found in statuses), sides)),
+        "population_kinds": each(found.kinds for found in statuses),
         "landmarks": each(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
         "landmark_weights": each(space.weights for space in spaces),
         "landmark_distances": each((problem.D1, problem.D2)),

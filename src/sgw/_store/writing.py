@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
@@ -13,6 +14,7 @@ from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
+from sgw._method.status import NEW
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.csr import placed
 from sgw._runtime.kernels import thread_map
@@ -21,6 +23,7 @@ from sgw._store.layout import SLOTS, gathered, outline, pair_records, scattered,
 from sgw._store.loading import load
 from sgw._store.prepared import hosts_of
 from sgw._store.reading import Pairing, square_coupling
+from sgw._store.verdicts import NO_POPULATION, population_column, status_codes, status_column
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,20 @@ class Cells:
     first_id: int
     mass: np.ndarray
     novelty: np.ndarray
+    status: np.ndarray
+    population: pd.Categorical
     graph: sparse.csr_matrix  # among the rows
 
     @classmethod
     def of(cls, rows: np.ndarray, graph: sparse.csr_matrix, records: list[Any], slot: str) -> "Cells":
-        """Sum up one side of some pairs: its mean mass, and its least novelty."""
-        mass = np.mean([own["coupling"].sum(axis=1 - SLOTS.index(slot)).A1 for own in records], axis=0)
-        novelty = np.min([own["novelty"][slot] for own in records], axis=0)
-        return cls(rows, records[0]["first_id"][slot], mass, novelty, graph)
+        """Sum up one side of some pairs: its mean mass, its least novelty, and its best status."""
+        mass = np.mean([record["coupling"].sum(axis=1 - SLOTS.index(slot)).A1 for record in records], axis=0)
+        novelty = np.min([record["novelty"][slot] for record in records], axis=0)
+        status = np.min([status_codes(record, slot) for record in records], axis=0)
+        population = population_column(records[0], slot)
+        if len(records) > 1:  # each partner leaves other populations out
+            population = population.set_categories([])
+        return cls(rows, records[0]["first_id"][slot], mass, novelty, status, population, graph)
 
 
 def check_destinations(objects: Mapping[str, AnnData], key: str, copy: bool) -> None:
@@ -103,7 +112,8 @@ def write_outline(
     """Say of each reference cell what some queries found. They keep the alignments themselves."""
     with editing(reference):
         _remove_arrays(reference, key)
-        drop_column(reference, f"{key}_id")
+        for name in ("id", "population"):
+            drop_column(reference, f"{key}_{name}")
         for name, values in _over_queries(records, np.arange(len(kept)), kept, hosts).items():
             reference.obs[f"{key}_{name}"] = values
         reference.uns[key] = outline(records)
@@ -111,7 +121,7 @@ def write_outline(
 
 def _over_queries(
     records: list[Any], cells: np.ndarray, rows: np.ndarray, hosts: np.ndarray
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """Sum up a reference, whose kept `cells` lie at `rows`. A cell that was not kept follows its host."""
     masses = np.mean([own["coupling"].sum(axis=1).A1 for own in records], axis=0)[cells]
     novelties, mass = (
@@ -119,8 +129,10 @@ def _over_queries(
         np.zeros(len(hosts)),
     )
     mass[rows] = masses
+    codes = np.min([status_codes(record, "first") for record in records], axis=0)[cells]
     return {
         "matched": np.append(masses > 0, False)[hosts],
+        "status": status_column(np.append(codes, NEW)[hosts]),
         "mass": mass,
         "novelty": np.append(novelties, 1.0)[hosts],
     }
@@ -147,15 +159,27 @@ def _write(
     coupling: sparse.csr_matrix | None = None,
 ) -> None:
     ids, mass, novelty = (np.zeros(target.n_obs, dtype) for dtype in (np.int64, float, float))
-    for own in parts:
-        ids[own.rows] = own.first_id + np.arange(len(own.rows))
-        mass[own.rows], novelty[own.rows] = own.mass, own.novelty
+    status, population, names = np.full(target.n_obs, NEW), np.zeros(target.n_obs, int), [NO_POPULATION]
+    for part in parts:
+        ids[part.rows] = part.first_id + np.arange(len(part.rows))
+        mass[part.rows], novelty[part.rows], status[part.rows] = part.mass, part.novelty, part.status
+        codes = part.population.codes.astype(int)
+        population[part.rows] = np.where(codes < 0, 0, len(names) + codes)
+        names += list(part.population.categories)
+    columns = {
+        "status": status_column(status),
+        "population": pd.Categorical.from_codes(population, pd.Index(names, dtype=object)),
+        "matched": mass > 0,
+        "mass": mass,
+        "novelty": novelty,
+        "id": ids,
+    }
     graph = scattered([(own.graph, own.rows, own.rows) for own in parts], (target.n_obs,) * 2)
     obsp = {"distances": graph} | ({} if coupling is None else {"coupling": coupling})
     with editing(target):
         _remove_arrays(target, key)
         target.obsp.update({f"{key}_{name}": values for name, values in obsp.items()})
-        for name, values in {"matched": mass > 0, "mass": mass, "novelty": novelty, "id": ids}.items():
+        for name, values in columns.items():
             target.obs[f"{key}_{name}"] = values
         target.uns[key] = computed(record)  # the partners share the arrays, which can be large
 
@@ -182,9 +206,10 @@ def write_merged(
     start, own_ids = parts[first.side.argument][1], first.ids(key)
     ids[start : start + len(own_ids)] = own_ids
     if first.is_mapped:  # its own columns, if it has any, are of other queries
-        for name, own in _over_queries(records, first.cells, first.side.rows, hosts_of(first)).items():
-            column = merged.obs[f"{key}_{name}"].to_numpy(object, copy=True)
-            column[start : start + len(own)] = own
-            merged.obs[f"{key}_{name}"] = column.astype(own.dtype)
+        for name, values in _over_queries(records, first.cells, first.side.rows, hosts_of(first)).items():
+            if f"{key}_{name}" in merged.obs.columns:  # older results have no status
+                column = merged.obs[f"{key}_{name}"].to_numpy(object, copy=True)
+                column[start : start + len(values)] = values
+                merged.obs[f"{key}_{name}"] = pd.Series(column, merged.obs_names).astype(values.dtype).array
     merged.obs[f"{key}_id"], merged.uns[key] = ids, gathered(records)
     merged.obsp[f"{key}_coupling"] = square_coupling(load(merged, None, key))

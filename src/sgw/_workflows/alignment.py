@@ -11,6 +11,7 @@ from sgw._input.sides import is_many, read_sides
 from sgw._workflows.batches import align_batches, are_pooled
 from sgw._workflows.pair import align_sides
 from sgw._workflows.queries import are_mapped, map_all
+from sgw._workflows.report import announce
 from sgw._workflows.request import Options
 
 
@@ -34,6 +35,7 @@ def align_objects(
     with _store.quietly():
         targets = [copied(adata) if copy else adata for adata in objects.values()]
     _store.write(aligned.sides, aligned.spaces, targets, aligned.record, key)
+    announce(_store.pair_records(aligned.record), key)
     if not copy:
         return None
     return targets[0] if adata2 is None else (targets[0], targets[1])

@@ -20,6 +20,7 @@ from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import Match, match
 from sgw._method.matching.priors import Priors, hints_from
+from sgw._method.status import Statuses
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.csr import scale_rows, scaled_rows
 from sgw._runtime.kernels import generators, thread_map
@@ -70,7 +71,7 @@ class Batches:
         ]
         proven = Merging.of(spaces, admitted, settings)
         pool = Pool.of(proven.moved(embedding.points), layouts[0].effort, settings, rng)
-        others, matches = _matched_with_pool(spaces, pool, request, embedding.sides, rng)
+        others, matches = _matched_with_pool(spaces, pool, request, embedding, rng)
 
         stage("Merging what was matched")
         frames, held = [own.placement.frame for own in matches], np.zeros(len(sides), bool)
@@ -92,6 +93,11 @@ class Batches:
             for index, (own, space, plan) in enumerate(zip(self.components, self.spaces, plans, strict=True))
         ]
 
+    def statuses(self) -> list[Statuses]:
+        """Return what is concluded of each batch's cells."""
+        batches = zip(self.matches, self.spaces, self.embedding.depths, strict=True)
+        return thread_map(lambda batch: Statuses.of(batch[0], 1, *batch[1:]), batches)
+
     def report(self) -> None:
         """Say how it went."""
         report_batches(self.embedding, self.matches, self.request, self.held)
@@ -106,6 +112,7 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     """Return the batches in the order given, each with the record of its match with the pool."""
     with one_blas_thread():
         found = Batches.aligned(sides, options, rng)
+        judged = found.statuses()
     embedding, pool, back = found.embedding, found.pool, np.argsort(found.order)
     found.report()
     stage("Storing the result")
@@ -117,7 +124,10 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
         match = found.matches[index]
         match = replace(match, placement=replace(match.placement, corrected_points=found.merged[index]))
         summaries = found.others[index], _store.summary_of(found.spaces[index])
-        pairs.append(_store.Pair((others, embedding.sides[index]), summaries, match, (None, joint[index])))
+        statuses = Statuses.of_cells(match, 0, options.settings), judged[index]
+        pairs.append(
+            _store.Pair((others, embedding.sides[index]), summaries, match, statuses, (None, joint[index]))
+        )
     params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
     record = _store.build_pooled_record(pairs, pool.points[by_row], params, options.settings)
     return Aligned(
@@ -129,9 +139,10 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
 
 
 def _matched_with_pool(
-    spaces: list[Space], pool: Pool, request: Request, sides: list[Side], rng: np.random.Generator
+    spaces: list[Space], pool: Pool, request: Request, embedding: Embedding, rng: np.random.Generator
 ) -> tuple[list[_store.Summary], list[Match]]:
     """Run the loop on each batch and the pool's cells of all others."""
+    sides = embedding.sides
     known = request.classes or [np.full(len(own.rows), -1) for own in sides]
     classes, settings = [own[side.usable] for own, side in zip(known, sides, strict=True)], spaces[0].settings
     pooled, rngs = np.concatenate(classes)[pool.cells], generators(rng, len(spaces))
@@ -140,7 +151,9 @@ def _matched_with_pool(
         pair = pool.without(index, settings, rngs[index]), spaces[index]
         labels = pooled[pool.batches != index], classes[index]
         priors = Priors(classes=labels if min(own.max() for own in labels) >= 0 else None)
-        evidence = FeatureEvidence.of(pair, hints_from(priors, *pair, settings), settings, request.overlap)
+        evidence = FeatureEvidence.of(
+            pair, hints_from(priors, *pair, settings), request.overlap, embedding.decoder, rngs[index]
+        )
         found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
         return _store.summary_of(pair[0]), replace(
             found, placement=replace(found.placement, corrected_points=None)

@@ -32,9 +32,10 @@ class Clues:
 
     @classmethod
     def of(
-        cls, embedding: Embedding, spaces: list[Space], index: int, request: Request, settings: Settings
+        cls, embedding: Embedding, spaces: list[Space], index: int, request: Request, rng: np.random.Generator
     ) -> Self:
         """Gather them for the further side at `index`."""
+        settings = spaces[0].settings
         pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
         if embedding.mode != "geometry" or request.search == "gvc":
             priors = priors.with_roots_paired()
@@ -50,9 +51,10 @@ class Clues:
                 LinkedSide(spaces[side], loadings[side], None if values is None else values[side])
                 for side in (0, index)
             ]
-            features = LinkEvidence.of_links(linked, hints, settings, request.overlap)
+            are_names = embedding.mode == "shared_features"
+            features = LinkEvidence.of_links(linked, hints, request.overlap, rng, are_names=are_names)
         elif embedding.mode != "geometry":
-            features = FeatureEvidence.of(pair, hints, settings, request.overlap)
+            features = FeatureEvidence.of(pair, hints, request.overlap, embedding.decoder, rng)
         return cls(pair, (embedding.units[0], embedding.units[index]), priors, hints, features)
 
     def match(self, request: Request, settings: Settings, rng: np.random.Generator) -> Match:

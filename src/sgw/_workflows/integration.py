@@ -7,7 +7,7 @@ from sgw import _store
 from sgw._input.sides import FEWEST_CELLS
 from sgw._method.batches.novel import brought_together
 from sgw._workflows.amid import amid_matches
-from sgw._workflows.populations import unmatched_populations
+from sgw._workflows.populations import doubted_populations
 
 Embeddings = dict[str, np.ndarray]
 
@@ -40,9 +40,11 @@ def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]
 def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     """Bring together, across samples, each population that the reference lacks."""
     places: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for own in unmatched_populations(pairings, FEWEST_CELLS):
-        side = own.pairing.second.side
-        places.setdefault(own.number, []).append((embeddings[side.argument], side.rows[own.cells]))
+    for population in doubted_populations(pairings, FEWEST_CELLS):
+        side = population.pairing.second.side
+        if population.kind == "new":
+            part = embeddings[side.argument], side.rows[population.cells]
+            places.setdefault(population.number, []).append(part)
     for parts in (own for own in places.values() if len(own) > 1):
         gathered = brought_together([embedding[rows] for embedding, rows in parts])
         for (embedding, rows), points in zip(parts, gathered, strict=True):

@@ -1,14 +1,14 @@
 """The method's steps, from sides to the record of their alignment."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sgw import _store
 from sgw._input.cells import read_layouts
-from sgw._input.sides import Side, large_enough
+from sgw._input.sides import Side, by_size, large_enough
 from sgw._method.batches.drawing import drawn_to_matches
 from sgw._method.batches.merging import Merging
 from sgw._method.embedding.points import embed, embed_by_links
@@ -17,6 +17,8 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching.choice import better_as_links
 from sgw._method.matching.loop import Match
+from sgw._method.matching.turning import turned
+from sgw._method.status import UNCERTAIN, Statuses
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
@@ -51,6 +53,10 @@ def align_sides(
 
     `corrected` may take known batch effects out of the points.
     """
+    # Of two batches that are equals the larger goes first, so that their given order has no say.
+    are_equals = not is_first_fixed and len(sides) == 2 and options.gives_one_space
+    if is_turned := are_equals and by_size(sides)[0] == 1:
+        sides, options = sides[::-1], options.reordered(np.array([1, 0]))
     request, settings = Request.read(sides, options), options.settings
     layouts = read_layouts(
         sides,
@@ -89,16 +95,36 @@ def align_sides(
         else:
             spaces, matches = series.match(embedding, request.complete(layouts, embedding), request, rng)
         sides, layouts = embedding.sides, request.complete(layouts, embedding)
+        statuses = [
+            _statuses(found, spaces, embedding, index) for index, found in enumerate(matches, start=1)
+        ]
         if is_embedded and not embedding.is_apart:
             stage("Merging what was matched")
-            joint = _joint(embedding, spaces, matches, is_first_fixed)
-    for side, found in zip(sides[1:], matches, strict=True):
-        report(sides[0], side, found, request, embedding)
+            joint = _joint(embedding, spaces, matches, statuses, is_first_fixed)
+    if is_turned:
+        sides, spaces, joint, statuses = sides[::-1], spaces[::-1], joint[::-1], [statuses[0][::-1]]
+        embedding, matches = replace(embedding, sides=sides), [turned(matches[0], spaces[1])]
+        options = options.reordered(np.array([1, 0]))
+    for side, found, judged in zip(sides[1:], matches, statuses, strict=True):
+        report(
+            (sides[0], side),
+            found,
+            judged,
+            request,
+            embedding,
+            is_reference_large=not is_embedded and series is None,
+        )
     stage("Storing the result")
     summaries = list(map(_store.summary_of, spaces))
     pairs = [
-        _store.Pair((sides[0], sides[index]), (summaries[0], summaries[index]), own, (joint[0], joint[index]))
-        for index, own in enumerate(matches, start=1)
+        _store.Pair(
+            (sides[0], sides[index]),
+            (summaries[0], summaries[index]),
+            found,
+            (judged[0], judged[1]),
+            (joint[0], joint[index]),
+        )
+        for index, (found, judged) in enumerate(zip(matches, statuses, strict=True), start=1)
     ]
     record = _store.build_record(pairs, options.params(request, embedding, layouts[0]), settings)
     if series is not None:
@@ -116,17 +142,31 @@ def _gather(
     """Return each side's space, and the clues for each further side."""
     spaces = build_spaces(embedding.points, request.complete(layouts, embedding), settings, rng)
     stage("Matching landmarks")
-    return spaces, [Clues.of(embedding, spaces, index, request, settings) for index in range(1, len(spaces))]
+    return spaces, [Clues.of(embedding, spaces, index, request, rng) for index in range(1, len(spaces))]
+
+
+def _statuses(found: Match, spaces: list[Space], embedding: Embedding, index: int) -> list[Statuses]:
+    """Judge the first side, and the further one at `index`."""
+    positions = 0, index
+    return thread_map(
+        lambda side: Statuses.of(found, side, spaces[positions[side]], embedding.depths[positions[side]]),
+        (0, 1),
+    )
 
 
 def _joint(
-    embedding: Embedding, spaces: list[Space], matches: list[Match], is_first_fixed: bool
+    embedding: Embedding,
+    spaces: list[Space],
+    matches: list[Match],
+    statuses: list[list[Statuses]],
+    is_first_fixed: bool,
 ) -> list[np.ndarray]:
     """Return each side in the joint embedding."""
     plans = [own.cells.coupling for own in matches]
     merging = Merging.after(spaces, plans, [own.placement.frame for own in matches], is_first_fixed)
     first, *others = merging.moved(embedding.components or embedding.points)
     sides = [
-        (own, space, [plan.T], [first]) for own, space, plan in zip(others, spaces[1:], plans, strict=True)
+        (points, space, [plan.T], [first], judged[1].codes == UNCERTAIN)
+        for points, space, plan, judged in zip(others, spaces[1:], plans, statuses, strict=True)
     ]
-    return thread_map(lambda own: drawn_to_matches(*own), [(first, spaces[0], plans, others), *sides])
+    return thread_map(lambda side: drawn_to_matches(*side), [(first, spaces[0], plans, others, None), *sides])

@@ -1,12 +1,13 @@
-"""The unmatched populations of stored alignments, and the source cells nearest to unmatched ones."""
+"""The new and uncertain populations of stored alignments, and the source cells nearest to unmatched ones."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from sgw import _store
+from sgw._input.order import places_in
 from sgw._method.batches.novel import populations, same_across_samples
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.csr import by_rows, placed, row_normalised
@@ -17,34 +18,51 @@ N_GUESSED = 15  # stored results must give the guesses that they gave
 
 @dataclass(frozen=True)
 class Population:
-    """Unmatched cells of a pairing's second side that lie together."""
+    """Cells of a pairing's second side that lie together, and are not plainly matched."""
 
     pairing: _store.Pairing
     cells: np.ndarray  # among the side's rows
+    kind: str  # "new", "uncertain", "doublets" or "shallow"
+    name: str  # as in `.obs`
     number: int  # shared with the same population in other samples
 
 
-def unmatched_populations(pairings: list[_store.Pairing], fewest: int) -> list[Population]:
-    """List the populations of the second sides, sample by sample and the largest first."""
-    found = [(index, cells) for index, own in enumerate(pairings) for cells in _within(own, fewest)]
-    numbers = range(len(found)) if len(pairings) == 1 or not found else _numbers(pairings, found)
+def doubted_populations(pairings: list[_store.Pairing], fewest: int) -> list[Population]:
+    """List the populations of the second sides, sample by sample. New ones lead, the largest first."""
+    by_sample = [_within(pairing, fewest) for pairing in pairings]
+    found = [population for populations in by_sample for population in populations]
+    if len(pairings) == 1 or not found:
+        return found
+    places = [(sample, each.cells) for sample, populations in enumerate(by_sample) for each in populations]
+    numbers = _numbers(pairings, places)
     return [
-        Population(pairings[index], cells, int(number))
-        for (index, cells), number in zip(found, numbers, strict=True)
+        replace(population, number=int(number)) for population, number in zip(found, numbers, strict=True)
     ]
 
 
-def _within(pairing: _store.Pairing, fewest: int) -> list[np.ndarray]:
-    end = pairing.second.whole()  # cells that were removed since still hold the landmarks
-    is_unmatched, places = ~_store.Pairing(pairing.first, end).is_matched, np.full(end.n_aligned, -1)
-    places[pairing.second.cells] = np.arange(len(pairing.second.cells))
-    found = (
-        places[own]
-        for own in populations(
-            end.points, end.landmarks, is_unmatched & end.points.any(axis=1), fewest, current()
-        )
+def _within(pairing: _store.Pairing, fewest: int) -> list[Population]:
+    end, numbers = pairing.second, pairing.second.populations
+    if numbers is None:
+        unmatched = enumerate(_unmatched(pairing, fewest))
+        return [Population(pairing, cells, "new", f"new {number}", number) for number, cells in unmatched]
+    kinds, names = (
+        _store.population_kinds(end.record, end.slot),
+        _store.population_names(end.record, end.slot),
     )
-    return [np.sort(own[own >= 0]) for own in found if (own >= 0).sum() >= fewest]
+    sizes = np.bincount(numbers + 1)[1:]
+    return [
+        Population(pairing, np.flatnonzero(numbers == number), kinds[number], names[number], int(number))
+        for number in np.flatnonzero(sizes >= fewest)
+    ]
+
+
+def _unmatched(pairing: _store.Pairing, fewest: int) -> list[np.ndarray]:
+    """Group the unmatched cells of a result that holds no populations."""
+    end = pairing.second.whole()  # cells that were removed since still hold the landmarks
+    is_unmatched = ~_store.Pairing(pairing.first, end).is_matched & end.points.any(axis=1)
+    groups = populations(end.points, end.landmarks, is_unmatched, fewest, current())
+    remaining = (places_in(pairing.second.cells, cells) for cells in groups)
+    return [np.sort(places[places >= 0]) for places in remaining if (places >= 0).sum() >= fewest]
 
 
 def _numbers(pairings: list[_store.Pairing], found: list[tuple[int, np.ndarray]]) -> Iterable[int]:

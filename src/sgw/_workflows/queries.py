@@ -15,6 +15,7 @@ from sgw._runtime.chunks import attempt
 from sgw._runtime.progress import progress
 from sgw._runtime.warnings import warn
 from sgw._workflows.mapper import Mapper
+from sgw._workflows.report import announce
 from sgw._workflows.request import Options
 
 
@@ -47,11 +48,12 @@ def map_all(
         reference = copied(adata1) if copy else adata1
         targets = {name: copied(own) if copy else own for name, own in queries.items()}
     mapper.save(reference, key)
+    records = [record for samples in results.values() for _, _, record in samples]
     if is_many(adata2) or options.batch_key is not None:
-        records = [record for own in results.values() for _, _, record in own]
         _store.write_outline(reference, records, mapper.target.reference.kept, mapper.hosts, key)
     for name, target in targets.items():
         _store.write_query(target, results[name], key)
+    announce(records, key)
     return (reference, _shaped_like(adata2, list(targets.values()))) if copy else None
 
 

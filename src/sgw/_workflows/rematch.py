@@ -14,6 +14,7 @@ from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import match
 from sgw._method.matching.priors import Priors, hints_from
+from sgw._method.status import Statuses
 from sgw._settings import Settings
 
 
@@ -50,11 +51,12 @@ def rematched(first: Merged, second: Merged, settings: Settings) -> _store.Pairi
     layouts, rng = [Layout(style="adaptive")] * 2, np.random.default_rng(0)
     source, target = build_spaces([first.points, second.points], layouts, settings, rng)
     spaces = source, target
-    evidence = FeatureEvidence.of(spaces, hints_from(Priors(), *spaces, settings), settings, first.overlap)
+    evidence = FeatureEvidence.of(spaces, hints_from(Priors(), *spaces, settings), first.overlap, None, rng)
     found = match(spaces, evidence, Priors(), settings, rho=None, overlap=first.overlap)
     plan = found.cells.coupling
     plan.data *= second.is_matched[plan.indices]
     plan.eliminate_zeros()
     summaries = _store.summary_of(spaces[0]), _store.summary_of(spaces[1])
-    pair = _store.Pair((first.side, second.side), summaries, found)
+    statuses = Statuses.of_cells(found, 0, settings), Statuses.of_cells(found, 1, settings)
+    pair = _store.Pair((first.side, second.side), summaries, found, statuses)
     return _store.Pairing.unsaved(_store.build_record([pair], {}, settings), pair.sides)

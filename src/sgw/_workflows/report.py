@@ -1,26 +1,54 @@
 """Say how an alignment went."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 
+from sgw import _store
 from sgw._input.sides import Side
 from sgw._method.embedding.result import Embedding
 from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.loop import Match
-from sgw._runtime.log import info
+from sgw._method.status import FEWEST_NAMED, MATCHED, NEW, Statuses
+from sgw._runtime.log import info, say
 from sgw._runtime.warnings import AmbiguityWarning, warn
 from sgw._workflows.request import Request
 
 LEAST_OVERLAP_UNREMARKED, BATCHES_LISTED = 0.05, 5
+MOST, LEAST_SURE = 0.5, 0.1  # shares of a side
+ARTEFACTS = {"doublets": "of doublets", "shallow": "of shallow cells"}
 
 
-def report(first: Side, second: Side, found: Match, request: Request, embedding: Embedding) -> None:
-    """Log the outcome and give its warnings: before anything is written, as a warning may be an error."""
-    overlap = [(found.cells.coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]
+def report(
+    sides: tuple[Side, Side],
+    found: Match,
+    statuses: list[Statuses],
+    request: Request,
+    embedding: Embedding,
+    *,
+    is_reference_large: bool,
+) -> None:
+    """Log the outcome and give its warnings: before anything is written, as a warning may be an error.
+
+    Most of a large reference is expected to be left out by any one of its queries.
+    """
+    first, second = sides
+    overlap = [(judged.codes != NEW).mean() for judged in statuses]
     outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
     info(f"{outcome} (rho = {found.rho:.2g})")
+    is_unsure = found.is_ambiguous or found.placement.is_unverified  # which gets a warning of its own
     if max(overlap) < LEAST_OVERLAP_UNREMARKED:
         warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(found, request, embedding)}")
-    elif found.placement.is_unverified:
+    elif min(overlap[is_reference_large:]) < MOST:
+        side = second if overlap[1] < MOST else first
+        warn(f"Most of {side.title} is left out: {outcome}. {_if_that_is_unexpected(found, request)}")
+    elif not is_unsure and max((judged.codes == MATCHED).mean() for judged in statuses) < LEAST_SURE:
+        warn(
+            f"Hardly any match of {first.title} and {second.title} is sure. The batch effect is very large, "
+            "or they are unrelated. Check the markers in `sgw.get.unmatched` before you use the labels."
+        )
+    if max(overlap) >= LEAST_OVERLAP_UNREMARKED and found.placement.is_unverified:
         warn(
             f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
             "be told from a difference in cell type. They were matched; check that they are the same type."
@@ -59,12 +87,43 @@ def report_batches(embedding: Embedding, matches: list[Match], request: Request,
     if (alone := shares < LEAST_OVERLAP_UNREMARKED).any():
         cause = _likeliest_cause(matches[alone.argmax()], request, embedding)
         warn(f"Next to nothing matched in {some(alone)} so they stay apart. {cause}")
+    if (mostly_alone := ~alone & (shares < MOST)).any():
+        advice = _if_that_is_unexpected(matches[mostly_alone.argmax()], request)
+        warn(f"Most of each of {some(mostly_alone)} is left out. {advice}")
     if (held & ~alone).any():
         warn(
             f"{some(held & ~alone)} each look like a single population, and lie further from their matches "
             "than batch effects explain here. They stay apart in the embedding, and their matches may be of "
             'another type. If every type is in several batches, pass `overlap="full"` to `align`.'
         )
+
+
+def announce(records: Sequence[_store.Record], key: str) -> None:
+    """Say in one line how many populations of the queries are not plainly matched, and where to look."""
+    counts = Counter[str]()
+    for record in records:
+        sizes = np.bincount(record["populations"]["second"] + 1)[1:]
+        counts.update(np.array(_store.population_kinds(record, "second"))[sizes >= FEWEST_NAMED])
+    if not counts:
+        info("no population is new or uncertain")
+        return
+    artefacts = "".join(f", {counts[kind]} {ARTEFACTS[kind]}" for kind in ARTEFACTS if counts[kind])
+    samples = f" in {len(records)} samples" * (len(records) > 1)
+    say(
+        f"populations{samples}: {counts['new']} new, {counts['uncertain']} uncertain{artefacts}. "
+        f'See `.obs["{key}_population"]` and `sgw.get.unmatched`.'
+    )
+
+
+def _if_that_is_unexpected(found: Match, request: Request) -> str:
+    if request.rho is not None and request.rho < found.proposal.rho:
+        return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if request.by_coordinates:
+        return "If they should overlap more, check their units, or pass `pairs` of cells known to correspond."
+    return (
+        "That is right if the other side lacks those types: see `sgw.get.unmatched`. If it has them, pass "
+        '`labels` for a few known cells, a higher `max_novelty`, or `overlap="full"`.'
+    )
 
 
 def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
@@ -80,9 +139,9 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
         )
     if embedding.loadings is not None:
         return (
-            "The linked features bear each other out little better than arbitrary pairs do. Either the links "
-            "are wrong or too few, or a side is a single population. Check or extend `links`, or pass "
-            "`labels` for a few cells of each type."
+            "The linked features bear each other out little better than arbitrary pairs do. The links may be "
+            "wrong or too few, the tissues unrelated, or a side a single population. Check or extend "
+            "`links`, or pass `labels` for a few cells of each type."
         )
     return (
         "Their shapes fit each other little better than unrelated ones do. Pass `links` between features, "

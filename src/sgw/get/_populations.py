@@ -9,7 +9,7 @@ from sgw._input.scalars import count
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.rows import Row
-from sgw._workflows.census.samples import read_rows, shares_by_sample, summed
+from sgw._workflows.census.samples import read_rows, samples_holding, shares_by_sample, summed
 
 
 def populations(
@@ -40,18 +40,20 @@ def populations(
     n_features
         The most features to list in each direction.
     min_cells
-        The size of the smallest new population. Scattered unmatched cells are in no row.
+        The size of the smallest new or uncertain population. Scattered unmatched cells are in no row.
     key
         The `key_added` of the alignment.
 
     Returns
     -------
-    For each query `batch`, a row for each group of the reference and each new population, with:
+    For each query `batch`, a row for each group of the reference and each row of :func:`unmatched`, with:
 
-    `label`, `population`
-        The group or, for a new population, the nearest one and its number in :func:`unmatched`.
+    `label`, `population`, `name`
+        The group. For a row of :func:`unmatched`, the nearest one, and the row's number and name there.
     `verdict`
-        `"shared"`, `"changed"` (matched, but its expression has moved), `"new"` or `"lost"`.
+        For a group, `"shared"`, `"changed"` (matched, but its expression has moved) or `"lost"`. Otherwise
+        `"new"`, `"uncertain"`, `"doublets"` or `"shallow"`. **Cells that have a label count in its row too**,
+        as all uncertain ones do.
     `n_cells`, `n_reference`, `share`, `reference_share`
         Its size in the query and in the reference, and those over the size of each.
     `log2_abundance`
@@ -59,8 +61,10 @@ def populations(
     `confidence`, `novelty`
         Means over its cells in the query or, for the novelty, in the reference if the query has none.
     `higher`, `lower`
-        The features that differ most from the matched cells, beyond chance. For a new population they are
-        those of :func:`unmatched`.
+        The features that differ most from the matched cells, beyond chance. For a row of
+        :func:`unmatched` they are as there.
+    `keeps`, `gains`, `lacks`, `samples`
+        As in :func:`unmatched`. A group has only the last.
     `start`, `end`
         For a numeric `groupby`, the bounds of the stretch. A new branch has those where it leaves.
     `n_samples`, `share_sd`, `n_reference_samples`, `reference_share_sd`
@@ -77,12 +81,12 @@ def populations(
     """
     n_features = count(n_features, "n_features")
     rows = read_rows(adata1, adata2, groupby, sample_key, min_cells, key)
-    return pd.DataFrame([_entries(own, sample_key, n_features) for own in rows]).astype(
+    return pd.DataFrame([_entries(row, rows, sample_key, n_features) for row in rows]).astype(
         {"population": "Int64"}
     )
 
 
-def _entries(row: Row, sample_key: str | None, n_features: int) -> dict[str, Any]:
+def _entries(row: Row, rows: list[Row], sample_key: str | None, n_features: int) -> dict[str, Any]:
     entries = {
         "batch": row.batch,
         "label": row.label,
@@ -97,6 +101,9 @@ def _entries(row: Row, sample_key: str | None, n_features: int) -> dict[str, Any
         "novelty": row.novelty,
         "higher": row.leading(n_features, 1),
         "lower": row.leading(n_features, -1),
+        **row.markers(n_features),
+        "name": row.population and row.population.name,
+        "samples": samples_holding(row, rows, sample_key),
     }
     if row.bounds is not None:
         entries["start"], entries["end"] = row.bounds
@@ -128,9 +135,10 @@ def pseudobulk(
 
     Returns
     -------
-    A row of whole numbers for each population in each sample that has it, over the features in common. `.obs`
-    has the `population`, the `sample`, its `side` (`"reference"` or `"query"`) and `n_cells`. With several
-    queries, `batch` says which comparison a row belongs to.
+    A row of whole numbers for each population in each sample that has it, over the features in common.
+    Uncertain cells count under their label. `.obs` has the `population`, the `sample`, its `side`
+    (`"reference"` or `"query"`) and `n_cells`. With several queries, `batch` says which comparison a row
+    belongs to.
 
     Examples
     --------

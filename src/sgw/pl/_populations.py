@@ -17,6 +17,7 @@ from sgw._workflows.census.samples import read_rows, shares_by_sample
 from sgw.pl import _axes
 
 VERDICTS = {"shared": "#0072b2", "changed": "#e69f00", "new": "#d55e00", "lost": "#6a3d9a"}
+VERDICTS |= {"uncertain": "#cc79a7", "doublets": "#009e73", "shallow": "#8c6d31"}
 REFERENCE, INCHES_A_ROW, MOST_ROWS = "0.45", 0.34, 150
 
 
@@ -117,7 +118,9 @@ def _draw_types(
     n_features: int,
     name_batches: bool,
 ) -> None:
-    places, shares = np.arange(len(rows)), 100 * np.array([own.shares for own in rows])
+    places, shares = np.arange(len(rows)), 100 * np.array([row.shares for row in rows])
+    # An uncertain population is a part of its label, and has no share of the reference to be compared with.
+    shares[[row.is_counted_elsewhere for row in rows], 1] = np.nan
     colours = [VERDICTS[own.verdict(current())] for own in rows]
     for ax, values in zip(axes, [shares, *(_means(rows, name) for name in genes)], strict=True):
         ax.hlines(places, *values.T, color=colours, linewidth=2, alpha=0.5)
@@ -147,12 +150,15 @@ def _draw_types(
     axes[0].set_xticks([0, 1, 3, 10, 30, 100], ["0", "1", "3", "10", "30", "100"])
     axes[0].minorticks_off()
     axes[0].set(xlim=(-0.2, 120), ylim=(len(rows) - 0.4, -0.6), xlabel="% of the side's cells")
-    names = [
-        f"{own.batch}: " * name_batches + f"{own.title} ({len(own.reference.rows):,} → {own.n_cells:,})"
-        for own in rows
-    ]
+    names = [f"{row.batch}: " * name_batches + f"{row.title} ({_sizes(row)})" for row in rows]
     for text in axes[0].set_yticks(places, names):
         _axes.as_typed(text.label1)
+
+
+def _sizes(row: Row) -> str:
+    return (
+        f"{row.n_cells:,}" if row.is_counted_elsewhere else f"{len(row.reference.rows):,} → {row.n_cells:,}"
+    )
 
 
 def _draw_course(
@@ -178,14 +184,17 @@ def _draw_course(
     # Texts run towards the middle, so the outer ones go on top, clear of the inner arrows.
     branches.sort(key=lambda own: abs(np.mean(np.asarray(own.bounds)) - middles.mean()))
     for level, row in enumerate(branches):
+        verdict = row.verdict(current())
         place, height = np.mean(np.asarray(row.bounds)), top * (1.1 + 0.16 * level)
         ax.annotate(
             "",
             (place, height),
             (place, 0),
-            arrowprops={"arrowstyle": "->", "color": VERDICTS["new"], "lw": 1.5},
+            arrowprops={"arrowstyle": "->", "color": VERDICTS[verdict], "lw": 1.5},
         )
-        text = f"new {row.number}, {row.shares[0]:.0%}: {', '.join(map(str, row.leading(n_features, 1)))}"
+        text = (
+            f"{verdict} {row.number}, {row.shares[0]:.0%}: {', '.join(map(str, row.leading(n_features, 1)))}"
+        )
         side = "right" if place > middles.mean() else "left"
         ax.text(
             place,
@@ -194,7 +203,7 @@ def _draw_course(
             ha=side,
             va="center",
             size="small",
-            color=VERDICTS["new"],
+            color=VERDICTS[verdict],
             path_effects=_axes.halo(),
         )
     ax.set(ylabel="% of the side's cells", ylim=(0, top * (1.05 + 0.16 * len(branches))))
@@ -219,7 +228,13 @@ def _by_sample(row: Row, sample_key: str | None) -> list[np.ndarray]:
 
 
 def _markers(row: Row, count: int) -> str:
-    if row.verdict(current()) not in ("changed", "new"):
+    if row.verdict(current()) in ("shared", "lost"):
         return ""
     lists = ((arrow, row.leading(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
-    return "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)
+    changes = "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)
+    return "\n".join(filter(None, [changes, "   ".join(markers_in_words(row, count - 1 or 1))]))
+
+
+def markers_in_words(row: Row, count: int) -> list[str]:
+    """Return a phrase each for the markers that a population keeps, gains and lacks, if there are any."""
+    return [f"{verb} {', '.join(map(str, names))}" for verb, names in row.markers(count).items() if names]

@@ -1,4 +1,4 @@
-"""What sets each unmatched population apart."""
+"""What sets each new or uncertain population apart."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,10 @@ from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.rows import Row, census
 from sgw.pl import _axes, _panels
+from sgw.pl._populations import markers_in_words
 
-INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.5
-MOST_POPULATIONS = 30
+INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.55
+MOST_POPULATIONS, N_MARKERS_NAMED = 30, 3
 
 
 def unmatched(
@@ -33,8 +34,8 @@ def unmatched(
 ) -> Axes | None:
     """Draw :func:`sgw.get.unmatched` as a heatmap: how each population differs from its nearest type.
 
-    There is a row for each population of each sample, up to the 30 largest. With no features to compare,
-    bars show their sizes.
+    There is a row for each population of each sample, up to the 30 largest, with the markers of that type
+    which it keeps and lacks. With no features to compare, bars show their sizes.
 
     Parameters
     ----------
@@ -58,28 +59,42 @@ def unmatched(
     names = dict(
         zip((own.second.name for own in pairings), _panels.titles_of(pairings, titles)[1:], strict=True)
     )
-    samples = census(pairings, groupby, count(min_cells, "min_cells"), current(), only_new=True)
+    samples = census(pairings, groupby, count(min_cells, "min_cells"), current(), only_doubted=True)
     found = sorted((own for rows in samples for own in rows), key=lambda own: -own.n_cells)
     found = sorted(found[:MOST_POPULATIONS], key=lambda own: own.number or 0)
     features = _leading_features(found, n_features)
-    size = max(INCHES_A_FEATURE * len(features), 2) + 4.5, INCHES_A_POPULATION * len(found) + 1.8
+    size = max(INCHES_A_FEATURE * len(features), 2) + 6, INCHES_A_POPULATION * len(found) + 2.2
     ax = _axes.prepare(ax, size)
     if not found:
         ax.set_axis_off()
-        _axes.note(ax, "no unmatched population")
+        _axes.note(ax, "no unmatched population, and no uncertain one")
     elif features:
         values = np.array(
             [own.features["difference"][~own.features.index.duplicated()].reindex(features) for own in found]
         )
         limit = np.nanmax(np.abs(values))
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-        ax.figure.colorbar(image, ax=ax, label="difference of\nmean logs", fraction=0.05, pad=0.02)
+        ax.figure.colorbar(
+            image, ax=ax, label="difference of mean logs", location="top", shrink=0.4, aspect=25
+        )
         ax.set_xticks(range(len(features)), list(map(str, features)), rotation=90)
     else:
         ax.barh(range(len(found)), [own.n_cells for own in found])
         ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
     ax.grid(False)
     ax.set_yticks(range(len(found)), [_label(own, names) for own in found], fontsize="small")
+    for place, row in enumerate(found):
+        evidence = "\n".join(markers_in_words(row, N_MARKERS_NAMED))
+        text = ax.annotate(
+            evidence,
+            (1, place),
+            (8, 0),
+            ("axes fraction", "data"),
+            "offset points",
+            va="center",
+            size="x-small",
+        )
+        _axes.as_typed(text)
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
         _axes.as_typed(text)
     return _axes.finish(ax, show, save, "unmatched")
@@ -101,4 +116,5 @@ def _leading_features(found: list[Row], count: int) -> list[str]:
 def _label(row: Row, names: dict[str, str]) -> str:
     sample = f" in {names[row.batch]}" * (len(names) > 1 or names[row.batch] not in ("query", "reference"))
     nearest = "" if row.label is None else f", against {row.label}"
-    return f"population {row.number}{sample}{nearest}\n{row.n_cells:,} cells, novelty {row.novelty:.2f}"
+    verdict = f"{row.verdict(current())}: {row.n_cells:,} cells, novelty {row.novelty:.2f}"
+    return f"population {row.number}{sample}{nearest}\n{verdict}"

@@ -34,8 +34,8 @@ def own_components(expressions: list[Expression], n_pcs: int, settings: Settings
 
 def shared_components(
     expressions: list[Expression], columns: list[np.ndarray], n_pcs: int, n_standard: int, settings: Settings
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return the points by which cells are matched, and their components of standardised features.
+) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """Return the points by which cells are matched, their components of standardised features, and a decoder.
 
     The first weigh the features that tell types apart, and the second keep what varies within a type too.
     Both leave the batch effect in. Centring each side on its own mean would remove it, but also shift the
@@ -98,7 +98,7 @@ def shared_components(
             points -= np.outer(sums / len(variable), matching.sum(axis=0).astype(np.float32))
             points /= np.sqrt(np.where(spread > ROUNDING * squares, spread, np.nan))[:, None]
         placed.append(points)
-    return placed, components
+    return placed, components, matching.T.astype(np.float32)
 
 
 def _matching_loadings(

@@ -91,7 +91,7 @@ def embed(
         peaks = [index for index in peaks if expressions[index].scale.kind != "centred"]
         expressions |= {index: with_large_sample(expressions[index], len(sides)) for index in peaks}
         points = separate_points(expressions, embeddings, peaks, sources.n_pcs, settings, rng)
-        return normalised(points, sides, "geometry", _orders(expressions))
+        return normalised(points, sides, "geometry", expressions)
     side_expressions = list(expressions.values())
     are_batches = links is None and (purpose == "merging" or len(sides) > 2)
     feature_pairs = feature_pairs.among(
@@ -124,7 +124,7 @@ def embed_by_links(
     by_lsi = [index for index in expressions if index not in given and suits_lsi(expressions[index])]
     expressions |= {index: with_large_sample(expressions[index], len(sides)) for index in by_lsi}
     points = separate_points(expressions, given, by_lsi, n_pcs, settings, rng)
-    embedding = normalised(points, sides, "geometry", _orders(expressions))
+    embedding = normalised(points, sides, "geometry", expressions)
     embedding = with_links(embedding, list(expressions.values()), links, settings)
     return replace(embedding, mode=measurements.mode, n_shared_features=len(links.factors))
 
@@ -135,15 +135,15 @@ def _in_shared_space(
     expressions, columns = measurements.expressions, measurements.links.columns
     info(f"aligning with {len(columns[0])} shared features")
     n_standard = 0 if purpose == "matching" else n_pcs or settings.n_components
-    placed, standard = pca.shared_components(
+    placed, standard, decoder = pca.shared_components(
         expressions, columns, n_pcs or settings.n_shared_components, n_standard, settings
     )
-    orders = {index: expression.order_by(columns[index]) for index, expression in enumerate(expressions)}
-    embedding = normalised(placed, sides, measurements.mode, orders)
+    embedding = normalised(placed, sides, measurements.mode, dict(enumerate(expressions)), columns)
     standard = [values[side.usable] for values, side in zip(standard, embedding.sides, strict=True)]
     return replace(
         embedding,
         n_shared_features=len(columns[0]),
+        decoder=decoder,
         caveat=warn_of_scales(expressions),
         components=at_unit_spread(standard)[0] if n_standard else None,
         measurements=None if purpose == "merging" else measurements,
@@ -167,10 +167,6 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
         axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
         placed = [values @ axes for values in placed]
     return normalised(placed, sides, "joint_rep", {})
-
-
-def _orders(expressions: dict[int, Expression]) -> dict[int, np.ndarray]:
-    return {index: expression.order_by(slice(None)) for index, expression in expressions.items()}
 
 
 def _survey(matrices: list[Matrix], n_sides: int, rng: np.random.Generator) -> list[Expression]:

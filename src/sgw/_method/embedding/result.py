@@ -9,6 +9,7 @@ import numpy as np
 from sgw._input.expression import Expression
 from sgw._input.links import Links
 from sgw._input.order import order_of_points
+from sgw._input.scales import MANY_FEATURES
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.embedding.loadings import Loadings
 from sgw._runtime.chunks import spans
@@ -35,9 +36,11 @@ class Embedding:
     sides: list[Side]  # each now knows its empty cells, which have no point
     points: list[np.ndarray]
     units: list[float]  # that spread, in the units of the input
+    depths: list[np.ndarray | None]  # the number of features that each cell detects, where that is known
     mode: Mode
     n_shared_features: int = 0
     caveat: str | None = None  # why the sides may not be comparable
+    decoder: np.ndarray | None = None  # axes x features: takes points of a shared space back to features
     loadings: list[Loadings] | None = None  # of the links on the points, which are then each side's own
     link_values: list[np.ndarray] | None = None  # cells x links, if those are few
     measurements: Measurements | None = None  # behind a shared space, in case they serve better as links
@@ -50,16 +53,23 @@ class Embedding:
 
 
 def normalised(
-    placed: list[np.ndarray], sides: list[Side], mode: Mode, orders: Mapping[int, np.ndarray]
+    placed: list[np.ndarray],
+    sides: list[Side],
+    mode: Mode,
+    expressions: Mapping[int, Expression],
+    columns: list[np.ndarray] | None = None,
 ) -> Embedding:
     """Drop the cells without a position, then centre and scale the sides: together, if they share a space.
 
-    Each side is put in its order from `orders` or, if it has none, in that of its points.
+    A side is put in the order of its `expressions`, on the `columns` used, or else in that of its points.
     """
     n_usable = [len(side.usable) for side in sides]  # fewer than its rows, after an earlier embedding
     sides = list(sides)
     for index, values in enumerate(placed):
-        order = orders[index] if index in orders else order_of_points(np.nan_to_num(values))
+        if index in expressions:
+            order = expressions[index].order_by(slice(None) if columns is None else columns[index])
+        else:
+            order = order_of_points(np.nan_to_num(values))
         sides[index] = replace(sides[index], embedded=order[~np.isnan(values[order, 0])])
     placed = [values[side.usable] for side, values in zip(sides, placed, strict=True)]
     for index, (side, values) in enumerate(zip(sides, placed, strict=True)):
@@ -74,7 +84,16 @@ def normalised(
         at_unit_spread(own) for own in ([[values] for values in placed] if mode == "geometry" else [placed])
     ]
     points = [own for together, _ in groups for own in together]
-    return Embedding(sides, points, [unit for together, unit in groups for _ in together], mode)
+    units = [unit for together, unit in groups for _ in together]
+    depths = [_depths(expressions.get(index), side) for index, side in enumerate(sides)]
+    return Embedding(sides, points, units, depths, mode)
+
+
+def _depths(expression: Expression | None, side: Side) -> np.ndarray | None:
+    """Count the features that each cell detects, if that tells its depth, as in a panel it does not."""
+    if expression is None or expression.matrix.shape[1] < MANY_FEATURES:
+        return None
+    return expression.depths[side.usable]
 
 
 def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:

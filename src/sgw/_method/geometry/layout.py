@@ -41,6 +41,12 @@ class Layout:
     effort: float = 1.0  # the share of the default sample and landmarks that can be afforded
     default_neighbors: int = DEFAULT_NEIGHBORS
 
+    @property
+    def may_be_redrawn(self) -> bool:
+        """Whether other landmarks would serve the user as well, and can be afforded."""
+        is_free = self.cells is None and self.populations is None and self.downsample is not None
+        return is_free and self.style == "adaptive" and self.effort == 1
+
     def among_batches(self, count: int) -> Self:
         """Return the layout of one of so many batches. Their tables of landmarks share one budget."""
         least = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]

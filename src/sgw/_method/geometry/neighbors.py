@@ -103,3 +103,12 @@ def settle(points: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
         labels = nearest(points, centres, 1)[0][:, 0]
         centres = means_by_label(points, (np.cumsum(np.bincount(labels) > 0) - 1)[labels])
     return centres
+
+
+def farthest_first(points: np.ndarray, count: int) -> list[int]:
+    """Choose rows that cover a few points, each the furthest from those before it."""
+    squares = squared_distances(points, points)
+    chosen = [int(squares.sum(axis=1).argmax())]
+    while len(chosen) < min(count, len(points)):
+        chosen.append(int(squares[chosen].min(axis=0).argmax()))
+    return chosen

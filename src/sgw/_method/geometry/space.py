@@ -1,6 +1,7 @@
 """The geometry of one side, measured on a sample that covers it and extended to every cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -8,13 +9,14 @@ from scipy import sparse
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
 from sgw._method.geometry.leaves import LEAF, Leaves
-from sgw._method.geometry.neighbors import means_by_label, nearest, nearest_by_leaves
+from sgw._method.geometry.neighbors import means_by_label, nearest, nearest_by_leaves, settle
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows, placed, times
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
 
 FEWEST_LINKS, MOST_LINKS_IN_ALL = 4, 4_000_000
+SETTLING_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,18 @@ class Space:
     def population_shares(self) -> np.ndarray:
         """The share of the cells that the population around each landmark holds."""
         return 1 / (self._walk**2 / self.weights).sum(axis=1)
+
+    def redrawn(self, rng: np.random.Generator) -> Self:
+        """Return the same cells and graph, with about as many other landmarks in each region."""
+        sampled, members = self.points[self.sample], self.members[self.sample]
+        turns = rng.exponential(size=len(members)) * np.bincount(members)[members]
+        centres = settle(sampled, sampled[np.argsort(turns)[: len(self.landmarks)]], SETTLING_STEPS)
+        used, sources, members = np.unique(
+            nearest(sampled, centres, 1)[0][:, 0], return_index=True, return_inverse=True
+        )
+        cell_members = members[self.neighbors[:, 0]]
+        cell_members[self.sample] = members
+        return replace(self, landmarks=self.sample[sources], centres=centres[used], members=cell_members)
 
     def diffuse(self, values: np.ndarray) -> np.ndarray:
         """Average values of the landmarks over the population around each; a gap in the graph stops them."""

@@ -42,7 +42,7 @@ def better_as_links(
     means = [side.standard_means(expression) for side, expression in zip(merged, expressions, strict=True)]
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
-        left_out = np.outer(*(novelties >= 0.5 for novelties in evidence.novelties))
+        left_out = np.outer(*(verdict.far >= 0.5 for verdict in evidence.verdicts))
         overall_levels = np.corrcoef(means[0], means[index])[0, 1]
         if overall_levels > (settings.same_levels if left_out.any() else settings.least_levels):
             continue  # nothing is amiss, which spares most pairs the test

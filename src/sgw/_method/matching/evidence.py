@@ -29,6 +29,7 @@ class Proposal:
     rho: float  # the bound that the evidence suggests
     scale: float  # already in the problem's distances
     novelties: list[np.ndarray]  # for each landmark, from 0 to 1: how likely it is to have no counterpart
+    ceilings: list[np.ndarray] | None = None  # the most that those may rise to by the automatic rho
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Placement:
     framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
+    decoder: np.ndarray | None = None  # takes the framed points to the features that they were made from
     is_unverified: bool = False  # there was no second population to test the match against
 
 

@@ -1,7 +1,7 @@
 """Evidence from features, or an embedding, that the two sides share apart from a batch effect."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from sgw._method.geometry.populations import weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Overlap, Placement, Proposal
 from sgw._method.matching.frame import Frame, learn_frame, nearest_pairs, noise_scatter
+from sgw._method.matching.mixing import are_mixed
 from sgw._method.matching.novelty import Comparison
 from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
 from sgw._method.matching.problem import EPSILON, LEAST_RHO, LandmarkProblem
+from sgw._method.matching.verdict import Verdict, verdicts
 from sgw._runtime.caching import cached_property
-from sgw._runtime.kernels import thread_map
+from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
 
 
@@ -24,20 +26,55 @@ class FeatureEvidence:
 
     comparison: Comparison
     known: np.ndarray  # the pairs of landmarks that the user ties together
-    novelties: list[np.ndarray]
+    verdicts: list[Verdict]
     overlap: Overlap
+    decoder: np.ndarray | None  # axes x features, if the axes were made from features
     chance: float = 0.0  # from 0 to 1; from a half on, the features bear each other out too little
+    is_uncorrected: ClassVar[bool] = True  # whether the space was made without a fit of one side to the other
 
     @classmethod
     def of(
-        cls, spaces: tuple[Space, Space], hints: tuple[Hints, Hints], settings: Settings, overlap: Overlap
+        cls,
+        spaces: tuple[Space, Space],
+        hints: tuple[Hints, Hints],
+        overlap: Overlap,
+        decoder: np.ndarray | None,
+        rng: np.random.Generator,
     ) -> Self:
-        """Learn a first frame from all landmarks, and judge them in it."""
+        """Learn a first frame from all landmarks, and judge them in it. So do other draws of landmarks."""
+        settings = spaces[0].settings
         permitted, noise = ~forbidden(*hints, settings), noise_scatter(spaces, settings)
         known = known_anchors(spaces, hints) & permitted
-        comparison = _compared(spaces, noise, permitted, known, overlap, settings)
-        novelties = [comparison.novelty(side) * ~sure for side, sure in enumerate(vouched(hints))]
-        return cls(comparison, known, novelties, overlap)
+        if not permitted.any():
+            nothing_fits = [Verdict(*np.ones((2, len(space.landmarks)))) for space in spaces]
+            comparison = _compared(spaces, noise, permitted, known, overlap, settings)
+            return cls(comparison, known, nothing_fits, overlap, decoder)
+
+        def compare(draw_rng: np.random.Generator | None) -> Comparison:
+            if draw_rng is None:
+                return _compared(spaces, noise, permitted, known, overlap, settings)
+            redrawn = spaces[0].redrawn(draw_rng), spaces[1].redrawn(draw_rng)
+            anything = np.ones([len(space.landmarks) for space in redrawn], bool)
+            return _compared(redrawn, noise, anything, ~anything, overlap, settings)
+
+        # What the user knows is tied to these landmarks, and steadies the verdict by itself.
+        is_free = permitted.all() and not known.any() and all(space.layout.may_be_redrawn for space in spaces)
+        comparison, *others = thread_map(
+            compare, [None, *generators(rng, settings.n_draws - 1 if is_free else 0)]
+        )
+        judged = verdicts([comparison, *others], decoder)
+        for side, has_counterpart in enumerate(vouched(hints)):
+            has_none = permitted.sum(axis=1 - side) == 0
+            if cls.is_uncorrected:
+                is_doubted = (judged[side].far >= settings.least_doubt) & ~has_none
+                has_counterpart = has_counterpart | are_mixed(spaces[side], spaces[1 - side], is_doubted)
+            judged[side] = judged[side].overruled(has_counterpart, has_none)
+        return cls(comparison, known, judged, overlap, decoder)
+
+    @property
+    def novelties(self) -> list[np.ndarray]:
+        """For each side's landmarks, the probability that their population has no counterpart."""
+        return [verdict.novelty for verdict in self.verdicts]
 
     @property
     def spaces(self) -> tuple[Space, Space]:
@@ -60,7 +97,8 @@ class FeatureEvidence:
         shares = _shared_out([space.weights for space in self.spaces], pairs)
         start = pairs * np.minimum.outer(*shares) / (1 + cost**2)
         problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
-        return Proposal(problem, self.rho_for(problem, self._core), self.frame.stretch, self.novelties)
+        rho, ceilings = self.rho_for(problem, self._core), [verdict.ceiling for verdict in self.verdicts]
+        return Proposal(problem, rho, self.frame.stretch, self.novelties, ceilings)
 
     def rho_for(self, problem: LandmarkProblem, sure: np.ndarray) -> float:
         """Return a bound that leaves room for the typical population's pairs, and for all sure ones."""
@@ -105,6 +143,7 @@ class FeatureEvidence:
             chance=self.chance,
             frame=self.frame,
             corrected_points=corrected,
+            decoder=self.decoder,
             is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
         )
 

@@ -83,6 +83,8 @@ def match_landmarks(
         bound = proposal.rho if rho is None else rho
         landmarks = proposal.problem.solve(bound)
         novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
+        if rho is None and proposal.ceilings is not None:
+            novelties = list(map(np.minimum, novelties, proposal.ceilings))
         matched = [overlap.admits(own) for own in novelties]
         if not rounds_left or (refined := evidence.refined(matched)) is None:
             break

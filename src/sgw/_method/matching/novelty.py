@@ -1,9 +1,8 @@
-"""The probability that a population has no counterpart, from how it fits the other side."""
+"""How far each population lies from the other side, beside what is usual for the pair."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from sgw._method.geometry.leaves import least
 from sgw._method.geometry.neighbors import squared_distances
@@ -15,8 +14,6 @@ from sgw._method.matching.samples import sample_offsets
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
-
-SUREST = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
 
 
 @dataclass(frozen=True)
@@ -46,21 +43,13 @@ class Comparison:
     @cached_property
     def weights(self) -> list[np.ndarray]:
         """For each side's landmarks, weights by which each population counts about the same."""
-        return [population_weights(squared_distances(own, own), self.settings) for own in self._unmoved]
+        return [population_weights(squared_distances(own, own), self.settings) for own in self.unmoved]
 
     @property
     def is_one_population_a_side(self) -> bool:
         """Whether landmarks lie no further apart than noise, and the graph has no gap between them."""
-        blurred = [space.diffuse(own) for space, own in zip(self.spaces, self._unmoved, strict=True)]
+        blurred = [space.diffuse(own) for space, own in zip(self.spaces, self.unmoved, strict=True)]
         return 2 * max(map(spread, blurred, self.weights)) <= self._spreads.max() < np.trace(self.noise)
-
-    def novelty(self, side: int) -> np.ndarray:
-        """Return, for each landmark, the probability that its population has no counterpart."""
-        has_choice = np.asarray(self.permitted.any(axis=1 - side))
-        if not has_choice.any():
-            return np.ones(len(has_choice))
-        intercept, *slopes = self.settings.novelty_weights
-        return np.where(has_choice, np.minimum(expit(intercept + self.measures(side) @ slopes), SUREST), 1)
 
     def measures(self, side: int) -> np.ndarray:
         """Return a row for each landmark: its excess, its unlikeness, and the pair's least beyond noise.
@@ -83,16 +72,21 @@ class Comparison:
         # If the other side is one sorted type, it offers no random partner, and this side stands in.
         random = np.maximum(squares @ self.weights[1 - side], max(spread(own, self.weights[side]), 2 * noise))
         # A few stray cells are no counterpart. They can neither fill a quota nor move a centre.
-        to_quota = self._to_quota(side, self._among_permitted(side, squares))
+        to_quota = self._to_quota(side, self.among_permitted(side, squares))
         between_centres = squared_distances(space.diffuse(own), other.diffuse(theirs))
-        to_centre = self._among_permitted(side, between_centres).min(axis=1)
+        to_centre = self.among_permitted(side, between_centres).min(axis=1)
         # Sampling alone parts the means of small populations, and nearness beyond the blur says nothing.
         sampling = 2 * noise / (space.population_shares * len(space.points))
         gaps = [np.maximum(gap - sampling, 0) + noise * self._blur for gap in (to_quota, to_centre)]
         logs = space.diffuse(np.log(np.sqrt(gaps[0] * gaps[1]) / random))
         # The median fails if most populations have no counterpart, and the anchors if false ones crept in.
-        anchored = self.weights[side] * space.diffuse(np.sign(self.anchoring.anchors.sum(axis=1 - side)))
-        return logs - (weighted_median(logs, self.weights[side]) + np.average(logs, weights=anchored)) / 2
+        of_anchored = np.average(logs, weights=self.anchored_weights(side))
+        return logs - (weighted_median(logs, self.weights[side]) + of_anchored) / 2
+
+    def anchored_weights(self, side: int) -> np.ndarray:
+        """Weigh each landmark by how much of its population has an anchor."""
+        has_anchor = np.asarray(self.anchoring.anchors.any(axis=1 - side), float)
+        return self.weights[side] * self.spaces[side].diffuse(has_anchor)
 
     def _to_quota(self, side: int, squares: np.ndarray) -> np.ndarray:
         """Return the squared distance within which the other side has more than a negligible number."""
@@ -118,27 +112,33 @@ class Comparison:
         It is measured as they lie, and after the shift that the other populations' anchors ask for; the
         lesser counts. Two types with no counterpart would pull themselves together by their own anchors.
         """
-        own, theirs = self._unmoved[side], self._unmoved[1 - side]
-        as_they_lie = self._cosine_distances(side, own)
+        as_they_lie = self._cosine_distances(side, self.unmoved[side])
         if self._spreads.max() < np.trace(self.noise) and not self.is_overlap_known:
             return as_they_lie  # what varies less than noise holds no other population to ask
+        shifted = self._cosine_distances(side, self.unmoved[side] + self.shifts_by_others[side])
+        return np.minimum(as_they_lie, shifted)
+
+    def apartness(self, positions: np.ndarray) -> np.ndarray:
+        """Return, for each two positions, 0 if they are in one population and 1 if clearly in two."""
         width = max(2 * self.settings.population_width * self._spreads.max(), np.trace(self.noise))
-        anchors = self.anchoring.weights.T if side else self.anchoring.weights
-        say, totals = (
-            1 - nearness((squared_distances(own, own) / width) ** 2),
-            anchors.sum(axis=1, keepdims=True),
-        )
-        shifts = (
-            say @ (anchors @ theirs - totals * own) / np.maximum(say @ totals, self.settings.negligible_share)
-        )
-        return np.minimum(as_they_lie, self._cosine_distances(side, own + shifts))
+        return 1 - nearness((squared_distances(positions, positions) / width) ** 2)
+
+    @cached_property
+    def shifts_by_others(self) -> list[np.ndarray]:
+        """For each side's landmarks, the mean way from the other populations to their anchors."""
+        shifts = []
+        for side, anchors in enumerate((self.anchoring.weights, self.anchoring.weights.T)):
+            totals, apart = anchors.sum(axis=1, keepdims=True), self.apartness(self.unmoved[side])
+            ways = anchors @ self.unmoved[1 - side] - totals * self.unmoved[side]
+            shifts.append(apart @ ways / np.maximum(apart @ totals, self.settings.negligible_share))
+        return shifts
 
     def _cosine_distances(self, side: int, own: np.ndarray) -> np.ndarray:
         """Compare each landmark with its nearest partner, as seen from the middle of the populations."""
-        theirs, noise = self._unmoved[1 - side], np.trace(self.noise)
+        theirs, noise = self.unmoved[1 - side], np.trace(self.noise)
         centres = self.weights[side] @ own, self.weights[1 - side] @ theirs
         middle = np.average(centres, axis=0, weights=self._spreads[[side, 1 - side]] + 1e-12)
-        partners = theirs[self._among_permitted(side, squared_distances(own, theirs)).argmin(axis=1)]
+        partners = theirs[self.among_permitted(side, squared_distances(own, theirs)).argmin(axis=1)]
         # Seen from a little above the middle, what differs only by noise lies in one direction.
         height = np.sqrt(max(noise * self._blur, noise - self._spreads.max()))
         first, second = (
@@ -146,7 +146,7 @@ class Comparison:
         )
         return self.spaces[side].diffuse(1 - (unit_rows(first) * unit_rows(second)).sum(axis=1))
 
-    def _among_permitted(self, side: int, squares: np.ndarray) -> np.ndarray:
+    def among_permitted(self, side: int, squares: np.ndarray) -> np.ndarray:
         """Put forbidden pairs as far apart as any."""
         return np.where(self.permitted.T if side else self.permitted, squares, squares.max())
 
@@ -156,9 +156,10 @@ class Comparison:
         return 1 / min(space.neighbors.shape[1] for space in self.spaces)
 
     @cached_property
-    def _unmoved(self) -> list[np.ndarray]:
+    def unmoved(self) -> list[np.ndarray]:
+        """Each side's landmarks with the batch effect left in."""
         return self.positions(Frame.neutral(len(self.noise)))
 
     @cached_property
     def _spreads(self) -> np.ndarray:
-        return np.array(list(map(spread, self._unmoved, self.weights)))
+        return np.array(list(map(spread, self.unmoved, self.weights)))

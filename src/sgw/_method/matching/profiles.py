@@ -21,7 +21,7 @@ from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import graded
 from sgw._settings import Settings
 
-N_TURNS = 3
+N_TURNS, N_LEADING = 3, 100
 MOST_FOLDS, FEWEST_FOLDS = 10, 2
 TINY = 1e-30
 
@@ -104,6 +104,7 @@ class Agreement:
     """How links agree across matches that were made without them."""
 
     correlation: float  # of a link across the matches, on average; 0 for arbitrary links
+    leading_correlation: float  # the same among the links that vary most on either side
     z_score: float  # of the links' covariances, against the null that each is as likely to be negative
     levels: float  # the correlation, over the links, of the two sides' means among the matched cells
     plan: np.ndarray  # the mean of the folds' plans
@@ -116,6 +117,13 @@ class Agreement:
         """
         margin = max(self.correlation / settings.least_agreement, self.z_score / settings.least_z_score, 1e-3)
         return float(graded(np.array(margin**-2)))
+
+    def suggests_unrelated_tissues(self, settings: Settings) -> bool:
+        """Tell whether sides of one assay agree in little but what any cells share, such as their growth.
+
+        Their features have like levels, as those of two assays do not, but their leading markers differ.
+        """
+        return self.levels > settings.least_levels and self.leading_correlation < settings.least_leading
 
 
 def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Settings) -> Agreement:
@@ -141,8 +149,11 @@ def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Sett
         covariances[hidden] = (cross @ tested[1].coefficients * tested[0].coefficients).sum(axis=0)
         plans.append(plan)
         pair_correlations.append(_correlations(designs, _products(*tested)))
+    correlations = covariances / (np.sqrt(np.abs(variances.prod(axis=0))) + TINY)
+    leading = np.argsort(-variances, axis=1)[:, : min(N_LEADING, n_links // 5 + 1)]
     return Agreement(
         correlation=float(covariances.sum() / (np.sqrt(np.abs(variances.prod(axis=0))).sum() + TINY)),
+        leading_correlation=float(correlations[leading].mean()),
         z_score=float(covariances.sum() / (np.linalg.norm(covariances) + TINY)),
         levels=float(means[0] @ means[1] / (np.linalg.norm(means, axis=1).prod() + TINY)),
         plan=np.mean(plans, axis=0),

@@ -39,7 +39,7 @@ class SectionEvidence:
     spaces: tuple[Space, Space]
     registration: Registration
     warped: np.ndarray  # the second's coordinates
-    nearest: np.ndarray  # for each cell of the first, that of the second
+    nearest: list[np.ndarray]  # for each side's cells, that of the other
     outside: list[np.ndarray]  # for each cell, from 0 to 1; from a half on it lies off the other section
     facing: np.ndarray  # the first's landmarks, in the order of the second's leading ones
     radius: float  # of a cell's nearest neighbours, on the sparser side
@@ -57,7 +57,7 @@ class SectionEvidence:
         settings, warped = first.settings, registration.warped(sections[1].coordinates)
         footprints = [Footprint.of(own) for own in (sections[0].coordinates, warped)]
         nearest, gaps1 = footprints[1].locate(footprints[0])
-        _, gaps2 = footprints[0].locate(footprints[1])
+        nearest_back, gaps2 = footprints[0].locate(footprints[1])
         outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
         cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
@@ -68,7 +68,16 @@ class SectionEvidence:
         own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_FACING else own, cells)
         second = build_space(points, replace(layout, cells=np.r_[cells, own]), settings, rng)
         radius = max(own.radius for own in footprints)
-        return cls(sections, (first, second), registration, warped, nearest, outside, covered[firsts], radius)
+        return cls(
+            sections,
+            (first, second),
+            registration,
+            warped,
+            [nearest, nearest_back],
+            outside,
+            covered[firsts],
+            radius,
+        )
 
     def propose(self) -> Proposal:
         """Offer each landmark the one that it faces, unless the tissue there is another."""
@@ -94,7 +103,7 @@ class SectionEvidence:
         found, settings, values = self.registration, self.spaces[0].settings, self.sections[0].values
         inside = np.flatnonzero(self.outside[0] <= max(0.5, self.outside[0].min()))
         some = inside[:: len(inside) // CELLS_MEASURED + 1]
-        usual = np.linalg.norm(values[some] - self._corrected[self.nearest[some]], axis=1).mean()
+        usual = np.linalg.norm(values[some] - self._corrected[self.nearest[0][some]], axis=1).mean()
         centre, weight = self.sections[0].coordinates[some[0]], settings.expression_reach / (usual or 1)
         joint = [
             np.hstack([(places - centre) / self.radius, weight * own], dtype=np.float32)
@@ -108,7 +117,7 @@ class SectionEvidence:
             chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
             framed=[values, self.sections[1].values],
             corrected_points=self._corrected,
-            cell_novelties=self.outside,
+            cell_novelties=list(map(np.maximum, self.outside, self._foreign_cells())),
         )
 
     @cached_property
@@ -133,14 +142,38 @@ class SectionEvidence:
         stretch, shift = self._batch_effect
         return stretch * self.sections[1].values + shift.astype(np.float32)
 
-    def _novelties(self) -> list[np.ndarray]:
-        """Leave out facing landmarks that differ far more than most do, and as unrelated places do."""
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        """The squared differences in expression between the facing landmarks of the two sides."""
+        stretch, shift = self._batch_effect
+        return squared_distances(self._means[0], stretch * self._means[1] + shift)
+
+    def _foreignness(self, squares: np.ndarray, usual: float) -> np.ndarray:
+        """Grade facing places: over a half if they differ far more than most do, and as unrelated ones do."""
         settings = self.spaces[0].settings
+        limit = max(settings.foreign * usual, settings.foreign_share * float(np.median(self._squares)), 1e-12)
+        return graded(squares / limit)
+
+    def _novelties(self) -> list[np.ndarray]:
+        """Leave out the landmarks that face another tissue."""
         novelties = [np.zeros(len(space.landmarks)) for space in self.spaces]
         if len(self.facing) >= FEWEST_FACING:
-            stretch, shift = self._batch_effect
-            squares = squared_distances(self._means[0], stretch * self._means[1] + shift)
-            usual, random = np.median(squares.diagonal()), np.median(squares)
-            limit = max(settings.foreign * usual, settings.foreign_share * random, 1e-12)
-            novelties[0][self.facing] = novelties[1][: len(self.facing)] = graded(squares.diagonal() / limit)
+            squares = self._squares.diagonal()
+            grades = self._foreignness(squares, float(np.median(squares)))
+            novelties[0][self.facing] = novelties[1][: len(self.facing)] = grades
         return novelties
+
+    def _foreign_cells(self) -> list[np.ndarray]:
+        """Do the same for each cell's neighbourhood, as a landmark may straddle the edge of such tissue."""
+        grades = [np.zeros(len(space.points), np.float32) for space in self.spaces]
+        if len(self.facing) < FEWEST_FACING:
+            return grades
+        sides = zip(self.spaces, (self.sections[0].values, self._corrected), strict=True)
+        smoothed = [space.smoother @ values[space.sample] for space, values in sides]
+        for side in (0, 1):
+            inside = np.flatnonzero(self.outside[side] < 0.5)
+            squares = ((smoothed[side][inside] - smoothed[1 - side][self.nearest[side][inside]]) ** 2).sum(
+                axis=1
+            )
+            grades[side][inside] = self._foreignness(squares, float(np.median(squares)) if len(inside) else 0)
+        return grades

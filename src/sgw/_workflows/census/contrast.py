@@ -1,7 +1,7 @@
 """Compare the features of some cells of the second side with those of some cells of the first."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,17 @@ from sgw._settings import Settings
 from sgw._store.layout import SLOTS
 
 CELLS_AVERAGED, MATCHES_AVERAGED, FEWEST_ALIKE = 500, 3_000, 10
-# Means on the log scale, the deviation of a cell about them, and how many cells each rests on.
-COLUMNS = ["difference", "query", "reference", "deviation", "n_query", "n_reference"]
+# Means on the log scale, the deviation of a cell about them, and how many cells each rests on. For a doubted
+# population, its rise over the other types of its side, and that of its label.
+COLUMNS = ["difference", "query", "reference", "deviation", "n_query", "n_reference", "rise", "label_rise"]
+
+
+class Surroundings(NamedTuple):
+    """The cells that a doubted population is compared with, besides those of its nearest type."""
+
+    alike: np.ndarray  # the second side's other cells that match that type
+    unlike: np.ndarray  # and those that match another
+    other_types: np.ndarray  # of the first side
 
 
 @dataclass(frozen=True)
@@ -30,8 +39,13 @@ class Contrast:
     """Cells, by their places within their side."""
 
     own: np.ndarray  # of the second side
-    theirs: np.ndarray  # of the first: their matches or, if they have none, the nearest type
-    alike: np.ndarray | None = None  # if they have none, the second side's cells that match that type
+    theirs: np.ndarray  # of the first: their matches or, for a doubted population, the nearest type
+    surroundings: Surroundings | None = None
+
+    def thinned(self) -> Self:
+        """Keep enough of each group for a mean."""
+        around = self.surroundings and Surroundings(*map(thinned, self.surroundings))
+        return type(self)(thinned(self.own), thinned(self.theirs), around)
 
 
 def compared(pairing: _store.Pairing, contrasts: list[Contrast], settings: Settings) -> list[pd.DataFrame]:
@@ -39,38 +53,46 @@ def compared(pairing: _store.Pairing, contrasts: list[Contrast], settings: Setti
     nothing, features = pd.DataFrame(columns=COLUMNS, dtype=float), features_of(pairing.second)
     if features is None or not contrasts:
         return [nothing] * len(contrasts)
-    contrasts = [
-        Contrast(thinned(own.own), thinned(own.theirs), None if own.alike is None else thinned(own.alike))
-        for own in contrasts
-    ]
+    contrasts = [contrast.thinned() for contrast in contrasts]
     matched = thinned(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
     partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0)) if len(matched) else matched
-    groups = [matched, *(cells for own in contrasts for cells in (own.own, own.alike) if cells is not None)]
-    if not any(map(len, groups)):
+    of_second, of_first = [matched], [partners]
+    for contrast in contrasts:
+        of_second.append(contrast.own)
+        of_first.append(contrast.theirs)
+        if (around := contrast.surroundings) is not None:
+            of_second += [around.alike, around.unlike]
+            of_first.append(around.other_types)
+    if not any(map(len, of_second)):
         return [nothing] * len(contrasts)
-    second, names = _Cells.of(features, pairing.second, groups), names_of(features, pairing.second)
-    first, theirs, groups = None, features_of(pairing.first), [partners, *(own.theirs for own in contrasts)]
-    if theirs is not None and any(map(len, groups)) and (columns := in_common(pairing, [theirs, features])):
-        first = _Cells.of(theirs, pairing.first, groups)
+    second, names = _Cells.of(features, pairing.second, of_second), names_of(features, pairing.second)
+    first, theirs = None, features_of(pairing.first)
+    if theirs is not None and any(map(len, of_first)) and (columns := in_common(pairing, [theirs, features])):
+        first = _Cells.of(theirs, pairing.first, of_first)
         equalised = at_one_depth([first.expression, second.expression], columns, settings)
         first, second = (
-            replace(own, expression=expression, shared=chosen)
-            for own, expression, chosen in zip((first, second), equalised, columns, strict=True)
+            replace(cells, expression=expression, shared=chosen)
+            for cells, expression, chosen in zip((first, second), equalised, columns, strict=True)
         )
 
-    def table(own: Contrast) -> pd.DataFrame:
-        if own.alike is None:
-            return nothing if first is None else _moved(second, first, own).set_axis(names[second.shared])
+    def table(contrast: Contrast) -> pd.DataFrame:
+        if (around := contrast.surroundings) is None:
+            return (
+                nothing if first is None else _moved(second, first, contrast).set_axis(names[second.shared])
+            )
+        means, has_alike = second.mean(contrast.own), len(around.alike) >= FEWEST_ALIKE
+        found = _table(np.nan, means, *[np.nan] * 4, *_rises(second, first, contrast, around)).set_axis(names)
         # The sample's own cells of the nearest type have its batch effect, so they are the best comparison.
-        means = second.mean(own.own)
-        if first is None or len(own.alike) >= FEWEST_ALIKE or not len(own.theirs):
-            others = second.mean(own.alike if len(own.alike) >= FEWEST_ALIKE else matched)
-            return _ranking(means - others, means).set_axis(names)
-        plain = means[second.shared] - first.mean(own.theirs)[first.shared]
+        if first is None or has_alike or not len(contrast.theirs):
+            return found.assign(difference=means - second.mean(around.alike if has_alike else matched))
+        plain = means[second.shared] - first.mean(contrast.theirs)[first.shared]
         beyond = plain - (second.mean(matched)[second.shared] - first.mean(partners)[first.shared])
+        if pairing.is_matched[
+            contrast.own
+        ].any():  # then it is among the matched, and no measure of the batch
+            beyond = (found["rise"] - found["label_rise"]).to_numpy()[second.shared]
         # A feature that is off in both groups has no batch effect to subtract, so the lesser counts.
-        lesser = np.median([plain, beyond, 0 * plain], axis=0)
-        return _ranking(lesser, means[second.shared]).set_axis(names[second.shared])
+        return found.iloc[second.shared].assign(difference=np.median([plain, beyond, 0 * plain], axis=0))
 
     return list(map(table, contrasts))
 
@@ -108,11 +130,28 @@ def _moved(second: _Cells, first: _Cells, cells: Contrast) -> pd.DataFrame:
     theirs, their_variances = first.shared_moments(cells.theirs)
     # The larger variance counts, as a few cells may all miss a feature by chance.
     deviations = np.sqrt(np.maximum(variances, their_variances)) + 1e-3 * np.sqrt(variances.mean()) + 1e-6
-    return _table(means - theirs, means, theirs, deviations, len(cells.own), len(cells.theirs))
+    return _table(
+        means - theirs, means, theirs, deviations, len(cells.own), len(cells.theirs), np.nan, np.nan
+    )
 
 
-def _ranking(differences: np.ndarray, means: np.ndarray) -> pd.DataFrame:
-    return _table(differences, means, *[np.nan] * 4)
+def _rises(second: _Cells, first: _Cells | None, contrast: Contrast, around: Surroundings) -> np.ndarray:
+    """Return how far each feature rises over the other types: in the population, and in its label.
+
+    Each is measured within its own side as far as possible, which leaves the batch effect out.
+    """
+    rises = np.full((2, second.expression.sample.shape[1]), np.nan)
+    means, background = second.mean(contrast.own), second.mean(around.unlike)
+    if has_background := len(around.unlike) >= FEWEST_ALIKE:
+        rises[0] = means - background
+    if first is not None and len(contrast.theirs) and len(around.other_types):
+        other_types = first.mean(around.other_types)[first.shared]
+        rises[1, second.shared] = first.mean(contrast.theirs)[first.shared] - other_types
+        if not has_background:
+            rises[0, second.shared] = means[second.shared] - other_types
+    elif has_background and len(around.alike) >= FEWEST_ALIKE:
+        rises[1] = second.mean(around.alike) - background
+    return rises
 
 
 def pooled(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
-"""A row for each group of the first side and each new population of the second, with its verdict."""
+"""A row for each group of the first side and each doubted population of the second, with its verdict."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
 from sgw._settings import Settings
-from sgw._workflows.census.contrast import Contrast, compared, effects, pooled, thinned
+from sgw._workflows.census.contrast import Contrast, Surroundings, compared, effects, pooled
 from sgw._workflows.census.groups import Groups, rows_of
-from sgw._workflows.populations import Population, guesses, unmatched_populations
+from sgw._workflows.populations import Population, doubted_populations, guesses
+
+N_LABEL_MARKERS = 20
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Row:
     batch: str
     label: str | None
     bounds: np.ndarray | None  # of its stretch of a course
-    number: int | None  # of a new population
+    population: Population | None  # None for a group of the reference
     query: list[Part]
     reference: Part
     confidence: float
@@ -45,10 +47,23 @@ class Row:
     risk: float  # of taking any feature of this row for changed by chance
 
     @property
+    def number(self) -> int | None:
+        """The number of a doubted population."""
+        return None if self.population is None else self.population.number
+
+    @property
     def title(self) -> str:
         """A name that no other row of its batch has."""
+        if self.population is None:
+            return str(self.label)
         near = "" if self.label is None else f", near {self.label}"
-        return str(self.label) if self.number is None else f"new {self.number}{near}"
+        return f"{self.population.kind} {self.number}{near}"
+
+    @property
+    def is_counted_elsewhere(self) -> bool:
+        """Whether its cells have a label, and so are in that label's row too."""
+        population = self.population
+        return population is not None and bool(population.pairing.is_matched[population.cells].any())
 
     @property
     def n_cells(self) -> int:
@@ -75,8 +90,8 @@ class Row:
 
     def verdict(self, settings: Settings) -> str:
         """Call it lost or changed only where chance cannot explain what is seen."""
-        if self.number is not None:
-            return "new"
+        if self.population is not None:
+            return self.population.kind
         counts, totals = self._counts, self._totals
         is_rarer = (
             stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < settings.trace_share**1.5
@@ -93,6 +108,17 @@ class Row:
         if self.number is None:
             differences = differences[effects(self.features, self.risk).to_numpy() > 0]
         return differences[differences > 0].nlargest(count).index.tolist()
+
+    def markers(self, count: int) -> dict[str, list[Any]]:
+        """List the markers of its label that it `keeps` and `lacks`, and others that it `gains`."""
+        rises, of_label = self.features["rise"], self.features["label_rise"]
+        are_marker = (of_label > 0) & (of_label.rank(ascending=False, method="first") <= N_LABEL_MARKERS)
+        scores = {
+            "keeps": of_label[are_marker & (rises >= of_label / 2)],
+            "gains": (rises - of_label.fillna(0).clip(lower=0))[(rises > 0) & ~(of_label >= rises / 2)],
+            "lacks": of_label[are_marker & (rises < of_label / 2)],
+        }
+        return {name: values.nlargest(count).index.tolist() for name, values in scores.items()}
 
     @classmethod
     def joined(cls, rows: list[Self], samples: list[Part], name: str) -> Self:
@@ -113,78 +139,71 @@ class Row:
 
 @reporting("Comparing populations")
 def census(
-    pairings: list[_store.Pairing], groupby: Any, fewest: int, settings: Settings, *, only_new: bool = False
+    pairings: list[_store.Pairing],
+    groupby: Any,
+    fewest: int,
+    settings: Settings,
+    *,
+    only_doubted: bool = False,
 ) -> list[list[Row]]:
-    """Return the rows of each pairing: its groups in their order, then its new populations."""
-    groups = [None if groupby is None else Groups.of(own, groupby) for own in pairings]
+    """Return the rows of each pairing: its groups in their order, then its doubted populations."""
+    groups = [None if groupby is None else Groups.of(pairing, groupby) for pairing in pairings]
     with one_blas_thread():
-        new = unmatched_populations(pairings, fewest)
-        return [
-            _rows(pairing, own, [found for found in new if found.pairing is pairing], only_new, settings)
-            for pairing, own in progress(list(zip(pairings, groups, strict=True)), "Comparing their features")
-        ]
+        doubted = doubted_populations(pairings, fewest)
+        by_pairing = [[found for found in doubted if found.pairing is pairing] for pairing in pairings]
+        jobs = progress(list(zip(pairings, groups, by_pairing, strict=True)), "Comparing their features")
+        return [_rows(*job, only_doubted, settings) for job in jobs]
+
+
+class _Subject(NamedTuple):
+    """What a row is about."""
+
+    code: int  # of its group, or of the nearest; -1 for none
+    population: Population | None
+    contrast: Contrast
 
 
 def _rows(
-    pairing: _store.Pairing, groups: Groups | None, new: list[Population], only_new: bool, settings: Settings
+    pairing: _store.Pairing,
+    groups: Groups | None,
+    doubted: list[Population],
+    only_doubted: bool,
+    settings: Settings,
 ) -> list[Row]:
     (first, second), hosts = (pairing.first, pairing.second), _store.hosts_of(pairing.second)
     ours, theirs = np.sort(np.append(second.side.rows, second.bystanders)), rows_of(pairing)
     codes = np.full(first.side.adata.n_obs, -1) if groups is None else groups.labels.codes.astype(int)
     has_match, confidences = pairing.turned().is_matched, np.full(len(second.cells), np.nan)
-    found: list[tuple[int, int | None, Contrast]] = []
-    apart = _nearest(pairing, new, codes[first.side.rows], groups is not None and groups.bounds is not None)
-    if groups is not None and not only_new:
+    subjects: list[_Subject] = []
+    if groups is not None and not only_doubted:
         given, confidences = groups.carried(pairing, settings)
-        for own in apart:
-            if _mingles(pairing, own[2].own, settings):
-                given[own[2].own], confidences[own[2].own] = own[0], 1 - second.novelty[own[2].own]
-        apart = [own for own in apart if given[own[2].own[0]] < 0]
         for code in np.setdiff1d(codes[theirs], -1):
-            cells = np.flatnonzero(codes[first.side.rows] == code)
-            found.append(
-                (
-                    code,
-                    None,
-                    Contrast(
-                        np.flatnonzero(given == code), cells[has_match[cells] | (not has_match[cells].any())]
-                    ),
-                )
-            )
-    found += apart
+            members = np.flatnonzero(codes[first.side.rows] == code)
+            partners = members[has_match[members]] if has_match[members].any() else members
+            subjects.append(_Subject(code, None, Contrast(np.flatnonzero(given == code), partners)))
+    is_course = groups is not None and groups.bounds is not None
+    subjects += _nearest(pairing, doubted, codes[first.side.rows], is_course)
 
-    def row(code: int, number: int | None, contrast: Contrast, features: pd.DataFrame) -> Row:
-        cells, others = contrast.own, (codes[first.side.rows] == code) & (number is None)
+    def row(subject: _Subject, features: pd.DataFrame) -> Row:
+        code, population, cells = subject.code, subject.population, subject.contrast.own
+        in_reference = (codes == code) & (population is None)
+        others = in_reference[first.side.rows]
         novelties = second.novelty[cells] if len(cells) else first.novelty[others]
         return Row(
             second.name,
             None if groups is None or code < 0 else groups.labels.categories[code],
             None if groups is None or groups.bounds is None or code < 0 else groups.bounds[code],
-            number,
+            population,
             [Part(second.side, ours[np.isin(hosts[ours], cells)], ours)],
-            Part(first.side, theirs[(codes[theirs] == code) & (number is None)], theirs),
+            Part(first.side, theirs[in_reference[theirs]], theirs),
             float(confidences[cells].mean()) if len(cells) else np.nan,
             float(novelties.mean()) if len(novelties) else np.nan,
             bool(has_match[others].sum() < others.sum() / 2),
             features,
-            settings.trace_share / len(found),
+            settings.trace_share / len(subjects),
         )
 
-    tables = compared(pairing, [own[2] for own in found], settings)
-    return [row(*own, table) for own, table in zip(found, tables, strict=True)]
-
-
-def _mingles(pairing: _store.Pairing, cells: np.ndarray, settings: Settings) -> bool:
-    """Tell whether unmatched cells lie among the other side's about as among their own, with no correction.
-
-    Where two sides are all but the same, a rare population can be left out for an accident of sampling.
-    """
-    if pairing.frame is None:
-        return False
-    ours, theirs = pairing.second.points, pairing.first.points
-    some = ours[thinned(cells)]
-    near = nearest(some, np.vstack([ours, theirs]), min(settings.smallest_population, len(cells)))[0][:, 1:]
-    return bool(near.size and np.mean(near >= len(ours)) > len(theirs) / (len(ours) + len(theirs)) / 2)
+    return list(map(row, subjects, compared(pairing, [subject.contrast for subject in subjects], settings)))
 
 
 def _where_it_leaves(pairing: _store.Pairing, cells: np.ndarray) -> np.ndarray:
@@ -198,20 +217,24 @@ def _where_it_leaves(pairing: _store.Pairing, cells: np.ndarray) -> np.ndarray:
 
 
 def _nearest(
-    pairing: _store.Pairing, new: list[Population], codes: np.ndarray, is_course: bool
-) -> list[tuple[int, int | None, Contrast]]:
-    """Find the group nearest to each new population. Along a course, that is where it leaves."""
-    if not new:
+    pairing: _store.Pairing, doubted: list[Population], codes: np.ndarray, is_course: bool
+) -> list[_Subject]:
+    """Find the group nearest to each population. For a new branch of a course, that is where it leaves."""
+    if not doubted:
         return []
+    matches, is_matched = row_normalised(pairing.plan.T), pairing.is_matched
     guessed = None if is_course else guesses(pairing)
-    masses = np.maximum(pairing.plan.sum(axis=0).A1, 1e-300)
-    found: list[tuple[int, int | None, Contrast]] = []
-    for own in new:
-        weights = (
-            _where_it_leaves(pairing, own.cells) if guessed is None else guessed[own.cells].sum(axis=0).A1
-        )
+    subjects = []
+    for population in doubted:
+        cells = population.cells
+        if is_matched[cells].any():
+            weights = matches[cells].sum(axis=0).A1
+        else:
+            weights = _where_it_leaves(pairing, cells) if guessed is None else guessed[cells].sum(axis=0).A1
         code = int(np.bincount(codes + 1, weights * (codes >= 0)).argmax()) - 1
         of_type = codes == code if code >= 0 else weights > 0
-        alike = np.flatnonzero(pairing.plan.T @ of_type / masses > 0.5)
-        found.append((code, own.number, Contrast(own.cells, np.flatnonzero(of_type), alike)))
-    return found
+        alike = np.setdiff1d(np.flatnonzero(matches @ of_type > 0.5), cells)
+        unlike = np.setdiff1d(np.flatnonzero(is_matched), np.r_[cells, alike])
+        surroundings = Surroundings(alike, unlike, np.flatnonzero(~of_type))
+        subjects.append(_Subject(code, population, Contrast(cells, np.flatnonzero(of_type), surroundings)))
+    return subjects

@@ -44,7 +44,9 @@ def read_rows(
     samples = [replace(rows[0].query[0], rows=np.zeros(0, int)) for rows in found]
     same: dict[Any, list[Row]] = {}
     for row in sorted((row for rows in found for row in rows), key=lambda row: row.number is not None):
-        same.setdefault(row.label if row.number is None else row.number, []).append(row)
+        same.setdefault(
+            row.label if row.population is None else (row.population.kind, row.number), []
+        ).append(row)
     return [Row.joined(rows, samples, "all samples") for rows in same.values()]
 
 
@@ -60,6 +62,16 @@ def samples_of(part: Part, sample_key: Any) -> pd.Series:
     return names.cat.remove_unused_categories()
 
 
+def samples_holding(row: Row, rows: list[Row], sample_key: Any) -> list[str]:
+    """List the samples in which a row's population has cells: by `sample_key`, or else the batches."""
+    same = [row] if row.number is None else [other for other in rows if other.number == row.number]
+    parts = [part for other in same for part in other.query if len(part.rows)]
+    if sample_key is None:
+        return list(dict.fromkeys(part.side.name for part in parts))
+    counts = [samples_of(part, sample_key)[part.rows].value_counts() for part in parts]
+    return list(dict.fromkeys(name for sizes in counts for name in sizes.index[sizes > 0]))
+
+
 def shares_by_sample(parts: list[Part], sample_key: Any) -> pd.Series:
     """Return the share of each sample that the parts hold."""
     names = [samples_of(own, sample_key) for own in parts]
@@ -71,7 +83,7 @@ def shares_by_sample(parts: list[Part], sample_key: Any) -> pd.Series:
 def summed(rows: list[Row], sample_key: Any, layer: str | None) -> AnnData:
     """Return the summed counts of each population in each sample that has it, over the features in common."""
     sides: dict[tuple[str, str, str], list[tuple[Row, Part]]] = {}
-    for row in rows:
+    for row in (row for row in rows if not row.is_counted_elsewhere):
         for role, part in [("reference", row.reference), *(("query", own) for own in row.query)]:
             sides.setdefault((row.batch, role, part.side.name), []).append((row, part))
     tables = [choose_features([own[0][1].side], [None], [layer], None)[0] for own in sides.values()]

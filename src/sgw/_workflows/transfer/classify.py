@@ -16,6 +16,7 @@ from sgw._runtime.csr import by_rows, row_normalised, rows_in_place, scaled_rows
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 from sgw._workflows.transfer.carry import Carrier
+from sgw._workflows.transfer.mixtures import with_mixtures_split
 
 MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
 ENTRIES_A_CHUNK, CELLS_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 2**16, 100_000
@@ -53,7 +54,10 @@ def fair_votes(
 
     parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
     votes = sparse.vstack(thread_map(balanced, parts), "csr")
-    return sparse.vstack(thread_map(seconded, parts), "csr")[remaining]
+    votes = sparse.vstack(thread_map(seconded, parts), "csr")
+    if frame and modelled and pairing.splits_mixtures:
+        votes = with_mixtures_split(votes, pairing.second.points_in(frame), settings)
+    return votes[remaining]
 
 
 def _modelled(

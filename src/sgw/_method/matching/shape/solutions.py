@@ -31,10 +31,15 @@ class Solutions:
         """Judge one solution against the others."""
         level, plan = self.found[chosen].level, self.found[chosen].plan
         plans, settings = np.array([own.plan for own in self.found]), level.settings
-        belief = beliefs(self.loss_ratios, settings)
+        differences, loss_ratios = level.differences(plan, plans), self.loss_ratios
+        if self.found[0].overlap.min() < 1:
+            # Only density tells a course from its mirror image, and sides that overlap in part differ in it.
+            is_reversed = level.differences(self.found[0].plan, plans) > settings.reversed_from
+            loss_ratios = np.where(is_reversed, loss_ratios**settings.reversal_say, loss_ratios)
+        belief = beliefs(loss_ratios, settings)
         agreements = [
             belief @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
             for move, shares in zip(level.moves(plan, plans), level.shares, strict=True)
         ]
-        is_close = has_close_rival(self.loss_ratios, chosen, settings)
-        return Rivals(self.loss_ratios, level.differences(plan, plans), is_close, agreements)
+        is_close = has_close_rival(loss_ratios, chosen, settings)
+        return Rivals(self.loss_ratios, differences, is_close, agreements)

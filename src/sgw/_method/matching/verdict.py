@@ -1,0 +1,98 @@
+"""The novelty of a population, from two lines of evidence, each averaged over several draws of landmarks.
+
+    far     = the probability that it has no counterpart, by how far it lies from the other side
+    lacking = the grade to which its partner lacks its markers
+    novelty = min(far, max(lacking, most_doubt))
+
+`most_doubt` is under a half, so distance alone makes a population uncertain, and only both make it new.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+from sgw._method.geometry.neighbors import means_by_label
+from sgw._method.matching.markers import MarkerEvidence, marker_decoder, marker_evidence
+from sgw._method.matching.novelty import Comparison
+from sgw._runtime.kernels import thread_map
+from sgw._settings import Settings
+
+SUREST = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The evidence on one side's landmarks."""
+
+    far: np.ndarray
+    ceiling: np.ndarray  # the most novelty that the markers allow
+
+    @property
+    def novelty(self) -> np.ndarray:
+        """The probability that each landmark's population has no counterpart."""
+        return np.minimum(self.far, self.ceiling)
+
+    def overruled(self, has_counterpart: np.ndarray, has_none: np.ndarray) -> Self:
+        """Put what is known for sure in place of the evidence."""
+        far, ceiling = (np.where(has_none, 1, values) for values in (self.far, self.ceiling))
+        return type(self)(far * ~has_counterpart, ceiling)
+
+
+def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdict]:
+    """Return each side's verdict on the landmarks of the first draw."""
+    settings, spaces = draws[0].settings, draws[0].spaces
+    decoder = marker_decoder(
+        decoder, np.vstack([space.positions - space.positions.mean(axis=0) for space in spaces])
+    )
+    graded = thread_map(lambda draw: _grades(draw, decoder), draws)
+    found = []
+    for side, space in enumerate(spaces):
+        of_cells = [
+            grades[side][draw.spaces[side].members[space.sample]]
+            for draw, grades in zip(draws, graded, strict=True)
+        ]
+        far, lacking = means_by_label(np.mean(of_cells, axis=0), space.members[space.sample]).T
+        found.append(Verdict(np.minimum(far, SUREST), np.maximum(lacking, settings.most_doubt)))
+    return found
+
+
+def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
+    """Return each side's landmarks x (far, lacking)."""
+    settings = comparison.settings
+    measures = [comparison.measures(side) for side in (0, 1)]
+    intercept, *slopes = settings.novelty_weights
+    log_odds = [intercept + values @ slopes for values in measures]
+    of_markers = marker_evidence(comparison, decoder, [expit(-values) for values in log_odds])
+    # If even the best pair of populations is unlike, no match is typical, and there is no loss to measure.
+    best_unlikeness = np.sqrt(min(values[:, 1].min() for values in measures))
+    mean_retention = min(comparison.weights[side] @ of_markers[side].retention for side in (0, 1))
+    share_nothing = best_unlikeness > settings.most_unlikeness and mean_retention < settings.least_retention
+    far = [
+        expit(odds + settings.loss_weight * np.fmax(markers.loss, 0))
+        for odds, markers in zip(log_odds, of_markers, strict=True)
+    ]
+    margins = [_margins(*side, settings) for side in zip(measures, of_markers, strict=True)]
+    grades = []
+    for side, markers in enumerate(of_markers):
+        # Two far populations that are each other's partner are judged as one, lest one match a stranger.
+        other, partners = 1 - side, markers.partners
+        are_pair = markers.is_mutual & (far[other][partners] >= 0.5)
+        margin = np.where(are_pair, (margins[side] + margins[other][partners]) / 2, margins[side])
+        retention = np.maximum(markers.retention, are_pair * of_markers[other].retention[partners])
+        # A population that keeps nearly all its markers is not new, however far it lies.
+        margin = np.minimum(margin, settings.most_retention - retention)
+        lacking = np.where(np.isnan(margin) | share_nothing, 1, expit(margin / settings.loss_blur))
+        grades.append(np.column_stack([far[side], lacking]))
+    return grades
+
+
+def _margins(measures: np.ndarray, markers: MarkerEvidence, settings: Settings) -> np.ndarray:
+    """Return how much more of its markers each population has lost than it must, to be new."""
+    excess, unlikeness_squared, _ = measures.T
+    # A sorted side has no usual distance for a population to exceed.
+    excess = excess * np.minimum(2 * markers.contrast, 1)
+    remoteness = excess + settings.unlikeness_weight * unlikeness_squared**2
+    # The further a population lies, the fewer markers it need lack.
+    return np.asarray(markers.loss - np.interp(remoteness, settings.remoteness_steps, settings.needed_losses))

@@ -1,0 +1,55 @@
+"""Give each cell its verdict, and group those that are not plainly matched into populations."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sgw._input.sides import FEWEST_CELLS
+from sgw._method.artefacts import KnownTypes
+from sgw._method.batches.novel import populations
+from sgw._method.geometry.space import Space
+from sgw._method.matching.loop import Match
+from sgw._settings import Settings
+
+STATUSES = "matched", "uncertain", "new"
+MATCHED, UNCERTAIN, NEW = range(3)
+KINDS = "new", "uncertain", "doublets", "shallow"  # of populations, in the order in which they are numbered
+FEWEST_NAMED = 10  # cells, for a population to be named in `.obs` and listed by default
+
+
+@dataclass(frozen=True)
+class Statuses:
+    """What is concluded of one side's cells."""
+
+    codes: np.ndarray  # each cell's place in `STATUSES`
+    populations: np.ndarray  # each cell's population, or -1
+    kinds: np.ndarray  # each population's place in `KINDS`
+
+    @classmethod
+    def of_cells(cls, match: Match, side: int, settings: Settings) -> Self:
+        """Judge the cells, and form no populations."""
+        is_matched = match.cells.coupling.getnnz(axis=1 - side) > 0
+        is_doubted = match.certainties[side] <= 1 - settings.least_doubt
+        codes = np.where(is_matched, np.where(is_doubted, UNCERTAIN, MATCHED), NEW).astype(np.int8)
+        return cls(codes, np.full(len(codes), -1, np.int32), np.zeros(0, np.int8))
+
+    @classmethod
+    def of(cls, match: Match, side: int, space: Space, depths: np.ndarray | None) -> Self:
+        """Judge the cells and their populations. `depths` count the features that each cell detects."""
+        settings, framed = space.settings, match.placement.framed
+        codes = cls.of_cells(match, side, settings).codes
+        groups = [
+            (STATUSES[status], cells)
+            for status in (NEW, UNCERTAIN)
+            for cells in populations(space.points, space.landmarks, codes == status, FEWEST_CELLS, settings)
+        ]
+        if groups:
+            points = space.points if framed is None else framed[side]
+            known = KnownTypes.of(space, points, codes == MATCHED, match.placement.decoder, depths)
+            groups = [(known.artefact(cells) or kind, cells) for kind, cells in groups]
+        groups.sort(key=lambda group: (len(group[1]) < FEWEST_NAMED, KINDS.index(group[0]), -len(group[1])))
+        numbers = np.full(len(codes), -1, np.int32)
+        for number, (_, cells) in enumerate(groups):
+            numbers[cells] = number
+        return cls(codes, numbers, np.array([KINDS.index(kind) for kind, _ in groups], np.int8))

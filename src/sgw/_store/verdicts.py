@@ -1,0 +1,41 @@
+"""Each cell's verdict and population, as a record holds them and as `.obs` shows them."""
+
+import numpy as np
+import pandas as pd
+
+from sgw._input.objects import computed
+from sgw._method.status import FEWEST_NAMED, KINDS, MATCHED, NEW, STATUSES
+from sgw._store.layout import SLOTS, Record
+
+NO_POPULATION = "none"  # a missing value would cost the cell in `obs.dropna()`
+
+
+def status_codes(record: Record, slot: str) -> np.ndarray:
+    """Return each cell's place in `STATUSES`. A record from before there were three has no uncertain cell."""
+    if "status" in record:
+        return np.asarray(record["status"][slot])
+    is_matched = computed(record["coupling"]).getnnz(axis=1 - SLOTS.index(slot)) > 0
+    return np.where(is_matched, MATCHED, NEW).astype(np.int8)
+
+
+def status_column(codes: np.ndarray) -> pd.Categorical:
+    """Spell the codes out."""
+    return pd.Categorical.from_codes(codes, STATUSES)
+
+
+def population_kinds(record: Record, slot: str) -> list[str]:
+    """Return the kind of each of a side's populations, by its number."""
+    return [KINDS[code] for code in np.asarray(record["population_kinds"][slot])]
+
+
+def population_names(record: Record, slot: str) -> list[str]:
+    """Return the name of each of a side's populations, such as "new 0", or "new 0 in donor3" in a batch."""
+    place = f" in {record['names'][slot]}" if "batch_key" in record["params"] else ""
+    return [f"{kind} {number}{place}" for number, kind in enumerate(population_kinds(record, slot))]
+
+
+def population_column(record: Record, slot: str) -> pd.Categorical:
+    """Name each cell's population, if it is in one that is large enough to be listed."""
+    numbers, names = np.asarray(record["populations"][slot]), population_names(record, slot)
+    n_named = int(np.sum(np.bincount(numbers + 1)[1:] >= FEWEST_NAMED))  # those come first
+    return pd.Categorical.from_codes(np.where(numbers < n_named, numbers, -1), names[:n_named])
