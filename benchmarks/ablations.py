@@ -7,7 +7,7 @@ import numpy as np
 
 from sgw._settings import DEFAULTS
 
-FITTED = {"novelty_weights", "confidence_slope"}
+FITTED = {"novelty_weights", "confidence_slope", "remoteness_steps", "needed_losses"}
 
 
 def _without_weight(*positions: int) -> tuple[float, ...]:
@@ -24,6 +24,8 @@ WITH_FEATURES = IN_BOTH | {
     "150 landmarks": {"n_landmarks": 150},
     "no excess in the novelty": {"novelty_weights": _without_weight(1)},
     "no unlikeness in the novelty": {"novelty_weights": _without_weight(2, 3)},
+    "distance alone decides": {"most_doubt": 1},
+    "one draw of landmarks": {"n_draws": 1},
     "samples not sought": {"least_recurrence": 1e6},
     "verdicts not pooled over populations": {"n_diffusion_steps": 0},
     "own features ignored": {"most_weak_links": 0},
@@ -67,6 +69,24 @@ ONLY_WITH_FEATURES = {
     "least_rescued",
     "rescued_support",
     "anchor_support",
+    "least_leading",
+    "n_draws",
+    "most_doubt",
+    "n_markers",
+    "marker_specificity",
+    "partner_markers",
+    "least_contrast",
+    "usual_retention",
+    "most_retention",
+    "least_retention",
+    "most_unlikeness",
+    "loss_weight",
+    "loss_blur",
+    "unlikeness_weight",
+    "least_mixed",
+    "mixture_deviations",
+    "doublet_markers",
+    "own_markers",
 }
 ONLY_WITHOUT_FEATURES = {
     "straight_share",
@@ -79,6 +99,8 @@ ONLY_WITHOUT_FEATURES = {
     "different_from",
     "ambiguous_below",
     "filling",
+    "reversed_from",
+    "reversal_say",
 }
 ONLY_FOR_SECTIONS = {
     "n_patterns",

@@ -1,8 +1,8 @@
 """Score what is found when a type is taken out of the reference, and draw the reliability curves.
 
-python benchmarks/absent_types.py DATA_FOLDER [--seeds 2] [--picture docs/_static/reliability.png]
+python benchmarks/absent_types.py DATA_FOLDER [--seeds 2] [--with peers fits] [--picture FILE]
 
-Each data set is aligned with weights that were fitted without it.
+With `fits`, each data set is aligned with weights that were fitted without it.
 """
 
 import argparse
@@ -22,19 +22,20 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 
 import sgw
-from sgw._settings import changed
+from sgw._settings import DEFAULTS, changed
 
-OTHER_LIMITS = 0.3, 0.7
+SCORES = ["found", "silent", "kept", "doubted", "lost"]
 REJECTION_RATIOS = 1.1, 1.25, 1.5, 2
 SURE = 0.9
 
 
-def with_sgw(cut, weights, **options) -> pd.DataFrame:
-    """Return each query cell's label, novelty, and confidence before it is calibrated."""
+def with_sgw(cut, weights) -> pd.DataFrame:
+    """Return each query cell's label, status, novelty, and confidence before it is calibrated."""
     with changed(novelty_weights=weights, confidence_slope=1):
-        reference, query = sgw.tl.align(cut.reference, cut.query, copy=True, **options)
+        reference, query = sgw.tl.align(cut.reference, cut.query, copy=True)
     sgw.tl.transfer(reference, query, obs=cut.column)
     names = {"cell_type_sgw": "label", "cell_type_sgw_confidence": "confidence", "sgw_novelty": "novelty"}
+    names["sgw_status"] = "status"
     return query.obs[list(names)].rename(columns=names)
 
 
@@ -43,18 +44,21 @@ def with_harmony(cut) -> dict[str, pd.Series]:
     return {f"Harmony, {own}": peers.vote_if_near(cut, *embedding, own) for own in REJECTION_RATIOS}
 
 
-def outcome(cut, removed, labels) -> dict[str, float]:
+def outcome(cut, removed, labels, is_doubted=False) -> dict[str, float]:
     truth, labels = cut.truth.astype(str), labels.astype(object)
+    is_doubted = labels.notna() & is_doubted
     is_shared = truth.isin(set(cut.reference.obs[cut.column]))
     is_shared &= truth.map(truth.value_counts()) >= cuts.SMALLEST_SCORED_TYPE
     return {
         "found": labels[truth == removed].isna().mean(),
+        "silent": (labels.notna() & ~is_doubted)[truth == removed].mean(),
+        "doubted": is_doubted[is_shared].groupby(truth).mean().mean(),
         "kept": (labels == truth)[is_shared].groupby(truth).mean().mean(),
         "lost": labels.isna()[is_shared].groupby(truth).mean().mean(),
     }
 
 
-def run_sample(sample, folder, seed, weights) -> tuple[list[dict], list[pd.DataFrame]]:
+def run_sample(sample, folder, seed, weights, with_peers) -> tuple[list[dict], list[pd.DataFrame]]:
     """Return a row for each removal and method, and for each removal a table of its cells."""
     warnings.simplefilter("ignore")
     sc.settings.verbosity = "error"
@@ -63,15 +67,10 @@ def run_sample(sample, folder, seed, weights) -> tuple[list[dict], list[pd.DataF
         if absences.SAMPLES[sample][0] not in cuts.INTENSITIES:
             cut = absences.with_doublets(cut, seed)
         cells = with_sgw(cut, weights)
-        labels = {"sgw": cells["label"]} | with_harmony(cut)
-        if not seed:
-            labels |= {
-                f"max_novelty={own}": with_sgw(cut, weights, max_novelty=own)["label"] for own in OTHER_LIMITS
-            }
-        rows += [
-            {"sample": sample, "seed": seed, "method": name} | outcome(cut, removed, own)
-            for name, own in labels.items()
-        ]
+        outcomes = {"sgw": outcome(cut, removed, cells["label"], cells["status"] == "uncertain")}
+        if with_peers:
+            outcomes |= {name: outcome(cut, removed, labels) for name, labels in with_harmony(cut).items()}
+        rows += [{"sample": sample, "method": name} | scores for name, scores in outcomes.items()]
         tables.append(
             cells.drop(columns="label").assign(
                 sample=sample,
@@ -110,13 +109,8 @@ def calibration_error(curve: pd.DataFrame) -> float:
 
 
 def report_scores(runs: pd.DataFrame) -> None:
-    for title, own in (
-        ("All seeds", runs[~runs["method"].str.startswith("max")]),
-        ("Seed 0", runs[runs["seed"] == 0]),
-    ):
-        means = own.groupby(["method", "sample"])[["found", "kept", "lost"]].mean().groupby("method").mean()
-        print(title, means.round(3).to_string(), sep="\n")
-    print(runs[runs["method"] == "sgw"].groupby("sample")[["found", "kept", "lost"]].mean().round(2))
+    by_sample = runs.groupby(["method", "sample"])[SCORES].mean()
+    print(by_sample.groupby("method").mean().round(3), by_sample.loc["sgw"].round(2), sep="\n")
 
 
 def report_confidence(cells: pd.DataFrame, labelled: pd.DataFrame) -> None:
@@ -152,11 +146,19 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--picture", type=Path, help="where to save the reliability curves")
+    parser.add_argument("--with", dest="extras", nargs="+", choices=["peers", "fits"], default=[])
     args = parser.parse_args()
-    weights = fit_novelty.all_weights(args.folder)
-    print("on all, for `novelty_weights`:", weights[""])
+    weights = fit_novelty.all_weights(args.folder) if "fits" in args.extras else {}
+    if weights:
+        print("on all, for `novelty_weights`:", weights[""])
     results = Parallel(n_jobs=-1)(
-        delayed(run_sample)(sample, args.folder, seed, weights[absences.data_set(sample)])
+        delayed(run_sample)(
+            sample,
+            args.folder,
+            seed,
+            weights.get(absences.data_set(sample), DEFAULTS.novelty_weights),
+            "peers" in args.extras,
+        )
         for sample in absences.SAMPLES
         for seed in range(args.seeds)
     )

@@ -71,8 +71,8 @@ def align(
         Match each batch with this one alone. Where batches share no space, as by geometry, `links` or
         coordinates, the default is the first category.
     max_novelty
-        Leave a cell unmatched if its `sgw_novelty` is this high. Lower it if you would rather miss a match
-        than get a wrong one, and raise it, up to 1, for the reverse.
+        Leave a cell unmatched if its `sgw_novelty` is this high. 0.25 leaves out the uncertain cells too, and
+        1 next to none. See :doc:`/verdicts`.
 
     layer
         **Which values to read.** This layer instead of `.X`.
@@ -152,8 +152,12 @@ def align(
     With `copy`, copies of what was passed; otherwise `None`. Each object gains these fields, though a
     reference that queries are mapped onto gains :doc:`fewer </atlas>`:
 
+    `.obs["sgw_status"]`
+        `"matched"`, `"uncertain"` (matched, but in doubt) or `"new"`.
+    `.obs["sgw_population"]`
+        The name of its new or uncertain population, as in :func:`sgw.get.unmatched`, or `"none"`.
     `.obs["sgw_matched"]`
-        Whether the cell has a counterpart.
+        Whether the cell has a counterpart, and so is not `"new"`.
     `.obs["sgw_novelty"]`
         The probability that its population has no counterpart. By geometry or coordinates it is only a
         grade from 0 to 1.
@@ -173,7 +177,7 @@ def align(
     sgw.AmbiguityWarning
         If a clearly different alignment fits about as well, or the fit is little better than chance.
     sgw.SgwWarning
-        If next to nothing matched, or the input had to be interpreted.
+        If most of a side is left out, hardly any match is sure, or the input had to be interpreted.
 
     Examples
     --------
