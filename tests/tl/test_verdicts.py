@@ -10,6 +10,9 @@ import scanpy as sc
 from simulated import assert_same_plan, cells, pair, plan, round_trip
 
 import sgw
+from sgw._input.expression import survey
+from sgw._input.features import choose_features
+from sgw._input.sides import whole
 
 SEEDS = range(3)
 N_GENES, N_MARKERS = 1_000, 30
@@ -165,3 +168,14 @@ def test_the_order_of_two_batches_changes_no_verdict_and_no_match():
     sgw.tl.transfer(first, obs="kind")
     shared = first.obs[first.obs["kind"].isin(["B", "C", "D"])]
     assert (shared["kind_sgw"].astype(str) == shared["kind"].astype(str)).all()
+
+
+@pytest.mark.parametrize("shift", [0.0, 100.0])
+def test_cells_that_all_have_the_same_zeros_are_sampled_evenly(shift):
+    values = np.random.default_rng(0).normal(shift, size=(2000, 100)).astype(np.float32)
+    values[:, :30] = 0
+    side = whole(ad.AnnData(values), "adata")
+    matrix = choose_features([side], [None], [None], None)[0].matrix
+    (expression,) = survey([matrix], 400, np.random.default_rng(0))
+    assert np.mean(expression.sampled_rows < 1000) == pytest.approx(0.5, abs=0.1)
+    np.testing.assert_array_equal(expression.sampled_values.toarray(), values[expression.sampled_rows])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, within
-from sgw._input.order import LAST, hash_sums, mixed, places_in, priorities
+from sgw._input.order import LAST, hash_sums, mixed, order_of_rows, places_in, priorities
 from sgw._input.scales import Scale, moments, recognise
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
@@ -102,8 +102,7 @@ def survey(
         if (n_missing % matrix.shape[0]).any() or n_missing.all():
             raise matrix.not_finite()
     orders = [
-        np.argsort(priorities(sums, matrix.shape[1], salt), kind="stable")
-        for sums, matrix in zip(hashes, matrices, strict=True)
+        order_of_rows(sums, matrix.shape[1], salt) for sums, matrix in zip(hashes, matrices, strict=True)
     ]
     wanted = [order[:n_sampled] for order in orders]
     # Tiles of some columns cannot tell which rows to keep, so those rows are read again.

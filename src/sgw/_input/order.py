@@ -55,7 +55,9 @@ def _add_hashes(
             magnitude = np.uint64(bits[entry] & 0x7FFFFFFF)  # -0.0 is a zero too
             is_set = np.uint64(magnitude != 0)
             count += is_set
-            of_places += is_set * weights[indices[entry]]
+            # A scaled matrix has the same zeros in every row, so its negative values count in the pattern.
+            is_negative = np.uint64(bits[entry] > 0x80000000)
+            of_places += (is_set + is_negative * np.uint64(bits[entry])) * weights[indices[entry]]
             of_values += is_set * weights[indices[entry]] * np.uint64(bits[entry])
         sums[row, 0], sums[row, 1], sums[row, 2] = count, of_places, of_values
 
@@ -69,6 +71,11 @@ def priorities(sums: np.ndarray, n_columns: int, salt: int) -> np.ndarray:
     has_pattern = (counts >= FEWEST_FOR_PATTERN) & (n_columns - counts >= FEWEST_FOR_PATTERN)
     hashes = np.asarray(np.where(has_pattern, of_places, of_values))
     return np.where(counts > 0, mixed(hashes ^ np.uint64(salt)), LAST)
+
+
+def order_of_rows(sums: np.ndarray, n_columns: int, salt: int) -> np.ndarray:
+    """Order cells by their `priorities`, and those with one pattern by their values."""
+    return np.lexsort((mixed(sums[:, 2] ^ np.uint64(salt)), priorities(sums, n_columns, salt)))
 
 
 def order_of_points(points: np.ndarray) -> np.ndarray:

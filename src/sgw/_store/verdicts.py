@@ -30,7 +30,7 @@ def population_kinds(record: Record, slot: str) -> list[str]:
 
 def population_names(record: Record, slot: str) -> list[str]:
     """Return the name of each of a side's populations, such as "new 0", or "new 0 in donor3" in a batch."""
-    place = f" in {record['names'][slot]}" if "batch_key" in record["params"] else ""
+    place = f" in {computed(record['names'][slot])}" if "batch_key" in record["params"] else ""
     return [f"{kind} {number}{place}" for number, kind in enumerate(population_kinds(record, slot))]
 
 

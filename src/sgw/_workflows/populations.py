@@ -33,8 +33,13 @@ def doubted_populations(pairings: list[_store.Pairing], fewest: int) -> list[Pop
     found = [population for populations in by_sample for population in populations]
     if len(pairings) == 1 or not found:
         return found
-    places = [(sample, each.cells) for sample, populations in enumerate(by_sample) for each in populations]
-    numbers = _numbers(pairings, places)
+    samples = np.repeat(np.arange(len(pairings)), list(map(len, by_sample)))
+    is_new, numbers = np.array([population.kind == "new" for population in found]), np.full(len(found), -1)
+    # New populations are numbered among themselves, lest an uncertain fringe take the place of one.
+    for group in (np.flatnonzero(is_new), np.flatnonzero(~is_new)):
+        if len(group):
+            places = [(int(samples[index]), found[index].cells) for index in group]
+            numbers[group] = numbers.max() + 1 + np.array(list(_numbers(pairings, places)))
     return [
         replace(population, number=int(number)) for population, number in zip(found, numbers, strict=True)
     ]

@@ -16,7 +16,7 @@ from sgw._runtime.warnings import AmbiguityWarning, warn
 from sgw._workflows.request import Request
 
 LEAST_OVERLAP_UNREMARKED, BATCHES_LISTED = 0.05, 5
-MOST, LEAST_SURE = 0.5, 0.1  # shares of a side
+LEAST_MATCHED, LEAST_SURE = 0.5, 0.1  # shares of a side
 ARTEFACTS = {"doublets": "of doublets", "shallow": "of shallow cells"}
 
 
@@ -40,8 +40,8 @@ def report(
     is_unsure = found.is_ambiguous or found.placement.is_unverified  # which gets a warning of its own
     if max(overlap) < LEAST_OVERLAP_UNREMARKED:
         warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(found, request, embedding)}")
-    elif min(overlap[is_reference_large:]) < MOST:
-        side = second if overlap[1] < MOST else first
+    elif (overlap[1] if is_reference_large else min(overlap)) < LEAST_MATCHED:
+        side = second if overlap[1] < LEAST_MATCHED else first
         warn(f"Most of {side.title} is left out: {outcome}. {_if_that_is_unexpected(found, request)}")
     elif not is_unsure and max((judged.codes == MATCHED).mean() for judged in statuses) < LEAST_SURE:
         warn(
@@ -87,7 +87,7 @@ def report_batches(embedding: Embedding, matches: list[Match], request: Request,
     if (alone := shares < LEAST_OVERLAP_UNREMARKED).any():
         cause = _likeliest_cause(matches[alone.argmax()], request, embedding)
         warn(f"Next to nothing matched in {some(alone)} so they stay apart. {cause}")
-    if (mostly_alone := ~alone & (shares < MOST)).any():
+    if (mostly_alone := ~alone & (shares < LEAST_MATCHED)).any():
         advice = _if_that_is_unexpected(matches[mostly_alone.argmax()], request)
         warn(f"Most of each of {some(mostly_alone)} is left out. {advice}")
     if (held & ~alone).any():

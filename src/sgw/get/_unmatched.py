@@ -39,7 +39,7 @@ def unmatched(
     n_features
         The most features to list in each direction.
     min_cells
-        The size of the smallest population. Scattered cells are in none.
+        The size of the smallest population; `align` forms none under 4. Scattered cells are in none.
     key
         The `key_added` of the alignment.
 

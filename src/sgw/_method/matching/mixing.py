@@ -14,8 +14,9 @@ MOST_CELLS = 200
 
 
 def are_mixed(space: Space, other: Space, is_asked: np.ndarray) -> np.ndarray:
-    """Mark the asked landmarks of rare populations that have over half the neighbours across of a mixture."""
+    """Mark the asked landmarks that are rare, and have half the neighbours across that full mixing gives."""
     members = space.members[space.sample]
+    # A landmark's cells, and those of the asked part of the population around it.
     sizes = np.bincount(members) + space.diffuse(1.0 * is_asked) * space.population_shares * len(members)
     is_asked = is_asked & (sizes < RARE)
     cells = np.flatnonzero(is_asked[members])

@@ -5,6 +5,7 @@
     novelty = min(far, max(lacking, most_doubt))
 
 `most_doubt` is under a half, so distance alone makes a population uncertain, and only both make it new.
+If there are no markers to compare, or the sides share nothing, distance alone decides.
 """
 
 from dataclasses import dataclass

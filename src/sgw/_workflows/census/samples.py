@@ -44,9 +44,7 @@ def read_rows(
     samples = [replace(rows[0].query[0], rows=np.zeros(0, int)) for rows in found]
     same: dict[Any, list[Row]] = {}
     for row in sorted((row for rows in found for row in rows), key=lambda row: row.number is not None):
-        same.setdefault(
-            row.label if row.population is None else (row.population.kind, row.number), []
-        ).append(row)
+        same.setdefault(row.label if row.number is None else row.number, []).append(row)
     return [Row.joined(rows, samples, "all samples") for rows in same.values()]
 
 
