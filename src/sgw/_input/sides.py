@@ -40,7 +40,7 @@ class Side:
 
     @property
     def usable(self) -> np.ndarray:
-        """For each of its points, the position of that cell among `rows`: unsorted, and without empty cells."""
+        """For each point, the position of its cell among `rows`: unsorted, and without empty cells."""
         return np.arange(len(self.rows)) if self.embedded is None else self.embedded
 
     def column(self, key: Any, argument: str) -> pd.Series:
