@@ -16,6 +16,7 @@ START = """
 %reset -f
 %matplotlib inline
 __import__("matplotlib").rcParams["figure.dpi"] = 75
+__import__("scanpy").settings.verbosity = "warning"
 """
 
 
