@@ -57,7 +57,7 @@ def populations(
     `n_cells`, `n_reference`, `share`, `reference_share`
         Its size in the query and in the reference, and those over the size of each.
     `log2_abundance`
-        The query's share over the reference's. No cells count as half a cell.
+        The query's share over the reference's. No cells count as half a cell. An uncertain row has NaN.
     `confidence`, `novelty`
         Means over its cells in the query or, for the novelty, in the reference if the query has none.
     `higher`, `lower`

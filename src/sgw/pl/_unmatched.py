@@ -92,7 +92,7 @@ def unmatched(
             ("axes fraction", "data"),
             "offset points",
             va="center",
-            size="x-small",
+            size="small",
         )
         _axes.as_typed(text)
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
@@ -116,5 +116,5 @@ def _leading_features(found: list[Row], count: int) -> list[str]:
 def _label(row: Row, names: dict[str, str]) -> str:
     sample = f" in {names[row.batch]}" * (len(names) > 1 or names[row.batch] not in ("query", "reference"))
     nearest = "" if row.label is None else f", against {row.label}"
-    verdict = f"{row.verdict(current())}: {row.n_cells:,} cells, novelty {row.novelty:.2f}"
+    verdict = f"{row.population and row.population.name}: {row.n_cells:,} cells, novelty {row.novelty:.2f}"
     return f"population {row.number}{sample}{nearest}\n{verdict}"

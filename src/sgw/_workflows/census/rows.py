@@ -77,7 +77,9 @@ class Row:
 
     @property
     def log2_abundance(self) -> float:
-        """The ratio of those, with half a cell for none."""
+        """The ratio of those, with half a cell for none. A part of another row has none."""
+        if self.is_counted_elsewhere:
+            return np.nan
         return float(np.subtract(*np.log2(np.maximum(self._counts, 0.5) / self._totals)))
 
     @property
