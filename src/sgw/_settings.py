@@ -55,7 +55,9 @@ class Settings:
     usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
     most_retention: float = 0.95  # a population whose partner shows more of its markers is never new
     least_retention: float = 0.6  # on average, for sides to share something although...
-    most_unlikeness: float = 0.4  # ...their most alike populations are more unlike than this
+    most_unlikeness: float = (
+        0.4  # ...their most alike populations are more unlike than this; twice it rules that out
+    )
     loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote

@@ -140,3 +140,9 @@ def note(ax: Axes, text: str) -> None:
 def evenly_drawn(n_items: int, most: int) -> np.ndarray:
     """Return at most so many positions in random order, the same on every call."""
     return np.random.default_rng(0).permutation(n_items)[:most]
+
+
+def beside_row(ax: Axes, place: float, text: str) -> None:
+    """Write a note to the right of the axes, at the height of a row."""
+    anchor = "axes fraction", "data"
+    as_typed(ax.annotate(text, (1, place), (8, 0), anchor, "offset points", va="center", size="small"))

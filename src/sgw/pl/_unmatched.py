@@ -84,17 +84,7 @@ def unmatched(
     ax.grid(False)
     ax.set_yticks(range(len(found)), [_label(own, names) for own in found], fontsize="small")
     for place, row in enumerate(found):
-        evidence = "\n".join(markers_in_words(row, N_MARKERS_NAMED))
-        text = ax.annotate(
-            evidence,
-            (1, place),
-            (8, 0),
-            ("axes fraction", "data"),
-            "offset points",
-            va="center",
-            size="small",
-        )
-        _axes.as_typed(text)
+        _axes.beside_row(ax, place, "\n".join(markers_in_words(row, N_MARKERS_NAMED)))
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
         _axes.as_typed(text)
     return _axes.finish(ax, show, save, "unmatched")

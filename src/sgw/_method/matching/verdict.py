@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 from sgw._method.geometry.neighbors import means_by_label
-from sgw._method.matching.markers import MarkerEvidence, marker_decoder, marker_evidence
+from sgw._method.matching.markers import FEW_FEATURES, MarkerEvidence, marker_decoder, marker_evidence
 from sgw._method.matching.novelty import Comparison
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
@@ -69,7 +69,8 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
     # If even the best pair of populations is unlike, no match is typical, and there is no loss to measure.
     best_unlikeness = np.sqrt(min(values[:, 1].min() for values in measures))
     mean_retention = min(comparison.weights[side] @ of_markers[side].retention for side in (0, 1))
-    share_nothing = best_unlikeness > settings.most_unlikeness and mean_retention < settings.least_retention
+    most_unlikeness = settings.most_unlikeness * (1 if mean_retention < settings.least_retention else 2)
+    share_nothing = best_unlikeness > most_unlikeness
     far = [
         expit(odds + settings.loss_weight * np.fmax(markers.loss, 0))
         for odds, markers in zip(log_odds, of_markers, strict=True)
@@ -82,8 +83,10 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
         are_pair = markers.is_mutual & (far[other][partners] >= 0.5)
         margin = np.where(are_pair, (margins[side] + margins[other][partners]) / 2, margins[side])
         retention = np.maximum(markers.retention, are_pair * of_markers[other].retention[partners])
-        # A population that keeps nearly all its markers is not new, however far it lies.
-        margin = np.minimum(margin, settings.most_retention - retention)
+        # A population that keeps nearly all its markers is not new, however far it lies. In a small panel
+        # it has so few that another type can share them all.
+        if decoder.shape[1] >= FEW_FEATURES:
+            margin = np.minimum(margin, settings.most_retention - retention)
         lacking = np.where(np.isnan(margin) | share_nothing, 1, expit(margin / settings.loss_blur))
         grades.append(np.column_stack([far[side], lacking]))
     return grades
