@@ -137,7 +137,7 @@ def _draw_types(
             _by_sample(row, sample_key), (0.25, -0.25), (colour, REFERENCE), strict=False
         ):
             axes[0].plot(values, np.full(len(values), place + offset), "|", color=ink, markersize=5)
-        _axes.beside_row(axes[-1], place, _markers(row, n_features))
+        _axes.beside_row(axes[-1], int(place), _markers(row, n_features))
     axes[0].set_xscale("symlog", linthresh=1, linscale=0.5)
     axes[0].set_xticks([0, 1, 3, 10, 30, 100], ["0", "1", "3", "10", "30", "100"])
     axes[0].minorticks_off()
