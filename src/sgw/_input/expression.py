@@ -162,7 +162,7 @@ def _read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.cs
     parts = [
         replace(matrix, rows=matrix.rows[some]) for matrix, some in zip(matrices, ascending, strict=True)
     ]
-    for index, tile, values in map_tiles(parts, _compressed, lambda *_: (), keep_nan=True):
+    for index, tile, values in map_tiles(parts, _read_tile, lambda *_: (), keep_nan=True):
         kept[index].add(tile, np.arange(values.shape[0]), values)
     return [blocks.take(places_in(ascending[index], rows[index])) for index, blocks in enumerate(kept)]
 
@@ -236,9 +236,13 @@ def _measured(values: Any) -> Any:
     return with_values(values, convert)
 
 
-def _compressed(values: Any) -> sparse.csr_matrix:
-    """Return the measured values as CSR, with no stored zero."""
-    compressed = sparse.csr_matrix(_measured(values))
+def _read_tile(values: Any) -> sparse.csr_matrix:
+    return _compressed(_measured(values))
+
+
+def _compressed(measured: Any) -> sparse.csr_matrix:
+    """Return measured values as CSR, with no stored zero."""
+    compressed = sparse.csr_matrix(measured)
     if not compressed.data.all():
         compressed = compressed.copy()
         compressed.eliminate_zeros()

@@ -53,14 +53,13 @@ class KnownTypes:
         if self.decoder is None or len(self.centres) < 2:
             return None
         centre = self.points[cells].mean(axis=0, dtype=float)
-        values, types = centre @ self.decoder, self.centres @ self.decoder
-        usual_rise = np.median(_marker_rises(types - types.mean(axis=0), settings))
-        # Some real types, such as platelets, are shallow too.
-        if (
-            depth < settings.shallow_depth
-            and _surplus(values, types, settings) < settings.own_markers * usual_rise
-        ):
-            return "shallow"
+        values = centre @ self.decoder
+        if depth < settings.shallow_depth:
+            # Some real types, such as platelets, are shallow too.
+            types = self.centres @ self.decoder
+            usual_rise = np.median(_marker_rises(types - types.mean(axis=0), settings))
+            if _surplus(values, types, settings) < settings.own_markers * usual_rise:
+                return "shallow"
 
         parents = self._parents(centre) @ self.decoder
         differences = parents - parents[::-1]

@@ -115,9 +115,16 @@ def announce(records: Sequence[_store.Record], key: str) -> None:
     )
 
 
+def _advice_on_rho(found: Match, request: Request) -> str | None:
+    """Blame the user's `rho`, if it is under the automatic one."""
+    if request.rho is None or request.rho >= found.proposal.rho:
+        return None
+    return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+
+
 def _if_that_is_unexpected(found: Match, request: Request) -> str:
-    if request.rho is not None and request.rho < found.proposal.rho:
-        return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if advice := _advice_on_rho(found, request):
+        return advice
     if request.by_coordinates:
         return "If they should overlap more, check their units, or pass `pairs` of cells known to correspond."
     return (
@@ -155,8 +162,8 @@ def _admits_some(overlap: Overlap, found: Match) -> bool:
 
 def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
     was_proposed = _admits_some(request.overlap, found)
-    if was_proposed and request.rho is not None and request.rho < found.proposal.rho:
-        return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
+    if was_proposed and (advice := _advice_on_rho(found, request)):
+        return advice
     if not was_proposed and _admits_some(Overlap(), found):
         return f"`max_novelty` = {request.overlap.max_novelty:g} may be too low: raise it."
     if request.classes is not None and all(own.max() >= 0 for own in request.classes):
