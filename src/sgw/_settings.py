@@ -48,21 +48,21 @@ class Settings:
     most_doubt: float = 0.45  # the novelty that one line of evidence can give; a half would make a cell "new"
 
     # Markers
-    n_markers: int = 10  # of a population; further ones are shared with its relatives
+    n_markers: int = 5  # of a population; further ones are shared with its relatives
     marker_specificity: float = 2.0  # a marker rises over the other populations by so many deviations
     partner_markers: float = 0.25  # their weight: a new type often has its partner's markers too
     least_contrast: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
     usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
     most_retention: float = 0.95  # a population whose partner shows more of its markers is never new
-    least_retention: float = 0.6  # on average, for sides to share something although...
-    most_unlikeness: float = (
-        0.4  # ...their most alike populations are more unlike than this; twice it rules that out
-    )
+    least_retention: float = 0.7  # if no population of a side keeps more, the sides share nothing
+    most_unlikeness: float = 0.8  # nor do they if even their most alike populations are more unlike
     loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote
     remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
-    needed_losses: tuple[float, ...] = (0.35, 0.0, -0.25)  # ...lost so much more of its markers than is usual
+    needed_losses: tuple[float, ...] = (0.32, -0.03, -0.28)  # ...lost so much more of its markers than usual
+    large_partner: int = 100  # cells; a smaller partner's markers are blurred by noise and by its neighbours
+    small_partner_loss: float = 0.25  # the further loss that is allowed at a quarter of that size
 
     # Doublets and shallow cells
     least_mixed: float = 0.15  # of the way to another type, for a cell to be a mixture of the two
@@ -89,10 +89,11 @@ class Settings:
 
     # Shared features as links
     least_levels: float = 0.45  # the correlation of the features' means; two types of one assay reach this
-    same_levels: float = 0.9  # from here on, the features have one scale on both sides
+    same_levels: float = 0.85  # from here on, the features have one scale on both sides
     contrasts_to_levels: float = 0.85  # the ratio of their correlations; unrelated types mostly stay below it
     least_leading: float = 0.6  # the correlation of leading features; related tissues have over 0.7
-    least_rescued: float = 0.05  # of the links' matches join what the shared space leaves out; less is strays
+    doubted_from: float = 0.35  # the chance of lying far, at which the shared space half doubts a landmark
+    least_rescued: float = 0.08  # of the links' matches join what the shared space doubts; less is strays
     rescued_support: float = 0.9  # of the usual, by held-out features; sister types reach about 0.85
     anchor_support: float = 0.7  # the same for the shared space's anchors; true ones have over 0.8
 
@@ -136,7 +137,8 @@ class Settings:
     least_change: float = 0.5  # in deviations of a cell: a population has changed if some feature moved more
     confidence_slope: float = 1.49  # on the log odds of a vote; by `benchmarks/absent_types.py`
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
-    second_opinion: float = 0.7  # the class model's say, and the neighbours': under 1, so a sure vote stands
+    class_model_weight: float = 2.0  # beside the matches' vote: it draws on all cells, and so varies less
+    neighbors_weight: float = 1.2  # of the votes of a cell's neighbours, beside its own
 
 
 DEFAULTS = Settings()

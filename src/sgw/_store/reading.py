@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,13 @@ from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import placed
 from sgw._store.layout import PREPARED_ID, SLOTS, Record, symmetric
+
+
+class VoteWeights(NamedTuple):
+    """How much two further opinions count in a cell's label, beside the vote of its matches."""
+
+    class_model: float
+    neighbors: float
 
 
 @dataclass(frozen=True)
@@ -252,6 +259,11 @@ class Pairing:
     def splits_mixtures(self) -> bool:
         """Whether a cell between two types has its vote split, as it has since there are three verdicts."""
         return "status" in self.first.record
+
+    @property
+    def vote_weights(self) -> VoteWeights:
+        """The weights of the further opinions on a label."""
+        return VoteWeights(*np.asarray(self.first.record.get("vote_weights", (0.7, 0.7))))
 
     @property
     def confidence_slope(self) -> float:

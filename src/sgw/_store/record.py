@@ -137,6 +137,7 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
     if frame is not None:
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
         record["confidence_slope"] = settings.confidence_slope
+        record["vote_weights"] = np.array([settings.class_model_weight, settings.neighbors_weight])
         record["neighbors"] = each(
             _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)

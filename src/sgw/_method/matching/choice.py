@@ -17,6 +17,7 @@ from sgw._input.sides import FEWEST_CELLS
 from sgw._method.embedding.linked import rough_loadings
 from sgw._method.embedding.loadings import merge_links
 from sgw._method.embedding.result import Embedding, Measurements
+from sgw._method.matching.evidence import graded
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.profiles import Agreement, LinkProfiles, held_out_agreement
 from sgw._settings import Settings
@@ -42,9 +43,11 @@ def better_as_links(
     means = [side.standard_means(expression) for side, expression in zip(merged, expressions, strict=True)]
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
-        left_out = np.outer(*(verdict.far >= 0.5 for verdict in evidence.verdicts))
+        doubts = [graded(verdict.far / settings.doubted_from) for verdict in evidence.verdicts]
+        doubted_share = min(space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True))
         overall_levels = np.corrcoef(means[0], means[index])[0, 1]
-        if overall_levels > (settings.same_levels if left_out.any() else settings.least_levels):
+        is_doubted = doubted_share > settings.least_rescued
+        if overall_levels > (settings.same_levels if is_doubted else settings.least_levels):
             continue  # nothing is amiss, which spares most pairs the test
         loadings = loadings or rough_loadings(embedding, expressions, merged)
         first, second = map(LinkProfiles.of, evidence.spaces, (loadings[0], loadings[index]))
@@ -52,7 +55,7 @@ def better_as_links(
         if agreement.chance(settings) >= 0.5:
             continue
 
-        rescued = agreement.plan * left_out
+        rescued = agreement.plan * np.outer(*doubts)
         drops_true_pairs = (
             rescued.sum() > settings.least_rescued and _support(rescued, agreement) > settings.rescued_support
         )

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 from sgw._method.geometry.neighbors import means_by_label
+from sgw._method.geometry.space import Space
 from sgw._method.matching.markers import FEW_FEATURES, MarkerEvidence, marker_decoder, marker_evidence
 from sgw._method.matching.novelty import Comparison
 from sgw._runtime.kernels import thread_map
@@ -68,9 +69,8 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
     of_markers = marker_evidence(comparison, decoder, [expit(-values) for values in log_odds])
     # If even the best pair of populations is unlike, no match is typical, and there is no loss to measure.
     best_unlikeness = np.sqrt(min(values[:, 1].min() for values in measures))
-    mean_retention = min(comparison.weights[side] @ of_markers[side].retention for side in (0, 1))
-    most_unlikeness = settings.most_unlikeness * (1 if mean_retention < settings.least_retention else 2)
-    share_nothing = best_unlikeness > most_unlikeness
+    best_retention = min(markers.retention.max() for markers in of_markers)
+    share_nothing = best_retention < settings.least_retention or best_unlikeness > settings.most_unlikeness
     far = [
         expit(odds + settings.loss_weight * np.fmax(markers.loss, 0))
         for odds, markers in zip(log_odds, of_markers, strict=True)
@@ -82,6 +82,7 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
         other, partners = 1 - side, markers.partners
         are_pair = markers.is_mutual & (far[other][partners] >= 0.5)
         margin = np.where(are_pair, (margins[side] + margins[other][partners]) / 2, margins[side])
+        margin = margin - _small_partner_allowance(comparison.spaces[other], settings)[partners]
         retention = np.maximum(markers.retention, are_pair * of_markers[other].retention[partners])
         # A population that keeps nearly all its markers is not new, however far it lies. In a small panel
         # it has so few that another type can share them all.
@@ -100,3 +101,9 @@ def _margins(measures: np.ndarray, markers: MarkerEvidence, settings: Settings) 
     remoteness = excess + settings.unlikeness_weight * unlikeness_squared**2
     # The further a population lies, the fewer markers it need lack.
     return np.asarray(markers.loss - np.interp(remoteness, settings.remoteness_steps, settings.needed_losses))
+
+
+def _small_partner_allowance(space: Space, settings: Settings) -> np.ndarray:
+    """Return the loss that sampling explains, for each landmark as a partner. It falls with the root of n."""
+    n_cells = np.minimum(space.population_shares * len(space.points), settings.large_partner)
+    return settings.small_partner_loss * (np.sqrt(settings.large_partner / n_cells) - 1)

@@ -33,10 +33,10 @@ def fair_votes(
     # Cells that were removed since still count as neighbours, so that subsetting changes no label.
     remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    sizes, say = np.bincount(codes[codes >= 0], minlength=n_classes), settings.second_opinion
+    sizes, weights = np.bincount(codes[codes >= 0], minlength=n_classes), pairing.vote_weights
     balance, frame = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.frame
     jobs: list[Callable[[], sparse.csr_matrix]] = [lambda: carrier.votes(codes, n_classes)]
-    if frame and say and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2):
+    if frame and weights.class_model and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2):
         jobs.append(lambda: _modelled(pairing, frame, carrier, codes, sizes * balance, settings))
     plain, *modelled = thread_map(lambda job: job(), jobs)
 
@@ -48,7 +48,7 @@ def fair_votes(
         own = rows_in_place(votes, span)
         if neighbors is not None:
             own = row_normalised(
-                own + by_rows(neighbors[span], say / neighbors.shape[1], len(neighbors)) @ votes
+                own + by_rows(neighbors[span], weights.neighbors / neighbors.shape[1], len(neighbors)) @ votes
             )
         return scaled_rows(own, rows_in_place(plain, span) @ np.ones(n_classes))
 
@@ -80,12 +80,12 @@ def _modelled(
         model.map(source, lambda shares, span: shares[np.arange(len(shares)), own[span]])
     )
     del source
-    say = settings.second_opinion * (carrier.weights @ fits) / np.maximum(carrier.totals, 1e-300)
+    weight = pairing.vote_weights.class_model * (carrier.weights @ fits) / np.maximum(carrier.totals, 1e-300)
 
     def votes(shares: np.ndarray, span: slice) -> sparse.csr_matrix:
         rows, columns = np.divmod(np.flatnonzero(shares >= LEAST_SHARE), len(present))
         starts = np.searchsorted(rows, np.arange(len(shares) + 1))
-        values = shares[rows, columns] * say[span][rows]
+        values = shares[rows, columns] * weight[span][rows]
         return sparse.csr_matrix((values, present[columns], starts), (len(shares), len(priors)))
 
     return sparse.vstack(model.map(pairing.second.points_in(frame), votes), "csr")
