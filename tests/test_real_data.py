@@ -16,11 +16,6 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets 
 SEEDS = range(3)
 
 
-def close_call(cells):
-    """Mark a right value that is reached with some `rng` and not with others: see docs/limits.md."""
-    return pytest.mark.xfail(reason=f"the verdict on {cells} turns on `rng`", raises=AssertionError)
-
-
 @pytest.fixture
 def cuts(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
@@ -55,7 +50,7 @@ def assert_above(values, median, floor):
     ("family", "task", "least"),
     [
         ("batches", "pancreas-whole", 0.96),
-        pytest.param("batches", "pancreas-slight", 0.95, marks=close_call("one donor's beta cells")),
+        ("batches", "pancreas-slight", 0.95),
         ("batches", "ifnb-whole", 0.86),
         ("batches", "lines-partial", 0.95),
         ("geometry", "myeloid-pca", 0.85),
@@ -89,7 +84,7 @@ def test_later_neurons_are_labelled_as_far_as_the_reference_reaches(cuts):
         assert is_right[is_reached].mean() > 0.85
 
 
-@close_call("mouse alpha cells")
+@pytest.mark.xfail(reason="a close call at one `rng` in five: see docs/limits.md", raises=AssertionError)
 def test_mouse_alpha_cells_are_found_when_the_human_reference_has_none(cuts):
     cut = cuts.batches("pancreas_species", ("human", "mouse"), cuts.without("alpha"), folder=DATA, seed=0)
     shares = [labels.notna().groupby(cut.truth, observed=True).mean() for labels in labels_by_seed(cut)]

@@ -42,6 +42,7 @@ class Settings:
 
     # Novelty
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
+    state_recurrence: float = 0.1  # at this smaller share, a population is half taken for a changed state
     novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
     n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
     least_doubt: float = 0.25  # a matched cell with more is "uncertain": about one in six of the shared types
@@ -60,7 +61,7 @@ class Settings:
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote
     remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
-    needed_losses: tuple[float, ...] = (0.32, -0.03, -0.28)  # ...lost so much more of its markers than usual
+    needed_losses: tuple[float, ...] = (0.26, -0.05, -0.3)  # ...lost so much more of its markers than usual
     large_partner: int = 100  # cells; a smaller partner's markers are blurred by noise and by its neighbours
     small_partner_loss: float = 0.25  # the further loss that is allowed at a quarter of that size
 

@@ -44,7 +44,9 @@ def better_as_links(
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
         doubts = [graded(verdict.far / settings.doubted_from) for verdict in evidence.verdicts]
-        doubted_share = min(space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True))
+        doubted_share = min(
+            space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True)
+        )
         overall_levels = np.corrcoef(means[0], means[index])[0, 1]
         is_doubted = doubted_share > settings.least_rescued
         if overall_levels > (settings.same_levels if is_doubted else settings.least_levels):

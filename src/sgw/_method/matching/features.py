@@ -133,8 +133,8 @@ class FeatureEvidence:
         moves = second.diffuse(coupled[:, None] * (targets - self._positions[1]))
         moves /= np.maximum(second.diffuse(1.0 * coupled), 0.5)[:, None]  # fading where few are coupled
         corrected, whitening = self.frame.moved(second.points), self.frame.whitening.astype(np.float32)
-        if self.comparison.offsets[1].any():
-            corrected += second.to_cells(self.comparison.offsets[1])
+        if (sample_moves := self.comparison.sample_effects[1].moves).any():
+            corrected += second.to_cells(sample_moves)
         joint = thread_map(lambda own: own @ whitening, [first.points, corrected])
         corrected += second.to_cells(moves)
         return Placement(

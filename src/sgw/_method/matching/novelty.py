@@ -10,7 +10,7 @@ from sgw._method.geometry.populations import nearness, population_weights, sprea
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.frame import Anchoring, Frame
-from sgw._method.matching.samples import sample_offsets
+from sgw._method.matching.samples import SampleEffects, sample_effects
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
@@ -28,17 +28,17 @@ class Comparison:
     is_overlap_known: bool  # whether the user says that the sides have something in common
 
     @cached_property
-    def offsets(self) -> list[np.ndarray]:
-        """For each side's landmarks, the move that takes out their sample's own effect."""
+    def sample_effects(self) -> list[SampleEffects]:
+        """For each side's landmarks, the effects of the samples within that side."""
         (first, second), close = self.spaces, self.anchoring.close
         squares = close.squares(first.positions, second.positions)
         sides = (first, first.positions, squares), (second, close.moved(second.positions), squares.T)
-        return thread_map(lambda own: sample_offsets(*own, self.noise, self.settings), sides)
+        return thread_map(lambda side: sample_effects(*side, self.noise, self.settings), sides)
 
     def positions(self, frame: Frame) -> list[np.ndarray]:
         """Return the landmarks in a frame, without the effects of a side's own samples."""
         first, second = (space.positions for space in self.spaces)
-        return [first + self.offsets[0], frame.moved(second) + self.offsets[1]]
+        return [first + self.sample_effects[0].moves, frame.moved(second) + self.sample_effects[1].moves]
 
     @cached_property
     def weights(self) -> list[np.ndarray]:

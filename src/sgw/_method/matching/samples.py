@@ -1,5 +1,7 @@
 """Find the samples within a side: an offset that recurs across populations is no new type."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sgw._method.geometry.neighbors import squared_distances
@@ -9,10 +11,19 @@ from sgw._method.matching.frame import whitening
 from sgw._settings import Settings
 
 
-def sample_offsets(
+class SampleEffects(NamedTuple):
+    """What the samples within a side do to its landmarks."""
+
+    moves: np.ndarray  # that bring each onto the same population of the leading sample
+    recurrence: (
+        np.ndarray
+    )  # the share of its squared offset that lies along the moves of unrelated populations
+
+
+def sample_effects(
     space: Space, positions: np.ndarray, squares: np.ndarray, noise: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """Return, for each landmark, the move that brings it onto the same population of the leading sample.
+) -> SampleEffects:
+    """Measure how far each landmark lies off its twin, and how much of that offset recurs.
 
     Its twin is the landmark that its nearest partner prefers; `squares` are the distances to the partners.
     It moves onto the twin if unrelated populations lie off their own twins in the same direction.
@@ -25,14 +36,17 @@ def sample_offsets(
     )
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
     reach = settings.population_width * (weights @ apart @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
-    say = weights * (1 - nearness((apart / reach[:, None]) ** 2))
+    unrelated = weights * (1 - nearness((apart / reach[:, None]) ** 2))
 
-    own = offsets @ whitening(noise)
-    others = say @ own
-    along = np.maximum((own * others).sum(axis=1), 0) ** 2
-    squares = (own**2).sum(axis=1)
+    whitened = offsets @ whitening(noise)
+    squared_lengths = (whitened**2).sum(axis=1)
     # What the others share must exceed noise, and be more than a negligible part of a long offset.
-    least = len(noise) / settings.smallest_population + settings.negligible_share**2 * squares
-    explained = along / ((others**2).sum(axis=1) + least)
-    recurs = space.diffuse(explained) > settings.least_recurrence * space.diffuse(squares)
-    return recurs[:, None] * offsets
+    least = len(noise) / settings.smallest_population + settings.negligible_share**2 * squared_lengths
+
+    def share_along(directions: np.ndarray) -> np.ndarray:
+        along = np.maximum((whitened * directions).sum(axis=1), 0) ** 2
+        explained = along / ((directions**2).sum(axis=1) + least)
+        return space.diffuse(explained) / (space.diffuse(squared_lengths) + 1e-12)
+
+    is_moved = share_along(unrelated @ whitened)[:, None] > settings.least_recurrence
+    return SampleEffects(is_moved * offsets, share_along(unrelated @ (is_moved * whitened)))

@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from sgw._method.geometry.neighbors import means_by_label
 from sgw._method.geometry.space import Space
+from sgw._method.matching.evidence import graded
 from sgw._method.matching.markers import FEW_FEATURES, MarkerEvidence, marker_decoder, marker_evidence
 from sgw._method.matching.novelty import Comparison
 from sgw._runtime.kernels import thread_map
@@ -48,14 +49,21 @@ def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdic
     decoder = marker_decoder(
         decoder, np.vstack([space.positions - space.positions.mean(axis=0) for space in spaces])
     )
-    graded = thread_map(lambda draw: _grades(draw, decoder), draws)
+    of_draws = thread_map(lambda draw: _grades(draw, decoder), draws)
     found = []
     for side, space in enumerate(spaces):
-        of_cells = [
-            grades[side][draw.spaces[side].members[space.sample]]
-            for draw, grades in zip(draws, graded, strict=True)
-        ]
-        far, lacking = means_by_label(np.mean(of_cells, axis=0), space.members[space.sample]).T
+        sample = space.sample
+        by_draw = np.array(
+            [
+                grades[side][draw.spaces[side].members[sample]]
+                for draw, grades in zip(draws, of_draws, strict=True)
+            ]
+        )  # draws x cells x (far, lacking)
+        # The geometric mean is high only if every draw agrees; where they do not, a population is uncertain.
+        of_cells = np.column_stack(
+            [by_draw[..., 0].mean(axis=0), by_draw[..., 1].prod(axis=0) ** (1 / len(draws))]
+        )
+        far, lacking = means_by_label(of_cells, space.members[sample]).T
         found.append(Verdict(np.minimum(far, SUREST), np.maximum(lacking, settings.most_doubt)))
     return found
 
@@ -89,6 +97,7 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
         if decoder.shape[1] >= FEW_FEATURES:
             margin = np.minimum(margin, settings.most_retention - retention)
         lacking = np.where(np.isnan(margin) | share_nothing, 1, expit(margin / settings.loss_blur))
+        lacking *= 1 - graded(comparison.sample_effects[side].recurrence / settings.state_recurrence)
         grades.append(np.column_stack([far[side], lacking]))
     return grades
 

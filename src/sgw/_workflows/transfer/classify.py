@@ -36,7 +36,11 @@ def fair_votes(
     sizes, weights = np.bincount(codes[codes >= 0], minlength=n_classes), pairing.vote_weights
     balance, frame = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.frame
     jobs: list[Callable[[], sparse.csr_matrix]] = [lambda: carrier.votes(codes, n_classes)]
-    if frame and weights.class_model and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2):
+    if (
+        frame
+        and weights.class_model
+        and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2)
+    ):
         jobs.append(lambda: _modelled(pairing, frame, carrier, codes, sizes * balance, settings))
     plain, *modelled = thread_map(lambda job: job(), jobs)
 
