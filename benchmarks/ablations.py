@@ -52,6 +52,7 @@ ONLY_WITH_FEATURES = {
     "pull",
     "least_structure",
     "least_recurrence",
+    "state_recurrence",
     "rho_multiple",
     "class_model_weight",
     "neighbors_weight",

@@ -19,12 +19,17 @@ SAMPLES = {
     "lines": ("cellbench_lines", ("celseq2-5cl", "dropseq-3cl")),
     "technologies": ("pancreas_5tech_small", ("indrop", "smartseq2")),
 }
+SET_ASIDE = {  # no weight, limit or design was chosen on these
+    "interneurons": ("interneurons", ("tasic", "zeisel")),
+    "organs": ("stomach_intestine", ("stomach", "intestine")),
+}
+ALL_SAMPLES = SAMPLES | SET_ASIDE
 OTHER_TISSUES = {"blood": "pancreas", "ifnb": "species"}
 
 
 def data_set(sample: str) -> str:
     """Name what is left out together. The files of pancreas have cells in common."""
-    name = SAMPLES[sample][0]
+    name = ALL_SAMPLES[sample][0]
     return "pancreas" if name.startswith("pancreas") else name
 
 
@@ -39,7 +44,7 @@ def distinct_types(adata, labels) -> pd.Index:
 
 def removals(sample: str, *, folder, seed) -> Iterator[tuple[str, Cut]]:
     """Take each of a few distinct types out of the reference in turn, with either sample as the reference."""
-    name, names = SAMPLES[sample]
+    name, names = ALL_SAMPLES[sample]
     for order in (names, names[::-1]):
         whole = cuts.batches(name, order, size=MOST_CELLS, folder=folder, seed=seed)
         known, sizes = whole.reference.obs["cell_type"], whole.truth.value_counts()

@@ -1,6 +1,6 @@
 """Score what is found when a type is taken out of the reference, and draw the reliability curves.
 
-python benchmarks/absent_types.py DATA_FOLDER [--seeds 2] [--with peers fits] [--picture FILE]
+python benchmarks/absent_types.py DATA_FOLDER [--seeds 2] [--with peers fits] [--set-aside] [--picture FILE]
 
 With `fits`, each data set is aligned with weights that were fitted without it.
 """
@@ -64,7 +64,7 @@ def run_sample(sample, folder, seed, weights, with_peers) -> tuple[list[dict], l
     sc.settings.verbosity = "error"
     rows, tables = [], []
     for removed, cut in absences.removals(sample, folder=folder, seed=seed):
-        if absences.SAMPLES[sample][0] not in cuts.INTENSITIES:
+        if absences.ALL_SAMPLES[sample][0] not in cuts.INTENSITIES:
             cut = absences.with_doublets(cut, seed)
         cells = with_sgw(cut, weights)
         outcomes = {"sgw": outcome(cut, removed, cells["label"], cells["status"] == "uncertain")}
@@ -147,6 +147,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--picture", type=Path, help="where to save the reliability curves")
     parser.add_argument("--with", dest="extras", nargs="+", choices=["peers", "fits"], default=[])
+    parser.add_argument("--set-aside", action="store_true", help="use the data sets that had no say")
     args = parser.parse_args()
     weights = fit_novelty.all_weights(args.folder) if "fits" in args.extras else {}
     if weights:
@@ -159,7 +160,7 @@ def main() -> None:
             weights.get(absences.data_set(sample), DEFAULTS.novelty_weights),
             "peers" in args.extras,
         )
-        for sample in absences.SAMPLES
+        for sample in (absences.SET_ASIDE if args.set_aside else absences.SAMPLES)
         for seed in range(args.seeds)
     )
     cells = pd.concat([table for _, tables in results for table in tables], ignore_index=True)

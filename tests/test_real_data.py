@@ -53,6 +53,7 @@ def assert_above(values, median, floor):
         ("batches", "pancreas-slight", 0.95),
         ("batches", "ifnb-whole", 0.86),
         ("batches", "lines-partial", 0.95),
+        ("hard", "worm", 0.85),
         ("geometry", "myeloid-pca", 0.85),
         ("geometry", "endocrine-pca", 0.95),
         ("geometry", "snare", 0.85),

@@ -61,7 +61,7 @@ class Settings:
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote
     remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
-    needed_losses: tuple[float, ...] = (0.26, -0.05, -0.3)  # ...lost so much more of its markers than usual
+    needed_losses: tuple[float, ...] = (0.24, -0.07, -0.32)  # ...lost so much more of its markers than usual
     large_partner: int = 100  # cells; a smaller partner's markers are blurred by noise and by its neighbours
     small_partner_loss: float = 0.25  # the further loss that is allowed at a quarter of that size
 

@@ -1,4 +1,4 @@
-"""The novelty of a population, from two lines of evidence, each averaged over several draws of landmarks.
+"""The novelty of a population, from two lines of evidence, each taken on several draws of landmarks.
 
     far     = the probability that it has no counterpart, by how far it lies from the other side
     lacking = the grade to which its partner lacks its markers
@@ -59,10 +59,8 @@ def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdic
                 for draw, grades in zip(draws, of_draws, strict=True)
             ]
         )  # draws x cells x (far, lacking)
-        # The geometric mean is high only if every draw agrees; where they do not, a population is uncertain.
-        of_cells = np.column_stack(
-            [by_draw[..., 0].mean(axis=0), by_draw[..., 1].prod(axis=0) ** (1 / len(draws))]
-        )
+        # Markers count as lacking only if every draw finds so; otherwise the population is uncertain.
+        of_cells = np.column_stack([by_draw[..., 0].mean(axis=0), by_draw[..., 1].min(axis=0)])
         far, lacking = means_by_label(of_cells, space.members[sample]).T
         found.append(Verdict(np.minimum(far, SUREST), np.maximum(lacking, settings.most_doubt)))
     return found
