@@ -179,3 +179,10 @@ def test_cells_that_all_have_the_same_zeros_are_sampled_evenly(shift):
     (expression,) = survey([matrix], 400, np.random.default_rng(0))
     assert np.mean(expression.sampled_rows < 1000) == pytest.approx(0.5, abs=0.1)
     np.testing.assert_array_equal(expression.sampled_values.toarray(), values[expression.sampled_rows])
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_state_of_every_type_beside_its_resting_cells_keeps_its_label(seed):
+    query = tissue(dict.fromkeys("ABCDabcd", 80), seed + 10)
+    obs = labelled(tissue(SIZES, seed), query, rng=seed)
+    assert (obs["kind_sgw"].astype(str) == obs["kind"].str.upper()).mean() > 0.97
