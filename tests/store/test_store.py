@@ -158,3 +158,41 @@ def test_a_file_of_batches_without_a_reference_opens():
     np.testing.assert_array_equal(adata.obsm["X_sgw"], joint)
     np.testing.assert_array_equal(plan(adata), adata.obsp["sgw_coupling"].toarray())
     assert adata.obs["label_sgw"].tolist() == labels.tolist() == adata.obs["kind"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "column"),
+    [
+        (["first_merged", "second_merged"], "kind"),
+        (["pooled_seeded"], "label"),
+        (["prepared_batches", "mapped_samples"], "kind"),
+    ],
+)
+def test_files_that_name_no_kind_and_no_features_give_what_they_gave(names, column):
+    """Commit b52a4bc wrote these."""
+    objects = [ad.read_h5ad(VERSION_1 / f"{name}.h5ad") for name in names]
+    target = objects[-1]
+    stored, joint = target.obs.copy(), target.obsm.pop("X_sgw")
+    sgw.tl.transfer(*objects, obs=column)
+    sgw.tl.integrate(*objects)
+    assert target.obs[f"{column}_sgw"].equals(stored[f"{column}_sgw"])
+    np.testing.assert_allclose(target.obsm["X_sgw"], joint, atol=1e-5)
+    if len(objects) == 2:  # merged batches are matched again, by today's evidence
+        pd.testing.assert_frame_equal(target.obs, stored)
+    table = sgw.get.populations(*objects, groupby=column)
+    assert set(table.loc[table["verdict"] != "new", "label"]) >= set("ABC")
+
+
+def test_a_stacked_old_result_keeps_its_vote(tmp_path):
+    first, second = (ad.read_h5ad(VERSION_1 / f"{name}_with_frame.h5ad") for name in ("first", "second"))
+    both = round_trip(sgw.tl.concat(first, second), tmp_path / "both.h5ad")
+    sgw.tl.transfer(both, obs="kind")
+    np.testing.assert_allclose(
+        both.obs["kind_sgw_confidence"][first.n_obs :], second.obs["kind_sgw_confidence"]
+    )
+
+
+def test_a_query_can_be_mapped_onto_batches_that_an_earlier_release_prepared():
+    reference, query = ad.read_h5ad(VERSION_1 / "prepared_batches.h5ad"), cells({"A": 40, "B": 40}, 9)
+    align_quietly(reference, query)
+    assert accuracy(reference, query) == 1

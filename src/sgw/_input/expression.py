@@ -29,6 +29,7 @@ class Expression:
     order: np.ndarray  # of all rows, by a hash of their values
     sampled_values: sparse.csr_matrix  # the first rows in that order
     n_detected: np.ndarray  # for each feature, the cells in which it is not zero
+    is_missing: np.ndarray  # for each feature, whether it is NaN throughout
     depths: np.ndarray  # for each cell, the features in which it is not zero
     size_factors: np.ndarray | None = None  # on each cell's abundances; None leaves the values as they are
 
@@ -72,6 +73,20 @@ class Expression:
         if min(n_sampled, len(self.order)) <= len(self.sampled_rows):
             return self
         return replace(self, sampled_values=_read_rows([self.matrix], [self.order[:n_sampled]])[0])
+
+    def normalised_over(self, is_counted: np.ndarray, total: float = TARGET_SUM) -> Self:
+        """Give every cell the same total over some features. Values of an unknown scale are left alone."""
+        if self.scale.kind not in ("linear", "log"):
+            return self
+        totals = np.zeros(self.matrix.shape[0])
+        for _, tile, sums in map_tiles(
+            [self.matrix],
+            _totals_among,
+            lambda _, tile: (self.scale, is_counted[tile.columns]),
+            keep_nan=True,
+        ):
+            totals[tile.cells] += sums
+        return replace(self, size_factors=total / np.where(totals > 0, totals, 1))
 
     def times(self, factor: float | np.ndarray) -> Self:
         """Multiply the abundances, of all cells or of each."""
@@ -119,6 +134,7 @@ def survey(
             orders[index],
             sample,
             counts[index][0],
+            counts[index][1] > 0,
             hashes[index][:, 0].astype(np.int32),
         )
 
@@ -293,6 +309,10 @@ def _tally(
 
 def _totals_of_tile(values: Any, scale: Scale) -> np.ndarray:
     return scale.totals(_measured(values))
+
+
+def _totals_among(values: Any, scale: Scale, is_counted: np.ndarray) -> np.ndarray:
+    return with_values(_measured(values), scale.abundances) @ is_counted.astype(float)
 
 
 def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) -> Any:

@@ -11,6 +11,7 @@ from scipy import sparse
 from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.objects import computed, has_raw, table_in_memory
+from sgw._input.peaks import TYPE_COLUMNS
 from sgw._input.sides import Side
 from sgw._runtime.log import info
 
@@ -25,14 +26,26 @@ class Features:
     matrix: Matrix
     var: pd.DataFrame
     var_name: str  # what messages call the table
+    source: str  # where the matrix is in its object: "X", "raw" or "layers/<name>"
 
     @classmethod
     def of(cls, side: Side, layer: str | None) -> "Features":
         """Return a layer or `.X`; failing that, `.raw` or the layer likeliest to hold unscaled values."""
-        if layer is None and not Matrix.has_x(side) and (other := next(_others(side), None)):
+        if layer is None and not Matrix.has_x(side) and (other := next(other_matrices(side), None)):
             info(f"`{side.argument}.X` is empty: using `{other.matrix.name}`")
             return other
-        return cls(Matrix.of_features(side, layer), table_in_memory(side.adata.var), f"{side.argument}.var")
+        matrix, var = Matrix.of_features(side, layer), table_in_memory(side.adata.var)
+        return cls(matrix, var, f"{side.argument}.var", "X" if layer is None else f"layers/{layer}")
+
+    @classmethod
+    def at(cls, side: Side, source: str) -> "Features | None":
+        """Return the matrix at a `source`, if the object still has it."""
+        if source == "raw":
+            return cls.of_raw(side) if has_raw(side.adata) else None
+        if source == "X":
+            return cls.of(side, None) if Matrix.has_x(side) else None
+        layer = source.removeprefix("layers/")
+        return cls.of(side, layer) if layer in side.adata.layers and side.adata.n_vars else None
 
     @classmethod
     def of_raw(cls, side: Side) -> Self:
@@ -40,11 +53,20 @@ class Features:
         if not has_raw(side.adata):
             raise ValueError(f"`use_raw` is True, but `{side.argument}` has no `.raw`. Leave `use_raw` out.")
         matrix = Matrix.checked(side.adata.raw.X, side, f"{side.argument}.raw.X")
-        return cls(matrix, table_in_memory(side.adata.raw.var), f"{side.argument}.raw.var")
+        return cls(matrix, table_in_memory(side.adata.raw.var), f"{side.argument}.raw.var", "raw")
 
     def among(self, rows: np.ndarray) -> Self:
         """Return the same features for other rows of the object."""
         return replace(self, matrix=replace(self.matrix, rows=rows))
+
+    @property
+    def is_gene(self) -> np.ndarray | None:
+        """Mark the genes, if features of other types share the matrix, as in Cell Ranger's files."""
+        for column in self.var.columns.intersection(TYPE_COLUMNS):
+            is_gene = (self.var[column].astype(str).str.lower() == "gene expression").to_numpy()
+            if is_gene.any() and not is_gene.all():
+                return is_gene
+        return None
 
     @property
     def is_centred(self) -> bool:
@@ -90,13 +112,14 @@ def choose_features(
 
 def _unscaled_instead(side: Side) -> Features | None:
     """Return `.raw` or a layer if `.X` is scaled and that is not."""
-    others = list(_others(side))
+    others = list(other_matrices(side))
     if others and Matrix.has_x(side) and Features.of(side, None).is_centred:
         return next((other for other in others if not other.is_centred), None)
     return None
 
 
-def _others(side: Side) -> Iterator[Features]:
+def other_matrices(side: Side) -> Iterator[Features]:
+    """Yield `.raw` and the layers that may hold unscaled values, the likeliest first."""
     if has_raw(side.adata):
         yield Features.of_raw(side)
     names = [name for name in side.adata.layers if name is not None]

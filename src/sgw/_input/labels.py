@@ -92,6 +92,15 @@ def share_labels(first: np.ndarray, second: np.ndarray) -> bool:
     return bool((np.intersect1d(first, second) >= 0).any())
 
 
+def share_any_label(sides: list[Side], labels: Any, missing_labels: Any) -> bool:
+    """Tell whether `labels` names a column in which the sides have a label in common."""
+    if not (isinstance(labels, str) and all(labels in side.adata.obs.columns for side in sides)):
+        return False
+    missing = set(map(label_name, checks.listed(missing_labels)))
+    known = [set(pd.Series(_known(side, labels, missing)).dropna()) for side in sides]
+    return bool(set.intersection(*known))
+
+
 def _known(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
     if key is None:
         return np.full(len(side.rows), None)

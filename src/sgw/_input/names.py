@@ -15,6 +15,7 @@ from sgw._runtime.warnings import warn
 
 FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
 LEAST_SHARE_UNREMARKED = 0.04  # of the smaller side's features
+ID_SHARE = 0.9  # of what the symbols pair, for ids to be preferred
 ENSEMBL = r"ENS[A-Z]*\d{6,}"
 
 
@@ -30,6 +31,11 @@ class Naming:
         """Whether most names are Ensembl ids."""
         return bool(np.mean(self.names.str.match(ENSEMBL, case=False)) > 0.5)
 
+    @property
+    def is_id(self) -> bool:
+        """Whether the names are stable ids, which namesakes do not share."""
+        return self.place.endswith(("['gene_ids']", "['gene_id']")) or self.is_ensembl
+
     def loosened(self) -> "Naming":
         """Drop what tools disagree on: letter case, an id's version, and R's rewriting of punctuation."""
         names = self.names.str.upper().str.replace(rf"^({ENSEMBL})\.\d+$", r"\1", regex=True)
@@ -37,7 +43,25 @@ class Naming:
 
 
 def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
-    """Return each side's columns of the features that all have. If too few, warn and return None."""
+    """Return each side's columns of the features that all have. If too few, warn and return None.
+
+    If there are genes among them, features of other types, such as antibodies or hashtags, are left out.
+    """
+    columns = _all_shared(tables, gene_symbols)
+    if columns is None:
+        return None
+    are_genes = np.ones(len(columns[0]), bool)
+    distinct = {table.var_name: (table, chosen) for table, chosen in zip(tables, columns, strict=True)}
+    for table, chosen in distinct.values():
+        if (is_gene := table.is_gene) is not None:
+            are_genes &= is_gene[chosen]
+    if are_genes.all() or are_genes.sum() < FEWEST_LINKS:
+        return columns
+    info(f"{np.sum(~are_genes)} features that are not gene expression are left out")
+    return [chosen[are_genes] for chosen in columns]
+
+
+def _all_shared(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
     if len({own.var_name for own in tables}) == 1:  # batches of one object
         return [_by_name(_given(tables[0], gene_symbols[0]).names)] * len(tables)
     distinct = list(
@@ -63,14 +87,18 @@ def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.nd
 
 
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:
-    """Take the two namings with most in common. The leading ones are the sides' own, and win a tie."""
+    """Take the two namings with most in common, favouring ids. The leading ones, `var_names`, win a tie."""
     own, other = first[0].names, second[0].names
     candidates = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
-    if own.equals(other) and not _is_numbered(own):
+    # Namesakes that were made unique can have the same names in one order, and yet be swapped.
+    ids = [[naming.names for naming in side[1:] if naming.is_id][:1] for side in (first, second)]
+    are_swapped = all(ids) and not ids[0][0].equals(ids[1][0])
+    if own.equals(other) and not _is_numbered(own) and not are_swapped:
         return [_by_name(own)] * 2
     loose = [[naming.loosened() for naming in side] for side in candidates]
     options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
-    best = max(range(len(options)), key=lambda index: len(options[index][1][0]), default=None)
+    scores = [len(columns[0]) / (ID_SHARE if _are_ids(pair) else 1) for pair, columns in options]
+    best = int(np.argmax(scores)) if scores else None
     if best is None or not _is_enough(*options[best]):
         return [_by_name(own)] * 2 if own.equals(other) else None
 
@@ -87,6 +115,10 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
     if any(naming.names.has_duplicates for naming in pair):
         info("features whose name is repeated within an object are left out")
     return columns
+
+
+def _are_ids(pair: tuple[Naming, ...]) -> bool:
+    return all(naming.is_id for naming in pair)
 
 
 def _given(table: Features, key: str | None) -> Naming:

@@ -16,8 +16,16 @@ from sgw._store.prepared import (
     write_frame,
     write_prepared,
 )
-from sgw._store.reading import End, Pairing, coupling_between, objects_of, sections_of, square_coupling
-from sgw._store.record import Pair, Summary, add_registration, build_pooled_record, build_record, summary_of
+from sgw._store.reading import (
+    End,
+    Pairing,
+    coupling_between,
+    objects_of,
+    sections_of,
+    sides_of,
+    square_coupling,
+)
+from sgw._store.record import Pair, Summary, add_registration, build_record, summary_of
 from sgw._store.verdicts import population_kinds, population_names
 from sgw._store.writing import (
     check_destinations,
@@ -40,7 +48,6 @@ __all__ = [
     "add_registration",
     "as_mapped",
     "batches_held",
-    "build_pooled_record",
     "build_record",
     "check_destinations",
     "coupling_between",
@@ -61,6 +68,7 @@ __all__ = [
     "reference_ids",
     "remove_prepared",
     "sections_of",
+    "sides_of",
     "square_coupling",
     "stack_frame",
     "strip",

@@ -1,7 +1,7 @@
 """What writing and reading agree on."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ FRAME = "X_{}_prepared"
 PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", FRAME.format("sgw")
 
 Record = Mapping[str, Any]
+# The first side is another object or batch, a pool of all other batches, or the kept cells of a reference.
+Kind = Literal["pair", "pooled", "mapped"]
 
 
 def first_id(digest: bytes) -> int:
@@ -82,4 +84,19 @@ def gathered(records: list[dict[str, Any]], params: Record | None = None) -> dic
     """Return the one record, or the records of several pairs under their outline."""
     if len(records) == 1:
         return records[0]
-    return outline(records, params) | {"pairs": {str(index): own for index, own in enumerate(records)}}
+    stored = outline(records, params)
+    if all(_have_same_features(records[0], record) for record in records):
+        stored["features"] = records[0]["features"]
+        records = [{name: record[name] for name in record if name != "features"} for record in records]
+    return stored | {"pairs": {str(index): record for index, record in enumerate(records)}}
+
+
+def _have_same_features(record: Record, other: Record) -> bool:
+    if "features" not in record or "features" not in other:
+        return False
+    return all(
+        values[slot] is other["features"][name][slot]
+        or np.array_equal(values[slot], other["features"][name][slot])
+        for name, values in record["features"].items()
+        for slot in SLOTS
+    )

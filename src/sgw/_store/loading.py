@@ -11,6 +11,7 @@ from sgw._input import checks
 from sgw._input.sides import Side, is_many, named
 from sgw._store.layout import FORMAT_VERSION, POOL, PREPARED_ID, SLOTS, Record, pair_records
 from sgw._store.reading import End, Pairing, read_ids
+from sgw._store.upgrade import kind_of, upgraded
 
 
 def is_aligned(adata: AnnData, key: str) -> bool:
@@ -50,7 +51,7 @@ def load(adata1: Any, adata2: Any, key: str, names: tuple[str, str] = ("adata1",
 
 def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
     records, ids = _read(adata, key, names[0])
-    if "pool_cells" in records[0]:
+    if records[0]["kind"] == "pooled":
         seconds = [_end(adata, ids, own, SLOTS[1], names[0], True) for own in records]
         pairings, n_held = _with_pool(adata, ids, seconds, names[0]), _n_pooled(ids, records[0])
     else:
@@ -79,7 +80,7 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
         _is_query(adata2, key) and not is_aligned(adata1, key)
     ):
         (records, ids1), (_, ids2) = _read(adata1, key, name1), _read(adata2, key, name2)
-        if "pool_cells" in records[0]:
+        if records[0]["kind"] == "pooled":
             if _n_pooled(np.r_[ids1, ids2], records[0]) == adata1.n_obs + adata2.n_obs:
                 seconds = [_end(adata2, ids2, own, SLOTS[1], name2, True) for own in records]
                 return _with_pool(adata1, ids1, [own for own in seconds if len(own.cells)], name1)
@@ -150,7 +151,7 @@ def _mapped(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str
 
 
 def _is_query(adata: AnnData, key: str) -> bool:
-    return is_aligned(adata, key) and any("reference_cells" in own for own in pair_records(adata.uns[key]))
+    return is_aligned(adata, key) and "mapped" in map(kind_of, pair_records(adata.uns[key]))
 
 
 def _n_held(ends: Any) -> int:
@@ -183,7 +184,7 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
             f"`{name}.uns[{key!r}]` has lost entries, as when objects of different alignments are "
             "concatenated. Run `sgw.tl.align` again."
         )
-    return pair_records(adata.uns[key]), _distinct_ids(adata, f"{key}_id", name)
+    return upgraded(adata.uns[key]), _distinct_ids(adata, f"{key}_id", name)
 
 
 def _distinct_ids(adata: AnnData, column: str, name: str) -> np.ndarray:
@@ -209,7 +210,7 @@ def _end(
     adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, is_batch: bool = False
 ) -> End:
     cells, size = ids - int(record["first_id"][slot]), len(record["certainty"][slot])
-    is_reference = slot == SLOTS[0] and "reference_cells" in record
+    is_reference = slot == SLOTS[0] and record["kind"] == "mapped"
     rows = np.flatnonzero(
         (cells >= 0) & (cells < (int(record["n_reference_cells"]) if is_reference else size))
     )

@@ -124,6 +124,7 @@ def as_mapped(
     """
     first, count = all_ids
     return record | {
+        "kind": "mapped",
         "first_id": record["first_id"] | {"first": first},
         "reference_cells": kept_ids - first,
         "n_reference_cells": count,
@@ -171,7 +172,7 @@ def hosts_of(end: End) -> np.ndarray:
 
 def stack_frame(merged: AnnData, references: list[End], objects: Mapping[str, AnnData]) -> None:
     """Carry a reference's frame into a stack of objects, where the alignment's column holds its ids."""
-    if references[0].is_mapped and (frame := fixed_frame(references)) is not None:
+    if references[0].kind == "mapped" and (frame := fixed_frame(references)) is not None:
         merged.obsm[PREPARED_FRAME] = np.vstack(
             [
                 frame

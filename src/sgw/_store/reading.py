@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ from scipy import sparse
 
 from sgw._input import checks
 from sgw._input.objects import computed
+from sgw._input.paired import PairedFeatures
 from sgw._input.sides import Side
 from sgw._method.matching.frame import Frame
 from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import placed
-from sgw._store.layout import PREPARED_ID, SLOTS, Record, symmetric
+from sgw._store.layout import PREPARED_ID, SLOTS, Kind, Record, symmetric
 
 
 class VoteWeights(NamedTuple):
@@ -39,7 +40,7 @@ class End:
 
     def ids(self, key: str) -> np.ndarray:
         """Return the ids of all cells in its object."""
-        is_reference = self.is_first and "reference_cells" in self.record and self.side.batch is None
+        is_reference = self.is_first and self.kind == "mapped" and self.side.batch is None
         return read_ids(self.side.adata, PREPARED_ID if is_reference else f"{key}_id", self.side.argument)
 
     @property
@@ -105,35 +106,36 @@ class End:
         return replace(self, cells=np.arange(self.n_aligned))
 
     @property
-    def is_mapped(self) -> bool:
-        """Whether it belongs to a query that was mapped onto a reference with a fixed frame."""
-        return "reference_cells" in self.record
+    def kind(self) -> Kind:
+        """What the first side of its alignment is."""
+        return cast(Kind, self.record["kind"])
 
     @property
-    def is_pooled(self) -> bool:
-        """Whether it belongs to batches that were each matched with a pool of all the others."""
-        return "pool_cells" in self.record
+    def is_pool(self) -> bool:
+        """Whether it is no side of the user's, but some cells of all other batches."""
+        return self.is_first and self.kind == "pooled"
 
     @property
-    def is_merged(self) -> bool:
-        """Whether the sides were merged into one embedding when they were aligned."""
-        return "joint" in self.record
-
-    @property
-    def embedding(self) -> np.ndarray:
-        """The cells in that embedding or, for a mapped query, in the reference's fixed frame."""
-        return self._of_cells(self.record["joint"][self.slot] if self.is_merged else self.record["embedding"])
+    def embedding(self) -> np.ndarray | None:
+        """The cells in the joint embedding, if `align` made one. A reference holds its own frame."""
+        if self.kind == "mapped":
+            return None if self.is_first else self._of_cells(self.record["embedding"])
+        return self._of_cells(self.record["joint"][self.slot]) if "joint" in self.record else None
 
     @property
     def novelty(self) -> np.ndarray:
         """From 0 to 1, how likely each cell's population is to have no counterpart."""
-        stored = self.record.get("novelty")
-        return 1 - self.certainty if stored is None else np.asarray(stored[self.slot])[self.cells]
+        return np.asarray(self.record["novelty"][self.slot])[self.cells]
+
+    def argument(self, name: str) -> str | None:
+        """Return the key, such as a `layer`, that `align` was given for this side."""
+        keys = self.params.get(name, "")
+        return str(keys if np.ndim(keys) == 0 else keys[min(SLOTS.index(self.slot), len(keys) - 1)]) or None
 
     @property
     def populations(self) -> np.ndarray | None:
         """Each cell's new or uncertain population, or -1. None if `align` formed none of this side."""
-        if "populations" not in self.record or (self.is_first and self.is_pooled):
+        if "populations" not in self.record or self.is_pool:
             return None
         return np.asarray(self.record["populations"][self.slot])[self.cells]
 
@@ -239,8 +241,8 @@ class Pairing:
         start, cost = (
             self._oriented(np.asarray(record[name])) for name in ("landmark_proposal", "landmark_cost")
         )
-        search: Search = "gvc" if self.params.get("search") == "gvc" else "mass"
-        return LandmarkProblem(D1, D2, start, cost, search, float(computed(record.get("landmark_unit", 1))))
+        search: Search = "gvc" if self.params["search"] == "gvc" else "mass"
+        return LandmarkProblem(D1, D2, start, cost, search, float(computed(record["landmark_unit"])))
 
     @property
     def frame(self) -> Frame | None:
@@ -251,24 +253,32 @@ class Pairing:
         return Frame(np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"]))
 
     @property
-    def votes_plainly(self) -> bool:
-        """Whether the release that stored it gave labels by a plain vote, and so they must still be."""
-        return "novelty" not in self.first.record
+    def features(self) -> PairedFeatures | None:
+        """The features as they were paired, if `align` paired any that can be compared."""
+        record, slots = self.first.record, (self.first.slot, self.second.slot)
+        if "features" not in record:
+            return None
+        stored = computed(record["features"])
+        columns, names = ([np.asarray(stored[key][slot]) for slot in slots] for key in ("columns", "names"))
+        is_padding = [
+            np.isin(np.arange(len(names[0])), np.asarray(record["padding"][slot])) for slot in slots
+        ]
+        return PairedFeatures([str(stored["sources"][slot]) for slot in slots], columns, names, is_padding)
 
     @property
-    def splits_mixtures(self) -> bool:
-        """Whether a cell between two types has its vote split, as it has since there are three verdicts."""
-        return "status" in self.first.record
+    def vote(self) -> str:
+        """The vote that gives labels: "plain", "fair", or a fair one that is "split" for doublets."""
+        return str(self.first.record["vote"])
 
     @property
     def vote_weights(self) -> VoteWeights:
         """The weights of the further opinions on a label."""
-        return VoteWeights(*np.asarray(self.first.record.get("vote_weights", (0.7, 0.7))))
+        return VoteWeights(*np.asarray(self.first.record["vote_weights"]))
 
     @property
     def confidence_slope(self) -> float:
-        """The factor on the log odds that calibrates a label's confidence; 1 if none was stored."""
-        return float(computed(self.first.record.get("confidence_slope", 1)))
+        """The factor on the log odds that calibrates a label's confidence."""
+        return float(computed(self.first.record["confidence_slope"]))
 
     @property
     def params(self) -> Record:
@@ -326,6 +336,12 @@ def sections_of(pairings: list[Pairing], key: str) -> list[End]:
             f"The alignment {key!r} is not of tissue sections. Run `sgw.tl.align` with `spatial_key`."
         )
     return [pairings[0].as_aligned().first, *(own.as_aligned().second for own in pairings)]
+
+
+def sides_of(pairings: list[Pairing]) -> list[End]:
+    """Return each of the user's sides once, the first or the reference leading."""
+    ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
+    return [end for end in ends if not end.is_pool]
 
 
 def objects_of(ends: Iterable[End]) -> dict[str, AnnData]:

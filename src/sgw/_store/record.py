@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from sgw._input.paired import PairedFeatures
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
 from sgw._method.matching.loop import Match
@@ -38,31 +39,29 @@ class Pair(NamedTuple):
     match: Match
     statuses: tuple[Statuses, Statuses]
     joint: tuple[np.ndarray | None, np.ndarray | None] = None, None  # their cells in the joint embedding
+    features: PairedFeatures | None = None
 
 
-def build_record(pairs: list[Pair], params: Record, settings: Settings) -> dict[str, Any]:
-    """Describe the alignment of each further side with the first, which the pairs have in common."""
-    params = {name: value for name, value in params.items() if value is not None}
-    sizes = [len(pairs[0].sides[0].rows), *(len(own.sides[1].rows) for own in pairs)]
-    first_ids = _first_id(pairs, params) + np.cumsum([0, *sizes[:-1]])
-    records = [
-        _pair_record(own, first_ids[[0, index]], params, settings) for index, own in enumerate(pairs, start=1)
-    ]
-    return gathered(records, params)
-
-
-def build_pooled_record(
-    pairs: list[Pair], points: np.ndarray, params: Record, settings: Settings
+def build_record(
+    pairs: list[Pair], params: Record, options: Record, settings: Settings, pool: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """Describe the alignment of each batch with a pool of cells from all, which lie at `points`."""
+    """Describe the alignment of each further side with the first, which the pairs have in common.
+
+    If that is a pool of cells from all sides, `pool` holds its points.
+    """
     params = {name: value for name, value in params.items() if value is not None}
-    rows = [own.sides[1].rows for own in pairs]
-    first_ids = _first_id(pairs, params) + np.cumsum([0, *map(len, rows[:-1])])
-    cells, records = np.argsort(np.concatenate(rows))[pairs[0].sides[0].rows], []
-    for index, own in enumerate(pairs):
-        records.append(_pair_record(own, first_ids[[0, index]], params, settings))
-        records[-1]["points"]["first"] = points
-        records[-1] |= {"pool_cells": cells, "n_cells": sum(map(len, rows))}
+    first, rows = pairs[0].sides[0], [pair.sides[1].rows for pair in pairs]
+    start = _first_id(pairs, params)
+    starts = start + np.cumsum([len(first.rows) if pool is None else 0, *map(len, rows[:-1])])
+    common: dict[str, Any] = {"kind": "pair", "options": options}
+    if pool is not None:
+        numbers = np.argsort(np.concatenate(rows))
+        common |= {"kind": "pooled", "pool_cells": numbers[first.rows], "n_cells": len(numbers)}
+    records = []
+    for pair, second_start in zip(pairs, starts, strict=True):
+        records.append(_pair_record(pair, (start, second_start), params, settings) | common)
+        if pool is not None:
+            records[-1]["points"]["first"] = pool
     return gathered(records, params)
 
 
@@ -79,8 +78,10 @@ def _first_id(pairs: list[Pair], params: Record) -> int:
     return first_id(digest.digest())
 
 
-def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Settings) -> dict[str, Any]:
-    sides, spaces, match, statuses, joint = pair
+def _pair_record(
+    pair: Pair, first_ids: tuple[int, int], params: Record, settings: Settings
+) -> dict[str, Any]:
+    sides, spaces, match, statuses, joint, features = pair
 
     def each(values: Any) -> dict[str, Any]:
         return dict(zip(SLOTS, values, strict=True))
@@ -126,9 +127,14 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         "landmark_cost": problem.cost,
         "history": np.array(match.landmarks.history),
         "solutions": {"loss_ratio": placement.rivals.loss_ratios, "difference": placement.rivals.differences},
+        "landmark_unit": problem.unit,
+        "vote": "split",
+        "vote_weights": np.array([settings.class_model_weight, settings.neighbors_weight]),
+        "confidence_slope": 1.0 if frame is None else settings.confidence_slope,
     }
-    if problem.unit != 1:
-        record["landmark_unit"] = problem.unit
+    if features is not None:
+        record["features"] = {name: each(getattr(features, name)) for name in ("sources", "columns", "names")}
+        record["padding"] = each(np.flatnonzero(marks).astype(np.int32) for marks in features.is_padding)
     if joint[1] is not None:
         record["joint"] = each(
             _padded(joint[1][:0] if own is None else own, side)
@@ -136,8 +142,6 @@ def _pair_record(pair: Pair, first_ids: np.ndarray, params: Record, settings: Se
         )
     if frame is not None:
         record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
-        record["confidence_slope"] = settings.confidence_slope
-        record["vote_weights"] = np.array([settings.class_model_weight, settings.neighbors_weight])
         record["neighbors"] = each(
             _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)

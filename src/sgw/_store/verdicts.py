@@ -4,18 +4,10 @@ import numpy as np
 import pandas as pd
 
 from sgw._input.objects import computed
-from sgw._method.status import FEWEST_NAMED, KINDS, MATCHED, NEW, STATUSES
-from sgw._store.layout import SLOTS, Record
+from sgw._method.status import FEWEST_NAMED, KINDS, STATUSES
+from sgw._store.layout import Record
 
 NO_POPULATION = "none"  # a missing value would cost the cell in `obs.dropna()`
-
-
-def status_codes(record: Record, slot: str) -> np.ndarray:
-    """Return each cell's place in `STATUSES`. A record from before there were three has no uncertain cell."""
-    if "status" in record:
-        return np.asarray(record["status"][slot])
-    is_matched = computed(record["coupling"]).getnnz(axis=1 - SLOTS.index(slot)) > 0
-    return np.where(is_matched, MATCHED, NEW).astype(np.int8)
 
 
 def status_column(codes: np.ndarray) -> pd.Categorical:

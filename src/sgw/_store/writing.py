@@ -23,7 +23,7 @@ from sgw._store.layout import SLOTS, gathered, outline, pair_records, scattered,
 from sgw._store.loading import load
 from sgw._store.prepared import hosts_of
 from sgw._store.reading import Pairing, square_coupling
-from sgw._store.verdicts import NO_POPULATION, population_column, status_codes, status_column
+from sgw._store.verdicts import NO_POPULATION, population_column, status_column
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Cells:
         """Sum up one side of some pairs: its mean mass, its least novelty, and its best status."""
         mass = np.mean([record["coupling"].sum(axis=1 - SLOTS.index(slot)).A1 for record in records], axis=0)
         novelty = np.min([record["novelty"][slot] for record in records], axis=0)
-        status = np.min([status_codes(record, slot) for record in records], axis=0)
+        status = np.min([record["status"][slot] for record in records], axis=0)
         population = population_column(records[0], slot)
         if len(records) > 1:  # each partner leaves other populations out
             population = population.set_categories([])
@@ -129,7 +129,7 @@ def _over_queries(
         np.zeros(len(hosts)),
     )
     mass[rows] = masses
-    codes = np.min([status_codes(record, "first") for record in records], axis=0)[cells]
+    codes = np.min([record["status"]["first"] for record in records], axis=0)[cells]
     return {
         "matched": np.append(masses > 0, False)[hosts],
         "status": status_column(np.append(codes, NEW)[hosts]),
@@ -205,7 +205,7 @@ def write_merged(
     first = pairings[0].first
     start, own_ids = parts[first.side.argument][1], first.ids(key)
     ids[start : start + len(own_ids)] = own_ids
-    if first.is_mapped:  # its own columns, if it has any, are of other queries
+    if first.kind == "mapped":  # its own columns, if it has any, are of other queries
         for name, values in _over_queries(records, first.cells, first.side.rows, hosts_of(first)).items():
             if f"{key}_{name}" in merged.obs.columns:  # older results have no status
                 column = merged.obs[f"{key}_{name}"].to_numpy(object, copy=True)

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from sgw import _store
-from sgw._input.cells import read_layouts
 from sgw._input.order import places_in
 from sgw._input.sides import FEWEST_CELLS, Side, by_size
-from sgw._method.batches.drawing import drawn_to_matches
+from sgw._method.batches.joint import among_all
 from sgw._method.batches.merging import Merging
 from sgw._method.batches.pool import Pool
 from sgw._method.batches.sorted import look_sorted, moved_too_far
@@ -57,9 +56,7 @@ class Batches:
         order = by_size(sides)
         sides, options = [sides[index] for index in order], options.reordered(order)
         request, settings = Request.read(sides, options), options.settings
-        layouts = read_layouts(
-            sides, options.downsample, options.n_landmarks, options.n_neighbors, None, None
-        )
+        layouts = options.layouts(sides)
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
         layouts = [own.among_batches(len(sides)) for own in request.complete(layouts, embedding)]
         spaces = build_spaces(embedding.points, layouts, settings, rng)
@@ -84,14 +81,7 @@ class Batches:
 
     def joint(self) -> list[np.ndarray]:
         """Return each batch in the joint embedding."""
-        pooled, plans = (
-            np.vstack(self.components)[self.pool.cells],
-            _plans(self.matches, self.pool, self.held),
-        )
-        return [
-            drawn_to_matches(own, space, [plan.T], [pooled[self.pool.batches != index]])
-            for index, (own, space, plan) in enumerate(zip(self.components, self.spaces, plans, strict=True))
-        ]
+        return among_all(self.components, self.spaces, _plans(self.matches, self.pool, self.held), self.pool)
 
     def statuses(self) -> list[Statuses]:
         """Return what is concluded of each batch's cells."""
@@ -118,6 +108,7 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     stage("Storing the result")
     rows, joint, pairs = rows_of(embedding)[pool.cells], found.joint(), []
     by_row = np.argsort(rows)
+    features = embedding.paired and embedding.paired.with_pool()
     for index in back:
         cells = places_in(by_row, np.flatnonzero(pool.batches != index))
         others = Side(sides[0].adata, rows[by_row], sides[0].argument, _store.POOL, cells)
@@ -125,11 +116,10 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
         match = replace(match, placement=replace(match.placement, corrected_points=found.merged[index]))
         summaries = found.others[index], _store.summary_of(found.spaces[index])
         statuses = Statuses.of_cells(match, 0, options.settings), judged[index]
-        pairs.append(
-            _store.Pair((others, embedding.sides[index]), summaries, match, statuses, (None, joint[index]))
-        )
+        both, paired = (others, embedding.sides[index]), features and features.among(0, index + 1)
+        pairs.append(_store.Pair(both, summaries, match, statuses, (None, joint[index]), paired))
     params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
-    record = _store.build_pooled_record(pairs, pool.points[by_row], params, options.settings)
+    record = _store.build_record(pairs, params, options.as_given(rng), options.settings, pool.points[by_row])
     return Aligned(
         [embedding.sides[index] for index in back],
         [found.spaces[index] for index in back],

@@ -14,8 +14,8 @@ from sgw._input.extract import extracted, rows_of
 from sgw._input.features import Features, choose_features
 from sgw._input.scalars import generator
 from sgw._input.sides import Side, whole
-from sgw._method.batches.offsets import without_batches
-from sgw._method.batches.reference import Reference, in_frame
+from sgw._method.batches.joint import in_frame
+from sgw._method.batches.reference import KnownBatches, Reference
 from sgw._method.embedding.points import Sources
 from sgw._method.embedding.result import Embedding
 from sgw._runtime.blas import one_blas_thread
@@ -38,15 +38,16 @@ class Target:
     all_ids: tuple[int, int]  # the first, and how many
     marks: np.ndarray
     options: Options
+    batches: KnownBatches | None
+    source: str | None  # of the kept cells' values
 
     def corrected(self, embedding: Embedding) -> Embedding:
         """Take the reference's own batch effects out of a pair's points."""
-        known = [
-            own[embedding.sides[0].usable] for own in (self.reference.batches, self.reference.populations)
-        ]
+        if (batches := self.batches) is None:
+            return embedding
 
         def fixed(values: list[np.ndarray]) -> list[np.ndarray]:
-            return [without_batches(values[0], known[0], known[1], self.options.settings), values[1]]
+            return [batches.removed(values[0], embedding.sides[0].usable, len(self.kept_ids)), values[1]]
 
         link_values = embedding.link_values and fixed(embedding.link_values)
         return replace(embedding, points=fixed(embedding.points), link_values=link_values)
@@ -98,7 +99,10 @@ class Mapper:
             replace(side, rows=reference.kept), values if features else None, features, options, 0
         )
         slim = replace(reference, hosts=reference.hosts[:0], values=None)
-        target = Target(kept, slim, ids[reference.kept], (int(ids.min()), len(ids)), marks, options)
+        with one_blas_thread():
+            batches = KnownBatches.of(reference, options.settings, generator(options.rng))
+        all_ids, source = (int(ids.min()), len(ids)), None if features is None else features.source
+        target = Target(kept, slim, ids[reference.kept], all_ids, marks, options, batches, source)
         return cls(target, reference.hosts, unsaved)
 
     def map(
@@ -107,14 +111,16 @@ class Mapper:
         """Yield each sample's graph and record, or its error. A sample is read only when its turn is near."""
         options, is_remote = self.target.options, active_client() is not None
 
-        def portable(side: Side | Exception) -> Side:
+        def portable(side: Side | Exception) -> tuple[Side, str | None]:
             if isinstance(side, Exception):
                 raise side
             if isinstance(options.labels, str) and options.labels not in self.target.side.adata.obs.columns:
                 side.column(options.labels, "labels")  # one of the two must have it
             features = _features(side, _own_sources(options, 1), options, 1)
             values = features and rows_of(features.matrix.data, side.rows, portable=is_remote)
-            return _extracted(side, values, features, options, 1)
+            return _extracted(
+                side, values, features, options, 1
+            ), None if features is None else features.source
 
         for result in attempt_each(_map_sample, samples, portable, self.target):
             if not isinstance(result, Exception):
@@ -144,8 +150,10 @@ def _as_prepared(options: Options, arguments: Mapping[str, Any]) -> tuple[Option
     return replace(options, sources=sources), own, is_same
 
 
-def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str, Any], Held]:
-    options = target.options
+def _map_sample(
+    sample: tuple[Side, str | None], target: Target
+) -> tuple[sparse.csr_matrix, dict[str, Any], Held]:
+    (side, source), options = sample, target.options
     # The values were chosen when the sides were extracted.
     bare = replace(options, sources=replace(options.sources, layer=None, use_raw=None))
     with holding_warnings() as held, reporting("Mapping a sample"), one_blas_thread():
@@ -163,6 +171,8 @@ def _map_sample(side: Side, target: Target) -> tuple[sparse.csr_matrix, dict[str
         )
     record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
     record["params"] |= {name: value for name, value in options.keys().items() if value is not None}
+    if "features" in record:  # the sides were copies, with those values as `.X`
+        record["features"]["sources"] = {"first": target.source, "second": source}
     return _store.graph_of(second, space), record, held
 
 

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from sgw import _store
-from sgw._input.cells import read_layouts
 from sgw._input.sides import Side, by_size, large_enough
-from sgw._method.batches.drawing import drawn_to_matches
-from sgw._method.batches.merging import Merging
+from sgw._method.batches.joint import around_first
 from sgw._method.embedding.points import embed, embed_by_links
 from sgw._method.embedding.result import Embedding
 from sgw._method.geometry.layout import Layout
@@ -58,14 +56,7 @@ def align_sides(
     if is_turned := are_equals and by_size(sides)[0] == 1:
         sides, options = sides[::-1], options.reordered(np.array([1, 0]))
     request, settings = Request.read(sides, options), options.settings
-    layouts = read_layouts(
-        sides,
-        options.downsample,
-        options.n_landmarks,
-        options.n_neighbors,
-        options.landmarks,
-        options.geodesics,
-    )
+    layouts = options.layouts(sides)
     series = Series.read(sides, options)
     joint: Sequence[np.ndarray | None] = [None] * len(sides)
     is_embedded &= series is None
@@ -84,13 +75,13 @@ def align_sides(
             )
         )
         if series is None:
-            spaces, clues = _gather(embedding, layouts, request, settings, rng)
+            spaces, clues = gather_clues(embedding, layouts, request, settings, rng)
             evidences = [pair.features for pair in clues if pair.features is not None]
             if (measurements := better_as_links(embedding, evidences, settings)) is not None:
                 info("each feature has its own scale on each side, so the shared features serve as links")
                 n_pcs = options.sources.n_pcs
                 embedding = corrected(embed_by_links(embedding.sides, measurements, {}, n_pcs, settings, rng))
-                spaces, clues = _gather(embedding, layouts, request, settings, rng)
+                spaces, clues = gather_clues(embedding, layouts, request, settings, rng)
             matches = [pair.match(request, settings, rng) for pair in clues]
         else:
             spaces, matches = series.match(embedding, request.complete(layouts, embedding), request, rng)
@@ -100,10 +91,13 @@ def align_sides(
         ]
         if is_embedded and not embedding.is_apart:
             stage("Merging what was matched")
-            joint = _joint(embedding, spaces, matches, statuses, is_first_fixed)
+            are_uncertain = [judged[1].codes == UNCERTAIN for judged in statuses]
+            components = embedding.components or embedding.points
+            joint = around_first(components, spaces, matches, are_uncertain, is_first_fixed)
     if is_turned:
         sides, spaces, joint, statuses = sides[::-1], spaces[::-1], joint[::-1], [statuses[0][::-1]]
-        embedding, matches = replace(embedding, sides=sides), [turned(matches[0], spaces[1])]
+        embedding = replace(embedding, sides=sides, paired=embedding.paired and embedding.paired.among(1, 0))
+        matches = [turned(matches[0], spaces[1])]
         options = options.reordered(np.array([1, 0]))
     for side, found, judged in zip(sides[1:], matches, statuses, strict=True):
         report(
@@ -123,16 +117,18 @@ def align_sides(
             found,
             (judged[0], judged[1]),
             (joint[0], joint[index]),
+            embedding.paired and embedding.paired.among(0, index),
         )
         for index, (found, judged) in enumerate(zip(matches, statuses, strict=True), start=1)
     ]
-    record = _store.build_record(pairs, options.params(request, embedding, layouts[0]), settings)
+    params = options.params(request, embedding, layouts[0])
+    record = _store.build_record(pairs, params, options.as_given(rng), settings)
     if series is not None:
         series.add_to(record)
     return Aligned(sides, spaces, matches, record)
 
 
-def _gather(
+def gather_clues(
     embedding: Embedding,
     layouts: list[Layout],
     request: Request,
@@ -152,21 +148,3 @@ def _statuses(found: Match, spaces: list[Space], embedding: Embedding, index: in
         lambda side: Statuses.of(found, side, spaces[positions[side]], embedding.depths[positions[side]]),
         (0, 1),
     )
-
-
-def _joint(
-    embedding: Embedding,
-    spaces: list[Space],
-    matches: list[Match],
-    statuses: list[list[Statuses]],
-    is_first_fixed: bool,
-) -> list[np.ndarray]:
-    """Return each side in the joint embedding."""
-    plans = [own.cells.coupling for own in matches]
-    merging = Merging.after(spaces, plans, [own.placement.frame for own in matches], is_first_fixed)
-    first, *others = merging.moved(embedding.components or embedding.points)
-    sides = [
-        (points, space, [plan.T], [first], judged[1].codes == UNCERTAIN)
-        for points, space, plan, judged in zip(others, spaces[1:], plans, statuses, strict=True)
-    ]
-    return thread_map(lambda side: drawn_to_matches(*side), [(first, spaces[0], plans, others, None), *sides])

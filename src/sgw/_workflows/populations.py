@@ -73,18 +73,14 @@ def _unmatched(pairing: _store.Pairing, fewest: int) -> list[np.ndarray]:
 def _numbers(pairings: list[_store.Pairing], found: list[tuple[int, np.ndarray]]) -> Iterable[int]:
     """Tell which populations are the same, if the samples lie in one space."""
     first = pairings[0].first
-    if pairings[0].as_aligned() is not pairings[0]:
+    spaces, reference = [pairing.second.points_in_common for pairing in pairings], first.points
+    if first.kind == "mapped" and first.is_first:
+        frame = _store.fixed_frame([pairing.first for pairing in pairings])
+        if frame is not None:  # its last column only lifts new cells
+            spaces = [np.asarray(pairing.second.embedding)[:, :-1] for pairing in pairings]
+            reference = frame[first.side.rows, :-1]
+    if not first.is_first or any(space is None for space in spaces):
         return range(len(found))
-    spaces = [
-        own.second.embedding[:, :-1] if first.is_mapped else own.second.points_in_common for own in pairings
-    ]
-    if any(own is None for own in spaces):
-        return range(len(found))
-    reference = first.points
-    if first.is_mapped:
-        if (frame := _store.fixed_frame([own.first for own in pairings])) is None:
-            return range(len(found))
-        reference = frame[first.side.rows, :-1]
     centres = np.array([np.asarray(spaces[index])[cells].mean(axis=0) for index, cells in found])
     return same_across_samples(centres, np.array([index for index, _ in found]), reference)
 

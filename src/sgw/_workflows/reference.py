@@ -7,7 +7,7 @@ import numpy as np
 from sgw._input.features import Features, choose_features
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
-from sgw._method.batches.drawing import drawn_to_matches
+from sgw._method.batches.joint import drawn_to_matches
 from sgw._method.batches.reference import Reference
 from sgw._method.embedding.points import embed
 from sgw._method.geometry.layout import Layout

@@ -1,21 +1,22 @@
 """Match any two sets of cells from batches that were merged, without reading their features again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from sgw import _store
+from sgw._input.labels import share_any_label
+from sgw._input.objects import computed
 from sgw._input.order import order_of_points
 from sgw._input.sides import Side
-from sgw._method.geometry.layout import Layout
-from sgw._method.geometry.space import build_spaces
-from sgw._method.matching.evidence import Overlap
-from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.loop import match
-from sgw._method.matching.priors import Priors, hints_from
+from sgw._method.embedding.points import Sources
+from sgw._method.embedding.result import Embedding
 from sgw._method.status import Statuses
-from sgw._settings import Settings
+from sgw._runtime.warnings import holding_warnings
+from sgw._settings import Settings, current
+from sgw._workflows.pair import gather_clues
+from sgw._workflows.request import Options, Request
 
 
 @dataclass(frozen=True)
@@ -25,15 +26,15 @@ class Merged:
     side: Side
     points: np.ndarray
     is_matched: np.ndarray
-    overlap: Overlap
+    record: _store.Record  # of one of the batches
 
     @classmethod
     def of(cls, batches: list[_store.End], chosen: np.ndarray | None = None) -> Self:
         """Take all their cells, or those that a mask over the object marks."""
-        rows, params = np.concatenate([own.side.rows for own in batches]), batches[0].params
+        rows = np.concatenate([batch.side.rows for batch in batches])
         order = np.argsort(rows)
         order = order if chosen is None else order[chosen[rows[order]]]
-        points = np.vstack([np.asarray(own.points_in_common) for own in batches])[order]
+        points = np.vstack([np.asarray(batch.points_in_common) for batch in batches])[order]
         is_placed, side = np.asarray(points.any(axis=1)), batches[0].side
         is_placed |= not is_placed.any()  # cells that are all zero take no part, unless there is no other
         placed = order_of_points(points)
@@ -41,22 +42,54 @@ class Merged:
         return cls(
             Side(side.adata, rows[order], side.argument, embedded=placed),
             points[placed],
-            np.concatenate([own.had_counterpart for own in batches])[order][placed],
-            Overlap(params["overlap"] == "full", float(params["max_novelty"])),
+            np.concatenate([batch.had_counterpart for batch in batches])[order][placed],
+            batches[0].record,
         )
 
 
 def rematched(first: Merged, second: Merged, settings: Settings) -> _store.Pairing:
     """Judge anew what the two share: that some other batch has a population is no proof that these do."""
-    layouts, rng = [Layout(style="adaptive")] * 2, np.random.default_rng(0)
-    source, target = build_spaces([first.points, second.points], layouts, settings, rng)
-    spaces = source, target
-    evidence = FeatureEvidence.of(spaces, hints_from(Priors(), *spaces, settings), first.overlap, None, rng)
-    found = match(spaces, evidence, Priors(), settings, rho=None, overlap=first.overlap)
-    plan = found.cells.coupling
+    sides = [first.side, second.side]
+    options = _options_of(first.record, sides, settings)
+    with holding_warnings():  # `align` has given them
+        request = Request.read(sides, options)
+    rng = np.random.default_rng(options.rng)
+    embedding = Embedding(sides, [first.points, second.points], [1.0, 1.0], [None, None], "joint_rep")
+    spaces, (clues,) = gather_clues(embedding, options.layouts(sides), request, settings, rng)
+    match = clues.match(request, settings, rng)
+    plan = match.cells.coupling
     plan.data *= second.is_matched[plan.indices]
     plan.eliminate_zeros()
     summaries = _store.summary_of(spaces[0]), _store.summary_of(spaces[1])
-    statuses = Statuses.of_cells(found, 0, settings), Statuses.of_cells(found, 1, settings)
-    pair = _store.Pair((first.side, second.side), summaries, found, statuses)
-    return _store.Pairing.unsaved(_store.build_record([pair], {}, settings), pair.sides)
+    statuses = Statuses.of_cells(match, 0, settings), Statuses.of(match, 1, spaces[1], None)
+    pair = _store.Pair((first.side, second.side), summaries, match, statuses)
+    record = _store.build_record([pair], {}, {}, settings)
+    # Cells are still compared by the features that `align` paired.
+    record |= {name: first.record[name] for name in ("features", "padding") if name in first.record}
+    record["params"] = dict(first.record["params"]) | record["params"]
+    return _store.Pairing.unsaved(record, pair.sides)
+
+
+def _options_of(record: _store.Record, sides: list[Side], settings: Settings) -> Options:
+    """Return the options that `align` was given, as far as they apply to any two sets of its cells."""
+    given, params = computed(record["options"]), record["params"]
+    labels = given.pop("labels", None)
+    missing = list(given.pop("missing_labels", ())) or None
+    if given.get("downsample") == "none":  # the batches may each be few enough for that, but not together
+        del given["downsample"]
+    options = Options(
+        Sources(), overlap=params["overlap"], max_novelty=params["max_novelty"], settings=settings, **given
+    )
+    if share_any_label(sides, labels, missing):
+        return replace(options, labels=labels, missing_labels=missing)
+    return options
+
+
+def pairings_with_first(pairings: list[_store.Pairing], key: str, is_within: bool) -> list[_store.Pairing]:
+    """Return pairings whose first side is the user's: the first object or, within one, the first batch."""
+    first = pairings[0].first
+    if not first.is_pool:
+        return pairings
+    held = _store.batches_held(first.side.adata, key, first.side.argument)
+    source, others = (Merged.of(held[:1]), pairings[1:]) if is_within else (Merged.of(held), pairings)
+    return [rematched(source, Merged.of([pairing.second]), current()) for pairing in others]

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from sgw._input import checks
-from sgw._input.cells import read_pairs
+from sgw._input.cells import read_layouts, read_pairs
 from sgw._input.labels import read_classes, share_labels
 from sgw._input.order import places_in
 from sgw._input.scalars import positive
@@ -78,6 +78,12 @@ class Options:
         is_plain = isinstance(self.search, str) and self.search == "mass" and self.free_scale is False
         return has_space and is_plain and all(own is None for own in others) and not self.naming_cells
 
+    def layouts(self, sides: list[Side]) -> list[Layout]:
+        """Check and return how each side's landmarks are to be found."""
+        return read_layouts(
+            sides, self.downsample, self.n_landmarks, self.n_neighbors, self.landmarks, self.geodesics
+        )
+
     def reordered(self, order: np.ndarray) -> Self:
         """Put the lists that have a key for each side in another order."""
 
@@ -103,6 +109,14 @@ class Options:
             "free_scale": bool(self.free_scale) if request.by_coordinates else None,
             "rng": self.seed,
         }
+
+    def as_given(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Return the options by which cells can be matched again, as the user gave them, and a seed."""
+        given = {name: getattr(self, name) for name in ("rho", "n_landmarks", "n_neighbors")}
+        given["downsample"] = self.downsample or "none"
+        given |= {name: self.keys()[name] for name in ("labels", "missing_labels")}
+        given["rng"] = int(rng.integers(2**32)) if self.seed is None else self.seed
+        return {name: value for name, value in given.items() if value is not None}
 
     def keys(self) -> dict[str, Any]:
         """Return the arguments that name parts of the objects, in types that files can hold."""

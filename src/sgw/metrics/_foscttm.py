@@ -13,8 +13,7 @@ from sgw._input.matrix import Matrix
 from sgw._runtime.chunks import spans
 from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
-from sgw._settings import current
-from sgw._workflows.rematch import Merged, rematched
+from sgw._workflows.rematch import pairings_with_first
 
 ENTRIES_A_BLOCK = 2**21
 
@@ -64,11 +63,7 @@ def foscttm(
     True
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(pair_by, 2, "pair_by")
-    if pairings[0].first.is_pooled:
-        held = _store.batches_held(adata1, key, "adata1")
-        first_side = Merged.of(held[:1] if adata2 is None else held)
-        others = pairings[1:] if adata2 is None else pairings
-        pairings = [rematched(first_side, Merged.of([own.second]), current()) for own in others]
+    pairings = pairings_with_first(pairings, key, adata2 is None)
     scores, sizes = [], []
     for pairing in pairings:
         points, (first, second) = _points(pairing.first, use_rep), _pairs(pairing, columns)

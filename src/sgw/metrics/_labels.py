@@ -61,7 +61,7 @@ def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.
     """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
     truth = pairing.second.side.column(column, "labels")
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    if pairing.votes_plainly:
+    if pairing.vote == "plain":
         votes = carrier.votes(offered.codes, len(offered.categories))
     else:
         votes = fair_votes(pairing, offered.codes, len(offered.categories), current())

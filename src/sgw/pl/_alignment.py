@@ -100,7 +100,7 @@ def alignment(
     _check_options(level, legend_loc, n_lines, size)
     _axes.choice(unmatched, ("grey", "color"), "unmatched")
     pairings = _panels.load(adata1, adata2, key)
-    ends = _panels.ends_of(pairings)
+    ends = _store.sides_of(pairings)
     panels, sides = _panels.lay_out(pairings, basis, projection, titles), [end.side for end in ends]
     keys = _colours.for_each_panel(sides, color, key, has_axes=ax is not None)
     if len(keys) > 1 and ax is not None:

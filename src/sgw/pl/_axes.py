@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
@@ -60,12 +62,21 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
     if save is not None and save is not False:
         path = _path(save, name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        own.figure.figure.savefig(path, bbox_inches="tight")
+        _save_whole(own.figure.figure, path)
         info(f"saved {path}")
     if sc.settings.autoshow if show is None else show:
         plt.show()
         return None
     return ax
+
+
+def _save_whole(figure: Figure, path: Path) -> None:
+    """Write beside the file and then rename, so that a failure leaves what was there."""
+    path = path.resolve()  # a link keeps pointing at it
+    with TemporaryDirectory(dir=path.parent, prefix=".sgw") as folder:
+        written = Path(folder) / path.name
+        figure.savefig(written, bbox_inches="tight")
+        written.replace(path)
 
 
 def _path(save: Any, name: str) -> Path:

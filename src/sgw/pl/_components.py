@@ -20,11 +20,11 @@ def with_components(
     for index, (end, own) in enumerate(zip(ends, given, strict=True)):
         if own is None:
             own = principal_components(end.points.astype(float), COMPONENTS_TURNED)
-            pairing = pairings[max(index - 1, 0)]
-            if index and not end.is_pooled:
-                own = _turned(own, pairing, embeddings[0])
-            elif not end.is_pooled and (theirs := given[1]) is not None:
-                own = _turned(own, pairing.turned(), theirs)
+            for pairing in pairings:
+                if pairing.second is end and index and pairings[0].first is ends[0]:
+                    own = _turned(own, pairing, embeddings[0])
+                elif pairing.first is end and (theirs := given[1]) is not None:
+                    own = _turned(own, pairing.turned(), theirs)
         embeddings.append(own[:, :n_dimensions])
     return embeddings, False
 

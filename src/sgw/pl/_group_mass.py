@@ -71,10 +71,9 @@ def group_mass(
     shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(own.shape[1] for own in blocks)])
     ends = pairings[0].first, pairings[0].second
     palette = _colours.label_palette([end.side for end in ends], columns, palette, _colours.leader(ends))
+    have_one_first_side = all(np.array_equal(ends[0].cells, pairing.first.cells) for pairing in pairings)
     sizes = (
-        _sizes(pairings[0].first, columns[0]).reindex(shares.index).tolist()
-        if len(pairings) == 1 or not ends[0].is_pooled
-        else [],
+        _sizes(ends[0], columns[0]).reindex(shares.index).tolist() if have_one_first_side else [],
         [
             size
             for own, block in zip(pairings, blocks, strict=True)

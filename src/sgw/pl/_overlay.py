@@ -58,7 +58,7 @@ def overlay(
     """
     _axes.choice(projection, ("2d", "3d"), "projection")
     pairings = _panels.load(adata1, adata2, key)
-    n_columns, ends = int(projection[0]), _panels.ends_of(pairings)
+    n_columns, ends = int(projection[0]), _store.sides_of(pairings)
     if _store.sections_of(pairings, key)[0].registered(warp).shape[1] < n_columns:
         raise ValueError('`projection="3d"` needs coordinates with three columns. Leave it out.')
     places = np.vstack([end.registered(warp)[:, :n_columns] for end in ends])

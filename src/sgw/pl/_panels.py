@@ -54,15 +54,9 @@ def for_each_side(value: Any, n_sides: int, argument: str) -> list[Any]:
     return checks.one_a_side(value, n_sides, argument)
 
 
-def ends_of(pairings: list[_store.Pairing]) -> list[_store.End]:
-    """Return each side once, the first or the reference leading. A pool of other batches is no side."""
-    seconds = [pairing.second for pairing in pairings]
-    return seconds if pairings[0].first.is_pooled else [pairings[0].first, *seconds]
-
-
 def titles_of(pairings: list[_store.Pairing], titles: Any) -> list[str]:
     """Return the titles of the first side and of each second: the user's, or else their names."""
-    ends = ends_of(pairings)
+    ends = _store.sides_of(pairings)
     given = checks.one_a_side(titles, len(ends), "titles")
     pool = [pairings[0].first.name] * (len(ends) == len(pairings))
     return pool + [own or title_of(end) for own, end in zip(given, ends, strict=True)]
@@ -88,7 +82,9 @@ def have_matches(couplings: Sequence[Any], n_sides: int) -> list[np.ndarray]:
 
 def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, titles: Any) -> list[Panel]:
     """Place two sides left and right, and more in a ring around the first."""
-    shown: Sequence[Side | _store.End] = [pairings] if isinstance(pairings, Side) else ends_of(pairings)
+    shown: Sequence[Side | _store.End] = (
+        [pairings] if isinstance(pairings, Side) else _store.sides_of(pairings)
+    )
     _axes.choice(projection, ("2d", "3d"), "projection")
     sides = [own if isinstance(own, Side) else own.side for own in shown]
     n_dimensions, bases = int(projection[0]), for_each_side(basis, len(sides), "basis")
@@ -104,7 +100,7 @@ def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, 
     if isinstance(pairings, Side) or all(own is not None for own in given):
         embeddings = [own for own in given if own is not None]
     else:
-        embeddings, is_joint = with_components(pairings, ends_of(pairings), given, n_dimensions)
+        embeddings, is_joint = with_components(pairings, _store.sides_of(pairings), given, n_dimensions)
     names = [
         None if own else "joint principal components" if is_joint else "principal components" for own in bases
     ]

@@ -121,7 +121,7 @@ def _find_landmarks(
     pairings = _panels.load(adata1, adata2, key)
     return pairings, [
         (end.landmarks[end.landmarks >= 0], end.landmark_weights[end.landmarks >= 0])
-        for end in _panels.ends_of(pairings)
+        for end in _store.sides_of(pairings)
     ]
 
 

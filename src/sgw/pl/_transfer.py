@@ -12,7 +12,7 @@ from sgw._input import checks
 from sgw._input.labels import as_labels
 from sgw._input.sides import Queries, Side
 from sgw._workflows.transfer.fields import transferred_name
-from sgw._workflows.transfer.routes import givers
+from sgw._workflows.transfer.routes import receiving_rows
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours
 from sgw.pl._heatmap import check_few, heatmap
@@ -64,15 +64,11 @@ def transfer(
     >>> ax = sgw.pl.transfer(reference, query, obs="cell_type", show=False)
     """
     pairings = _store.load(source, target, key, ("source", "target"))
-    sides, added = [], transferred_name(obs, key)
-    for argument, adata in _store.objects_of(own.second for own in pairings).items():
-        rows = np.concatenate(
-            [own.second.side.rows for own in pairings if own.second.side.argument == argument]
-        )
-        if target is None and pairings[0].first.is_pooled:
-            values = checks.column(adata, obs, "obs", argument) if obs in adata.obs.columns else None
-            rows = rows[~givers(pairings, values)[rows]]
-        sides.append(Side(adata, np.unique(rows), argument))
+    added = transferred_name(obs, key)
+    sides = [
+        Side(adata, receiving_rows(pairings, argument, obs, target is None), argument)
+        for argument, adata in _store.objects_of(pairing.second for pairing in pairings).items()
+    ]
     given = _stacked([_read_given(side, added, obs) for side in sides])
     own = (_colours.read_values(side, obs, "obs") for side in sides)
     if known is None and all(values is None or values.isna().all() for values in own):

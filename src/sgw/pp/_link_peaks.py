@@ -148,7 +148,7 @@ def _gene_loci(var: pd.DataFrame, annotation: Any) -> pd.DataFrame:
         return loci
 
     loci = read_annotation(annotation)
-    table = Features(cast(Any, None), var, "rna.var")  # names need no matrix
+    table = Features(cast(Any, None), var, "rna.var", "X")  # names need no matrix
     ids = loci["id"].where(loci["id"] != loci["symbol"], "")  # UCSC and RefSeq repeat the symbol
     stems = ids.str.replace(r"^(ENS\w+\.\d+)_\w+$", r"\1", regex=True)  # GENCODE appends "_PAR_Y" or "_2"
     by_id, by_stem, by_symbol = (

@@ -40,8 +40,7 @@ def integrate(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw
     True
     """
     pairings = [pairing.as_aligned() for pairing in _store.load(adata1, adata2, key)]
-    ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
-    objects = _store.objects_of(ends)
+    objects = _store.objects_of(end for pairing in pairings for end in (pairing.first, pairing.second))
     for name, adata in objects.items():
         checks.writable(adata, name)
     with one_blas_thread():

@@ -47,6 +47,7 @@ class Merging:
         *,
         starts: list[np.ndarray] | None = None,
         is_first_fixed: bool = False,
+        n_rounds: int = N_ROUNDS,
     ) -> Self:
         """Anchor and move by turns. Only `admitted` landmarks anchor, at first from their `starts`."""
         metric = whitening(noise_scatter(spaces, settings))
@@ -58,7 +59,7 @@ class Merging:
             for index, own in enumerate(homes)
         ]
         places = homes if starts is None else [own @ metric for own in starts]
-        for rounds_left in reversed(range(N_ROUNDS)):
+        for rounds_left in reversed(range(n_rounds)):
             anchors = _anchors(homes, places, admitted, settings)
             pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(own) for own in homes])[:-1])
             responses = thread_map(lambda own: _response(*own), zip(priors, pulls, strict=True))

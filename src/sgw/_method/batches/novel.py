@@ -5,7 +5,6 @@ import pandas as pd
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from sgw._method.geometry.layout import RANDOM_SAMPLE
 from sgw._method.geometry.neighbors import nearest, squared_distances
 from sgw._method.geometry.turns import first_of_each
 from sgw._runtime.csr import by_rows
@@ -43,25 +42,13 @@ def same_across_samples(centres: np.ndarray, samples: np.ndarray, reference: np.
     """Give one number to populations of different samples that lie nearer each other than the reference."""
     if len(np.unique(samples)) < 2:
         return np.arange(len(centres))
-    gaps = np.sqrt((nearest(centres, reference, 2 * N_NEIGHBORS)[1].astype(float) ** 2).mean(axis=1)) + 1e-12
-    ratios = squared_distances(centres, centres) / np.outer(gaps, gaps)
+    ratios = relative_squares(centres, reference)
     ratios[np.equal.outer(samples, samples)] = 1e12  # what one sample holds apart is never joined
     clusters = fcluster(linkage(ratios[np.triu_indices(len(ratios), 1)], "average"), 1, "distance")
     return pd.factorize(clusters)[0]
 
 
-def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
-    """Move the samples of one population to their common centre, and each cell half-way to the others'.
-
-    Stored results must come out as they did, so the numbers here are part of the format.
-    """
-    centre = np.vstack(parts).mean(axis=0)
-    parts = [own - own.mean(axis=0) + centre for own in parts]
-    step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
-    pool, moved = np.vstack([own[::step] for own in parts]), []
-    samples = np.repeat(np.arange(len(parts)), [len(own[::step]) for own in parts])
-    for index, own in enumerate(parts):
-        others = pool[samples != index]
-        near = nearest(own, others, 3)[0]
-        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
-    return moved
+def relative_squares(centres: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Return the squared distance of each two centres, over the product of theirs to the reference."""
+    gaps = np.sqrt((nearest(centres, reference, 2 * N_NEIGHBORS)[1].astype(float) ** 2).mean(axis=1)) + 1e-12
+    return squared_distances(centres, centres) / np.outer(gaps, gaps)

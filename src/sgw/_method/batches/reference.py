@@ -1,13 +1,16 @@
-"""The cells that stand for a reference, and the place of a query among them."""
+"""The cells that stand for a reference."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from sgw._method.batches.drawing import drawn_to_matches
-from sgw._method.geometry.neighbors import nearest
-from sgw._method.geometry.space import Space
+from sgw._input.order import order_of_points
+from sgw._method.batches.merging import Merging
+from sgw._method.geometry.layout import Layout
+from sgw._method.geometry.space import build_spaces
+from sgw._settings import Settings
 
 
 @dataclass(frozen=True)
@@ -22,28 +25,32 @@ class Reference:
     values: sparse.csr_matrix | None = None  # the kept cells' features, as the object held them
 
 
-def in_frame(
-    reference: np.ndarray,
-    spaces: list[Space],
-    corrected: np.ndarray | None,
-    coupling: sparse.csr_matrix,
-) -> np.ndarray:
-    """Place a query on the reference's axes, drawn to its matches. A last column sets the rest apart.
+@dataclass(frozen=True)
+class KnownBatches:
+    """The batches among a reference's kept cells, so that they can be merged in any query's space."""
 
-    `reference` and the first space hold the same cells: in the frame, and as they were matched. `corrected`
-    is the query in that space, if it has a place there.
-    """
-    masses, (first, second) = coupling.T @ np.ones(len(reference)), (own.points for own in spaces)
-    matched = masses > 0
-    if corrected is not None:
-        centre, mean = first.mean(axis=0), reference.mean(axis=0)
-        own = (corrected - centre) @ np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0] + mean
-        positions = drawn_to_matches(own, spaces[1], [coupling.T], [reference])
-    else:  # an unmatched cell keeps its offset from the nearest matched one, on whatever axes there are
-        positions = coupling.T @ reference / np.where(matched, masses, 1)[:, None]
-        offsets, width = second[~matched], min(second.shape[1], reference.shape[1])
-        if matched.any() and not matched.all():
-            hosts = np.flatnonzero(matched)[nearest(offsets, second[matched], 1)[0][:, 0]]
-            positions[~matched], offsets = positions[hosts], offsets - second[hosts]
-        positions[~matched, :width] += offsets[:, :width]
-    return np.column_stack([positions, ~matched]).astype(np.float32)
+    members: list[np.ndarray]  # of each batch, among the kept cells
+    merging: Merging
+
+    @classmethod
+    def of(cls, reference: Reference, settings: Settings, rng: np.random.Generator) -> Self | None:
+        """Anchor the batches where they lie in the frame. None if there are no two."""
+        batches = np.setdiff1d(reference.batches, -1)
+        if len(batches) < 2:
+            return None
+        members = [np.flatnonzero(reference.batches == batch) for batch in batches]
+        members = [rows[order_of_points(reference.points[rows])] for rows in members]
+        layouts = [Layout(style="adaptive").among_batches(len(members))] * len(members)
+        spaces = build_spaces([reference.points[rows] for rows in members], layouts, settings, rng)
+        admitted = [np.ones(len(space.landmarks), bool) for space in spaces]
+        return cls(members, Merging.of(spaces, admitted, settings, n_rounds=1))
+
+    def removed(self, values: np.ndarray, usable: np.ndarray, n_kept: int) -> np.ndarray:
+        """Take the batch effects out of some coordinates of the `usable` kept cells."""
+        of_all = np.tile(values.mean(axis=0), (n_kept, 1))
+        of_all[usable] = values
+        for rows, moved in zip(
+            self.members, self.merging.moved([of_all[rows] for rows in self.members]), strict=True
+        ):
+            of_all[rows] = moved
+        return of_all[usable]

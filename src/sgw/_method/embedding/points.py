@@ -7,21 +7,28 @@ import numpy as np
 
 from sgw._input import checks
 from sgw._input.expression import Expression, survey
-from sgw._input.features import choose_features
+from sgw._input.features import Features, choose_features
 from sgw._input.links import Links, read_links
 from sgw._input.matrix import Matrix
 from sgw._input.names import shared_columns
 from sgw._input.order import order_of_points
+from sgw._input.paired import PairedFeatures
 from sgw._input.peaks import are_peaks
 from sgw._input.scalars import count
-from sgw._input.sides import Side
+from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.linked import serve_as_shared_features, with_links
 from sgw._method.embedding.lsi import suits_lsi, with_large_sample
 from sgw._method.embedding.result import Embedding, Measurements, at_unit_spread, normalised
 from sgw._method.embedding.separate import WIDEST_EMBEDDING, leading_columns, n_fitted, separate_points
-from sgw._method.embedding.shared import at_one_depth, measured_by_all, on_every_panel, warn_of_scales
+from sgw._method.embedding.shared import (
+    at_one_depth,
+    measured_by_all,
+    on_every_panel,
+    padding,
+    warn_of_scales,
+)
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
@@ -92,23 +99,56 @@ def embed(
         expressions |= {index: with_large_sample(expressions[index], len(sides)) for index in peaks}
         points = separate_points(expressions, embeddings, peaks, sources.n_pcs, settings, rng)
         return normalised(points, sides, "geometry", expressions)
-    side_expressions = list(expressions.values())
     are_batches = links is None and (purpose == "merging" or len(sides) > 2)
-    feature_pairs = feature_pairs.among(
-        on_every_panel(sides, side_expressions, feature_pairs.columns, settings)
-        if are_batches
-        else measured_by_all(side_expressions, feature_pairs.columns)
+    measurements = _measurements(
+        sides,
+        list(tables.values()),
+        list(expressions.values()),
+        feature_pairs,
+        links is not None,
+        are_batches,
+        settings,
     )
-    can_share = serve_as_shared_features(feature_pairs, side_expressions, links is not None, settings)
+    can_share = serve_as_shared_features(
+        measurements.links, measurements.expressions, links is not None, settings
+    )
     are_links = bool(embeddings) or not (can_share or purpose == "merging")
     if links is None or not are_links:
-        side_expressions = at_one_depth(side_expressions, feature_pairs.columns, settings)
-    measurements = Measurements(
-        side_expressions, feature_pairs, "shared_features" if links is None else "links"
-    )
+        equalised = at_one_depth(measurements.expressions, measurements.links.columns, settings)
+        measurements = replace(measurements, expressions=equalised)
+    if links is not None and not can_share:
+        measurements = replace(measurements, paired=None)
     if are_links:
         return embed_by_links(sides, measurements, embeddings, sources.n_pcs, settings, rng)
     return _in_shared_space(sides, measurements, sources.n_pcs, purpose, settings)
+
+
+def _measurements(
+    sides: list[Side],
+    tables: list[Features],
+    expressions: list[Expression],
+    pairs: Links,
+    is_table: bool,
+    are_batches: bool,
+    settings: Settings,
+) -> Measurements:
+    """Leave out the pairs of features that a side did not measure. Genes are normalised over genes alone."""
+    for side, expression in zip(sides, expressions, strict=True):
+        if side.batch is not None and len(side.rows) >= FEWEST_CELLS and not expression.n_detected.any():
+            raise ValueError(f"All cells of {side.title} are zero in `{expression.matrix.name}`. Drop them.")
+    distinct = {table.var_name: table for table in tables}
+    are_genes = {name: table.is_gene for name, table in distinct.items()}
+    for index, table in enumerate(tables):
+        is_gene = are_genes[table.var_name]
+        if is_gene is not None and is_gene[pairs.columns[index]].all():
+            expressions[index] = expressions[index].normalised_over(is_gene)
+    is_padding = padding(expressions, pairs.columns, settings)
+    if are_batches:
+        kept = on_every_panel(sides, expressions, pairs.columns, is_padding)
+    else:
+        kept = measured_by_all(expressions, pairs.columns)
+    paired = PairedFeatures.of(tables, pairs.columns, is_padding)
+    return Measurements(expressions, pairs.among(kept), "links" if is_table else "shared_features", paired)
 
 
 def embed_by_links(
@@ -126,7 +166,9 @@ def embed_by_links(
     points = separate_points(expressions, given, by_lsi, n_pcs, settings, rng)
     embedding = normalised(points, sides, "geometry", expressions)
     embedding = with_links(embedding, list(expressions.values()), links, settings)
-    return replace(embedding, mode=measurements.mode, n_shared_features=len(links.factors))
+    return replace(
+        embedding, mode=measurements.mode, n_shared_features=len(links.factors), paired=measurements.paired
+    )
 
 
 def _in_shared_space(
@@ -143,6 +185,7 @@ def _in_shared_space(
     return replace(
         embedding,
         n_shared_features=len(columns[0]),
+        paired=measurements.paired,
         decoder=decoder,
         caveat=warn_of_scales(expressions),
         components=at_unit_spread(standard)[0] if n_standard else None,

@@ -9,6 +9,7 @@ import numpy as np
 from sgw._input.expression import Expression
 from sgw._input.links import Links
 from sgw._input.order import order_of_points
+from sgw._input.paired import PairedFeatures
 from sgw._input.scales import MANY_FEATURES
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.embedding.loadings import Loadings
@@ -27,6 +28,7 @@ class Measurements:
     expressions: list[Expression]
     links: Links
     mode: Mode  # "shared_features" if the values can be compared across the sides, and else "links"
+    paired: PairedFeatures | None  # None if the links join different things, such as peaks and genes
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Embedding:
     depths: list[np.ndarray | None]  # the number of features that each cell detects, where that is known
     mode: Mode
     n_shared_features: int = 0
+    paired: PairedFeatures | None = None
     caveat: str | None = None  # why the sides may not be comparable
     decoder: np.ndarray | None = None  # axes x features: takes points of a shared space back to features
     loadings: list[Loadings] | None = None  # of the links on the points, which are then each side's own

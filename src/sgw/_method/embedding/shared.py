@@ -14,12 +14,15 @@ from sgw._settings import Settings
 WELL_EXPRESSED = 0.2  # the share of cells in which a feature is detected
 FEWEST_EXPECTED = 10  # detections, for none to be no chance
 LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types are rarely zero in every cell
+FAINT = 0.25  # of the usual rate of detection
 
 
 def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
-    """Mark the features that no side was padded with."""
+    """Mark the features to align two sides by: none that is well expressed in one and zero in the other."""
     rates = _detection_rates(expressions, columns)
-    kept = np.ones(rates.shape[1], bool)
+    kept = ~np.any(
+        [side.is_missing[chosen] for side, chosen in zip(expressions, columns, strict=True)], axis=0
+    )
     for expression, own in zip(expressions, rates, strict=True):
         expected = rates.max(axis=0) >= max(WELL_EXPRESSED, FEWEST_EXPECTED / expression.matrix.shape[0])
         if own.any() and (lacking := expected & (own == 0)).any():
@@ -32,24 +35,37 @@ def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) ->
     return _not_none(kept)
 
 
-def on_every_panel(
-    sides: list[Side], expressions: list[Expression], columns: list[np.ndarray], settings: Settings
-) -> np.ndarray:
-    """Mark the features that all batches measured.
+def padding(expressions: list[Expression], columns: list[np.ndarray], settings: Settings) -> np.ndarray:
+    """Return sides x features: whether a side holds zeros or NaN for a feature that it never measured.
 
     Among many batches, nearly every feature is zero in some small, shallow or sorted one. So zeros count as
-    padding only in a batch that lacks many features which, at its size and depth, it should have detected.
+    padding only in a side that lacks many features which, at its size and depth, it should have detected.
     """
-    rates, sizes = _detection_rates(expressions, columns), np.array([len(own.rows) for own in sides])
+    rates = _detection_rates(expressions, columns)
+    sizes = np.array([expression.matrix.shape[0] for expression in expressions])
     usual = sizes @ rates / np.maximum(sizes @ (rates > 0), 1)
-    padded = np.zeros(rates.shape, bool)
-    for index, own in enumerate(rates):
-        depth = min(own.sum() / max(usual[own > 0].sum(), 1e-12), 1)
-        expected = (usual >= WELL_EXPRESSED) & (depth * usual * sizes[index] >= FEWEST_EXPECTED)
-        padded[index] = (own == 0) & (
-            (expected & (own == 0)).sum() > settings.negligible_share * expected.sum()
-        )
-    kept, widths = _not_none(padded.sum(axis=0) == 0), (~padded & (usual > 0)).sum(axis=1)
+    is_padding = np.array(
+        [side.is_missing[chosen] for side, chosen in zip(expressions, columns, strict=True)]
+    )
+    for index, observed in enumerate(rates):
+        depth = min(observed.sum() / max(usual[observed > 0].sum(), 1e-12), 1)
+        is_expected = (usual >= WELL_EXPRESSED) & (depth * usual * sizes[index] >= FEWEST_EXPECTED)
+        is_expected &= ~is_padding[index]
+        n_zero = np.sum(is_expected & (observed == 0))
+        n_faint = np.sum(is_expected & (observed < FAINT * depth * usual)) - n_zero
+        # A type that is absent, or a response that is off, leaves more features faint than at exactly zero.
+        least_share = LEAST_PADDED if n_zero > n_faint else settings.negligible_share
+        if n_zero > least_share * is_expected.sum():
+            is_padding[index] |= observed == 0
+    return is_padding
+
+
+def on_every_panel(
+    sides: list[Side], expressions: list[Expression], columns: list[np.ndarray], padded: np.ndarray
+) -> np.ndarray:
+    """Mark the features that all batches measured, given their padding."""
+    detected = _detection_rates(expressions, columns).any(axis=0)
+    kept, widths = _not_none(padded.sum(axis=0) == 0), (~padded & detected).sum(axis=1)
     if padded.any():
         info(f"{np.sum(~kept)} features are zero throughout some batch: left out as padding")
     if kept.sum() < np.median(widths) / 2:

@@ -49,14 +49,14 @@ class Groups:
         Stretches are voted on too: mean times shrink towards the middle, which would empty a course's ends.
         """
         delivery, rows = Delivery([pairing]), pairing.second.side.rows
-        labels, confidences, _ = delivery.labelled(self.labels, None if pairing.votes_plainly else settings)
+        labels, confidences, _ = delivery.labelled(self.labels, None if pairing.vote == "plain" else settings)
         return labels.codes[rows].astype(int), confidences[rows]
 
 
 def rows_of(pairing: _store.Pairing) -> np.ndarray:
     """Return the rows of all cells that the first side stands for: a large reference or a pool holds some."""
     first, second = pairing.first, pairing.second
-    if first.is_pooled:
+    if first.is_pool:
         is_within = first.side.adata is second.side.adata
         return np.delete(np.arange(first.side.adata.n_obs), second.side.rows[: None if is_within else 0])
     return np.sort(np.append(first.side.rows, first.bystanders))

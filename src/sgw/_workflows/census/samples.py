@@ -34,12 +34,7 @@ def read_rows(
         sample_key is not None and max(samples_of(own, sample_key).nunique() for own in seconds) == 1
     )
     found = census(pairings, groupby, fewest, current())
-    if (
-        not are_replicates
-        or len(found) == 1
-        or first.is_pooled
-        or pairings[0].as_aligned() is not pairings[0]
-    ):
+    if not are_replicates or len(found) == 1 or first.is_pool or pairings[0].as_aligned() is not pairings[0]:
         return [row for rows in found for row in rows]
     samples = [replace(rows[0].query[0], rows=np.zeros(0, int)) for rows in found]
     same: dict[Any, list[Row]] = {}

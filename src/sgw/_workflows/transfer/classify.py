@@ -59,7 +59,7 @@ def fair_votes(
     parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
     votes = sparse.vstack(thread_map(balanced, parts), "csr")
     votes = sparse.vstack(thread_map(seconded, parts), "csr")
-    if frame and modelled and pairing.splits_mixtures:
+    if frame and modelled and pairing.vote == "split":
         votes = with_mixtures_split(votes, pairing.second.points_in(frame), settings)
     return votes[remaining]
 

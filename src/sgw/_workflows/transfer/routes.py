@@ -1,11 +1,13 @@
 """Decide which cells give values, and which receive them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sgw import _store
+from sgw._input import checks
 from sgw._input.labels import is_placeholder
 from sgw._runtime.log import info
 from sgw._settings import Settings
@@ -31,7 +33,7 @@ class Routes:
         return self._found[name]
 
     def _within(self, gives: np.ndarray) -> Delivery:
-        if not self.pairings[0].first.is_pooled:
+        if not self.pairings[0].first.is_pool:
             return Delivery.within(self.pairings, gives)
         batches = [own.second for own in self.pairings]
         return Delivery(
@@ -42,7 +44,7 @@ class Routes:
         first, by_receiver = self.pairings[0].first, dict[str, list[_store.Pairing]]()
         for own in self.pairings:
             by_receiver.setdefault(own.second.side.argument, []).append(own)
-        if not first.is_pooled:
+        if not first.is_pool:
             return list(map(Delivery, by_receiver.values()))
         source = Merged.of(_store.batches_held(first.side.adata, self.key, first.side.argument))
         return [
@@ -51,11 +53,22 @@ class Routes:
         ]
 
 
+def receiving_rows(pairings: list[_store.Pairing], argument: str, column: Any, is_within: bool) -> np.ndarray:
+    """Return the rows of an object to which `transfer` gives other cells' values of a column."""
+    sides = [pairing.second.side for pairing in pairings if pairing.second.side.argument == argument]
+    rows = np.unique(np.concatenate([side.rows for side in sides]))
+    if not (is_within and pairings[0].first.is_pool):
+        return rows
+    adata = sides[0].adata
+    values = checks.column(adata, column, "obs", argument) if column in adata.obs.columns else None
+    return rows[~givers(pairings, values)[rows]]
+
+
 def givers(pairings: list[_store.Pairing], values: pd.Series | None) -> np.ndarray:
     """Mark the cells of one object that have a value to give. A batch that is all "Unknown" has none."""
     first = pairings[0].second.side
     known = np.ones(first.adata.n_obs, bool) if values is None else values.notna().to_numpy()
-    if not pairings[0].first.is_pooled:
+    if not pairings[0].first.is_pool:
         return known
     gives = known.copy()
     if values is not None:

@@ -49,7 +49,7 @@ class Shipment:
         """Carry a column of `.obs`, by a vote or as a mean."""
         values, unmatched = _read_column(self.source, name), self.unmatched
         is_voted = method == "vote" or (method == "auto" and holds_labels(values, probabilities))
-        is_fair = method != "vote" and not self.routes.pairings[0].votes_plainly
+        is_fair = method != "vote" and self.routes.pairings[0].vote != "plain"
         info(f"transferring {name!r} by {'vote' if is_voted else 'mean'}")
         for delivery, fields in zip(self.routes.deliveries(values), self.fields, strict=True):
             if is_voted:

@@ -1,0 +1,117 @@
+"""The joint embedding: the sides' components without batch effects, each cell drawn towards its matches.
+
+`merging.py` takes out the batch effects. The drawing takes out the noise that still keeps batches apart.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from sgw._method.batches.merging import Merging
+from sgw._method.batches.pool import Pool
+from sgw._method.geometry.layout import RANDOM_SAMPLE
+from sgw._method.geometry.neighbors import nearest
+from sgw._method.geometry.space import Space
+from sgw._method.matching.loop import Match
+from sgw._runtime.csr import by_rows
+from sgw._runtime.kernels import thread_map
+
+
+def around_first(
+    components: list[np.ndarray],
+    spaces: list[Space],
+    matches: list[Match],
+    are_uncertain: list[np.ndarray],
+    is_first_fixed: bool,
+) -> list[np.ndarray]:
+    """Embed a side, and further ones that were each matched with it."""
+    plans = [match.cells.coupling for match in matches]
+    merging = Merging.after(spaces, plans, [match.placement.frame for match in matches], is_first_fixed)
+    first, *others = merging.moved(components)
+    sides = [
+        (points, space, [plan.T], [first], is_uncertain)
+        for points, space, plan, is_uncertain in zip(others, spaces[1:], plans, are_uncertain, strict=True)
+    ]
+    return thread_map(lambda side: drawn_to_matches(*side), [(first, spaces[0], plans, others, None), *sides])
+
+
+def among_all(
+    merged: list[np.ndarray], spaces: list[Space], plans: list[sparse.csr_matrix], pool: Pool
+) -> list[np.ndarray]:
+    """Embed merged batches that were each matched with the pool's cells of the others."""
+    pooled = np.vstack(merged)[pool.cells]
+    return [
+        drawn_to_matches(points, space, [plan.T], [pooled[pool.batches != index]])
+        for index, (points, space, plan) in enumerate(zip(merged, spaces, plans, strict=True))
+    ]
+
+
+def in_frame(
+    reference: np.ndarray,
+    spaces: list[Space],
+    corrected: np.ndarray | None,
+    coupling: sparse.csr_matrix,
+) -> np.ndarray:
+    """Place a query on the reference's axes, drawn to its matches. A last column sets the rest apart.
+
+    `reference` and the first space hold the same cells: in the frame, and as they were matched. `corrected`
+    is the query in that space, if it has a place there.
+    """
+    masses, (first, second) = coupling.T @ np.ones(len(reference)), (own.points for own in spaces)
+    matched = masses > 0
+    if corrected is not None:
+        centre, mean = first.mean(axis=0), reference.mean(axis=0)
+        own = (corrected - centre) @ np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0] + mean
+        positions = drawn_to_matches(own, spaces[1], [coupling.T], [reference])
+    else:  # an unmatched cell keeps its offset from the nearest matched one, on whatever axes there are
+        positions = coupling.T @ reference / np.where(matched, masses, 1)[:, None]
+        offsets, width = second[~matched], min(second.shape[1], reference.shape[1])
+        if matched.any() and not matched.all():
+            hosts = np.flatnonzero(matched)[nearest(offsets, second[matched], 1)[0][:, 0]]
+            positions[~matched], offsets = positions[hosts], offsets - second[hosts]
+        positions[~matched, :width] += offsets[:, :width]
+    return np.column_stack([positions, ~matched]).astype(np.float32)
+
+
+def drawn_to_matches(
+    points: np.ndarray,
+    space: Space,
+    plans: list[sparse.spmatrix],
+    partners: list[np.ndarray],
+    is_uncertain: np.ndarray | None = None,
+) -> np.ndarray:
+    """Move each cell part of the way to the mean of its matches or, lacking any, of its own neighbours.
+
+    Each plan couples the cells of the space, as rows, with the points of one of the `partners`.
+    An uncertain population, such as one donor's, lies apart as a whole, and so is also shifted as a whole.
+    """
+    sums, masses = np.zeros(points.shape, np.float32), np.zeros(len(points), np.float32)
+    for plan, theirs in zip(plans, partners, strict=True):
+        sums += plan.astype(np.float32, copy=False) @ theirs
+        masses += plan @ np.ones(len(theirs))
+    alone, neighbors = masses == 0, space.neighbor_cells
+    sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]
+    sums *= (space.settings.pull / masses)[:, None]
+    sums += (1 - space.settings.pull) * points
+    if is_uncertain is not None and is_uncertain.any():
+        rest_of_way = (sums - points) * np.float32(1 / space.settings.pull - 1)
+        sums[is_uncertain] += (
+            by_rows(neighbors[is_uncertain], 1 / neighbors.shape[1], len(points)) @ rest_of_way
+        )
+    return sums
+
+
+def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Move the samples of one population to their common centre, and each cell half-way to the others'.
+
+    Stored results must come out as they did, so the numbers here are part of the format.
+    """
+    centre = np.vstack(parts).mean(axis=0)
+    parts = [own - own.mean(axis=0) + centre for own in parts]
+    step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
+    pool, moved = np.vstack([own[::step] for own in parts]), []
+    samples = np.repeat(np.arange(len(parts)), [len(own[::step]) for own in parts])
+    for index, own in enumerate(parts):
+        others = pool[samples != index]
+        near = nearest(own, others, 3)[0]
+        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
+    return moved
