@@ -42,7 +42,7 @@ class Settings:
 
     # Novelty
     least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
-    state_recurrence: float = 0.1  # at this smaller share, a population is half taken for a changed state
+    state_recurrence: float = 0.14  # at this smaller share, a population is half taken for a changed state
     novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
     n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
     least_doubt: float = 0.25  # a matched cell with more is "uncertain": about one in six of the shared types

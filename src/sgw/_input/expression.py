@@ -72,7 +72,9 @@ class Expression:
         """Return the same with a sample of so many cells, if that is more than it has."""
         if min(n_sampled, len(self.order)) <= len(self.sampled_rows):
             return self
-        return replace(self, sampled_values=_read_rows([self.matrix], [self.order[:n_sampled]])[0])
+        return replace(
+            self, sampled_values=read_rows([self.matrix], [self.matrix.rows[self.order[:n_sampled]]])[0]
+        )
 
     def normalised_over(self, is_counted: np.ndarray, total: float = TARGET_SUM) -> Self:
         """Give every cell the same total over some features. Values of an unknown scale are left alone."""
@@ -122,7 +124,9 @@ def survey(
     wanted = [order[:n_sampled] for order in orders]
     # Tiles of some columns cannot tell which rows to keep, so those rows are read again.
     missed = [index for index, rows in enumerate(wanted) if not kept[index].holds(rows)]
-    again = _read_rows([matrices[index] for index in missed], [wanted[index] for index in missed])
+    again = read_rows(
+        [matrices[index] for index in missed], [matrices[index].rows[wanted[index]] for index in missed]
+    )
     read_again = dict(zip(missed, again, strict=True))
 
     def recognised(index: int) -> Expression:
@@ -172,15 +176,24 @@ class _Blocks:
         return values[places_in(np.concatenate(list(self.rows.values())), rows)]
 
 
-def _read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr_matrix]:
-    """Read some rows of each matrix, in the order given."""
+def read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr_matrix]:
+    """Read some rows of each matrix's object, in the order given, with NaN as 0."""
     ascending, kept = list(map(np.sort, rows)), [_Blocks() for _ in matrices]
-    parts = [
-        replace(matrix, rows=matrix.rows[some]) for matrix, some in zip(matrices, ascending, strict=True)
-    ]
+    parts = [matrix.only(some) for matrix, some in zip(matrices, ascending, strict=True)]
     for index, tile, values in map_tiles(parts, _read_tile, lambda *_: (), keep_nan=True):
         kept[index].add(tile, np.arange(values.shape[0]), values)
-    return [blocks.take(places_in(ascending[index], rows[index])) for index, blocks in enumerate(kept)]
+    return [blocks.take(np.argsort(np.argsort(some))) for blocks, some in zip(kept, rows, strict=True)]
+
+
+def log_normalised(values: sparse.csr_matrix, columns: np.ndarray) -> sparse.csr_matrix:
+    """Return the log of 10,000 a cell over some columns. Values whose scale cannot be undone stay."""
+    scale = recognise(values)
+    if scale.kind != "linear" and scale.base is None:
+        return values
+    is_counted = np.zeros(values.shape[1], bool)
+    is_counted[columns] = True
+    totals = _totals_among(values, scale, is_counted)
+    return _on_log_scale(values, scale, TARGET_SUM / np.where(totals > 0, totals, 1))
 
 
 def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list[Expression]:

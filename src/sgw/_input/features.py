@@ -69,12 +69,20 @@ class Features:
         return None
 
     @property
+    def holds_counts(self) -> bool:
+        """Whether the first cells' values are all whole numbers, and none is negative."""
+        values = self._first_values()
+        return not ((values < 0).any() or (values % 1 > 0).any())
+
+    @property
     def is_centred(self) -> bool:
         """Whether many of the first cells' values are negative, as after scaling."""
+        n_values = min(CELLS_PEEKED, self.matrix.data.shape[0]) * self.matrix.shape[1]
+        return bool((self._first_values() < 0).sum() > n_values / 4)
+
+    def _first_values(self) -> np.ndarray:
         values = computed(self.matrix.data[:CELLS_PEEKED])
-        return bool(
-            ((values.data if sparse.issparse(values) else values) < 0).sum() > np.prod(values.shape) / 4
-        )
+        return np.asarray(values.data if sparse.issparse(values) else values)
 
 
 def check_use_raw(use_raw: Any, layer: Any) -> None:

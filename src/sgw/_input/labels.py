@@ -64,6 +64,17 @@ def as_labels(values: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[labels.cat.codes], distinct))
 
 
+def read_complete(side: Side, key: Any, argument: str) -> pd.Categorical:
+    """Return a column, such as that of `sample_key`, in which each of a side's cells must have a label."""
+    labels = as_labels(side.column(key, argument)).array.remove_unused_categories()
+    if n_missing := labels.isna().sum():
+        noun = argument.removesuffix("_key")
+        raise ValueError(
+            f"`{argument}`: {n_missing} cells of `{side.argument}` have no {noun}. Give them one."
+        )
+    return labels
+
+
 def read_classes(sides: list[Side], labels: Any, missing_labels: Any) -> list[np.ndarray] | None:
     """Return the known labels as codes that all sides share, -1 where missing. A side may have none."""
     if labels is None:

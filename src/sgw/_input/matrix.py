@@ -1,7 +1,7 @@
 """Read a matrix of any form tile by tile, so that one on disk or in Dask is never held whole."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any, Self
@@ -35,6 +35,7 @@ class Matrix:
     data: Any
     rows: np.ndarray
     name: str
+    is_copy: bool = False  # whether `data` holds only these rows of what `name` names
 
     @classmethod
     def of_features(cls, side: Side, layer: str | None) -> Self:
@@ -86,6 +87,13 @@ class Matrix:
     def has_whole_rows(self) -> bool:
         """Whether each tile spans all columns."""
         return len(self._grid()[1]) == 1
+
+    def only(self, rows: np.ndarray) -> Self:
+        """Return sorted rows of the object. In memory they are copied, which saves a pass over the rest."""
+        is_csr = sparse.issparse(self.data) and self.data.format == "csr"
+        if is_csr or isinstance(self.data, np.ndarray):
+            return replace(self, data=self.data[rows], rows=np.arange(len(rows)), is_copy=True)
+        return replace(self, rows=rows)
 
     def not_finite(self) -> ValueError:
         """Return the refusal of its NaN or infinite values."""
@@ -163,8 +171,10 @@ def map_tiles(
 
     Values are an array or CSR. Rows of one matrix, such as its batches, are served from one reading of it.
     """
-    for name in dict.fromkeys(own.name for own in matrices):
-        members = {index: own for index, own in enumerate(matrices) if own.name == name}
+    by_source: dict[tuple[str, int], dict[int, Matrix]] = {}
+    for index, matrix in enumerate(matrices):
+        by_source.setdefault((matrix.name, index if matrix.is_copy else -1), {})[index] = matrix
+    for (name, _), members in by_source.items():
         yield from _map_together(members, partial(_apply, function, name, keep_nan), arguments)
 
 

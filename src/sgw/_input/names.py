@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,11 @@ def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.nd
             options.append(np.append(single, -1)[own.names[single].get_indexer(sought)])
     options.sort(key=lambda columns: np.sum(columns < 0))
     return np.array(options)[(np.array(options) >= 0).argmax(axis=0), np.arange(len(wanted))]
+
+
+def place_of(name: Any, namings: list[pd.Index]) -> int | None:
+    """Find a feature by any of its names."""
+    return next((int(np.argmax(names == name)) for names in namings if name in names), None)
 
 
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:

@@ -24,6 +24,11 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def thinned(items: Any, most: int = 500) -> Any:
+    """Take at most so many items, evenly spaced."""
+    return items[:: max(len(items) - 1, 0) // most + 1]
+
+
 def map_chunks(
     function: Callable[..., Result],
     items: Sequence[Item],

@@ -16,7 +16,7 @@ from sgw._input.sides import Side
 from sgw._method.matching.frame import Frame
 from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
-from sgw._runtime.csr import placed
+from sgw._runtime.csr import by_rows, placed
 from sgw._store.layout import PREPARED_ID, SLOTS, Kind, Record, symmetric
 
 
@@ -197,6 +197,21 @@ class Pairing:
                 for own, slot in zip(sides, SLOTS, strict=True)
             )
         )
+
+    def onto_itself(self, neighbors: np.ndarray, weights: np.ndarray) -> Self:
+        """Return the pairing in which each cell of the first side is matched with its neighbours."""
+        end, (n_cells, n_neighbors) = self.first, neighbors.shape
+        plan = by_rows(neighbors, np.broadcast_to(weights, (n_cells, n_neighbors)), n_cells)
+        record = dict(end.record) | {"coupling": plan.T, "kind": "pair"}
+        for name, values in (
+            ("points", end.points),
+            ("certainty", np.ones(n_cells)),
+            ("neighbors", neighbors),
+        ):
+            record[name] = dict.fromkeys(SLOTS, values)
+        if (frame := self.frame) is not None:
+            record["frame"] = {"shift": 0 * frame.shift, "stretch": 1.0, "scatter": frame.scatter}
+        return self.unsaved(record, (end.side, end.side))
 
     def as_aligned(self) -> Self:
         """Return the pairing with its sides in the order in which they were aligned."""

@@ -26,6 +26,36 @@ class Population:
     name: str  # as in `.obs`
     number: int  # shared with the same population in other samples
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Its rows in the object, with those of a large reference's cells that its own stand for."""
+        end = self.pairing.second
+        if not len(end.bystanders):
+            return end.side.rows[self.cells]
+        return np.flatnonzero(np.isin(_store.hosts_of(end), self.cells))
+
+    @property
+    def novelty(self) -> float:
+        """The mean over its cells."""
+        return float(self.pairing.second.novelty[self.cells].mean())
+
+    def title(self, nearest: str | None) -> str:
+        """Return a name that tells it from the types of the reference, and from all other populations."""
+        return f"{self.kind} {self.number}" + ("" if nearest is None else f", near {nearest}")
+
+
+def by_pairing(populations: list[Population]) -> dict[int, list[Population]]:
+    """Gather populations by the `id` of their pairing."""
+    found: dict[int, list[Population]] = {}
+    for population in populations:
+        found.setdefault(id(population.pairing), []).append(population)
+    return found
+
+
+def largest_of_each(populations: Iterable[Population]) -> dict[int, Population]:
+    """Return for each number the population of the sample that has most cells of it."""
+    return {found.number: found for found in sorted(populations, key=lambda found: len(found.cells))}
+
 
 def doubted_populations(pairings: list[_store.Pairing], fewest: int) -> list[Population]:
     """List the populations of the second sides, sample by sample. New ones lead, the largest first."""

@@ -3,6 +3,7 @@
 from sgw.get._cells import coupling, group_mass, matches
 from sgw.get._overview import solutions, summary
 from sgw.get._populations import populations, pseudobulk
+from sgw.get._trends import trends
 from sgw.get._unmatched import unmatched
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "pseudobulk",
     "solutions",
     "summary",
+    "trends",
     "unmatched",
 ]

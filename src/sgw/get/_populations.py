@@ -5,11 +5,17 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
+from sgw import _store
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import reporting
 from sgw._settings import current
-from sgw._workflows.census.rows import Row
-from sgw._workflows.census.samples import read_rows, samples_holding, shares_by_sample, summed
+from sgw._workflows.census import pseudobulk as summing
+from sgw._workflows.census.comparisons import Design
+from sgw._workflows.census.groups import by_first_side
+from sgw._workflows.census.roster import Roster
+from sgw._workflows.census.rows import Row, census
 
 
 def populations(
@@ -18,6 +24,8 @@ def populations(
     *,
     groupby: str,
     sample_key: str | None = None,
+    condition_key: str | None = None,
+    control: Any = None,
     n_features: int = 10,
     min_cells: int = 10,
     key: str = "sgw",
@@ -33,10 +41,14 @@ def populations(
         The reference and the query, or several queries, or one object aligned by `batch_key`.
     groupby
         The column of `adata1.obs` with its cell types, or with a number such as pseudotime, which is cut into
-        stretches. The query's cells are grouped by their matches, not by any column of their own.
+        stretches. A query's cells are grouped by their matches. Among many batches, or with `condition_key`
+        in one object, a cell that has a label keeps it.
     sample_key
-        The column of `.obs`, on both sides, that names replicates. Queries or batches that are each one
-        sample are then reported together.
+        The column of `.obs`, on both sides, that names replicates. A sample is one replicate, however many
+        lanes or files it came in. Queries that are each one sample are reported together.
+    condition_key, control
+        A column of `.obs`, and one of its values. Each other condition is then compared with that one, which
+        takes the reference's place below. Without `sample_key`, each batch or query is a sample.
     n_features
         The most features to list in each direction.
     min_cells
@@ -46,18 +58,23 @@ def populations(
 
     Returns
     -------
-    For each query `batch`, a row for each group of the reference and each row of :func:`unmatched`, with:
+    For each query `batch` or condition, a row for each group and each row of :func:`unmatched`, with:
 
     `label`, `population`, `name`
         The group. For a row of :func:`unmatched`, the nearest one, and the row's number and name there.
     `verdict`
-        For a group, `"shared"`, `"changed"` (matched, but its expression has moved) or `"lost"`. Otherwise
-        `"new"`, `"uncertain"`, `"doublets"` or `"shallow"`. **Cells that have a label count in its row too**,
-        as all uncertain ones do.
-    `n_cells`, `n_reference`, `share`, `reference_share`
-        Its size in the query and in the reference, and those over the size of each.
+        For a group: `"shared"`, `"changed"` (matched, but its expression has moved), `"lost"`, or
+        `"undetermined"` (too few cells, or no features to compare). `"beyond"` marks cells past an end of
+        the reference's course. Otherwise `"new"`, `"uncertain"`, `"doublets"` or `"shallow"`. **Cells that
+        have a label count in its row too**, as all uncertain ones do.
+    `n_cells`, `n_reference`
+        Its size in the query and in the reference.
+    `share`, `reference_share`
+        Its share of the cells that have a label or are new. Both sides are counted by the same vote, so for
+        types that are hard to tell apart, these are not quite the sizes over their sum.
     `log2_abundance`
-        The query's share over the reference's. No cells count as half a cell. An uncertain row has NaN.
+        The query's share over the reference's. No cells count as half a cell, but never as a rise. An
+        uncertain row has NaN.
     `confidence`, `novelty`
         Means over its cells in the query or, for the novelty, in the reference if the query has none.
     `higher`, `lower`
@@ -69,6 +86,8 @@ def populations(
         For a numeric `groupby`, the bounds of the stretch. A new branch has those where it leaves.
     `n_samples`, `share_sd`, `n_reference_samples`, `reference_share_sd`
         With `sample_key`, the standard deviation of each share across so many samples.
+    `condition`, `confounded`
+        With `condition_key`, the condition, and whether it cannot be told from a batch or a donor.
 
     Examples
     --------
@@ -79,38 +98,41 @@ def populations(
     >>> table.loc[table["verdict"] == "lost", "label"].tolist()
     ['CD34+']
     """
-    n_features = count(n_features, "n_features")
-    rows = read_rows(adata1, adata2, groupby, sample_key, min_cells, key)
-    return pd.DataFrame([_entries(row, rows, sample_key, n_features) for row in rows]).astype(
-        {"population": "Int64"}
-    )
+    n_features, fewest = count(n_features, "n_features"), count(min_cells, "min_cells")
+    design, pairings = Design(sample_key, condition_key, control), _store.load(adata1, adata2, key)
+    with reporting("Comparing populations"), one_blas_thread():
+        rows = census(pairings, groupby, design, fewest, key, current())
+        entries = [_entries(row, design, n_features) for row in rows]
+    return pd.DataFrame(entries).astype({"population": "Int64"})
 
 
-def _entries(row: Row, rows: list[Row], sample_key: str | None, n_features: int) -> dict[str, Any]:
+def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
     entries = {
         "batch": row.batch,
         "label": row.label,
-        "population": row.number,
-        "verdict": row.verdict(current()),
-        "n_cells": row.n_cells,
-        "n_reference": len(row.reference.rows),
-        "share": row.shares[0],
-        "reference_share": row.shares[1],
+        "population": row.population and row.population.number,
+        "verdict": row.verdict,
+        "n_cells": row.query.n_cells,
+        "n_reference": row.reference.n_cells,
+        "share": row.query.share,
+        "reference_share": row.reference.share,
         "log2_abundance": row.log2_abundance,
         "confidence": row.confidence,
         "novelty": row.novelty,
-        "higher": row.leading(n_features, 1),
-        "lower": row.leading(n_features, -1),
-        **row.markers(n_features),
+        "higher": row.contrast.leading(n_features, 1),
+        "lower": row.contrast.leading(n_features, -1),
+        **row.contrast.markers(n_features),
         "name": row.population and row.population.name,
-        "samples": samples_holding(row, rows, sample_key),
+        "samples": row.query.samples,
     }
     if row.bounds is not None:
         entries["start"], entries["end"] = row.bounds
-    if sample_key is not None:
-        for side, parts in (("", row.query), ("reference_", [row.reference])):
-            shares = shares_by_sample(parts, sample_key)
-            entries |= {f"n_{side}samples": len(shares), f"{side}share_sd": shares.std()}
+    if design.sample_key is not None or design.has_conditions:
+        for side, tally in (("", row.query), ("reference_", row.reference)):
+            entries[f"n_{side}samples"] = len(tally.sample_shares)
+            entries[f"{side}share_sd"] = pd.Series(tally.sample_shares).std()
+    if design.has_conditions:
+        return {"condition": row.batch} | entries | {"confounded": row.is_confounded}
     return entries
 
 
@@ -120,6 +142,8 @@ def pseudobulk(
     *,
     groupby: str,
     sample_key: str,
+    condition_key: str | None = None,
+    control: Any = None,
     layer: str | None = None,
     min_cells: int = 10,
     key: str = "sgw",
@@ -128,17 +152,27 @@ def pseudobulk(
 
     Parameters
     ----------
-    adata1, adata2, groupby, sample_key, min_cells, key
+    adata1, adata2, groupby, sample_key, condition_key, control, min_cells, key
         As in :func:`populations`.
     layer
-        The layer with counts on both sides, if `.X` holds none.
+        The layer with counts on both sides. By default, what was aligned is summed if it holds counts, and
+        otherwise `.X`, `.raw` or a layer with a name such as "counts".
 
     Returns
     -------
-    A row of whole numbers for each population in each sample that has it, over the features in common.
-    Uncertain cells count under their label. `.obs` has the `population`, the `sample`, its `side`
-    (`"reference"` or `"query"`) and `n_cells`. With several queries, `batch` says which comparison a row
-    belongs to.
+    A row of whole numbers for each population in each sample that has it, over the features that `align`
+    paired and all samples measured. No cell is in two rows; uncertain ones count under their label.
+    `.obs` has:
+
+    `population`, `sample`, `n_cells`
+        What was summed.
+    `side`
+        `"reference"` for the reference or the control, which is the base level of a design, else `"query"`.
+    `batch`
+        With several queries, the one that the sample came in.
+    your own columns
+        Those that are constant within each sample, with the reference's or control's value as the base
+        level. One whose name is taken gets the ending `_obs`.
 
     Examples
     --------
@@ -153,4 +187,11 @@ def pseudobulk(
     """
     if sample_key is None:
         raise TypeError("`sample_key` is None. Pass the column of `.obs` that names replicates.")
-    return summed(read_rows(adata1, adata2, groupby, sample_key, min_cells, key), sample_key, layer)
+    design, fewest = Design(sample_key, condition_key, control), count(min_cells, "min_cells")
+    pairings, settings = _store.load(adata1, adata2, key), current()
+    if len(by_first_side(pairings)) > 1:
+        raise ValueError("`adata1` is several samples that were mapped. Pass their reference first.")
+    as_cohort = design.has_conditions or pairings[0].first.is_pool
+    with reporting("Summing counts"), one_blas_thread():
+        roster = Roster.of(pairings, groupby, fewest, key, as_cohort, settings)
+        return summing.pseudobulk(roster, design, layer, key, settings)

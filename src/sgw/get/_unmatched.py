@@ -1,16 +1,17 @@
 """What the new and the uncertain populations are."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
+from sgw._input.labels import read_complete
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
 from sgw._settings import current
-from sgw._workflows.census.rows import Row, census
-from sgw._workflows.census.samples import samples_holding
+from sgw._workflows.census.doubted import Description, describe_all
 
 COLUMNS = "batch", "population", "n_cells", "share", "novelty", "nearest", "higher", "lower", "cells"
 COLUMNS_OF_EVIDENCE = "name", "verdict", "keeps", "gains", "lacks", "samples"
@@ -80,28 +81,35 @@ def unmatched(
     True
     """
     n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
-    by_pairing = census(pairings, groupby, count(min_cells, "min_cells"), current(), only_doubted=True)
-    rows = [row for found in by_pairing for row in found]
+    found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    holders: dict[int, dict[str, None]] = {}  # the samples of each number, in order
+    for population in (description.population for description in found):
+        side = replace(population.pairing.second.side, rows=population.rows)
+        samples = (
+            [side.name] if sample_key is None else read_complete(side, sample_key, "sample_key").categories
+        )
+        holders.setdefault(population.number, {}).update(dict.fromkeys(samples))
     entries = [
-        _entries(row, n_features) | {"samples": samples_holding(row, rows, sample_key)} for row in rows
+        _entries(description, n_features) | {"samples": list(holders[description.population.number])}
+        for description in found
     ]
     return pd.DataFrame(entries, columns=[*COLUMNS, *COLUMNS_OF_EVIDENCE])
 
 
-def _entries(row: Row, n_features: int) -> dict[str, Any]:
-    assert row.population is not None
-    (part,) = row.query
+def _entries(description: Description, n_features: int) -> dict[str, Any]:
+    population, contrast = description.population, description.contrast
+    end, rows = population.pairing.second, population.rows
     return {
-        "batch": row.batch,
-        "population": row.number,
-        "n_cells": row.n_cells,
-        "share": row.shares[0],
-        "novelty": row.novelty,
-        "nearest": row.label,
-        "higher": row.leading(n_features, 1),
-        "lower": row.leading(n_features, -1),
-        "cells": pd.Index(part.side.adata.obs_names)[part.rows].tolist(),
-        "name": row.population.name,
-        "verdict": row.population.kind,
-        **row.markers(n_features),
+        "batch": end.name,
+        "population": population.number,
+        "n_cells": len(rows),
+        "share": len(rows) / (len(end.cells) + len(end.bystanders)),
+        "novelty": population.novelty,
+        "nearest": description.nearest,
+        "higher": contrast.leading(n_features, 1),
+        "lower": contrast.leading(n_features, -1),
+        "cells": pd.Index(end.side.adata.obs_names)[rows].tolist(),
+        "name": population.name,
+        "verdict": population.kind,
+        **contrast.markers(n_features),
     }

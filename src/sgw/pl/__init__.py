@@ -7,6 +7,7 @@ from sgw.pl._overlay import overlay
 from sgw.pl._populations import populations
 from sgw.pl._regions import landmarks, matched
 from sgw.pl._transfer import transfer
+from sgw.pl._trends import trends
 from sgw.pl._unmatched import unmatched
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "populations",
     "rho_path",
     "transfer",
+    "trends",
     "unmatched",
 ]

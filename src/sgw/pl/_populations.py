@@ -1,6 +1,7 @@
 """What differs between the sides: the figure for `sgw.get.populations`."""
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -8,16 +9,22 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from sgw import _store
 from sgw._input import checks
+from sgw._input.names import place_of
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
+from sgw._runtime.blas import one_blas_thread
+from sgw._runtime.progress import reporting
 from sgw._settings import current
-from sgw._workflows.census.rows import Row
-from sgw._workflows.census.samples import read_rows, shares_by_sample
+from sgw._workflows.census.comparisons import Design
+from sgw._workflows.census.contrast import Contrast
+from sgw._workflows.census.rows import Row, census
 from sgw.pl import _axes
 
 VERDICTS = {"shared": "#0072b2", "changed": "#e69f00", "new": "#d55e00", "lost": "#6a3d9a"}
 VERDICTS |= {"uncertain": "#cc79a7", "doublets": "#009e73", "shallow": "#8c6d31"}
+VERDICTS |= {"beyond": "#56b4e9", "undetermined": "#b0b0b0"}
 REFERENCE, INCHES_A_ROW, MOST_ROWS = "0.45", 0.34, 150
 
 
@@ -28,6 +35,8 @@ def populations(
     groupby: str,
     genes: str | Sequence[str] | None = None,
     sample_key: str | None = None,
+    condition_key: str | None = None,
+    control: Any = None,
     n_features: int = 3,
     min_cells: int = 10,
     key: str = "sgw",
@@ -39,11 +48,11 @@ def populations(
 
     For types, a line runs from the reference's share (a ring) to the query's (a dot in the verdict's colour).
     Along a course, the reference's shares are a line and the query's are bars, and an arrow marks where a new
-    branch leaves. Several queries are drawn one below the other.
+    branch leaves. Several queries or conditions are drawn one below the other.
 
     Parameters
     ----------
-    adata1, adata2, groupby, n_features, min_cells
+    adata1, adata2, groupby, condition_key, control, n_features, min_cells
         As in :func:`sgw.get.populations`.
     genes
         Features that both sides have. Each gets a panel with its means on the log scale.
@@ -64,33 +73,40 @@ def populations(
     >>> ax = sgw.pl.populations(reference, query, groupby="cell_type", show=False)
     """
     n_features, names = count(n_features, "n_features"), checks.listed(genes)
-    rows = read_rows(adata1, adata2, groupby, sample_key, min_cells, key)
+    design, pairings = Design(sample_key, condition_key, control), _store.load(adata1, adata2, key)
+    with reporting("Comparing populations"), one_blas_thread():
+        found = census(pairings, groupby, design, count(min_cells, "min_cells"), key, current())
+        rows = list(islice(found, MOST_ROWS + 1))
     if len(rows) > MOST_ROWS:
         raise ValueError(
-            f"There are {len(rows):,} rows, and a figure can show {MOST_ROWS}. Pass a coarser `groupby`, "
-            "fewer queries, or their `sample_key`."
+            f"There are more rows than the {MOST_ROWS} that a figure can show. Pass a coarser `groupby`, "
+            "fewer queries, their `sample_key`, or a `condition_key`."
         )
     for name in names:
-        known = max((own.features.index for own in rows if own.number is None), key=len)
-        checks.existing(
-            name, known[: checks.KEYS_LISTED + 1] if name not in known else [name], "genes", "both sides"
-        )
+        if all(place_of(name, row.contrast.namings) is None for row in rows if row.population is None):
+            checks.existing(
+                name, rows[0].contrast.namings[0][: checks.KEYS_LISTED + 1], "genes", "both sides"
+            )
+    by_sample = sample_key is not None or design.has_conditions
     batches = {own.batch: [row for row in rows if row.batch == own.batch] for own in rows}
-    is_course = rows[0].bounds is not None
+    is_course, name_batches = rows[0].bounds is not None, len(batches) > 1 or design.has_conditions
     if ax is not None and (names or (is_course and len(batches) > 1)):
         raise ValueError("This figure has several panels, and `ax` is one. Leave `ax` out.")
     if is_course:
         axes = _course_axes(ax, len(batches), len(names))
         for index, (batch, own) in enumerate(batches.items()):
-            _draw_course(axes[index * (1 + len(names)) :], own, names, sample_key, n_features)
-            axes[index * (1 + len(names))].set_title(batch if len(batches) > 1 else "")
+            _draw_course(axes[index * (1 + len(names)) :], own, names, by_sample, n_features)
+            axes[index * (1 + len(names))].set_title(batch if name_batches else "")
         axes[-1].set_xlabel(groupby)
     else:
         axes = _type_axes(ax, len(rows), len(names))
-        _draw_types(axes, rows, names, sample_key, n_features, len(batches) > 1)
-    present = {own.verdict(current()) for own in rows}
-    colours = {"reference": REFERENCE} | {name: own for name, own in VERDICTS.items() if name in present}
-    _axes.legend(axes[0], colours, place="above", markers={"reference": _axes.RING})
+        _draw_types(axes, rows, names, by_sample, n_features, name_batches)
+    present, base = {row.verdict for row in rows}, "reference" if control is None else f"control ({control})"
+    colours = {base: REFERENCE} | {name: colour for name, colour in VERDICTS.items() if name in present}
+    _axes.legend(axes[0], colours, place="above", markers={base: _axes.RING})
+    if confounded := [name for name, batch in batches.items() if batch[0].is_confounded]:
+        caveat = f"{', '.join(confounded)}: condition and batch cannot be told apart"
+        axes[-1].figure.supxlabel(caveat, size="small", color=VERDICTS["new"], parse_math=False)
     return _axes.finish(axes if len(axes) > 1 else axes[0], show, save, "populations")
 
 
@@ -114,14 +130,14 @@ def _draw_types(
     axes: list[Any],
     rows: list[Row],
     genes: list[str],
-    sample_key: str | None,
+    by_sample: bool,
     n_features: int,
     name_batches: bool,
 ) -> None:
-    places, shares = np.arange(len(rows)), 100 * np.array([row.shares for row in rows])
+    places, shares = np.arange(len(rows)), 100 * np.array([_shares(row) for row in rows])
     # An uncertain population is a part of its label, and has no share of the reference to be compared with.
     shares[[row.is_counted_elsewhere for row in rows], 1] = np.nan
-    colours = [VERDICTS[own.verdict(current())] for own in rows]
+    colours = [VERDICTS[own.verdict] for own in rows]
     for ax, values in zip(axes, [shares, *(_means(rows, name) for name in genes)], strict=True):
         ax.hlines(places, *values.T, color=colours, linewidth=2, alpha=0.5)
         ax.scatter(
@@ -134,7 +150,7 @@ def _draw_types(
         ax.set_xlabel(name)
     for place, row, colour in zip(places, rows, colours, strict=True):
         for values, offset, ink in zip(
-            _by_sample(row, sample_key), (0.25, -0.25), (colour, REFERENCE), strict=False
+            _by_sample(row, by_sample), (0.25, -0.25), (colour, REFERENCE), strict=False
         ):
             axes[0].plot(values, np.full(len(values), place + offset), "|", color=ink, markersize=5)
         _axes.beside_row(axes[-1], int(place), _markers(row, n_features))
@@ -149,56 +165,52 @@ def _draw_types(
 
 def _sizes(row: Row) -> str:
     return (
-        f"{row.n_cells:,}" if row.is_counted_elsewhere else f"{len(row.reference.rows):,} → {row.n_cells:,}"
+        f"{row.query.n_cells:,}"
+        if row.is_counted_elsewhere
+        else f"{row.reference.n_cells:,} → {row.query.n_cells:,}"
     )
 
 
 def _draw_course(
-    axes: list[Any], rows: list[Row], genes: list[str], sample_key: str | None, n_features: int
+    axes: list[Any], rows: list[Row], genes: list[str], by_sample: bool, n_features: int
 ) -> None:
-    ax, stretches = axes[0], [own for own in rows if own.number is None]
+    ax, stretches = axes[0], [row for row in rows if row.population is None and row.verdict != "beyond"]
     bounds, shares = (
         np.array([own.bounds for own in stretches]),
-        100 * np.array([own.shares for own in stretches]),
+        100 * np.array([_shares(row) for row in stretches]),
     )
-    middles, colours = bounds.mean(axis=1), [VERDICTS[own.verdict(current())] for own in stretches]
+    middles, colours = bounds.mean(axis=1), [VERDICTS[own.verdict] for own in stretches]
     width = 0.9 * np.diff(middles).min(initial=np.ptp(bounds) or 1)  # unequal widths would read as amounts
     ax.vlines(np.unique(bounds), 0, 1, "0.9", transform=ax.get_xaxis_transform(), zorder=0)
     ax.bar(middles, shares[:, 0], width, color=colours, edgecolor="white", gid="query")
     ax.plot(middles, shares[:, 1], color=REFERENCE, gid="reference", **_axes.RING)
-    top = 1.05 * shares.max()
+    top = 1.05 * np.nanmax(shares)
     for middle, row, colour in zip(middles, stretches, colours, strict=True):
         if colour == VERDICTS["lost"]:  # its bar may have no height
             ax.plot(middle, 0, "s", color=colour, clip_on=False, zorder=5)
-        for values in _by_sample(row, sample_key)[:1]:
+        for values in _by_sample(row, by_sample)[:1]:
             ax.plot(np.full(len(values), middle), values, "_", color="black", markersize=6)
-    branches = [own for own in rows if own.number is not None and own.bounds is not None]
+    # Whatever lies beyond the course is marked at its end, and a branch where it leaves.
+    marks = [
+        (np.clip(row.bounds.mean(), bounds.min(), bounds.max()), row)
+        for row in rows
+        if row.bounds is not None and (row.population is not None or row.verdict == "beyond")
+    ]
     # Texts run towards the middle, so the outer ones go on top, clear of the inner arrows.
-    branches.sort(key=lambda own: abs(np.mean(np.asarray(own.bounds)) - middles.mean()))
-    for level, row in enumerate(branches):
-        verdict = row.verdict(current())
-        place, height = np.mean(np.asarray(row.bounds)), top * (1.1 + 0.16 * level)
+    marks.sort(key=lambda mark: abs(mark[0] - middles.mean()))
+    for level, (place, row) in enumerate(marks):
+        colour, height = VERDICTS[row.verdict], top * (1.1 + 0.16 * level)
         ax.annotate(
-            "",
-            (place, height),
-            (place, 0),
-            arrowprops={"arrowstyle": "->", "color": VERDICTS[verdict], "lw": 1.5},
+            "", (place, height), (place, 0), arrowprops={"arrowstyle": "->", "color": colour, "lw": 1.5}
         )
-        text = (
-            f"{verdict} {row.number}, {row.shares[0]:.0%}: {', '.join(map(str, row.leading(n_features, 1)))}"
-        )
+        name = row.label if row.population is None else row.population.title(None)
+        leading = ", ".join(map(str, row.contrast.leading(n_features, 1)))
+        text = f" {name}, {row.query.share:.0%}{': ' * bool(leading)}{leading} "
         side = "right" if place > middles.mean() else "left"
         ax.text(
-            place,
-            height,
-            f" {text} ",
-            ha=side,
-            va="center",
-            size="small",
-            color=VERDICTS[verdict],
-            path_effects=_axes.halo(),
+            place, height, text, ha=side, va="center", size="small", color=colour, path_effects=_axes.halo()
         )
-    ax.set(ylabel="% of the side's cells", ylim=(0, top * (1.05 + 0.16 * len(branches))))
+    ax.set(ylabel="% of the side's cells", ylim=(0, top * (1.05 + 0.16 * len(marks))))
     for panel, name in zip(axes[1:], genes, strict=False):
         means = _means(stretches, name)
         panel.plot(middles, means[:, 1], color=REFERENCE, gid="reference", **_axes.RING)
@@ -207,26 +219,32 @@ def _draw_course(
         panel.set_ylabel(name)
 
 
+def _shares(row: Row) -> tuple[float, float]:
+    return row.query.share, row.reference.share
+
+
 def _means(rows: list[Row], gene: str) -> np.ndarray:
     """Return rows x its mean in the query and in the reference; NaN where there are no cells."""
+    places = [place_of(gene, row.contrast.namings) for row in rows]
+    pairs = zip(rows, places, strict=True)
     return np.array(
-        [own.features.loc[own.features.index == gene, ["query", "reference"]].mean() for own in rows]
+        [(np.nan, np.nan) if place is None else row.contrast.means[place] for row, place in pairs]
     )
 
 
-def _by_sample(row: Row, sample_key: str | None) -> list[np.ndarray]:
-    sides = [] if sample_key is None else [row.query, [row.reference]]
-    return [100 * shares_by_sample(own, sample_key).to_numpy() for own in sides]
+def _by_sample(row: Row, is_wanted: bool) -> list[np.ndarray]:
+    return [100 * side.sample_shares for side in (row.query, row.reference) if is_wanted]
 
 
 def _markers(row: Row, count: int) -> str:
-    if row.verdict(current()) in ("shared", "lost"):
+    if row.verdict in ("shared", "lost"):
         return ""
-    lists = ((arrow, row.leading(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
+    lists = ((arrow, row.contrast.leading(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
     changes = "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)
-    return "\n".join(filter(None, [changes, "   ".join(markers_in_words(row, count - 1 or 1))]))
+    return "\n".join(filter(None, [changes, "   ".join(markers_in_words(row.contrast, count - 1 or 1))]))
 
 
-def markers_in_words(row: Row, count: int) -> list[str]:
+def markers_in_words(contrast: Contrast, count: int) -> list[str]:
     """Return a phrase each for the markers that a population keeps, gains and lacks, if there are any."""
-    return [f"{verb} {', '.join(map(str, names))}" for verb, names in row.markers(count).items() if names]
+    markers = contrast.markers(count)
+    return [f"{verb} {', '.join(map(str, names))}" for verb, names in markers.items() if names]

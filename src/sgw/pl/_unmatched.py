@@ -1,5 +1,6 @@
 """What sets each new or uncertain population apart."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from sgw import _store
 from sgw._input.scalars import count
 from sgw._input.sides import Queries
 from sgw._settings import current
-from sgw._workflows.census.rows import Row, census
+from sgw._workflows.census.doubted import Description, describe_all
 from sgw.pl import _axes, _panels
 from sgw.pl._populations import markers_in_words
 
@@ -59,9 +60,9 @@ def unmatched(
     names = dict(
         zip((own.second.name for own in pairings), _panels.titles_of(pairings, titles)[1:], strict=True)
     )
-    samples = census(pairings, groupby, count(min_cells, "min_cells"), current(), only_doubted=True)
-    found = sorted((own for rows in samples for own in rows), key=lambda own: -own.n_cells)
-    found = sorted(found[:MOST_POPULATIONS], key=lambda own: own.number or 0)
+    found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    found = sorted(found, key=lambda description: -len(description.population.rows))[:MOST_POPULATIONS]
+    found.sort(key=lambda description: description.population.number)
     features = _leading_features(found, n_features)
     size = max(INCHES_A_FEATURE * len(features), 2) + 6, INCHES_A_POPULATION * len(found) + 2.2
     ax = _axes.prepare(ax, size)
@@ -69,9 +70,7 @@ def unmatched(
         ax.set_axis_off()
         _axes.note(ax, "no unmatched population, and no uncertain one")
     elif features:
-        values = np.array(
-            [own.features["difference"][~own.features.index.duplicated()].reindex(features) for own in found]
-        )
+        values = np.array([_differences(description).reindex(features) for description in found])
         limit = np.nanmax(np.abs(values))
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         ax.figure.colorbar(
@@ -79,32 +78,35 @@ def unmatched(
         )
         ax.set_xticks(range(len(features)), list(map(str, features)), rotation=90)
     else:
-        ax.barh(range(len(found)), [own.n_cells for own in found])
+        ax.barh(range(len(found)), [len(description.population.rows) for description in found])
         ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
     ax.grid(False)
-    ax.set_yticks(range(len(found)), [_label(own, names) for own in found], fontsize="small")
-    for place, row in enumerate(found):
-        _axes.beside_row(ax, place, "\n".join(markers_in_words(row, N_MARKERS_NAMED)))
+    ax.set_yticks(range(len(found)), [_label(description, names) for description in found], fontsize="small")
+    for place, description in enumerate(found):
+        _axes.beside_row(ax, place, "\n".join(markers_in_words(description.contrast, N_MARKERS_NAMED)))
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
         _axes.as_typed(text)
     return _axes.finish(ax, show, save, "unmatched")
 
 
-def _leading_features(found: list[Row], count: int) -> list[str]:
+def _differences(description: Description) -> pd.Series:
+    differences = pd.Series(description.contrast.differences, description.contrast.namings[0])
+    return differences[~differences.index.duplicated()]
+
+
+def _leading_features(found: list[Description], count: int) -> list[str]:
     """List each population's highest features, then its lowest, over its samples."""
     features: list[str] = []
-    for number in dict.fromkeys(own.number for own in found):
-        mean = (
-            pd.concat([own.features["difference"] for own in found if own.number == number])
-            .groupby(level=0, observed=True)
-            .mean()
-        )
+    for _, samples in itertools.groupby(found, lambda description: description.population.number):
+        mean = pd.concat(map(_differences, samples)).groupby(level=0, observed=True).mean()
         features += [*mean[mean > 0].nlargest(count).index, *mean[mean < 0].nsmallest(count).index[::-1]]
     return list(dict.fromkeys(features))
 
 
-def _label(row: Row, names: dict[str, str]) -> str:
-    sample = f" in {names[row.batch]}" * (len(names) > 1 or names[row.batch] not in ("query", "reference"))
-    nearest = "" if row.label is None else f", against {row.label}"
-    verdict = f"{row.population and row.population.name}: {row.n_cells:,} cells, novelty {row.novelty:.2f}"
-    return f"population {row.number}{sample}{nearest}\n{verdict}"
+def _label(description: Description, names: dict[str, str]) -> str:
+    population = description.population
+    name = names[population.pairing.second.name]
+    sample = f" in {name}" * (len(names) > 1 or name not in ("query", "reference"))
+    nearest = "" if description.nearest is None else f", against {description.nearest}"
+    verdict = f"{population.name}: {len(population.rows):,} cells, novelty {population.novelty:.2f}"
+    return f"population {population.number}{sample}{nearest}\n{verdict}"

@@ -9,7 +9,7 @@ If there are no markers to compare, or the sides share nothing, distance alone d
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
@@ -49,7 +49,12 @@ def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdic
     decoder = marker_decoder(
         decoder, np.vstack([space.positions - space.positions.mean(axis=0) for space in spaces])
     )
-    of_draws = thread_map(lambda draw: _grades(draw, decoder), draws)
+    evidence = thread_map(lambda draw: _evidence(draw, decoder), draws)
+    share_nothing = _share_nothing(evidence, settings)
+    of_draws = [
+        _grades(draw, found, decoder.shape[1], share_nothing)
+        for draw, found in zip(draws, evidence, strict=True)
+    ]
     found = []
     for side, space in enumerate(spaces):
         sample = space.sample
@@ -66,21 +71,39 @@ def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdic
     return found
 
 
-def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
-    """Return each side's landmarks x (far, lacking)."""
+class _Evidence(NamedTuple):
+    """What one draw finds of one side's landmarks."""
+
+    measures: np.ndarray  # see `Comparison.measures`
+    markers: MarkerEvidence
+    far: np.ndarray
+
+
+def _evidence(comparison: Comparison, decoder: np.ndarray) -> list[_Evidence]:
     settings = comparison.settings
     measures = [comparison.measures(side) for side in (0, 1)]
     intercept, *slopes = settings.novelty_weights
     log_odds = [intercept + values @ slopes for values in measures]
     of_markers = marker_evidence(comparison, decoder, [expit(-values) for values in log_odds])
-    # If even the best pair of populations is unlike, no match is typical, and there is no loss to measure.
-    best_unlikeness = np.sqrt(min(values[:, 1].min() for values in measures))
-    best_retention = min(markers.retention.max() for markers in of_markers)
-    share_nothing = best_retention < settings.least_retention or best_unlikeness > settings.most_unlikeness
-    far = [
-        expit(odds + settings.loss_weight * np.fmax(markers.loss, 0))
-        for odds, markers in zip(log_odds, of_markers, strict=True)
+    return [
+        _Evidence(values, markers, expit(odds + settings.loss_weight * np.fmax(markers.loss, 0)))
+        for values, markers, odds in zip(measures, of_markers, log_odds, strict=True)
     ]
+
+
+def _share_nothing(draws: list[list[_Evidence]], settings: Settings) -> bool:
+    """Tell whether even the best pair of populations is unlike. Then there is no typical loss to go by."""
+    unlikeness = np.mean([np.sqrt(min(side.measures[:, 1].min() for side in draw)) for draw in draws])
+    retention = np.mean([min(side.markers.retention.max() for side in draw) for draw in draws])
+    return bool(retention < settings.least_retention or unlikeness > settings.most_unlikeness)
+
+
+def _grades(
+    comparison: Comparison, sides: list[_Evidence], n_features: int, share_nothing: bool
+) -> list[np.ndarray]:
+    """Return each side's landmarks x (far, lacking)."""
+    settings = comparison.settings
+    measures, of_markers, far = zip(*sides, strict=True)
     margins = [_margins(*side, settings) for side in zip(measures, of_markers, strict=True)]
     grades = []
     for side, markers in enumerate(of_markers):
@@ -92,7 +115,7 @@ def _grades(comparison: Comparison, decoder: np.ndarray) -> list[np.ndarray]:
         retention = np.maximum(markers.retention, are_pair * of_markers[other].retention[partners])
         # A population that keeps nearly all its markers is not new, however far it lies. In a small panel
         # it has so few that another type can share them all.
-        if decoder.shape[1] >= FEW_FEATURES:
+        if n_features >= FEW_FEATURES:
             margin = np.minimum(margin, settings.most_retention - retention)
         lacking = np.where(np.isnan(margin) | share_nothing, 1, expit(margin / settings.loss_blur))
         lacking *= 1 - graded(comparison.sample_effects[side].recurrence / settings.state_recurrence)

@@ -1,4 +1,4 @@
-"""Divide the first side's cells into types or stretches of a course, and the second's by their matches."""
+"""Divide the reference's cells into types, or into stretches of a course."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,66 +10,110 @@ import pandas as pd
 from sgw import _store
 from sgw._input import checks
 from sgw._input.labels import as_labels, is_quantity
-from sgw._settings import Settings
-from sgw._workflows.transfer.delivery import Delivery
+from sgw._workflows.transfer.routes import has_value
 
 N_STRETCHES = 10
 
 
 @dataclass(frozen=True)
 class Groups:
-    """The groups of the cells in the first side's object."""
+    """The groups of the cells in the first side's object.
+
+    A course has two more, which hold none of them: for what lies before its start, and after its end.
+    """
 
     labels: pd.Categorical
-    bounds: np.ndarray | None = None  # along a course, where each group starts and ends
+    times: np.ndarray | None = None  # of the cells along a course; NaN for none
+    bounds: np.ndarray | None = None  # where each of its groups starts and ends
 
     @classmethod
-    def of(cls, pairing: _store.Pairing, groupby: Any) -> Self:
+    def of(cls, pairings: list[_store.Pairing], groupby: Any) -> Self:
         """Read a column. Numbers with many values are cut into stretches with equally many cells."""
-        side, rows = pairing.first.side, rows_of(pairing)
+        side, rows = pairings[0].first.side, all_rows(pairings[0].first)
         values = checks.column(side.adata, groupby, "groupby", side.argument)
-        if not is_quantity(values):
-            return cls(as_labels(values).array)
-        times = values.astype("Float64").to_numpy(float, na_value=np.nan)
-        times = np.where(np.isfinite(times), times, np.nan)
+        if is_quantity(values):
+            return cls.of_times(read_times(values, rows, "groupby", side.argument), rows)
+        if is_one_object(pairings):
+            values = values.where(has_value(pairings, values))
+        return cls(as_labels(values).array)
+
+    @classmethod
+    def of_times(cls, times: np.ndarray, rows: np.ndarray) -> Self:
+        """Cut a course. Up to 20 distinct times get a group each."""
         known = pd.Series(times[rows]).dropna()
         if known.nunique() <= 2 * N_STRETCHES:
-            steps = np.unique(known)
-            labels = pd.Categorical.from_codes(pd.Index(steps).get_indexer(times), _spelled(steps))
-            return cls(labels, np.column_stack([steps, steps]))
-        edges = np.unique(np.quantile(known, np.linspace(0, 1, N_STRETCHES + 1)))
-        ends = _spelled(edges)
-        names = [f"{start} to {stop}" for start, stop in pairwise(ends)]
-        bounds = np.column_stack([edges[:-1], edges[1:]])
-        return cls(pd.Categorical.from_codes(_stretches(times, bounds), names), bounds)
+            edges = np.unique(known)
+            names, bounds = _spelled(edges), np.column_stack([edges, edges])
+            start, end, codes = names[0], names[-1], pd.Index(edges).get_indexer(times)
+        else:
+            edges = np.unique(np.quantile(known, np.linspace(0, 1, N_STRETCHES + 1)))
+            spelled, bounds = _spelled(edges), np.column_stack([edges[:-1], edges[1:]])
+            start, end, names = spelled[0], spelled[-1], list(map(" to ".join, pairwise(spelled)))
+            codes = np.where(np.isnan(times), -1, np.searchsorted(edges[1:-1], times, "right"))
+        labels = pd.Categorical.from_codes(codes, [*names, f"before {start}", f"after {end}"])
+        return cls(labels, times, np.vstack([bounds, [-np.inf, edges[0]], [edges[-1], np.inf]]))
 
-    def carried(self, pairing: _store.Pairing, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-        """Return the second side's groups by a vote, or -1, and their confidences.
+    @property
+    def codes(self) -> np.ndarray:
+        """Each cell's group, or -1."""
+        return self.labels.codes.astype(int)
 
-        Stretches are voted on too: mean times shrink towards the middle, which would empty a course's ends.
-        """
-        delivery, rows = Delivery([pairing]), pairing.second.side.rows
-        labels, confidences, _ = delivery.labelled(self.labels, None if pairing.vote == "plain" else settings)
-        return labels.codes[rows].astype(int), confidences[rows]
+    @property
+    def names(self) -> pd.Index:
+        """Each group's name."""
+        return self.labels.categories
+
+    @property
+    def is_course(self) -> bool:
+        """Whether the groups are stretches of a course."""
+        return self.bounds is not None
+
+    def is_beyond(self, code: int) -> bool:
+        """Tell whether a group lies before or after the course."""
+        return self.is_course and code >= len(self.names) - 2
+
+    def described(self, code: int) -> tuple[str | None, np.ndarray | None]:
+        """Return a group's name and, along a course, its bounds. -1 has neither."""
+        if code < 0:
+            return None, None
+        return self.names[code], None if self.bounds is None else self.bounds[code]
 
 
-def rows_of(pairing: _store.Pairing) -> np.ndarray:
-    """Return the rows of all cells that the first side stands for: a large reference or a pool holds some."""
-    first, second = pairing.first, pairing.second
-    if first.is_pool:
-        is_within = first.side.adata is second.side.adata
-        return np.delete(np.arange(first.side.adata.n_obs), second.side.rows[: None if is_within else 0])
-    return np.sort(np.append(first.side.rows, first.bystanders))
+def read_times(values: pd.Series, rows: np.ndarray, argument: str, name: str) -> np.ndarray:
+    """Return numbers with NaN for those that are not finite, of which some rows must have one."""
+    times = values.astype("Float64").to_numpy(float, na_value=np.nan)
+    if not np.isfinite(times[rows]).any():
+        raise ValueError(
+            f"`{argument}`: the reference has only missing values or infinite ones in "
+            f"`{name}.obs[{values.name!r}]`. Pass another column."
+        )
+    return np.where(np.isfinite(times), times, np.nan)
 
 
-def _stretches(times: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(times), -1, np.searchsorted(bounds[1:, 0], times, "right"))
+def by_first_side(pairings: list[_store.Pairing]) -> list[list[_store.Pairing]]:
+    """Gather pairings by their first side. There is one, unless several queries were passed first."""
+    found: dict[tuple[str, str | None], list[_store.Pairing]] = {}
+    for pairing in pairings:
+        found.setdefault((pairing.first.side.argument, pairing.first.side.batch), []).append(pairing)
+    return list(found.values())
+
+
+def is_one_object(pairings: list[_store.Pairing]) -> bool:
+    """Tell whether the sides are the batches of one object."""
+    return pairings[0].first.side.argument == pairings[0].second.side.argument
+
+
+def all_rows(end: _store.End) -> np.ndarray:
+    """Return the rows of all cells that a side stands for: a large reference or a pool holds only some."""
+    if end.is_pool:
+        return np.arange(end.side.adata.n_obs)
+    return np.sort(np.append(end.side.rows, end.bystanders))
 
 
 def _spelled(numbers: np.ndarray) -> list[str]:
     """Round numbers as far as leaves them different."""
     options = (
-        [np.format_float_positional(own, digits, fractional=False, trim="-") for own in numbers]
+        [np.format_float_positional(number, digits, fractional=False, trim="-") for number in numbers]
         for digits in range(3, 18)
     )
-    return next(own for own in options if len(set(own)) == len(own))
+    return next(names for names in options if len(set(names)) == len(names))

@@ -1,242 +1,208 @@
-"""A row for each group of the first side and each doubted population of the second, with its verdict."""
+"""A row for each group of the reference and each new or uncertain population, with its verdict."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from sgw import _store
-from sgw._input.sides import Side
-from sgw._method.geometry.neighbors import nearest
-from sgw._runtime.blas import one_blas_thread
-from sgw._runtime.csr import row_normalised
-from sgw._runtime.progress import progress, reporting
+from sgw._input.sides import FEWEST_CELLS
+from sgw._runtime.progress import progress
 from sgw._settings import Settings
-from sgw._workflows.census.contrast import Contrast, Surroundings, compared, effects, pooled
-from sgw._workflows.census.groups import Groups, rows_of
-from sgw._workflows.populations import Population, doubted_populations, guesses
+from sgw._workflows.census.changes import RISK, changes
+from sgw._workflows.census.comparisons import Comparison, Design, comparisons, with_design
+from sgw._workflows.census.contrast import Contrast
+from sgw._workflows.census.counts import Tally
+from sgw._workflows.census.doubted import describe
+from sgw._workflows.census.groups import by_first_side
+from sgw._workflows.census.roster import Roster
+from sgw._workflows.census.votes import is_among_labelled
+from sgw._workflows.features import CommonFeatures
+from sgw._workflows.populations import Population, by_pairing, largest_of_each
 
-N_LABEL_MARKERS = 20
-
-
-@dataclass(frozen=True)
-class Part:
-    """Some rows of an object, and all the rows of their side."""
-
-    side: Side
-    rows: np.ndarray
-    among: np.ndarray
+LIKELY, SURE = 0.5, 0.7  # the confidences at which a cell is some evidence that its type is there, and proof
 
 
 @dataclass(frozen=True)
 class Row:
-    """One population in the query, which may be several samples, and in the reference."""
+    """One population in the query, which may be several samples or a condition, and in the reference."""
 
-    batch: str
+    batch: str  # the name of its comparison
+    is_confounded: bool | None  # see `Comparison`
     label: str | None
     bounds: np.ndarray | None  # of its stretch of a course
-    population: Population | None  # None for a group of the reference
-    query: list[Part]
-    reference: Part
+    verdict: str
+    query: Tally
+    reference: Tally
     confidence: float
     novelty: float
-    is_left_out: bool  # whether most of its cells in the reference are unmatched
-    features: pd.DataFrame
-    risk: float  # of taking any feature of this row for changed by chance
-
-    @property
-    def number(self) -> int | None:
-        """The number of a doubted population."""
-        return None if self.population is None else self.population.number
+    contrast: Contrast
+    population: Population | None = None  # None for a group of the reference
+    is_counted_elsewhere: bool = False  # whether its cells have a label, and so are in that label's row too
 
     @property
     def title(self) -> str:
-        """A name that no other row of its batch has."""
-        if self.population is None:
-            return str(self.label)
-        near = "" if self.label is None else f", near {self.label}"
-        return f"{self.population.kind} {self.number}{near}"
-
-    @property
-    def is_counted_elsewhere(self) -> bool:
-        """Whether its cells have a label, and so are in that label's row too."""
-        population = self.population
-        return population is not None and bool(population.pairing.is_matched[population.cells].any())
-
-    @property
-    def n_cells(self) -> int:
-        """Its size in the query."""
-        return sum(len(own.rows) for own in self.query)
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Its share of the query and of the reference."""
-        return self._counts / self._totals
+        """A name that no other row of its comparison has."""
+        return str(self.label) if self.population is None else self.population.title(self.label)
 
     @property
     def log2_abundance(self) -> float:
-        """The ratio of those, with half a cell for none. A part of another row has none."""
-        if self.is_counted_elsewhere:
+        """The ratio of its shares, with half a cell for none. A part of another row has none."""
+        ours, theirs = self.query, self.reference
+        if self.is_counted_elsewhere or self.verdict == "beyond" or not (ours.total and theirs.total):
             return np.nan
-        return float(np.subtract(*np.log2(np.maximum(self._counts, 0.5) / self._totals)))
-
-    @property
-    def _counts(self) -> np.ndarray:
-        return np.array([self.n_cells, len(self.reference.rows)])
-
-    @property
-    def _totals(self) -> np.ndarray:
-        return np.array([sum(len(own.among) for own in self.query), len(self.reference.among)])
-
-    def verdict(self, settings: Settings) -> str:
-        """Call it lost or changed only where chance cannot explain what is seen."""
-        if self.population is not None:
-            return self.population.kind
-        counts, totals = self._counts, self._totals
-        is_rarer = (
-            stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < settings.trace_share**1.5
-        )
-        is_gone = counts[0] < settings.negligible_share * self.shares[1] * totals[0]
-        # A type that has only shrunk still matches all of the reference's.
-        if is_rarer and is_gone and (self.is_left_out or counts[0] < settings.smallest_population):
-            return "lost"
-        return "changed" if (effects(self.features, self.risk) > settings.least_change).any() else "shared"
-
-    def leading(self, count: int, sign: int) -> list[Any]:
-        """List the features that are most clearly higher (1) or lower (-1) in the query."""
-        differences = sign * self.features["difference"]
-        if self.number is None:
-            differences = differences[effects(self.features, self.risk).to_numpy() > 0]
-        return differences[differences > 0].nlargest(count).index.tolist()
-
-    def markers(self, count: int) -> dict[str, list[Any]]:
-        """List the markers of its label that it `keeps` and `lacks`, and others that it `gains`."""
-        rises, of_label = self.features["rise"], self.features["label_rise"]
-        are_marker = (of_label > 0) & (of_label.rank(ascending=False, method="first") <= N_LABEL_MARKERS)
-        scores = {
-            "keeps": of_label[are_marker & (rises >= of_label / 2)],
-            "gains": (rises - of_label.fillna(0).clip(lower=0))[(rises > 0) & ~(of_label >= rises / 2)],
-            "lacks": of_label[are_marker & (rises < of_label / 2)],
-        }
-        return {name: values.nlargest(count).index.tolist() for name, values in scores.items()}
-
-    @classmethod
-    def joined(cls, rows: list[Self], samples: list[Part], name: str) -> Self:
-        """Make one row of the same population in several samples, some of which may lack it."""
-        found = {id(own.query[0].among): own.query[0] for own in rows}
-        present = [own for own in rows if own.n_cells] or rows
-        sizes = [max(own.n_cells, 1) for own in present]
-        return replace(
-            max(rows, key=lambda own: own.n_cells),
-            batch=name,
-            query=[found.get(id(own.among), own) for own in samples],
-            confidence=float(np.average([own.confidence for own in present], weights=sizes)),
-            novelty=float(np.average([own.novelty for own in present], weights=sizes)),
-            is_left_out=all(own.is_left_out for own in rows),
-            features=pooled([own.features for own in present]),
-        )
+        ratio = np.log2(max(ours.counted, 0.5) / ours.total * theirs.total / max(theirs.counted, 0.5))
+        # Half a cell of a small side can be a larger share than a few cells of a large one.
+        return float(np.clip(ratio, -np.inf if theirs.n_cells else 0, np.inf if ours.n_cells else 0))
 
 
-@reporting("Comparing populations")
 def census(
-    pairings: list[_store.Pairing],
-    groupby: Any,
-    fewest: int,
-    settings: Settings,
-    *,
-    only_doubted: bool = False,
-) -> list[list[Row]]:
-    """Return the rows of each pairing: its groups in their order, then its doubted populations."""
-    groups = [None if groupby is None else Groups.of(pairing, groupby) for pairing in pairings]
-    with one_blas_thread():
-        doubted = doubted_populations(pairings, fewest)
-        by_pairing = [[found for found in doubted if found.pairing is pairing] for pairing in pairings]
-        jobs = progress(list(zip(pairings, groups, by_pairing, strict=True)), "Comparing their features")
-        return [_rows(*job, only_doubted, settings) for job in jobs]
+    pairings: list[_store.Pairing], groupby: Any, design: Design, fewest: int, key: str, settings: Settings
+) -> Iterator[Row]:
+    """Yield the rows of each comparison: its groups in their order, then its other populations.
+
+    They come one by one, since each holds several numbers for every feature.
+    """
+    for together in by_first_side(pairings):
+        roster = Roster.of(together, groupby, fewest, key, design.has_conditions, settings)
+        cells = with_design(roster, design)
+        in_populations = cells[cells["population"] >= 0].groupby("population")["sample"]
+        holders = {number: samples.sort_values().unique().tolist() for number, samples in in_populations}
+        populations = by_pairing(roster.populations)
+        for comparison in progress(comparisons(roster, cells, design)):
+            yield from _group_rows(roster, comparison, settings)
+            held = (found for pairing in comparison.pairings for found in populations.get(id(pairing), []))
+            largest = largest_of_each(roster.populations if design.has_conditions else held)
+            for row in _population_rows(roster, comparison, largest, settings):
+                assert row.population is not None
+                yield replace(row, query=row.query._replace(samples=holders[row.population.number]))
 
 
-class _Subject(NamedTuple):
-    """What a row is about."""
+def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> Iterator[Row]:
+    groups, counts = roster.groups, (comparison.query_counts, comparison.reference_counts)
+    codes = np.flatnonzero(sum(side.n_cells[:, : len(groups.names)].sum(axis=0) for side in counts))
+    by_condition = comparison.is_confounded is not None
+    first = _first_side(roster, comparison)
+    query, reference = _typical(comparison.query), _typical(comparison.reference)
+    if not by_condition:
+        reference = _matched_part(reference, first)
+    features = CommonFeatures.of(comparison.pairings, settings)
+    found = changes(query, reference, codes, features, roster.sides, by_condition, settings)
 
-    code: int  # of its group, or of the nearest; -1 for none
-    population: Population | None
-    contrast: Contrast
-
-
-def _rows(
-    pairing: _store.Pairing,
-    groups: Groups | None,
-    doubted: list[Population],
-    only_doubted: bool,
-    settings: Settings,
-) -> list[Row]:
-    (first, second), hosts = (pairing.first, pairing.second), _store.hosts_of(pairing.second)
-    ours, theirs = np.sort(np.append(second.side.rows, second.bystanders)), rows_of(pairing)
-    codes = np.full(first.side.adata.n_obs, -1) if groups is None else groups.labels.codes.astype(int)
-    has_match, confidences = pairing.turned().is_matched, np.full(len(second.cells), np.nan)
-    subjects: list[_Subject] = []
-    if groups is not None and not only_doubted:
-        given, confidences = groups.carried(pairing, settings)
-        for code in np.setdiff1d(codes[theirs], -1):
-            members = np.flatnonzero(codes[first.side.rows] == code)
-            partners = members[has_match[members]] if has_match[members].any() else members
-            subjects.append(_Subject(code, None, Contrast(np.flatnonzero(given == code), partners)))
-    is_course = groups is not None and groups.bounds is not None
-    subjects += _nearest(pairing, doubted, codes[first.side.rows], is_course)
-
-    def row(subject: _Subject, features: pd.DataFrame) -> Row:
-        code, population, cells = subject.code, subject.population, subject.contrast.own
-        in_reference = (codes == code) & (population is None)
-        others = in_reference[first.side.rows]
-        novelties = second.novelty[cells] if len(cells) else first.novelty[others]
-        return Row(
-            second.name,
-            None if groups is None or code < 0 else groups.labels.categories[code],
-            None if groups is None or groups.bounds is None or code < 0 else groups.bounds[code],
-            population,
-            [Part(second.side, ours[np.isin(hosts[ours], cells)], ours)],
-            Part(first.side, theirs[in_reference[theirs]], theirs),
-            float(confidences[cells].mean()) if len(cells) else np.nan,
-            float(novelties.mean()) if len(novelties) else np.nan,
-            bool(has_match[others].sum() < others.sum() / 2),
-            features,
-            settings.trace_share / len(subjects),
+    confidences = comparison.query["confidence"]
+    cells = comparison.query.assign(is_likely=confidences >= LIKELY, is_sure=confidences >= SURE)
+    summaries = {"confidence": "mean", "novelty": "mean", "is_likely": "sum", "is_sure": "sum"}
+    in_query = cells.groupby("group").agg(summaries).reindex(codes)
+    in_first = first.groupby("group")[["novelty", "has_match"]].mean().reindex(codes)
+    risk = RISK / len(codes)
+    for code, (verdict, contrast, _) in zip(codes.tolist(), found, strict=True):
+        ours, theirs = (side.tally(code) for side in counts)
+        confidence, novelty, n_likely, n_sure = in_query.loc[code]
+        if groups.is_beyond(code):
+            verdict = "beyond"
+        elif _is_gone(ours, theirs, n_sure, risk, settings):
+            # A small count is not enough. A type that has only shrunk still matches the reference's cells.
+            has_only_strays = not roster.has_own_labels and not n_likely >= FEWEST_CELLS
+            is_left_out = in_first.loc[code, "has_match"] < 0.5
+            if _is_usual(theirs) if by_condition else has_only_strays or is_left_out:
+                verdict = "lost"
+        elif by_condition and _is_gone(theirs, ours, theirs.n_cells, risk, settings) and _is_usual(ours):
+            verdict = "new"
+        novelty = novelty if ours.n_cells else in_first.loc[code, "novelty"]
+        yield Row(
+            comparison.name,
+            comparison.is_confounded,
+            *groups.described(code),
+            verdict,
+            ours,
+            theirs,
+            confidence,
+            novelty,
+            contrast,
         )
 
-    return list(map(row, subjects, compared(pairing, [subject.contrast for subject in subjects], settings)))
+
+def _first_side(roster: Roster, comparison: Comparison) -> pd.DataFrame:
+    """Return the `group` and `novelty` of the reference's cells by row, and whether each `has_match`."""
+    if comparison.is_confounded is not None:
+        cells = comparison.reference
+        return pd.DataFrame({"group": cells["group"], "novelty": cells["novelty"], "has_match": True})
+    parts = [
+        pd.DataFrame(
+            {"novelty": pairing.first.novelty, "has_match": pairing.turned().is_matched},
+            pairing.first.side.rows,
+        )
+        for pairing in comparison.pairings
+    ]
+    first = pd.concat(parts).groupby(level=0).agg({"novelty": "min", "has_match": "any"})
+    groups = comparison.reference.set_index("row")["group"]
+    return first.assign(group=groups.reindex(first.index, fill_value=-1))
 
 
-def _where_it_leaves(pairing: _store.Pairing, cells: np.ndarray) -> np.ndarray:
-    """Weigh the first side's cells by their matches with the cells that touch a branch."""
-    points, matched = pairing.second.points, np.flatnonzero(pairing.is_matched)
-    if not len(matched):
-        return np.zeros(pairing.plan.shape[0])
-    near, distances = (own[:, 0] for own in nearest(points[cells], points[matched], 1))
-    touching = matched[near[distances <= np.quantile(distances, 0.25)]]
-    return row_normalised(pairing.plan.T)[touching].sum(axis=0).A1
+def _typical(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells whose features stand for the group that they are `voted` into.
+
+    A group that is too small to win a vote on the reference is stood for by the cells that have its label.
+    """
+    cells = cells.assign(voted=cells["voted"].where(is_among_labelled(cells["weight"].to_numpy()), -1))
+    sizes = cells["voted"].value_counts()
+    is_outvoted = ~cells["group"].isin(sizes.index[sizes >= FEWEST_CELLS])
+    return cells.assign(voted=cells["voted"].mask(is_outvoted & (cells["group"] >= 0), cells["group"]))
 
 
-def _nearest(
-    pairing: _store.Pairing, doubted: list[Population], codes: np.ndarray, is_course: bool
-) -> list[_Subject]:
-    """Find the group nearest to each population. For a new branch of a course, that is where it leaves."""
-    if not doubted:
-        return []
-    matches, is_matched = row_normalised(pairing.plan.T), pairing.is_matched
-    guessed = None if is_course else guesses(pairing)
-    subjects = []
-    for population in doubted:
-        cells = population.cells
-        if is_matched[cells].any():
-            weights = matches[cells].sum(axis=0).A1
-        else:
-            weights = _where_it_leaves(pairing, cells) if guessed is None else guessed[cells].sum(axis=0).A1
-        code = int(np.bincount(codes + 1, weights * (codes >= 0)).argmax()) - 1
-        of_type = codes == code if code >= 0 else weights > 0
-        alike = np.setdiff1d(np.flatnonzero(matches @ of_type > 0.5), cells)
-        unlike = np.setdiff1d(np.flatnonzero(is_matched), np.r_[cells, alike])
-        surroundings = Surroundings(alike, unlike, np.flatnonzero(~of_type))
-        subjects.append(_Subject(code, population, Contrast(cells, np.flatnonzero(of_type), surroundings)))
-    return subjects
+def _matched_part(reference: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
+    """Keep the cells of each group that have a match, if enough do: the query may hold only a subtype."""
+    reference = reference[reference["row"].isin(first.index)]
+    has_match = first["has_match"].loc[reference["row"]].set_axis(reference.index)
+    n_matched = has_match.groupby(reference["voted"]).transform("sum")
+    return reference[has_match | (n_matched < FEWEST_CELLS)]
+
+
+def _is_gone(side: Tally, other: Tally, n_sure: float, risk: float, settings: Settings) -> bool:
+    """Tell whether a side has a negligible part of the other's share, beyond chance by Fisher's test.
+
+    Of cells that are surely of the group, it may have no more than a trace.
+    """
+    if not (side.total and other.total):  # a side in which nothing has a label has lost every group
+        return other.counted >= FEWEST_CELLS
+    expected = other.share * side.total
+    if side.counted >= settings.negligible_share * expected or n_sure >= max(
+        FEWEST_CELLS, settings.trace_share * expected
+    ):
+        return False
+    counts, totals = np.round([side.counted, other.counted]), np.round([side.total, other.total])
+    return bool(stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < risk)
+
+
+def _is_usual(side: Tally) -> bool:
+    """Tell whether most samples have cells of a group, so that it is not just one donor's."""
+    return len(side.samples) > len(side.sample_shares) / 2
+
+
+def _population_rows(
+    roster: Roster, comparison: Comparison, largest: dict[int, Population], settings: Settings
+) -> Iterator[Row]:
+    """Describe each population by the sample that has most of it."""
+    cells = comparison.query[comparison.query["population"] >= 0]
+    by_number = cells.assign(has_group=cells["group"] >= 0).groupby("population")
+    means = by_number[["confidence", "novelty", "has_group"]].mean()
+    for found in describe([largest[number] for number in means.index], roster.groups, settings):
+        column = len(roster.groups.names) + found.population.number
+        confidence, novelty, share_with_group = means.loc[found.population.number]
+        yield Row(
+            comparison.name,
+            comparison.is_confounded,
+            found.nearest,
+            found.bounds,
+            found.population.kind,
+            comparison.query_counts.tally(column),
+            comparison.reference_counts.tally(None if comparison.is_confounded is None else column),
+            confidence,
+            novelty,
+            found.contrast,
+            found.population,
+            share_with_group > 0.5,
+        )

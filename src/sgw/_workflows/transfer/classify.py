@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._method.geometry.neighbors import means_by_label
@@ -62,6 +63,12 @@ def fair_votes(
     if frame and modelled and pairing.vote == "split":
         votes = with_mixtures_split(votes, pairing.second.points_in(frame), settings)
     return votes[remaining]
+
+
+def calibrated(shares: np.ndarray, pairing: _store.Pairing) -> np.ndarray:
+    """Turn the winners' shares of a fair vote into the chances that they are right."""
+    slope = pairing.confidence_slope
+    return shares if slope == 1 else expit(slope * logit(shares))
 
 
 def _modelled(

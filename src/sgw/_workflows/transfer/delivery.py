@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
-from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._runtime.caching import cached_property
@@ -15,7 +14,7 @@ from sgw._runtime.csr import by_rows, placed, scaled_rows
 from sgw._settings import Settings
 from sgw._workflows.populations import guesses
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.classify import fair_votes
+from sgw._workflows.transfer.classify import calibrated, fair_votes
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,7 @@ class Delivery:
             carrier = self.guessing()
             votes = votes + scaled_rows(carrier.votes(*ballot), self.carrier.totals == 0)
         given, confidences = carrier.winners(votes, labels)
-        if settings is not None and (slope := self.pairings[0].confidence_slope) != 1:
-            confidences = expit(slope * logit(confidences))
-        return given, confidences, votes
+        return given, confidences if settings is None else calibrated(confidences, self.pairings[0]), votes
 
     def _fair_votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
         """Return cells x classes by the fair vote. A cell in several pairings hears each by its mass."""

@@ -65,17 +65,22 @@ def receiving_rows(pairings: list[_store.Pairing], argument: str, column: Any, i
 
 
 def givers(pairings: list[_store.Pairing], values: pd.Series | None) -> np.ndarray:
-    """Mark the cells of one object that have a value to give. A batch that is all "Unknown" has none."""
+    """Mark the cells of one object that have a value to give."""
     first = pairings[0].second.side
     known = np.ones(first.adata.n_obs, bool) if values is None else values.notna().to_numpy()
     if not pairings[0].first.is_pool:
         return known
-    gives = known.copy()
-    if values is not None:
-        for rows in (own.second.side.rows for own in pairings):
-            gives[rows] &= not all(map(is_placeholder, values.iloc[rows].dropna().unique()))
-    gives = gives if gives.any() else known
+    gives = known if values is None else has_value(pairings, values)
     if gives.all():
         info(f"every cell has a value: giving those of the first batch, {first.name!r}, to the others")
         return np.isin(np.arange(len(gives)), first.rows)
     return gives
+
+
+def has_value(pairings: list[_store.Pairing], values: pd.Series) -> np.ndarray:
+    """Mark the cells of one object that have a value, but for batches that are all "Unknown" or the like."""
+    known = values.notna().to_numpy()
+    meant = known.copy()
+    for rows in (end.side.rows for end in _store.sides_of(pairings)):
+        meant[rows] &= not all(map(is_placeholder, values.iloc[rows].dropna().unique()))
+    return meant if meant.any() else known

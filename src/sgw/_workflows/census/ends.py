@@ -1,0 +1,78 @@
+"""Find the query's cells that run on past an end of the reference's course.
+
+Their nearest reference cells are the last ones, so a vote would pile them up there, like a stall. But stalled
+cells lie among those reference cells, and these lie away from them. Cells whose expression has changed at the
+end lie away too, but then the end has no more cells than is usual.
+"""
+
+import numpy as np
+from scipy.stats import rankdata
+
+from sgw import _store
+from sgw._method.geometry.neighbors import nearest
+from sgw._runtime.chunks import thinned
+from sgw._runtime.csr import by_rows, times
+from sgw._settings import Settings
+from sgw._workflows.census.votes import is_among_labelled
+
+END_SHARE = 0.2  # of the reference's cells make an end; and so many of the query's there must lie far
+FAR, ASIDE = 1.5, 1.25  # times the usual offset: to tell that there are such cells, and to be one of them
+LEAST_CONTRAST = 3  # how much more often cells lie far at the end than elsewhere
+
+
+def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return -1 for the second side's cells before the start, 1 for those after the end, and otherwise 0.
+
+    `cell_times` are those of the first side's object. Without a learned space, no cell can be told.
+    """
+    beyond, frame = np.zeros(len(pairing.second.cells), int), pairing.frame
+    reference_times = cell_times[pairing.first.side.rows]
+    if (
+        frame is None
+        or min(len(beyond), np.isfinite(reference_times).sum()) < 2 * settings.smallest_population
+    ):
+        return beyond
+    reference, query = pairing.first.points_in(frame), pairing.second.points_in(frame)
+    ranks = rankdata(reference_times, nan_policy="omit")
+    candidates = nearest(query, reference, settings.n_candidates)[0]
+    neighbors = nearest(query, query, settings.smallest_population)[0]
+    # Averaged over a cell's neighbours, its offset from the reference loses most of its noise.
+    offsets = np.linalg.norm(_means(query - _means(reference, candidates), neighbors), axis=1)
+    positions = _mean_ranks(_mean_ranks(ranks, candidates), neighbors)
+    # Means shrink towards the middle, so the reference's own cells show where its ends begin.
+    timed = thinned(reference[np.isfinite(ranks)], 2_000)
+    usual_positions = _mean_ranks(ranks, nearest(timed, reference, settings.n_candidates + 1)[0][:, 1:])
+    if np.isnan(usual_positions).all():
+        return beyond
+    for sign in (-1, 1):
+        threshold = np.nanquantile(sign * usual_positions, 1 - END_SHARE)
+        at_end, elsewhere = sign * positions >= threshold, (sign * positions < threshold) & pairing.is_matched
+        if at_end.any() and elsewhere.any():
+            relative = np.where(
+                pairing.is_matched, offsets / max(np.median(offsets[elsewhere]), 1e-12), np.inf
+            )
+            beyond[at_end] += sign * _runs_on(relative[at_end], relative[elsewhere], settings)
+    return beyond
+
+
+def _runs_on(at_end: np.ndarray, elsewhere: np.ndarray, settings: Settings) -> np.ndarray:
+    """Mark the cells at an end that lie beyond it, given offsets as multiples of the usual one."""
+    n_far, n_expected = np.sum(at_end > FAR), len(elsewhere) * END_SHARE / (1 - END_SHARE)
+    is_common = n_far / len(at_end) > max(END_SHARE, LEAST_CONTRAST * np.mean(elsewhere > FAR))
+    are_extra = len(at_end) - n_expected > n_far / 2
+    if n_far < settings.smallest_population or not (is_common and are_extra):
+        return np.zeros(len(at_end), bool)
+    # The course goes on without a gap, so the cut leaves the end about as many cells as are expected.
+    return at_end > np.clip(np.sort(at_end)[int(n_expected)], ASIDE, 2 * FAR)
+
+
+def _means(points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    return times(by_rows(neighbors, 1 / neighbors.shape[1], len(points)), points)
+
+
+def _mean_ranks(ranks: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """Average over the neighbours that have a time; NaN where far fewer do than is usual."""
+    values = ranks[neighbors]
+    n_known = np.isfinite(values).sum(axis=1)
+    means = np.nansum(values, axis=1) / np.maximum(n_known, 1)
+    return np.where(is_among_labelled(n_known), means, np.nan)

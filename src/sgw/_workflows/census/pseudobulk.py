@@ -1,0 +1,181 @@
+"""Sum the counts of each population in each sample."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from sgw._input.features import Features, other_matrices
+from sgw._input.matrix import Tile, dense, map_tiles, within
+from sgw._input.sides import Side
+from sgw._runtime.csr import by_rows, with_values
+from sgw._runtime.log import info
+from sgw._settings import Settings
+from sgw._workflows.census.comparisons import Design, query_names, with_design
+from sgw._workflows.census.doubted import nearest_group
+from sgw._workflows.census.roster import Roster
+from sgw._workflows.features import CommonFeatures, SideFeatures
+from sgw._workflows.populations import largest_of_each
+
+SIDES = ["reference", "query"]  # the first is the base level of a design
+
+
+def pseudobulk(roster: Roster, design: Design, layer: str | None, key: str, settings: Settings) -> AnnData:
+    """Return a row for each population in each sample that has it. Each cell is in one row at most."""
+    features = CommonFeatures.of(roster.pairings, settings)
+    if features is None:
+        raise ValueError("The objects have too few feature names in common to be summed in one table.")
+    cells = _with_populations(roster, with_design(roster, design))
+    is_query = cells["condition"].cat.codes > 0 if design.has_conditions else ~roster.is_reference
+    cells["role"] = pd.Categorical.from_codes(np.asarray(is_query, int), SIDES)
+    cells["replicate"] = cells.groupby(
+        ["role", *["condition"] * design.has_conditions, "sample"], observed=True
+    ).ngroup()
+    replicates = _replicates(roster, cells, design, key)
+
+    cells = cells[cells["title"].notna()]
+    by_row = cells.groupby(["role", "title", "replicate"], observed=True)
+    rows = by_row.size().rename("n_cells").reset_index()
+    obs = replicates.iloc[rows["replicate"]].reset_index(drop=True)
+    obs.insert(1, "population", rows["title"].cat.remove_unused_categories())
+    obs.insert(4, "n_cells", rows["n_cells"])
+
+    parts = roster.by_object(cells.assign(target=by_row.ngroup()).sort_values("row"))
+    counts = _counts(features, [side for side, _ in parts], layer)
+    names = counts.namings(roster.sides[-1].argument)[0]
+    sums = np.zeros((len(obs), len(names)), np.int64)
+    for side, part in parts:
+        _add_sums(sums, counts.objects[side.argument], side.rows, part["target"].to_numpy())
+    var = pd.DataFrame(index=names.astype(str).rename(None))
+    return AnnData(sums, obs.rename(index=str), var)
+
+
+def _with_populations(roster: Roster, cells: pd.DataFrame) -> pd.DataFrame:
+    """Add each cell's `title`: that of its group or, if it has none, of its new population."""
+    groups, largest = roster.groups, largest_of_each(roster.populations)
+    is_apart = cells["is_apart"] & (cells["group"] < 0)
+    numbers = np.unique(cells.loc[is_apart, "population"])
+    titles = list(groups.names)
+    for population in (largest[number] for number in numbers):
+        nearest, _ = groups.described(nearest_group(population, groups))
+        titles.append(population.title(nearest))
+    places = len(groups.names) + np.searchsorted(numbers, cells["population"])
+    codes = np.where(is_apart, places, cells["group"])
+    return cells.assign(title=pd.Categorical.from_codes(codes, titles))
+
+
+def _replicates(roster: Roster, cells: pd.DataFrame, design: Design, key: str) -> pd.DataFrame:
+    """Return a row for each replicate, with the columns of `.obs` that are constant within every one."""
+    names = query_names(roster, cells, design)
+    is_one_comparison = len(set(names)) == 1
+    names = np.append(names, names[0] if is_one_comparison else roster.sides[-1].name)
+    firsts = cells.drop_duplicates("replicate").sort_values("replicate")
+    table = pd.DataFrame(
+        {
+            "batch": pd.Categorical(
+                names[firsts["side"]], pd.unique(np.roll(names, 1))
+            ).remove_unused_categories(),
+            "side": firsts["role"].array,
+            "sample": firsts["sample"].array.remove_unused_categories(),
+        }
+    )
+    # Our `batch` tells several queries apart. Otherwise the user's column of that name says more.
+    is_batch_needed = not is_one_comparison and len({side.argument for side in roster.sides}) > 1
+    taken = {"population", "side", "sample", "n_cells", *["batch"] * is_batch_needed}
+    for name, values in _constant_columns(roster, cells, key).items():
+        if name == design.condition_key:
+            values = firsts["condition"].array
+        if not (name == "sample" == design.sample_key):
+            table[f"{name}_obs" if name in taken else name] = values
+    return table
+
+
+def _constant_columns(roster: Roster, cells: pd.DataFrame, key: str) -> dict[Any, Any]:
+    """Return the replicates' values. Labels become categories, with the reference's or control's first."""
+    found: dict[Any, list[pd.Series]] = {}
+    varying = set()
+    for side, part in roster.by_object(cells):
+        columns = pd.Index(side.adata.obs.columns).drop_duplicates(keep=False)
+        replicates, leaders, followers = np.unique(part["replicate"], return_index=True, return_inverse=True)
+        for name in columns:
+            if not isinstance(name, str) or name in varying or key in name.split("_"):  # not our own columns
+                continue
+            values = side.column(name, "obs")
+            codes = _codes(values)
+            if codes is None or (codes != codes[leaders][followers]).any():
+                varying.add(name)
+            else:
+                found.setdefault(name, []).append(values.iloc[leaders].set_axis(replicates))
+    joined = {name: _joined(parts, cells) for name, parts in found.items() if name not in varying}
+    return {name: values for name, values in joined.items() if values is not None}
+
+
+def _codes(values: pd.Series) -> np.ndarray | None:
+    try:
+        return pd.factorize(values)[0]
+    except TypeError:  # such as lists
+        return None
+
+
+def _joined(parts: list[pd.Series], cells: pd.DataFrame) -> Any:
+    """Join the objects' values by replicate; None if one has two, in the several files that it came in."""
+    are_numbers = all(pd.api.types.is_numeric_dtype(part) for part in parts)
+    values = pd.concat(parts if are_numbers else [part.astype(object) for part in parts])
+    by_replicate = values.groupby(level=0)
+    if (by_replicate.nunique(dropna=False) > 1).any():
+        return None
+    roles = cells.groupby("replicate")["role"].first()
+    values = values[~values.index.duplicated()].reindex(roles.index)
+    if are_numbers:
+        return values.array
+    order = pd.Index(
+        np.concatenate([part.astype("category").cat.categories.astype(object) for part in parts])
+    ).unique()
+    is_base = order.isin(values[roles == SIDES[0]])
+    return pd.Categorical(values, order[is_base].append(order[~is_base])).remove_unused_categories()
+
+
+def _counts(features: CommonFeatures, sides: list[Side], layer: str | None) -> CommonFeatures:
+    """Find the features in each object's counts: in `layer`, in what was aligned, or wherever they are."""
+    objects = dict(features.objects)
+    for side in sides:
+        aligned = objects[side.argument]
+        if layer is None:
+            candidates = filter(None, [aligned.table, Features.at(side, "X"), *other_matrices(side)])
+            table = next((table for table in candidates if table.holds_counts), aligned.table)
+        else:
+            table = Features.of(side, layer)
+        if table.source != aligned.table.source:
+            info(f"summing `{table.matrix.name}`")
+            symbols = aligned.gene_symbols if aligned.gene_symbols in table.var.columns else None
+            counts = SideFeatures(table, aligned.columns, symbols)
+            objects[side.argument] = counts.located(aligned.namings[-1].to_numpy(), aligned.columns)
+    is_found = np.all([found.columns >= 0 for found in objects.values()], axis=0)
+    return CommonFeatures({argument: found.take(is_found) for argument, found in objects.items()})
+
+
+def _add_sums(sums: np.ndarray, features: SideFeatures, cells: np.ndarray, targets: np.ndarray) -> None:
+    """Add the counts of each of some sorted cells to its target row, tile by tile."""
+    order = np.argsort(features.columns)
+    columns, matrix = features.columns[order], replace(features.table.matrix, rows=cells)
+
+    def arguments(_: int, tile: Tile) -> tuple[Any, ...]:
+        return targets[tile.cells], within(columns, tile.columns)[1], matrix.name
+
+    for _, tile, (rows, part) in map_tiles([matrix], _sums_of_tile, arguments, keep_nan=True):
+        sums[np.ix_(rows, order[within(columns, tile.columns)[0]])] += part
+
+
+def _sums_of_tile(
+    values: Any, targets: np.ndarray, columns: np.ndarray, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    values = with_values(values[:, columns], np.nan_to_num)
+    stored = values.data if sparse.issparse(values) else values
+    if (stored < 0).any() or (stored % 1).any():
+        raise ValueError(f"`{name}` does not hold counts. Pass the `layer` that does.")
+    rows, places = np.unique(targets, return_inverse=True)
+    members = by_rows(places[:, None], 1, len(rows)).astype(float)
+    return rows, dense(members.T @ values).astype(np.int64)

@@ -1,0 +1,145 @@
+"""Read the features of aligned objects as `align` paired them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sgw import _store
+from sgw._input.expression import log_normalised, read_rows, survey
+from sgw._input.features import Features, choose_features
+from sgw._input.matrix import Matrix
+from sgw._input.names import Naming, locate, shared_columns
+from sgw._input.objects import has_raw
+from sgw._input.order import places_in
+from sgw._input.sides import Side
+from sgw._method.embedding.shared import padding
+from sgw._runtime.chunks import thinned
+from sgw._runtime.warnings import holding_warnings
+from sgw._settings import Settings
+
+CELLS_FOR_PADDING = 2_000
+
+
+@dataclass(frozen=True)
+class SideFeatures:
+    """An object's measurements, and some of their columns."""
+
+    table: Features
+    columns: np.ndarray
+    gene_symbols: str | None  # the column of `.var` that the user named
+
+    @classmethod
+    def of(cls, end: _store.End, source: str | None = None) -> Self | None:
+        """Return all columns of a `source` or, if that is gone, of what the side would now be aligned by."""
+        table = (source and Features.at(end.side, source)) or _default_table(end)
+        if table is None:
+            return None
+        key = end.argument("gene_symbols")
+        return cls(table, np.arange(len(table.var)), key if key in table.var.columns else None)
+
+    @property
+    def namings(self) -> list[pd.Index]:
+        """The names of the columns: by `gene_symbols`, if that was given, and by `var_names`."""
+        given = [] if self.gene_symbols is None else [pd.Index(self.table.var[self.gene_symbols])]
+        return [names[self.columns] for names in (*given, self.table.var.index)]
+
+    def located(self, names: np.ndarray, columns: np.ndarray) -> Self:
+        """Choose the features that had these names at these columns; -1 for one that has been removed."""
+        present = self.table.var.index.to_numpy()
+        if columns.max(initial=0) < len(present) and np.array_equal(present[columns], names):
+            return replace(self, columns=columns)
+        return replace(self, columns=locate(self.table, None, pd.Index(names, dtype=object)))
+
+    def take(self, places: np.ndarray) -> Self:
+        """Keep some of the columns."""
+        return replace(self, columns=self.columns[places])
+
+
+@dataclass(frozen=True)
+class CommonFeatures:
+    """Features that several objects have all measured, by `Side.argument`. The reference's come first."""
+
+    objects: dict[str, SideFeatures]
+
+    @classmethod
+    def of(cls, pairings: Sequence[_store.Pairing], settings: Settings) -> Self | None:
+        """Return what pairings with one first side have in common, in that side's order, if anything."""
+        pairs = []
+        for pairing in pairings:
+            if (pair := _as_paired(pairing) or _paired_anew(pairing, settings)) is None:
+                return None
+            pairs.append(pair)
+        common = reduce(np.intersect1d, (first.columns for first, _ in pairs), np.unique(pairs[0][0].columns))
+        objects = {pairings[0].first.side.argument: replace(pairs[0][0], columns=common)}
+        for pairing, (first, second) in zip(pairings, pairs, strict=True):
+            objects[pairing.second.side.argument] = second.take(places_in(first.columns, common))
+        return cls(objects) if len(common) else None
+
+    def namings(self, argument: str) -> list[pd.Index]:
+        """Return all names of the features. One object's lead, unless they are ids and another's are not."""
+        sides = [argument, *list(self.objects)[:2]]
+        namings = [names for side in dict.fromkeys(sides) for names in self.objects[side].namings]
+        return sorted(namings, key=lambda names: Naming("", thinned(names).astype(str)).is_ensembl)
+
+    def read(self, sides: list[Side]) -> list[sparse.csr_matrix]:
+        """Return each side's cells x all its features, on a log scale with one total over the common ones."""
+        objects = [self.objects[side.argument] for side in sides]
+        values = read_rows([found.table.matrix for found in objects], [side.rows for side in sides])
+        return [log_normalised(cells, found.columns) for cells, found in zip(values, objects, strict=True)]
+
+    def read_common(self, sides: list[Side]) -> sparse.csr_matrix:
+        """Return the cells of all sides in turn x the common features, on the log scale."""
+        sides = [side for side in sides if len(side.rows)]
+        columns = (self.objects[side.argument].columns for side in sides)
+        parts = [values[:, chosen] for values, chosen in zip(self.read(sides), columns, strict=True)]
+        return sparse.vstack(parts, "csr")
+
+
+def _as_paired(pairing: _store.Pairing) -> tuple[SideFeatures, SideFeatures] | None:
+    """Return the features in the record, without padding, unless most have been renamed since."""
+    stored = pairing.features
+    if stored is None:
+        return None
+    first = SideFeatures.of(pairing.first, stored.sources[0])
+    second = SideFeatures.of(pairing.second, stored.sources[1])
+    if first is None or second is None:
+        return None
+    first = first.located(stored.names[0], stored.columns[0])
+    second = second.located(stored.names[1], stored.columns[1])
+    is_found = (first.columns >= 0) & (second.columns >= 0)
+    if is_found.sum() < min(len(is_found), len(first.table.var), len(second.table.var)) / 2:
+        return None
+    is_kept = is_found & ~np.any(stored.is_padding, axis=0)
+    return first.take(is_kept), second.take(is_kept)
+
+
+def _paired_anew(pairing: _store.Pairing, settings: Settings) -> tuple[SideFeatures, SideFeatures] | None:
+    """Pair features by name, for a record that has none: an older one, or one made from embeddings."""
+    first, second = SideFeatures.of(pairing.first), SideFeatures.of(pairing.second)
+    if first is None or second is None or pairing.params["mode"] == "links":
+        return None
+    with holding_warnings():  # `align` has said what there is to say of the names
+        columns = shared_columns([first.table, second.table], [first.gene_symbols, second.gene_symbols])
+    if columns is None:
+        return None
+    matrices = [
+        side.table.among(thinned(side.table.matrix.rows, CELLS_FOR_PADDING)).matrix
+        for side in (first, second)
+    ]
+    expressions = survey(matrices, 1, np.random.default_rng(0))
+    is_kept = ~padding(expressions, columns, settings).any(axis=0)
+    return first.take(columns[0][is_kept]), second.take(columns[1][is_kept])
+
+
+def _default_table(end: _store.End) -> Features | None:
+    layer, adata = end.argument("layer"), end.side.adata
+    layer = layer if layer in adata.layers else None
+    if not (has_raw(adata) or (adata.n_vars and (layer or Matrix.has_x(end.side)))):
+        return None
+    use_raw = True if end.params.get("use_raw") and has_raw(adata) else None
+    return choose_features([end.side], [None], [layer], use_raw)[0]
