@@ -10,6 +10,7 @@ import scanpy as sc
 import sgw
 
 N_GENES = 80
+RESPONSE = ["Gene70", "Gene71", "Gene72"]  # markers of type H, which is seldom drawn
 
 
 def cells(sizes, seed, batch_effect=0.3):
@@ -24,6 +25,13 @@ def cells(sizes, seed, batch_effect=0.3):
         pd.DataFrame({"kind": pd.Categorical(kinds)}, [f"s{seed}c{row}" for row in range(len(kinds))]),
         pd.DataFrame(index=[f"Gene{column}" for column in range(N_GENES)]),
     )
+
+
+def responding(adata, kinds):
+    """Raise the genes of the `RESPONSE` in some types."""
+    rows = np.flatnonzero(adata.obs["kind"].isin(list(kinds)))
+    adata.X[np.ix_(rows, [70, 71, 72])] += np.random.default_rng(len(rows)).poisson(8, (len(rows), 3))
+    return adata
 
 
 def pair(n=40):

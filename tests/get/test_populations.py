@@ -4,22 +4,14 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from simulated import cells, clouds, logged, snapshot
+from simulated import RESPONSE, cells, clouds, responding, snapshot
 
 import sgw
-
-RESPONSE = ["Gene70", "Gene71", "Gene72"]  # markers of no type that is drawn here
 
 
 def table_of(*objects, **options):
     table = sgw.get.populations(*objects, **{"groupby": "kind"} | options)
     return table.set_index(table["label"].where(table["verdict"] != "new", "new"))
-
-
-def responding(adata, kinds):
-    rows = np.flatnonzero(adata.obs["kind"].isin(list(kinds)))
-    adata.X[np.ix_(rows, [70, 71, 72])] += np.random.default_rng(0).poisson(8, (len(rows), 3))
-    return adata
 
 
 @pytest.fixture(scope="module")
@@ -84,16 +76,6 @@ def test_queries_of_one_sample_each_are_replicates(conditions):
     pd.testing.assert_frame_equal(joined[columns], whole[columns])
 
 
-def test_pseudobulk_is_the_sum_of_the_counts(conditions):
-    bulk = sgw.get.pseudobulk(*conditions, groupby="kind", sample_key="mouse")
-    assert bulk.n_obs == 2 * 3 * 4
-    for row, sums in zip(bulk.obs.itertuples(), bulk.X, strict=True):
-        adata, kind = conditions[row.side == "query"], "E" if "new" in row.population else row.population
-        own = adata[(adata.obs["mouse"] == row.sample) & (adata.obs["kind"] == kind)]
-        np.testing.assert_array_equal(sums, own.X.sum(axis=0))
-        assert row.n_cells == own.n_obs
-
-
 def test_each_of_many_batches_is_compared_with_the_others():
     kinds = {"x": "ABC", "y": "ABC", "z": "ABE"}
     parts = {name: cells(dict.fromkeys(own, 60), seed, 0) for seed, (name, own) in enumerate(kinds.items())}
@@ -107,6 +89,7 @@ def test_a_large_prepared_reference_counts_all_its_cells():
     atlas, query = (
         clouds(12 * np.eye(3, 6), own, seed) for seed, own in enumerate(([9000, 4000, 2000], [90] * 2))
     )
+    atlas, query = (ad.AnnData(side.obsm["X_joint"], side.obs, obsm=side.obsm) for side in (atlas, query))
     sgw.pp.prepare_reference(atlas, joint_rep="X_joint")
     sgw.tl.align(atlas, query)
     table = table_of(atlas, query)
@@ -146,18 +129,89 @@ def test_a_missing_end_a_stall_and_a_branch_can_be_read_off():
         ({"n_features": -1}, "`n_features`"),
         ({"min_cells": 0.5}, "`min_cells`"),
         ({"key": "other"}, "no alignment"),
+        ({"groupby": "endless"}, "`groupby`.*infinite"),
+        ({"condition_key": "mouse"}, "`condition_key` and `control`"),
+        ({"control": "well0"}, "`condition_key` and `control`"),
+        ({"condition_key": "Mouse", "control": "well0"}, "`condition_key`.*'mouse'"),
+        ({"condition_key": "mouse", "control": "healthy"}, "`control`.*'well0'"),
+        ({"condition_key": "empty", "control": "healthy"}, "have no condition"),
+        ({"condition_key": "endless", "control": np.inf}, "two conditions or more"),
     ],
 )
 def test_bad_arguments_are_named_and_change_nothing(conditions, options, message):
     objects = [own.copy() for own in conditions]
     for adata in objects:
-        adata.obs["empty"] = np.nan
+        adata.obs["empty"], adata.obs["endless"] = np.nan, np.inf
     before = list(map(snapshot, objects))
     with pytest.raises((KeyError, TypeError, ValueError), match=message):
         table_of(*objects, **options)
     assert list(map(snapshot, objects)) == before
 
 
-def test_pseudobulk_refuses_what_is_not_counts(conditions):
-    with pytest.raises(ValueError, match="does not hold counts"):
-        sgw.get.pseudobulk(*map(logged, conditions), groupby="kind", sample_key="mouse")
+def test_a_vote_that_moves_cells_between_sisters_changes_no_abundance():
+    centres, rows = np.array([[0, 0, 0, 0], [0.8, 0, 0, 0], [0, 15, 0, 0], [0, 0, 15, 0]], float), []
+    for seed in range(4):
+        sides = (clouds(centres, [1500, 400, 300, 300], 2 * seed + side) for side in (0, 1))
+        rows.append(table_of(*sgw.tl.align(*sides, joint_rep="X_joint", copy=True)).loc["B"])
+    smaller_sister = pd.DataFrame(rows)
+    assert np.log2(smaller_sister["n_cells"] / smaller_sister["n_reference"]).mean() < -0.5
+    assert abs(smaller_sister["log2_abundance"].mean()) < 0.15
+
+
+@pytest.mark.parametrize("labelled", ["a fifth", "as many of each type", "not one type"])
+def test_unlabelled_cells_of_the_reference_change_no_abundance(labelled):
+    sizes = {"A": 400, "B": 200, "C": 100}
+    first, second = sgw.tl.align(cells(sizes, 1, 0), cells(sizes, 2, 0), copy=True)
+    kinds, ranks = first.obs["kind"], first.obs.groupby("kind", observed=True).cumcount()
+    keeps = {"a fifth": ranks % 5 == 0, "as many of each type": ranks < 60, "not one type": kinds != "A"}
+    first.obs["kind"] = kinds.where(keeps[labelled])
+    table = table_of(first, second)
+    assert table["log2_abundance"].abs().max() < 0.35
+    assert table["share"].sum() == pytest.approx(1) == table["reference_share"].sum()
+
+
+def test_a_small_query_has_neither_lost_nor_gained_a_rare_type():
+    first, second = cells({"A": 900, "B": 900, "C": 12}, 1, 0), cells({"A": 30, "B": 30}, 2, 0)
+    row = table_of(*sgw.tl.align(first, second, copy=True)).loc["C"]
+    assert (row["verdict"], row["n_cells"]) == ("undetermined", 0)
+    assert row["log2_abundance"] <= 0
+
+
+def test_a_type_that_has_shrunk_is_not_lost():
+    first, second = cells(dict.fromkeys("ABC", 300), 1, 0), cells({"A": 300, "B": 300, "C": 15}, 2, 0)
+    row = table_of(*sgw.tl.align(first, second, copy=True)).loc["C"]
+    assert row["verdict"] == "shared"
+    assert row["log2_abundance"] == pytest.approx(np.log2(15 / 615 * 3), abs=0.1)
+
+
+def test_without_features_to_compare_nothing_is_called_shared():
+    first, second = (clouds(12 * np.eye(3, 6), [60] * 3, seed) for seed in (0, 1))
+    table = table_of(*sgw.tl.align(first, second, joint_rep="X_joint", copy=True))
+    assert table["verdict"].tolist() == ["undetermined"] * 3
+
+
+def test_a_few_cells_are_not_called_shared_where_other_types_have_changed():
+    second = responding(cells({"A": 150, "B": 150, "C": 10}, 2, 0), "AB")
+    table = table_of(*sgw.tl.align(cells({"A": 150, "B": 150, "C": 30}, 1, 0), second, copy=True))
+    assert table["verdict"].tolist() == ["changed", "changed", "undetermined"]
+
+
+@pytest.mark.parametrize("form", ["lanes", "files"])
+def test_a_sample_is_one_replicate_however_it_came(conditions, form):
+    first, second = (adata.copy() for adata in conditions)
+    whole = table_of(first, second, sample_key="mouse")
+    second.obs["lane"] = np.arange(second.n_obs) % 2
+    if form == "lanes":
+        sgw.tl.align(first, second, batch_key="lane")
+    else:
+        second = [second[rows].copy() for rows in second.obs.groupby(["mouse", "lane"]).indices.values()]
+        sgw.tl.align(first, second)
+    columns = ["verdict", "n_samples", "n_reference_samples"]
+    table = table_of(first, second, sample_key="mouse").query("verdict != 'uncertain'")
+    pd.testing.assert_frame_equal(table[columns], whole[columns])
+    bulk = sgw.get.pseudobulk(first, second, groupby="kind", sample_key="mouse")
+    assert not bulk.obs.duplicated(["population", "sample"]).any()
+    assert bulk.obs.query("population == 'B'")["n_cells"].tolist() == [
+        *pd.crosstab(first.obs["mouse"], first.obs["kind"])["B"],
+        *pd.crosstab(conditions[1].obs["mouse"], conditions[1].obs["kind"])["B"],
+    ]

@@ -28,12 +28,22 @@ def serve_as_shared_features(
     pairs features about one to one, as one of orthologues does.
     """
     count = len(links.factors)
-    if not is_table:
-        widest = max(np.count_nonzero(expression.n_detected) for expression in expressions)
-        return bool(count < FEWEST_LINKS or count >= min(settings.most_weak_links, MOST_OF_A_PANEL * widest))
+    if is_table:
+        return count >= settings.most_weak_links and are_like_for_like(links, expressions, settings)
+    return count < FEWEST_LINKS or _are_ample(count, expressions, settings)
+
+
+def are_like_for_like(links: Links, expressions: list[Expression], settings: Settings) -> bool:
+    """Tell whether a table pairs the same features, as one of orthologues does, and not two assays."""
+    count = len(links.factors)
     n_distinct = min(len(np.unique(columns)) for columns in links.columns)
     is_one_to_one = count < settings.most_links_a_feature * n_distinct
-    return bool(count >= settings.most_weak_links and is_one_to_one and (links.factors == 1).all())
+    return bool(is_one_to_one and (links.factors == 1).all() and _are_ample(count, expressions, settings))
+
+
+def _are_ample(count: int, expressions: list[Expression], settings: Settings) -> bool:
+    widest = max(np.count_nonzero(expression.n_detected) for expression in expressions)
+    return bool(count >= min(settings.most_weak_links, MOST_OF_A_PANEL * widest))
 
 
 def with_links(

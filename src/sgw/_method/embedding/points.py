@@ -18,7 +18,7 @@ from sgw._input.scalars import count
 from sgw._input.sides import FEWEST_CELLS, Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
-from sgw._method.embedding.linked import serve_as_shared_features, with_links
+from sgw._method.embedding.linked import are_like_for_like, serve_as_shared_features, with_links
 from sgw._method.embedding.lsi import suits_lsi, with_large_sample
 from sgw._method.embedding.result import Embedding, Measurements, at_unit_spread, normalised
 from sgw._method.embedding.separate import WIDEST_EMBEDDING, leading_columns, n_fitted, separate_points
@@ -116,7 +116,7 @@ def embed(
     if links is None or not are_links:
         equalised = at_one_depth(measurements.expressions, measurements.links.columns, settings)
         measurements = replace(measurements, expressions=equalised)
-    if links is not None and not can_share:
+    if links is not None and not are_like_for_like(measurements.links, measurements.expressions, settings):
         measurements = replace(measurements, paired=None)
     if are_links:
         return embed_by_links(sides, measurements, embeddings, sources.n_pcs, settings, rng)

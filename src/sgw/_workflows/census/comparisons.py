@@ -50,7 +50,8 @@ class Comparison:
     query_counts: Counts
     reference_counts: Counts
     pairings: list[_store.Pairing]
-    is_confounded: bool | None = None  # None unless the query is a condition
+    is_condition: bool = False  # whether the query is a condition, and the reference its control
+    is_confounded: bool = False  # whether that cannot be told from a batch or a donor
 
 
 def with_design(roster: Roster, design: Design) -> pd.DataFrame:
@@ -140,7 +141,7 @@ def _of_conditions(roster: Roster, cells: pd.DataFrame, shape: tuple[int, int]) 
         )
     for name, query in others:
         counts = Counts.of(query, shape), control_counts
-        yield Comparison(name, query, control, *counts, roster.pairings, name in confounded)
+        yield Comparison(name, query, control, *counts, roster.pairings, True, name in confounded)
 
 
 def _is_confounded(query: pd.DataFrame, control: pd.DataFrame) -> bool:

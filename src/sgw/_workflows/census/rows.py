@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from sgw import _store
 from sgw._input.sides import FEWEST_CELLS
@@ -18,12 +17,13 @@ from sgw._workflows.census.contrast import Contrast
 from sgw._workflows.census.counts import Tally
 from sgw._workflows.census.doubted import describe
 from sgw._workflows.census.groups import by_first_side
+from sgw._workflows.census.presence import Presence
 from sgw._workflows.census.roster import Roster
 from sgw._workflows.census.votes import is_among_labelled
 from sgw._workflows.features import CommonFeatures
 from sgw._workflows.populations import Population, by_pairing, largest_of_each
 
-LIKELY, SURE = 0.5, 0.7  # the confidences at which a cell is some evidence that its type is there, and proof
+SURE = 0.7  # the confidence from which a cell shows that its type is there
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Row:
     """One population in the query, which may be several samples or a condition, and in the reference."""
 
     batch: str  # the name of its comparison
-    is_confounded: bool | None  # see `Comparison`
+    is_confounded: bool  # see `Comparison`
     label: str | None
     bounds: np.ndarray | None  # of its stretch of a course
     verdict: str
@@ -84,50 +84,43 @@ def census(
 def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> Iterator[Row]:
     groups, counts = roster.groups, (comparison.query_counts, comparison.reference_counts)
     codes = np.flatnonzero(sum(side.n_cells[:, : len(groups.names)].sum(axis=0) for side in counts))
-    by_condition = comparison.is_confounded is not None
-    first = _first_side(roster, comparison)
+    first, features = _first_side(comparison), CommonFeatures.of(comparison.pairings, settings)
     query, reference = _typical(comparison.query), _typical(comparison.reference)
-    if not by_condition:
+    if not comparison.is_condition:
         reference = _matched_part(reference, first)
-    features = CommonFeatures.of(comparison.pairings, settings)
-    found = changes(query, reference, codes, features, roster.sides, by_condition, settings)
+    found = changes(query, reference, codes, features, roster.sides, comparison.is_condition, settings)
 
-    confidences = comparison.query["confidence"]
-    cells = comparison.query.assign(is_likely=confidences >= LIKELY, is_sure=confidences >= SURE)
-    summaries = {"confidence": "mean", "novelty": "mean", "is_likely": "sum", "is_sure": "sum"}
-    in_query = cells.groupby("group").agg(summaries).reindex(codes)
-    in_first = first.groupby("group")[["novelty", "has_match"]].mean().reindex(codes)
-    risk = RISK / len(codes)
-    for code, (verdict, contrast, _) in zip(codes.tolist(), found, strict=True):
-        ours, theirs = (side.tally(code) for side in counts)
-        confidence, novelty, n_likely, n_sure = in_query.loc[code]
+    cells = comparison.query.assign(is_sure=comparison.query["confidence"] >= SURE)
+    summaries = {"confidence": "mean", "novelty": "mean", "is_sure": "sum"}
+    in_query = cells.groupby("group").agg(summaries).reindex(codes).to_numpy(float)
+    in_first = first.groupby("group")[["novelty", "has_match"]].mean().reindex(codes).to_numpy(float)
+    for place, code in enumerate(codes.tolist()):
+        confidence, novelty, n_sure = in_query[place]
+        reference_novelty, share_matched = in_first[place]
+        presence = Presence(counts[0].tally(code), counts[1].tally(code), RISK / len(codes), settings)
         if groups.is_beyond(code):
             verdict = "beyond"
-        elif _is_gone(ours, theirs, n_sure, risk, settings):
-            # A small count is not enough. A type that has only shrunk still matches the reference's cells.
-            has_only_strays = not roster.has_own_labels and not n_likely >= FEWEST_CELLS
-            is_left_out = in_first.loc[code, "has_match"] < 0.5
-            if _is_usual(theirs) if by_condition else has_only_strays or is_left_out:
-                verdict = "lost"
-        elif by_condition and _is_gone(theirs, ours, theirs.n_cells, risk, settings) and _is_usual(ours):
-            verdict = "new"
-        novelty = novelty if ours.n_cells else in_first.loc[code, "novelty"]
+        elif comparison.is_condition:
+            verdict = presence.between_conditions() or found[place].verdict
+        else:
+            is_lost = presence.is_lost(n_sure, share_matched, roster.has_own_labels)
+            verdict = "lost" if is_lost else found[place].verdict
         yield Row(
             comparison.name,
             comparison.is_confounded,
             *groups.described(code),
             verdict,
-            ours,
-            theirs,
+            presence.query,
+            presence.reference,
             confidence,
-            novelty,
-            contrast,
+            novelty if presence.query.n_cells else reference_novelty,
+            found[place].contrast,
         )
 
 
-def _first_side(roster: Roster, comparison: Comparison) -> pd.DataFrame:
+def _first_side(comparison: Comparison) -> pd.DataFrame:
     """Return the `group` and `novelty` of the reference's cells by row, and whether each `has_match`."""
-    if comparison.is_confounded is not None:
+    if comparison.is_condition:
         cells = comparison.reference
         return pd.DataFrame({"group": cells["group"], "novelty": cells["novelty"], "has_match": True})
     parts = [
@@ -161,27 +154,6 @@ def _matched_part(reference: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
     return reference[has_match | (n_matched < FEWEST_CELLS)]
 
 
-def _is_gone(side: Tally, other: Tally, n_sure: float, risk: float, settings: Settings) -> bool:
-    """Tell whether a side has a negligible part of the other's share, beyond chance by Fisher's test.
-
-    Of cells that are surely of the group, it may have no more than a trace.
-    """
-    if not (side.total and other.total):  # a side in which nothing has a label has lost every group
-        return other.counted >= FEWEST_CELLS
-    expected = other.share * side.total
-    if side.counted >= settings.negligible_share * expected or n_sure >= max(
-        FEWEST_CELLS, settings.trace_share * expected
-    ):
-        return False
-    counts, totals = np.round([side.counted, other.counted]), np.round([side.total, other.total])
-    return bool(stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < risk)
-
-
-def _is_usual(side: Tally) -> bool:
-    """Tell whether most samples have cells of a group, so that it is not just one donor's."""
-    return len(side.samples) > len(side.sample_shares) / 2
-
-
 def _population_rows(
     roster: Roster, comparison: Comparison, largest: dict[int, Population], settings: Settings
 ) -> Iterator[Row]:
@@ -199,7 +171,7 @@ def _population_rows(
             found.bounds,
             found.population.kind,
             comparison.query_counts.tally(column),
-            comparison.reference_counts.tally(None if comparison.is_confounded is None else column),
+            comparison.reference_counts.tally(column if comparison.is_condition else None),
             confidence,
             novelty,
             found.contrast,

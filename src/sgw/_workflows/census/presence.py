@@ -1,0 +1,59 @@
+"""Tell whether a side lacks a group: a small count is not enough for that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from sgw._input.sides import FEWEST_CELLS
+from sgw._settings import Settings
+from sgw._workflows.census.counts import Tally
+
+
+@dataclass(frozen=True)
+class Presence:
+    """The size of a group on both sides."""
+
+    query: Tally
+    reference: Tally
+    risk: float  # of calling it lost by chance
+    settings: Settings
+
+    def is_lost(self, n_sure: float, share_matched: float, has_own_labels: bool) -> bool:
+        """Judge by the query's cells that are surely of the group, and the reference's that have a match.
+
+        A type that has only shrunk has sure cells, or still matches the reference's. With labels of its
+        own, a query may just call it something else, so only the matches can tell.
+        """
+        if not self._is_depleted() or n_sure >= self._trace():
+            return False
+        return share_matched < 0.5 or (not has_own_labels and self.query.n_cells < self._trace())
+
+    def between_conditions(self) -> str | None:
+        """Return "lost" or "new" if one condition has only a trace of what most samples of the other have."""
+        turned = replace(self, query=self.reference, reference=self.query)
+        for verdict, sizes in (("lost", self), ("new", turned)):
+            is_usual = len(sizes.reference.samples) > len(sizes.reference.sample_shares) / 2
+            if is_usual and sizes._is_depleted() and sizes.query.n_cells < sizes._trace():
+                return verdict
+        return None
+
+    def _expected(self) -> float:
+        return self.reference.share * self.query.total
+
+    def _trace(self) -> float:
+        """Return the number of cells from which they are more than strays."""
+        return max(FEWEST_CELLS, self.settings.trace_share * self._expected())
+
+    def _is_depleted(self) -> bool:
+        """Tell whether the query has a negligible part of the share, beyond chance by Fisher's test."""
+        query, reference = self.query, self.reference
+        if not (query.total and reference.total):  # a query in which nothing has a label has lost every group
+            return reference.counted >= FEWEST_CELLS
+        if query.counted >= self.settings.negligible_share * self._expected():
+            return False
+        counts, totals = (
+            np.round([query.counted, reference.counted]),
+            np.round([query.total, reference.total]),
+        )
+        return bool(stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < self.risk)
