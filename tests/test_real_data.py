@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 import pytest
+from scipy import sparse
 from simulated import align_quietly
 
 import sgw
@@ -178,3 +180,44 @@ def test_two_halves_of_one_sample_differ_in_nothing(cuts, name):
     order = np.random.default_rng(0).permutation(adata.n_obs)
     halves = sgw.tl.align(adata[order[::2]], adata[order[1::2]], copy=True)
     assert set(sgw.get.populations(*halves, groupby="cell_type")["verdict"]) == {"shared"}
+
+
+def test_monocytes_are_changed_by_interferon_within_a_cohort(cuts):
+    adata = sgw.tl.align(cuts.load(DATA, "kang_ifnb", counts=False), batch_key="sample", copy=True)
+    design = {"groupby": "cell_type", "condition_key": "batch", "control": "ctrl", "sample_key": "sample"}
+    table = sgw.get.populations(adata, **design).set_index("label")
+    assert set(table["verdict"]) == {"changed"}
+    assert {"ISG15", "CXCL10"} <= set(table.loc["CD14+ Monocytes", "higher"][:3])
+    assert sgw.get.pseudobulk(adata, **design).X.sum() == adata.X.sum()
+
+
+def test_peaks_beside_the_genes_are_no_change(cuts):
+    """Types with under two cells on a side cannot be judged. All others are shared."""
+    genes, peaks = (
+        cuts.load(DATA, f"snare_cortex_{assay}", counts=False)[:2400] for assay in ("rna", "other")
+    )
+    both = ad.concat({"Gene Expression": genes, "Peaks": peaks}, axis=1, label="feature_types")
+    objects = sgw.tl.align(genes[::2], both[1::2], copy=True)
+    table = sgw.get.populations(*objects, groupby="cell_type")
+    is_judged = table[["n_cells", "n_reference"]].min(axis=1) >= 2
+    assert table["verdict"].tolist() == np.where(is_judged, "shared", "undetermined").tolist()
+
+
+@pytest.mark.parametrize("name", ["pancreas_endocrinogenesis", "paul15_myeloid"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_genes_turned_down_late_in_a_course_lead_the_trends(cuts, name, seed):
+    adata, rng = cuts.load(DATA, name, counts=False), np.random.default_rng(seed)
+    is_first = rng.random(adata.n_obs) < 0.5
+    reference, query = sgw.tl.align(adata[is_first], adata[~is_first], copy=True)
+    assert sgw.get.trends(reference, query, time="pseudotime")["effect"].max() < 0.75
+
+    counts = sparse.csr_matrix(query.X).toarray().astype(int)
+    genes = rng.choice(np.argsort(-(counts > 0).mean(axis=0))[:100], 20, replace=False)
+    kept = np.tile(np.exp(0.5 * rng.normal(size=query.n_vars)).clip(max=2) / 2, (query.n_obs, 1))
+    kept[np.ix_(query.obs["pseudotime"].rank(pct=True) > 2 / 3, genes)] *= 0.15
+    query.X = rng.binomial(counts, kept).astype(np.float32)
+    sgw.tl.align(reference, query)
+    assert (
+        sgw.get.trends(reference, query, time="pseudotime").index[:30].isin(query.var_names[genes]).sum()
+        >= 14
+    )

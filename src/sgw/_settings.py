@@ -56,12 +56,12 @@ class Settings:
     usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
     most_retention: float = 0.95  # a population whose partner shows more of its markers is never new
     least_retention: float = 0.7  # if no population of a side keeps more, the sides share nothing
-    most_unlikeness: float = 0.8  # nor do they if even their most alike populations are more unlike
+    most_unlikeness: float = 0.45  # nor do they if even their most alike populations are more unlike
     loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     unlikeness_weight: float = 7.0  # on its fourth power, beside the excess: only a great one is remote
     remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
-    needed_losses: tuple[float, ...] = (0.24, -0.07, -0.32)  # ...lost so much more of its markers than usual
+    needed_losses: tuple[float, ...] = (0.225, -0.07, -0.32)  # ...lost so much more of its markers than usual
     large_partner: int = 100  # cells; a smaller partner's markers are blurred by noise and by its neighbours
     small_partner_loss: float = 0.25  # the further loss that is allowed at a quarter of that size
 

@@ -108,3 +108,15 @@ def test_axes_and_tables_of_the_wrong_kind_are_refused(cuts):
         sgw.pl.matched(*cuts, basis="pca", projection="3d", ax=plt.figure().add_subplot())
     with pytest.raises(TypeError, match=r"`path`.*sgw\.tl\.rho_path"):
         sgw.pl.rho_path(cuts[0])
+
+
+def test_a_failed_save_leaves_the_earlier_file(cuts, tmp_path, monkeypatch):
+    def fail(figure, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "figure.png").write_bytes(b"earlier")
+    monkeypatch.setattr(mpl.figure.Figure, "savefig", fail)
+    with pytest.raises(OSError, match="No space"):
+        sgw.pl.matched(*cuts, save=path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"earlier", [path])

@@ -147,3 +147,19 @@ def test_the_tables_of_landmarks_do_not_grow_with_the_number_of_batches():
 
     points = np.random.default_rng(0).random((6000, 2), np.float32)
     assert n_entries(100) == pytest.approx(n_entries(10), rel=0.2)
+
+
+def test_transfer_honours_the_options_and_the_seed_of_the_alignment():
+    def transferred(**options):
+        adata = sgw.tl.align(cohort(), batch_key="batch", copy=True, **options)
+        adata.obs["known"] = adata.obs["kind"].where(adata.obs["batch"] == "w")
+        sgw.tl.transfer(adata, obs="known")
+        return adata.obs[adata.obs["kind"] == "D"]
+
+    assert transferred()["known_sgw"].isna().all()
+    assert transferred(overlap="full")["known_sgw"].notna().all()
+    first, again, other = (
+        transferred(overlap="full", rng=seed)["known_sgw_confidence"] for seed in (1, 1, 2)
+    )
+    assert first.equals(again)
+    assert not first.equals(other)
