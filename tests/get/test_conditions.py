@@ -90,3 +90,35 @@ def test_the_plot_draws_the_table(cohort):
     np.testing.assert_allclose(dots.get_offsets()[:, 0], 100 * table["share"])
     names = pd.Series([label.get_text() for label in ax.get_yticklabels()])
     assert names.str.split(":").str[0].tolist() == table["condition"].tolist()
+
+
+@pytest.mark.parametrize("options", [{}, {"reference": "donor0"}])
+@pytest.mark.parametrize("share_unlabelled", [0.002, 0.3])
+def test_cells_without_a_label_change_no_verdict(cohort, options, share_unlabelled):
+    sgw.tl.align(cohort, batch_key="donor", **options)
+    is_unlabelled = np.random.default_rng(0).random(cohort.n_obs) < share_unlabelled
+    cohort.obs["kind"] = cohort.obs["kind"].mask(is_unlabelled & (cohort.obs["kind"] != "E"))
+    ill = sgw.get.populations(cohort, **DESIGN).query("condition == 'ill'")
+    assert ill["verdict"].tolist() == ["shared", "changed", "shared", "lost", "new"]
+    np.testing.assert_allclose(ill["share"], [1 / 2, 1 / 6, 1 / 6, 0, 1 / 6], atol=0.03)
+
+
+def test_a_type_that_one_donor_has_is_not_changed_by_the_condition(cohort):
+    is_gone = (cohort.obs["kind"] == "B") & cohort.obs["donor"].isin(["donor3", "donor4"])
+    table = sgw.get.populations(cohort[~is_gone], **DESIGN)
+    assert of_condition(table, "ill").loc["B", "verdict"] == "undetermined"
+
+
+def test_times_that_the_first_batch_lacks_get_a_row(cohort):
+    adata = cohort[cohort.obs["donor"].isin(["donor0", "donor3"])].copy()
+    adata.obs["day"] = adata.obs["kind"].map({"A": 0, "B": 7, "C": 14, "D": 21, "E": 28}).astype(int)
+    sgw.tl.align(adata, batch_key="donor")
+    with pytest.warns(sgw.SgwWarning, match="cannot be told apart"):
+        table = sgw.get.populations(adata, **DESIGN | {"groupby": "day"})
+    assert table[["start", "n_cells"]].to_numpy().tolist() == [[0, 120], [7, 40], [14, 40], [21, 0], [28, 40]]
+
+
+def test_a_placeholder_among_the_labels_is_pointed_out(cohort):
+    cohort.obs["kind"] = cohort.obs["kind"].astype(object).where(np.arange(cohort.n_obs) % 2 == 0, "Unknown")
+    with pytest.warns(sgw.SgwWarning, match="50% of the cells are 'Unknown'"):
+        sgw.get.populations(cohort, **DESIGN)

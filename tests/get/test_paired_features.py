@@ -91,3 +91,21 @@ def test_features_may_be_dropped_sorted_or_renamed_afterwards():
     assert_only_b_responds(first, second)
     second.var["symbol"], second.var_names = second.var_names, IDS
     assert_only_b_responds(first, second)
+
+
+def test_values_that_were_scaled_afterwards_are_passed_over_or_pointed_out():
+    objects = sgw.tl.align(*sides(), copy=True)
+    for adata in objects:
+        adata.raw = adata.copy()
+        adata.X = (adata.X - adata.X.mean(axis=0)) / adata.X.std(axis=0)
+    assert_only_b_responds(*objects)
+    del objects[1].raw
+    with pytest.warns(sgw.SgwWarning, match="adata2.X` has been scaled"):
+        sgw.get.populations(*objects, groupby="kind")
+
+
+def test_a_single_padded_gene_is_no_change():
+    first, second = sides()
+    first.X[:, 40] += 5
+    second.X[:, 40] = 0
+    assert_only_b_responds(*sgw.tl.align(first, second, copy=True))

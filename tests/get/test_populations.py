@@ -89,7 +89,7 @@ def test_a_large_prepared_reference_counts_all_its_cells():
     atlas, query = (
         clouds(12 * np.eye(3, 6), own, seed) for seed, own in enumerate(([9000, 4000, 2000], [90] * 2))
     )
-    atlas, query = (ad.AnnData(side.obsm["X_joint"], side.obs, obsm=side.obsm) for side in (atlas, query))
+    atlas, query = (ad.AnnData(side.obsm["X_joint"] + 8, side.obs, obsm=side.obsm) for side in (atlas, query))
     sgw.pp.prepare_reference(atlas, joint_rep="X_joint")
     sgw.tl.align(atlas, query)
     table = table_of(atlas, query)
@@ -215,3 +215,19 @@ def test_a_sample_is_one_replicate_however_it_came(conditions, form):
         *pd.crosstab(first.obs["mouse"], first.obs["kind"])["B"],
         *pd.crosstab(conditions[1].obs["mouse"], conditions[1].obs["kind"])["B"],
     ]
+
+
+def test_of_two_batches_either_may_have_the_labels(conditions):
+    adata = ad.concat([conditions[1], conditions[0]], label="batch")
+    adata.obs["kind"] = adata.obs["kind"].where(adata.obs["batch"] == "1")
+    table = table_of(sgw.tl.align(adata, batch_key="batch", copy=True))
+    assert table["n_cells"].tolist() == [240, 60, 60, 0, 60]
+
+
+def test_what_each_of_several_queries_lacks_is_told_apart():
+    reference = cells(dict.fromkeys("ABCD", 60), 0)
+    queries = {"no C": cells(dict.fromkeys("ABD", 60), 1), "no D": cells(dict.fromkeys("ABC", 60), 2)}
+    sgw.tl.align(reference, queries)
+    unmatched, table = sgw.get.unmatched(queries, reference), table_of(queries, reference).loc["new"]
+    assert unmatched["batch"].tolist() == ["adata2 against no C", "adata2 against no D"]
+    assert table[["batch", "population"]].to_numpy().tolist() == unmatched.iloc[:, :2].to_numpy().tolist()

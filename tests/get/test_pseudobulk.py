@@ -122,3 +122,16 @@ def test_the_recipe_for_pydeseq2_gives_a_rise_a_plus_sign(cohort):
 def test_the_recipe_for_sccoda_gives_a_rise_a_plus_sign(cohort):
     effects = run_recipes(cohort, "pertpy")["effects"].loc["condition[T.disease]", "log2-fold change"]
     assert effects["A"] > 0 > effects["D"]
+
+
+def test_it_can_be_saved_whatever_columns_and_names_the_sides_have(two_sides, tmp_path):
+    first, second = two_sides
+    first.obs["is_fresh"], first.obs["site"], second.obs["site"] = True, 1, "north"
+    first.var_names = second.var_names = ["Gene1", *first.var_names[1:]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        sgw.tl.align(first, second)
+    bulk = ad.read_h5ad(save(bulk_of(first, second), tmp_path / "bulk.h5ad"))
+    assert bulk.var_names.is_unique
+    assert bulk.obs["site"].cat.categories.tolist() == ["1", "north"]
+    assert (bulk.obs["is_fresh"].isna() == (bulk.obs["side"] == "query")).all()

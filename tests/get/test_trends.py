@@ -120,3 +120,9 @@ def test_a_bad_time_is_named(time, message):
     reference.obs = reference.obs.assign(word="early", empty=np.nan, constant=0.5)
     with pytest.raises((TypeError, ValueError), match=message):
         sgw.get.trends(reference, query, time=time)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_branch_that_leaves_near_the_start_does_not_lie_before_it(seed):
+    objects = sgw.tl.align(*sgw.datasets.branching_trajectory(rng=seed), copy=True)
+    assert "beyond" not in sgw.get.populations(*objects, groupby="pseudotime")["verdict"].tolist()

@@ -164,7 +164,7 @@ def test_embedding_imputation_and_the_table_follow_after_saving(as_activity, tmp
     assert (means - means.mean()).corrwith(truth - truth.mean(), axis=1).min() > 0.9
 
     table = sgw.get.populations(reference, query, groupby="kind")
-    assert sorted(table["verdict"]) == ["new"] + ["shared"] * 4
+    assert sorted(table["verdict"]) == sorted(["new"] + ["changed" if as_activity else "undetermined"] * 4)
 
 
 def test_a_prepared_reference_takes_queries_of_peaks_and_of_gene_activity(tmp_path):

@@ -185,9 +185,8 @@ def read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr
     return [blocks.take(np.argsort(np.argsort(some))) for blocks, some in zip(kept, rows, strict=True)]
 
 
-def log_normalised(values: sparse.csr_matrix, columns: np.ndarray) -> sparse.csr_matrix:
+def log_normalised(values: sparse.csr_matrix, scale: Scale, columns: np.ndarray) -> sparse.csr_matrix:
     """Return the log of 10,000 a cell over some columns. Values whose scale cannot be undone stay."""
-    scale = recognise(values)
     if scale.kind != "linear" and scale.base is None:
         return values
     is_counted = np.zeros(values.shape[1], bool)

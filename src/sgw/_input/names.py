@@ -89,7 +89,12 @@ def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.nd
 
 def place_of(name: Any, namings: list[pd.Index]) -> int | None:
     """Find a feature by any of its names."""
-    return next((int(np.argmax(names == name)) for names in namings if name in names), None)
+    places = next((np.flatnonzero(names == name) for names in namings if name in names), None)
+    if places is not None and len(places) > 1:
+        raise ValueError(
+            f"`genes` names {name!r}, which {len(places)} features are called. Rename all but one."
+        )
+    return None if places is None else int(places[0])
 
 
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:

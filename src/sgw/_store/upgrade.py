@@ -30,7 +30,7 @@ def upgraded(stored: Record) -> list[Record]:
         if "features" in stored:  # they are stored once, if all pairs have the same
             record["features"] = stored["features"]
         record["kind"] = kind_of(original)
-        if "vote" not in original:
+        if "vote" not in original:  # the fair vote came with `novelty`, and its splitting with `status`
             record["vote"] = "split" if "status" in original else "fair" if "novelty" in original else "plain"
         if "novelty" not in original:
             record["novelty"] = {slot: 1 - np.asarray(original["certainty"][slot]) for slot in SLOTS}

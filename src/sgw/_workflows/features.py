@@ -11,18 +11,20 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input.expression import log_normalised, read_rows, survey
-from sgw._input.features import Features, choose_features
+from sgw._input.features import Features, choose_features, other_matrices
 from sgw._input.matrix import Matrix
 from sgw._input.names import Naming, locate, shared_columns
 from sgw._input.objects import has_raw
 from sgw._input.order import places_in
+from sgw._input.scales import recognise
 from sgw._input.sides import Side
 from sgw._method.embedding.shared import padding
 from sgw._runtime.chunks import thinned
-from sgw._runtime.warnings import holding_warnings
+from sgw._runtime.warnings import holding_warnings, warn
 from sgw._settings import Settings
 
 CELLS_FOR_PADDING = 2_000
+SYMBOL_COLUMNS = ["feature_name", "gene_name", "gene_symbol", "gene_symbols", "symbol"]
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,10 @@ class SideFeatures:
 
     @classmethod
     def of(cls, end: _store.End, source: str | None = None) -> Self | None:
-        """Return all columns of a `source` or, if that is gone, of what the side would now be aligned by."""
-        table = (source and Features.at(end.side, source)) or _default_table(end)
+        """Return all columns of a `source` or, if it is gone or scaled, of what `align` would now take."""
+        table = Features.at(end.side, source) if source else None
+        if table is None or table.is_centred:
+            table = _default_table(end) or table
         if table is None:
             return None
         key = end.argument("gene_symbols")
@@ -47,6 +51,12 @@ class SideFeatures:
         """The names of the columns: by `gene_symbols`, if that was given, and by `var_names`."""
         given = [] if self.gene_symbols is None else [pd.Index(self.table.var[self.gene_symbols])]
         return [names[self.columns] for names in (*given, self.table.var.index)]
+
+    @property
+    def symbols(self) -> list[pd.Index]:
+        """Their names in the columns of `.var` that usually hold symbols."""
+        keys = self.table.var.columns.intersection(SYMBOL_COLUMNS)
+        return [pd.Index(self.table.var[key])[self.columns] for key in keys]
 
     def located(self, names: np.ndarray, columns: np.ndarray) -> Self:
         """Choose the features that had these names at these columns; -1 for one that has been removed."""
@@ -67,11 +77,16 @@ class CommonFeatures:
     objects: dict[str, SideFeatures]
 
     @classmethod
-    def of(cls, pairings: Sequence[_store.Pairing], settings: Settings) -> Self | None:
-        """Return what pairings with one first side have in common, in that side's order, if anything."""
+    def of(
+        cls, pairings: Sequence[_store.Pairing], settings: Settings, layer: str | None = None
+    ) -> Self | None:
+        """Return what pairings with one first side have in common, in that side's order, if anything.
+
+        A `layer` serves for a record that has no features.
+        """
         pairs = []
         for pairing in pairings:
-            if (pair := _as_paired(pairing) or _paired_anew(pairing, settings)) is None:
+            if (pair := _as_paired(pairing) or _paired_anew(pairing, layer, settings)) is None:
                 return None
             pairs.append(pair)
         common = reduce(np.intersect1d, (first.columns for first, _ in pairs), np.unique(pairs[0][0].columns))
@@ -84,13 +99,22 @@ class CommonFeatures:
         """Return all names of the features. One object's lead, unless they are ids and another's are not."""
         sides = [argument, *list(self.objects)[:2]]
         namings = [names for side in dict.fromkeys(sides) for names in self.objects[side].namings]
-        return sorted(namings, key=lambda names: Naming("", thinned(names).astype(str)).is_ensembl)
+        namings.sort(key=lambda names: Naming("", thinned(names).astype(str)).is_ensembl)
+        return namings + self.objects[argument].symbols
 
     def read(self, sides: list[Side]) -> list[sparse.csr_matrix]:
         """Return each side's cells x all its features, on a log scale with one total over the common ones."""
         objects = [self.objects[side.argument] for side in sides]
-        values = read_rows([found.table.matrix for found in objects], [side.rows for side in sides])
-        return [log_normalised(cells, found.columns) for cells, found in zip(values, objects, strict=True)]
+        matrices = [found.table.matrix for found in objects]
+        values = read_rows(matrices, [side.rows for side in sides])
+        scales = [recognise(cells) for cells in values]
+        for scale, matrix in zip(scales, matrices, strict=True):
+            if scale.is_scaled and len(self.objects) > 1:
+                warn(
+                    f"`{matrix.name}` has been scaled, which hides how its features differ from the other "
+                    "side's. Keep counts or log-normalised values in `.raw`."
+                )
+        return list(map(log_normalised, values, scales, (found.columns for found in objects)))
 
     def read_common(self, sides: list[Side]) -> sparse.csr_matrix:
         """Return the cells of all sides in turn x the common features, on the log scale."""
@@ -118,9 +142,12 @@ def _as_paired(pairing: _store.Pairing) -> tuple[SideFeatures, SideFeatures] | N
     return first.take(is_kept), second.take(is_kept)
 
 
-def _paired_anew(pairing: _store.Pairing, settings: Settings) -> tuple[SideFeatures, SideFeatures] | None:
+def _paired_anew(
+    pairing: _store.Pairing, layer: str | None, settings: Settings
+) -> tuple[SideFeatures, SideFeatures] | None:
     """Pair features by name, for a record that has none: an older one, or one made from embeddings."""
-    first, second = SideFeatures.of(pairing.first), SideFeatures.of(pairing.second)
+    source = layer and f"layers/{layer}"
+    first, second = SideFeatures.of(pairing.first, source), SideFeatures.of(pairing.second, source)
     if first is None or second is None or pairing.params["mode"] == "links":
         return None
     with holding_warnings():  # `align` has said what there is to say of the names
@@ -139,7 +166,10 @@ def _paired_anew(pairing: _store.Pairing, settings: Settings) -> tuple[SideFeatu
 def _default_table(end: _store.End) -> Features | None:
     layer, adata = end.argument("layer"), end.side.adata
     layer = layer if layer in adata.layers else None
-    if not (has_raw(adata) or (adata.n_vars and (layer or Matrix.has_x(end.side)))):
+    if not (
+        has_raw(adata)
+        or (adata.n_vars and (layer or Matrix.has_x(end.side) or any(other_matrices(end.side))))
+    ):
         return None
     use_raw = True if end.params.get("use_raw") and has_raw(adata) else None
     return choose_features([end.side], [None], [layer], use_raw)[0]

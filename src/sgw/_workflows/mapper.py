@@ -47,7 +47,10 @@ class Target:
             return embedding
 
         def fixed(values: list[np.ndarray]) -> list[np.ndarray]:
-            return [batches.removed(values[0], embedding.sides[0].usable, len(self.kept_ids)), values[1]]
+            return [
+                batches.without_effects(values[0], embedding.sides[0].usable, len(self.kept_ids)),
+                values[1],
+            ]
 
         link_values = embedding.link_values and fixed(embedding.link_values)
         return replace(embedding, points=fixed(embedding.points), link_values=link_values)

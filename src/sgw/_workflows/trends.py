@@ -17,11 +17,18 @@ from sgw._runtime.progress import reporting
 from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 from sgw._workflows.census.ends import beyond_the_ends
-from sgw._workflows.census.groups import all_rows, by_first_side, is_one_object, read_times
+from sgw._workflows.census.groups import (
+    all_rows,
+    check_one_reference,
+    in_timed_batches,
+    is_one_object,
+    matched_anew,
+    read_times,
+    with_values_first,
+)
 from sgw._workflows.census.votes import is_among_labelled, with_itself
 from sgw._workflows.features import CommonFeatures
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.routes import Routes
 
 MOST_CELLS = 10_000  # of a side; more would not sharpen a mean
 FEWEST_WINDOWS = 2
@@ -46,16 +53,21 @@ class Course(NamedTuple):
 @reporting("Comparing the courses")
 def compare_courses(pairings: list[_store.Pairing], time: Any, key: str, settings: Settings) -> Course:
     """Compare all queries, as one, with the reference."""
-    if len(by_first_side(pairings)) > 1:
-        raise ValueError("`adata1` is several samples that were mapped. Pass their reference first.")
+    check_one_reference(pairings)
+    pairings = with_values_first(pairings, time)
     first = pairings[0].first
     values = replace(first.side, rows=np.arange(first.side.adata.n_obs)).column(time, "time")
     if not pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values):
-        raise TypeError(f"`time`: `{first.side.argument}.obs[{time!r}]` holds no numbers. Pass a pseudotime.")
+        raise TypeError(
+            f"`time`: `{first.side.argument}.obs[{time!r}]` holds no numbers. Pass a pseudotime, "
+            "or convert it with `.astype(float)`."
+        )
     times = read_times(values, all_rows(first), "time", first.side.argument)
     with one_blas_thread():
         if first.is_pool:
-            pairings = _between_batches(pairings, times, key, settings)
+            gives = np.isfinite(times)
+            gives = in_timed_batches(pairings, gives) if is_one_object(pairings) else gives
+            pairings = matched_anew(pairings, gives, key, settings)
         features = CommonFeatures.of(pairings, settings)
         if features is None:
             raise ValueError("The objects have no features that were paired one to one, so none to compare.")
@@ -80,21 +92,6 @@ def compare_courses(pairings: list[_store.Pairing], time: Any, key: str, setting
         if n_cells:
             warn(f"{n_cells:,} cells of the query {where} the reference's course. They are left out.")
     return Course(features.namings(pairings[0].second.side.argument), found, n_before, n_after)
-
-
-def _between_batches(
-    pairings: list[_store.Pairing], times: np.ndarray, key: str, settings: Settings
-) -> list[_store.Pairing]:
-    """Match the batches that have times with the others or, if all have, the first with the rest."""
-    has_times = np.isfinite(times)
-    if is_one_object(pairings):
-        for rows in (pairing.second.side.rows for pairing in pairings):
-            has_times[rows] = has_times[rows].any()
-    routes = Routes(pairings, is_one_object(pairings), key, settings)
-    return [
-        delivery.pairings[0]
-        for delivery in routes.deliveries(pd.Series(0.0, range(len(times))).where(has_times))
-    ]
 
 
 def _aligned_times(pairing: _store.Pairing, times: np.ndarray) -> np.ndarray:

@@ -13,8 +13,6 @@ from sgw._runtime.progress import reporting
 from sgw._settings import current
 from sgw._workflows.census import pseudobulk as summing
 from sgw._workflows.census.comparisons import Design
-from sgw._workflows.census.groups import by_first_side
-from sgw._workflows.census.roster import Roster
 from sgw._workflows.census.rows import Row, census
 
 
@@ -62,6 +60,7 @@ def populations(
 
     `label`, `population`, `name`
         The group. For a row of :func:`unmatched`, the nearest one, and the row's number and name there.
+        A row that joins several samples has no one name.
     `verdict`
         For a group: `"shared"`, `"changed"` (matched, but its expression has moved), `"lost"`, or
         `"undetermined"` (too few cells, or no features to compare). `"beyond"` marks cells past an end of
@@ -71,7 +70,7 @@ def populations(
         Its size in the query and in the reference.
     `share`, `reference_share`
         Its share of the cells that have a label or are new. Both sides are counted by the same vote, so for
-        types that are hard to tell apart, these are not quite the sizes over their sum.
+        types that are hard to tell apart, these can be far from the sizes over their sum.
     `log2_abundance`
         The query's share over the reference's. No cells count as half a cell, but never as a rise. An
         uncertain row has NaN.
@@ -122,7 +121,7 @@ def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
         "higher": row.contrast.leading(n_features, 1),
         "lower": row.contrast.leading(n_features, -1),
         **row.contrast.markers(n_features),
-        "name": row.population and row.population.name,
+        "name": row.name,
         "samples": row.query.samples,
     }
     if row.bounds is not None:
@@ -148,7 +147,7 @@ def pseudobulk(
     min_cells: int = 10,
     key: str = "sgw",
 ) -> AnnData:
-    """Sum the counts of each row of :func:`populations`, sample by sample, for PyDESeq2 or pertpy to test.
+    """Sum the counts of each type and new population, sample by sample, for PyDESeq2 or pertpy to test.
 
     Parameters
     ----------
@@ -189,9 +188,5 @@ def pseudobulk(
         raise TypeError("`sample_key` is None. Pass the column of `.obs` that names replicates.")
     design, fewest = Design(sample_key, condition_key, control), count(min_cells, "min_cells")
     pairings, settings = _store.load(adata1, adata2, key), current()
-    if len(by_first_side(pairings)) > 1:
-        raise ValueError("`adata1` is several samples that were mapped. Pass their reference first.")
-    as_cohort = design.has_conditions or pairings[0].first.is_pool
     with reporting("Summing counts"), one_blas_thread():
-        roster = Roster.of(pairings, groupby, fewest, key, as_cohort, settings)
-        return summing.pseudobulk(roster, design, layer, key, settings)
+        return summing.pseudobulk(pairings, groupby, design, fewest, layer, key, settings)

@@ -12,6 +12,7 @@ from sgw._input.scalars import count
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.doubted import Description, describe_all
+from sgw._workflows.census.groups import by_first_side, name_against
 
 COLUMNS = "batch", "population", "n_cells", "share", "novelty", "nearest", "higher", "lower", "cells"
 COLUMNS_OF_EVIDENCE = "name", "verdict", "keeps", "gains", "lacks", "samples"
@@ -82,6 +83,7 @@ def unmatched(
     """
     n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
     found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    are_turned = len(by_first_side(pairings)) > 1
     holders: dict[int, dict[str, None]] = {}  # the samples of each number, in order
     for population in (description.population for description in found):
         side = replace(population.pairing.second.side, rows=population.rows)
@@ -90,17 +92,18 @@ def unmatched(
         )
         holders.setdefault(population.number, {}).update(dict.fromkeys(samples))
     entries = [
-        _entries(description, n_features) | {"samples": list(holders[description.population.number])}
+        _entries(description, n_features, are_turned)
+        | {"samples": list(holders[description.population.number])}
         for description in found
     ]
     return pd.DataFrame(entries, columns=[*COLUMNS, *COLUMNS_OF_EVIDENCE])
 
 
-def _entries(description: Description, n_features: int) -> dict[str, Any]:
+def _entries(description: Description, n_features: int, are_turned: bool) -> dict[str, Any]:
     population, contrast = description.population, description.contrast
     end, rows = population.pairing.second, population.rows
     return {
-        "batch": end.name,
+        "batch": name_against(population.pairing) if are_turned else end.name,
         "population": population.number,
         "n_cells": len(rows),
         "share": len(rows) / (len(end.cells) + len(end.bystanders)),

@@ -25,7 +25,8 @@ from sgw.pl import _axes
 VERDICTS = {"shared": "#0072b2", "changed": "#e69f00", "new": "#d55e00", "lost": "#6a3d9a"}
 VERDICTS |= {"uncertain": "#cc79a7", "doublets": "#009e73", "shallow": "#8c6d31"}
 VERDICTS |= {"beyond": "#56b4e9", "undetermined": "#b0b0b0"}
-REFERENCE, INCHES_A_ROW, MOST_ROWS = "0.45", 0.34, 150
+REFERENCE, MOST_ROWS = "0.45", 150
+INCHES_A_ROW, INCHES_A_LETTER = 0.34, 0.075
 
 
 def populations(
@@ -99,7 +100,7 @@ def populations(
             axes[index * (1 + len(names))].set_title(batch if name_batches else "")
         axes[-1].set_xlabel(groupby)
     else:
-        axes = _type_axes(ax, len(rows), len(names))
+        axes = _type_axes(ax, rows, len(names), n_features)
         _draw_types(axes, rows, names, by_sample, n_features, name_batches)
     present, base = {row.verdict for row in rows}, "reference" if control is None else f"control ({control})"
     colours = {base: REFERENCE} | {name: colour for name, colour in VERDICTS.items() if name in present}
@@ -110,8 +111,10 @@ def populations(
     return _axes.finish(axes if len(axes) > 1 else axes[0], show, save, "populations")
 
 
-def _type_axes(ax: Axes | None, n_rows: int, n_genes: int) -> list[Any]:
-    size = 9.5 + 1.3 * n_genes, INCHES_A_ROW * n_rows + 1.3
+def _type_axes(ax: Axes | None, rows: list[Row], n_genes: int, n_features: int) -> list[Any]:
+    n_letters = max(len(row.batch + row.title) for row in rows)
+    n_letters += max(len(line) for row in rows for line in _markers(row, n_features).split("\n"))
+    size = max(9.5, 4.5 + INCHES_A_LETTER * n_letters) + 1.3 * n_genes, INCHES_A_ROW * len(rows) + 1.3
     if not n_genes:
         return [_axes.prepare(ax, size)]
     figure = plt.figure(figsize=size, layout="constrained")
@@ -184,7 +187,8 @@ def _draw_course(
     ax.vlines(np.unique(bounds), 0, 1, "0.9", transform=ax.get_xaxis_transform(), zorder=0)
     ax.bar(middles, shares[:, 0], width, color=colours, edgecolor="white", gid="query")
     ax.plot(middles, shares[:, 1], color=REFERENCE, gid="reference", **_axes.RING)
-    top = 1.05 * np.nanmax(shares)
+    ticks = [values for row in stretches for values in _by_sample(row, by_sample)[:1]]
+    top = 1.05 * np.nanmax(np.concatenate([shares.ravel(), *ticks]))
     for middle, row, colour in zip(middles, stretches, colours, strict=True):
         if colour == VERDICTS["lost"]:  # its bar may have no height
             ax.plot(middle, 0, "s", color=colour, clip_on=False, zorder=5)
@@ -201,7 +205,11 @@ def _draw_course(
     for level, (place, row) in enumerate(marks):
         colour, height = VERDICTS[row.verdict], top * (1.1 + 0.16 * level)
         ax.annotate(
-            "", (place, height), (place, 0), arrowprops={"arrowstyle": "->", "color": colour, "lw": 1.5}
+            "",
+            (place, height),
+            (place, 0),
+            arrowprops={"arrowstyle": "->", "color": colour, "lw": 1.5},
+            zorder=3 + 1 / (level + 1),
         )
         name = row.label if row.population is None else row.population.title(None)
         leading = ", ".join(map(str, row.contrast.leading(n_features, 1)))

@@ -14,7 +14,7 @@ from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.doubted import Description, describe_all
 from sgw.pl import _axes, _panels
-from sgw.pl._populations import markers_in_words
+from sgw.pl._populations import INCHES_A_LETTER, markers_in_words
 
 INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.55
 MOST_POPULATIONS, N_MARKERS_NAMED = 30, 3
@@ -64,7 +64,13 @@ def unmatched(
     found = sorted(found, key=lambda description: -len(description.population.rows))[:MOST_POPULATIONS]
     found.sort(key=lambda description: description.population.number)
     features = _leading_features(found, n_features)
-    size = max(INCHES_A_FEATURE * len(features), 2) + 6, INCHES_A_POPULATION * len(found) + 2.2
+    notes = [markers_in_words(description.contrast, N_MARKERS_NAMED) for description in found]
+    beside = INCHES_A_LETTER * max((len(line) for lines in notes for line in lines), default=0)
+    below = INCHES_A_LETTER * max((len(str(name)) for name in features), default=0)
+    size = (
+        max(INCHES_A_FEATURE * len(features), 2) + 4 + max(beside, 2),
+        INCHES_A_POPULATION * len(found) + 1.6 + max(below, 0.6),
+    )
     ax = _axes.prepare(ax, size)
     if not found:
         ax.set_axis_off()
@@ -82,8 +88,8 @@ def unmatched(
         ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
     ax.grid(False)
     ax.set_yticks(range(len(found)), [_label(description, names) for description in found], fontsize="small")
-    for place, description in enumerate(found):
-        _axes.beside_row(ax, place, "\n".join(markers_in_words(description.contrast, N_MARKERS_NAMED)))
+    for place, lines in enumerate(notes):
+        _axes.beside_row(ax, place, "\n".join(lines))
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
         _axes.as_typed(text)
     return _axes.finish(ax, show, save, "unmatched")

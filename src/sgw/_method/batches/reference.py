@@ -15,7 +15,7 @@ from sgw._settings import Settings
 
 @dataclass(frozen=True)
 class Reference:
-    """Cells are numbered by their ids, which follow them through sorting."""
+    """The cells kept of a prepared reference. All are numbered by their ids, which survive sorting."""
 
     kept: np.ndarray  # the sorted numbers of the cells that queries are aligned with
     points: np.ndarray  # theirs, in the frame before it was denoised
@@ -45,7 +45,7 @@ class KnownBatches:
         admitted = [np.ones(len(space.landmarks), bool) for space in spaces]
         return cls(members, Merging.of(spaces, admitted, settings, n_rounds=1))
 
-    def removed(self, values: np.ndarray, usable: np.ndarray, n_kept: int) -> np.ndarray:
+    def without_effects(self, values: np.ndarray, usable: np.ndarray, n_kept: int) -> np.ndarray:
         """Take the batch effects out of some coordinates of the `usable` kept cells."""
         of_all = np.tile(values.mean(axis=0), (n_kept, 1))
         of_all[usable] = values

@@ -11,7 +11,7 @@ from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 
-WELL_EXPRESSED = 0.2  # the share of cells in which a feature is detected
+WELL_EXPRESSED, UBIQUITOUS = 0.2, 0.9  # the share of cells in which a feature is detected
 FEWEST_EXPECTED = 10  # detections, for none to be no chance
 LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types are rarely zero in every cell
 FAINT = 0.25  # of the usual rate of detection
@@ -57,6 +57,9 @@ def padding(expressions: list[Expression], columns: list[np.ndarray], settings: 
         least_share = LEAST_PADDED if n_zero > n_faint else settings.negligible_share
         if n_zero > least_share * is_expected.sum():
             is_padding[index] |= observed == 0
+        else:  # a few such zeros show nothing of the other features
+            is_plain = (n_zero > n_faint) | (depth * usual >= UBIQUITOUS)
+            is_padding[index] |= is_expected & (observed == 0) & is_plain
     return is_padding
 
 

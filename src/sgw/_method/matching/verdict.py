@@ -99,9 +99,9 @@ def _share_nothing(draws: list[list[_Evidence]], settings: Settings) -> bool:
 
 
 def _grades(
-    comparison: Comparison, sides: list[_Evidence], n_features: int, share_nothing: bool
+    comparison: Comparison, sides: list[_Evidence], n_candidates: int, share_nothing: bool
 ) -> list[np.ndarray]:
-    """Return each side's landmarks x (far, lacking)."""
+    """Return each side's landmarks x (far, lacking), given the number of possible markers."""
     settings = comparison.settings
     measures, of_markers, far = zip(*sides, strict=True)
     margins = [_margins(*side, settings) for side in zip(measures, of_markers, strict=True)]
@@ -115,7 +115,7 @@ def _grades(
         retention = np.maximum(markers.retention, are_pair * of_markers[other].retention[partners])
         # A population that keeps nearly all its markers is not new, however far it lies. In a small panel
         # it has so few that another type can share them all.
-        if n_features >= FEW_FEATURES:
+        if n_candidates >= FEW_FEATURES:
             margin = np.minimum(margin, settings.most_retention - retention)
         lacking = np.where(np.isnan(margin) | share_nothing, 1, expit(margin / settings.loss_blur))
         lacking *= 1 - graded(comparison.sample_effects[side].recurrence / settings.state_recurrence)

@@ -44,22 +44,22 @@ def changes(
     by_sample: bool,
     settings: Settings,
 ) -> list[Change]:
-    """Compare cells of a roster, for each of some groups. Their column `voted` names the group."""
+    """Compare cells of a roster, for each of some groups. Their column `stands_for` names the group."""
     if features is None or not len(query):
         return [Change("undetermined", Contrast.empty(), 0)] * len(codes)
     namings = features.namings(sides[query["side"].iloc[0]].argument)
-    parts = [_enough(cells[cells["voted"].isin(codes)], by_sample) for cells in (query, reference)]
+    parts = [_enough(cells[cells["stands_for"].isin(codes)], by_sample) for cells in (query, reference)]
     cells = pd.concat([parts[0].assign(is_query=True), parts[1].assign(is_query=False)])
-    sizes = cells["voted"].value_counts().reindex(codes, fill_value=0).to_numpy()
+    sizes = cells["stands_for"].value_counts().reindex(codes, fill_value=0).to_numpy()
     reads = (np.cumsum(sizes) - sizes) // CELLS_A_READ
     found = []
     for together in (codes[reads == read] for read in np.unique(reads)):
-        chosen = cells[cells["voted"].isin(together)].sort_values("side", kind="stable")
+        chosen = cells[cells["stands_for"].isin(together)].sort_values("side", kind="stable")
         by_side = [
             replace(sides[side], rows=rows.to_numpy()) for side, rows in chosen["row"].groupby(chosen["side"])
         ]
         values = features.read_common(by_side) if by_side else sparse.csr_matrix((0, len(namings[0])))
-        groups, is_query = chosen["voted"].to_numpy(), chosen["is_query"].to_numpy()
+        groups, is_query = chosen["stands_for"].to_numpy(), chosen["is_query"].to_numpy()
         samples = chosen["sample"].cat.codes.to_numpy()
         for code in together:
             places = [np.flatnonzero((groups == code) & side) for side in (is_query, ~is_query)]
@@ -79,13 +79,14 @@ def changes(
 
 def _enough(cells: pd.DataFrame, by_sample: bool) -> pd.DataFrame:
     """Keep evenly spaced cells of each group, enough for a mean: of each sample, if they are replicates."""
-    by_group = cells.groupby(["voted", "sample"] if by_sample else ["voted"], observed=True)["row"]
+    by_group = cells.groupby(["stands_for", "sample"] if by_sample else ["stands_for"], observed=True)["row"]
     most = (
         max(CELLS_AVERAGED // max(cells["sample"].nunique(), 1), FEWEST_A_SAMPLE)
         if by_sample
         else CELLS_AVERAGED
     )
     ranks, sizes = by_group.cumcount().to_numpy(), by_group.transform("size").to_numpy()
+    # This holds wherever `ranks * most / sizes` reaches the next whole number, and so `most` times.
     return cells[ranks * most % sizes < most]
 
 
@@ -112,21 +113,25 @@ def _change(
     def effects(degrees_of_freedom: int) -> np.ndarray:
         return standardised - error * stats.t.isf(risk / 2 / len(differences), degrees_of_freedom)
 
-    # With few cells or samples, the tests have next to no power. What bolder ones find is not ruled out.
-    sure, possible = effects(sizes.min() - 1) * is_replicated, effects(sizes.sum() - 2)
+    # The variance is trusted only as far as the smaller side tells it, which leaves a few cells next to no
+    # power. So a change twice as large by the pooled test is possible, as is one that has few samples.
+    by_cells, possible = effects(sizes.min() - 1), effects(sizes.sum() - 2) / 2
+    sure = by_cells * is_replicated
     if replicates is not None and min(len(np.unique(samples)) for samples in replicates) >= AMPLE_SAMPLES:
-        possible *= is_replicated
+        possible = possible * is_replicated
+    else:
+        possible = np.maximum(possible, by_cells)
     if sure.max() > settings.least_change:
         verdict = "changed"
     else:
-        verdict = "undetermined" if possible.max() > 2 * settings.least_change else "shared"
+        verdict = "undetermined" if possible.max() > settings.least_change else "shared"
     return Change(verdict, Contrast(namings, np.where(sure > 0, differences, 0), means.T), sizes.min())
 
 
 def _differ_between_samples(
     sides: list[sparse.csr_matrix], replicates: list[np.ndarray], deviations: np.ndarray, settings: Settings
 ) -> np.ndarray:
-    """Mark the features whose means in the samples differ; all, if there are no replicates.
+    """Mark the features whose means in the samples differ; none, if a side has the group in only one.
 
     This is a moderated t-test (Smyth 2004), on the features that vary enough over all samples to hold a
     change. That filter does not see the conditions, so it leaves the test valid (Bourgon et al. 2010).
@@ -138,7 +143,7 @@ def _differ_between_samples(
         means.append((members @ values).toarray() / deviations)
     sizes = np.array(list(map(len, means)))
     if sizes.min() < 2:
-        return np.ones(len(deviations), bool)
+        return np.zeros(len(deviations), bool)
     is_tested = np.vstack(means).std(axis=0) >= settings.least_change * np.sqrt(sizes.prod()) / sizes.sum()
     if not is_tested.any():
         return is_tested

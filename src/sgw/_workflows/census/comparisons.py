@@ -83,17 +83,21 @@ def _with_conditions(roster: Roster, design: Design) -> pd.DataFrame:
 
 
 def query_names(roster: Roster, cells: pd.DataFrame, design: Design) -> np.ndarray:
-    """Name the comparison of each pairing's second side. Sides with one name are counted together."""
+    """Name the comparison of each pairing's second side. Sides with one name are counted together.
+
+    Queries that are one sample each, or that share samples as lanes do, are one comparison with replicates.
+    Batches without a reference stay apart, but for the lanes of one sample.
+    """
     first, names = roster.pairings[0].first, np.array([side.name for side in roster.sides[:-1]], object)
     if design.sample_key is None or len(names) == 1 or not first.is_first:
         return names
     held = cells.loc[cells["side"] < len(names), ["side", "sample"]].drop_duplicates()
-    is_one_sample_each, are_split = held["side"].is_unique, not held["sample"].is_unique
+    is_one_sample_each, do_samples_span = held["side"].is_unique, not held["sample"].is_unique
     if first.is_pool and is_one_object(roster.pairings):
-        return held["sample"].to_numpy(object) if is_one_sample_each and are_split else names
-    if are_split and not is_one_sample_each:
+        return held["sample"].to_numpy(object) if is_one_sample_each and do_samples_span else names
+    if do_samples_span and not is_one_sample_each:
         say("some samples are in several queries, so all count as one. If they differ, pass `condition_key`.")
-    return np.full(len(names), ALL_SAMPLES, object) if is_one_sample_each or are_split else names
+    return np.full(len(names), ALL_SAMPLES, object) if is_one_sample_each or do_samples_span else names
 
 
 def comparisons(roster: Roster, cells: pd.DataFrame, design: Design) -> Iterator[Comparison]:

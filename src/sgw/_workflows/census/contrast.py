@@ -14,7 +14,7 @@ class Contrast:
     """Each array has an entry for each feature, on the log scale."""
 
     namings: list[pd.Index]  # the first is shown, and any finds a feature
-    differences: np.ndarray  # 0 where chance explains them
+    differences: np.ndarray  # for a group, 0 where chance explains them
     means: np.ndarray  # features x (query, reference)
     # For a new or uncertain population: how far it rises over the other types, and how far its label does.
     rises: np.ndarray = field(default_factory=lambda: np.zeros(0))

@@ -13,6 +13,7 @@ class Tally(NamedTuple):
     n_cells: int
     counted: float  # its cells by the vote that both sides get, see `votes`
     total: float  # the same over all groups and new populations
+    size: int  # of the whole side
     sample_shares: np.ndarray
     samples: list[str]  # those that have cells of it
 
@@ -24,7 +25,7 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts:
-    """Samples x groups, and then populations."""
+    """Tables with a row for each sample. Population p has the column after the groups', plus p."""
 
     n_cells: np.ndarray
     counted: np.ndarray
@@ -38,6 +39,7 @@ class Counts:
         samples, codes = cells["sample"].cat.categories, cells["sample"].cat.codes.to_numpy(int)
 
         def table(column: str, width: int, weights: np.ndarray | None = None) -> np.ndarray:
+            # The first column collects the code -1, and is dropped.
             places = codes * (width + 1) + cells[column].to_numpy() + 1
             return np.bincount(places, weights, len(samples) * (width + 1)).reshape(len(samples), -1)[:, 1:]
 
@@ -70,6 +72,7 @@ class Counts:
             int(n_cells.sum()),
             float(counted.sum()),
             self.totals.sum(),
+            int(self.sizes.sum()),
             shares,
             self.samples[n_cells > 0].tolist(),
         )

@@ -41,6 +41,14 @@ class _Cells(NamedTuple):
     nearest_type: np.ndarray  # of the reference
     other_types: np.ndarray  # of the reference
 
+    @property
+    def in_query(self) -> list[np.ndarray]:
+        return [self.members, self.alike, self.unlike]
+
+    @property
+    def in_reference(self) -> list[np.ndarray]:
+        return [self.nearest_type, self.other_types]
+
 
 @reporting("Describing populations")
 def describe_all(
@@ -49,9 +57,12 @@ def describe_all(
     """Describe the new and uncertain populations of each second side, of at least `fewest` cells."""
     descriptions = []
     with one_blas_thread():
+        stored = by_pairing(doubted_populations(pairings, fewest))
         for together in by_first_side(pairings):
             groups = None if groupby is None else Groups.of(together, groupby)
-            descriptions += describe(doubted_populations(together, fewest), groups, settings)
+            descriptions += describe(
+                [found for pairing in together for found in stored.get(id(pairing), [])], groups, settings
+            )
     return descriptions
 
 
@@ -133,11 +144,11 @@ def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Set
         return [Contrast.empty()] * len(populations)
     matched = thinned(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
     partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0)) if len(matched) else matched
-    in_query = [matched, *(cells for population in populations for cells in population[:3])]
+    in_query = [matched, *(cells for population in populations for cells in population.in_query)]
     query = _Values.of(common or CommonFeatures({argument: measured}), pairing.second, in_query)
     reference = None
     if common is not None:
-        in_reference = [partners, *(cells for population in populations for cells in population[3:])]
+        in_reference = [partners, *(cells for population in populations for cells in population.in_reference)]
         reference = _Values.of(common, pairing.first, in_reference)
     namings, is_listed = _names_of_all(measured, common, argument)
 
@@ -167,6 +178,7 @@ def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Set
                 corrected = rises - label_rises
             else:
                 corrected = plain - (query.mean(matched) - in_reference_mean(partners))
+            corrected = np.where(np.isnan(corrected), plain, corrected)  # nothing else may have matched
             # A feature that is off in both has no batch effect to subtract, so the lesser difference counts.
             differences = np.median([plain, corrected, 0 * plain], axis=0)
         columns = differences, np.column_stack([means, np.nan * means]), rises, label_rises

@@ -6,6 +6,7 @@ end lie away too, but then the end has no more cells than is usual.
 """
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 from scipy.stats import rankdata
 
 from sgw import _store
@@ -15,8 +16,12 @@ from sgw._runtime.csr import by_rows, times
 from sgw._settings import Settings
 from sgw._workflows.census.votes import is_among_labelled
 
-END_SHARE = 0.2  # of the reference's cells make an end; and so many of the query's there must lie far
-FAR, ASIDE = 1.5, 1.25  # times the usual offset: to tell that there are such cells, and to be one of them
+END_SHARE, TIP_SHARE = 0.2, 0.1  # of the reference's cells make an end, and its tip
+FAR, LEAST_FAR_SHARE = (
+    1.5,
+    0.2,
+)  # times the usual offset; so many of the query's cells at the end must lie far
+LEAST_CUT, MOST_CUT = 1.25, 3.0  # in usual offsets: where the end stops, and what is beyond it starts
 LEAST_CONTRAST = 3  # how much more often cells lie far at the end than elsewhere
 
 
@@ -29,7 +34,8 @@ def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: S
     reference_times = cell_times[pairing.first.side.rows]
     if (
         frame is None
-        or min(len(beyond), np.isfinite(reference_times).sum()) < 2 * settings.smallest_population
+        or min(pairing.is_matched.sum(), np.isfinite(reference_times).sum())
+        < 2 * settings.smallest_population
     ):
         return beyond
     reference, query = pairing.first.points_in(frame), pairing.second.points_in(frame)
@@ -39,31 +45,43 @@ def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: S
     # Averaged over a cell's neighbours, its offset from the reference loses most of its noise.
     offsets = np.linalg.norm(_means(query - _means(reference, candidates), neighbors), axis=1)
     positions = _mean_ranks(_mean_ranks(ranks, candidates), neighbors)
+    positions = _where_they_join(positions, neighbors, pairing.is_matched)
     # Means shrink towards the middle, so the reference's own cells show where its ends begin.
     timed = thinned(reference[np.isfinite(ranks)], 2_000)
     usual_positions = _mean_ranks(ranks, nearest(timed, reference, settings.n_candidates + 1)[0][:, 1:])
     if np.isnan(usual_positions).all():
         return beyond
     for sign in (-1, 1):
-        threshold = np.nanquantile(sign * usual_positions, 1 - END_SHARE)
+        threshold, tip = np.nanquantile(sign * usual_positions, [1 - END_SHARE, 1 - TIP_SHARE])
         at_end, elsewhere = sign * positions >= threshold, (sign * positions < threshold) & pairing.is_matched
         if at_end.any() and elsewhere.any():
+            # Unmatched cells count as far, since `align` has found them so.
             relative = np.where(
                 pairing.is_matched, offsets / max(np.median(offsets[elsewhere]), 1e-12), np.inf
             )
-            beyond[at_end] += sign * _runs_on(relative[at_end], relative[elsewhere], settings)
+            cells = np.flatnonzero(at_end)[_runs_on(relative[at_end], relative[elsewhere], settings)]
+            if len(cells) and np.median(sign * positions[cells]) >= tip:  # or else they are a side branch
+                beyond[cells] = sign
     return beyond
 
 
 def _runs_on(at_end: np.ndarray, elsewhere: np.ndarray, settings: Settings) -> np.ndarray:
     """Mark the cells at an end that lie beyond it, given offsets as multiples of the usual one."""
     n_far, n_expected = np.sum(at_end > FAR), len(elsewhere) * END_SHARE / (1 - END_SHARE)
-    is_common = n_far / len(at_end) > max(END_SHARE, LEAST_CONTRAST * np.mean(elsewhere > FAR))
+    is_common = n_far / len(at_end) > max(LEAST_FAR_SHARE, LEAST_CONTRAST * np.mean(elsewhere > FAR))
     are_extra = len(at_end) - n_expected > n_far / 2
     if n_far < settings.smallest_population or not (is_common and are_extra):
         return np.zeros(len(at_end), bool)
     # The course goes on without a gap, so the cut leaves the end about as many cells as are expected.
-    return at_end > np.clip(np.sort(at_end)[int(n_expected)], ASIDE, 2 * FAR)
+    return at_end > np.clip(np.sort(at_end)[int(n_expected)], LEAST_CUT, MOST_CUT)
+
+
+def _where_they_join(positions: np.ndarray, neighbors: np.ndarray, is_matched: np.ndarray) -> np.ndarray:
+    """Give each unmatched cell the position of the matched one to which its neighbours lead, or else NaN."""
+    graph = by_rows(neighbors, 1, len(neighbors))
+    starts = np.flatnonzero(is_matched)
+    sources = dijkstra(graph, directed=False, indices=starts, return_predecessors=True, min_only=True)[2]
+    return np.where(sources >= 0, positions[np.maximum(sources, 0)], np.nan)
 
 
 def _means(points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

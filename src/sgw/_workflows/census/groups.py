@@ -10,7 +10,8 @@ import pandas as pd
 from sgw import _store
 from sgw._input import checks
 from sgw._input.labels import as_labels, is_quantity
-from sgw._workflows.transfer.routes import has_value
+from sgw._settings import Settings
+from sgw._workflows.transfer.routes import Routes, has_value
 
 N_STRETCHES = 10
 
@@ -27,9 +28,10 @@ class Groups:
     bounds: np.ndarray | None = None  # where each of its groups starts and ends
 
     @classmethod
-    def of(cls, pairings: list[_store.Pairing], groupby: Any) -> Self:
-        """Read a column. Numbers with many values are cut into stretches with equally many cells."""
-        side, rows = pairings[0].first.side, all_rows(pairings[0].first)
+    def of(cls, pairings: list[_store.Pairing], groupby: Any, *, over_all_cells: bool = False) -> Self:
+        """Read a column. Numbers with many values are cut into stretches, by the reference's cells."""
+        side = pairings[0].first.side
+        rows = np.arange(side.adata.n_obs) if over_all_cells else all_rows(pairings[0].first)
         values = checks.column(side.adata, groupby, "groupby", side.argument)
         if is_quantity(values):
             return cls.of_times(read_times(values, rows, "groupby", side.argument), rows)
@@ -96,6 +98,49 @@ def by_first_side(pairings: list[_store.Pairing]) -> list[list[_store.Pairing]]:
     for pairing in pairings:
         found.setdefault((pairing.first.side.argument, pairing.first.side.batch), []).append(pairing)
     return list(found.values())
+
+
+def name_against(pairing: _store.Pairing) -> str:
+    """Name a reference that is compared with each of several queries in turn."""
+    return f"{pairing.second.name} against {pairing.first.name}"
+
+
+def with_values_first(pairings: list[_store.Pairing], column: Any) -> list[_store.Pairing]:
+    """Turn a pairing of two batches round, if only the second has values in a column."""
+    first = pairings[0].first.side
+    if (
+        len(pairings) == 1
+        and is_one_object(pairings)
+        and isinstance(column, str)
+        and column in first.adata.obs
+    ):
+        values = checks.column(first.adata, column, "groupby", first.argument)
+        if not pairings[0].first.is_pool and not has_value(pairings, values)[first.rows].any():
+            return [pairings[0].turned()]
+    return pairings
+
+
+def check_one_reference(pairings: list[_store.Pairing]) -> None:
+    """Refuse several queries in the reference's place."""
+    if len(by_first_side(pairings)) > 1:
+        raise ValueError("`adata1` is several samples that were mapped. Pass their reference first.")
+
+
+def in_timed_batches(pairings: list[_store.Pairing], has_time: np.ndarray) -> np.ndarray:
+    """Mark all cells of the batches that have times: any without one is off the course, and gets none."""
+    marked = has_time.copy()
+    for rows in (end.side.rows for end in _store.sides_of(pairings)):
+        marked[rows] = has_time[rows].any()
+    return marked
+
+
+def matched_anew(
+    pairings: list[_store.Pairing], gives: np.ndarray, key: str, settings: Settings
+) -> list[_store.Pairing]:
+    """Return the pairings through which `transfer` would carry values among batches without a reference."""
+    values = pd.Series(np.where(gives, 0.0, np.nan))
+    routes = Routes(pairings, is_one_object(pairings), key, settings)
+    return [delivery.pairings[0] for delivery in routes.deliveries(values)]
 
 
 def is_one_object(pairings: list[_store.Pairing]) -> bool:

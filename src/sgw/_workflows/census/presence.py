@@ -38,8 +38,12 @@ class Presence:
                 return verdict
         return None
 
+    def _query_total(self) -> float:
+        """Return its counted cells or, if none has a label, all."""
+        return self.query.total or self.query.size
+
     def _expected(self) -> float:
-        return self.reference.share * self.query.total
+        return self.reference.share * self._query_total()
 
     def _trace(self) -> float:
         """Return the number of cells from which they are more than strays."""
@@ -48,12 +52,8 @@ class Presence:
     def _is_depleted(self) -> bool:
         """Tell whether the query has a negligible part of the share, beyond chance by Fisher's test."""
         query, reference = self.query, self.reference
-        if not (query.total and reference.total):  # a query in which nothing has a label has lost every group
-            return reference.counted >= FEWEST_CELLS
-        if query.counted >= self.settings.negligible_share * self._expected():
+        if not max(query.counted, query.n_cells) < self.settings.negligible_share * self._expected():
             return False
-        counts, totals = (
-            np.round([query.counted, reference.counted]),
-            np.round([query.total, reference.total]),
-        )
+        counts = np.round([query.counted, reference.counted])
+        totals = np.round([self._query_total(), reference.total])
         return bool(stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < self.risk)

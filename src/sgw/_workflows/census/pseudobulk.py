@@ -1,14 +1,18 @@
 """Sum the counts of each population in each sample."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from anndata.utils import make_index_unique
 from scipy import sparse
 
+from sgw import _store
 from sgw._input.features import Features, other_matrices
+from sgw._input.labels import as_labels
 from sgw._input.matrix import Tile, dense, map_tiles, within
 from sgw._input.sides import Side
 from sgw._runtime.csr import by_rows, with_values
@@ -16,16 +20,32 @@ from sgw._runtime.log import info
 from sgw._settings import Settings
 from sgw._workflows.census.comparisons import Design, query_names, with_design
 from sgw._workflows.census.doubted import nearest_group
+from sgw._workflows.census.groups import check_one_reference, with_values_first
 from sgw._workflows.census.roster import Roster
 from sgw._workflows.features import CommonFeatures, SideFeatures
-from sgw._workflows.populations import largest_of_each
+from sgw._workflows.populations import doubted_populations, largest_of_each
 
 SIDES = ["reference", "query"]  # the first is the base level of a design
 
 
-def pseudobulk(roster: Roster, design: Design, layer: str | None, key: str, settings: Settings) -> AnnData:
+def pseudobulk(
+    pairings: list[_store.Pairing],
+    groupby: Any,
+    design: Design,
+    fewest: int,
+    layer: str | None,
+    key: str,
+    settings: Settings,
+) -> AnnData:
     """Return a row for each population in each sample that has it. Each cell is in one row at most."""
-    features = CommonFeatures.of(roster.pairings, settings)
+    check_one_reference(pairings)
+    pairings = with_values_first(pairings, groupby)
+    stored, as_cohort = (
+        doubted_populations(pairings, fewest),
+        design.has_conditions or pairings[0].first.is_pool,
+    )
+    roster = Roster.of(pairings, groupby, fewest, key, stored, as_cohort, settings)
+    features = CommonFeatures.of(roster.pairings, settings, layer)
     if features is None:
         raise ValueError("The objects have too few feature names in common to be summed in one table.")
     cells = _with_populations(roster, with_design(roster, design))
@@ -49,7 +69,10 @@ def pseudobulk(roster: Roster, design: Design, layer: str | None, key: str, sett
     sums = np.zeros((len(obs), len(names)), np.int64)
     for side, part in parts:
         _add_sums(sums, counts.objects[side.argument], side.rows, part["target"].to_numpy())
-    var = pd.DataFrame(index=names.astype(str).rename(None))
+    reference = counts.objects[roster.sides[-1].argument]
+    var = reference.table.var.iloc[reference.columns].set_axis(
+        make_index_unique(names.astype(str).rename(None))
+    )
     return AnnData(sums, obs.rename(index=str), var)
 
 
@@ -96,12 +119,12 @@ def _replicates(roster: Roster, cells: pd.DataFrame, design: Design, key: str) -
 def _constant_columns(roster: Roster, cells: pd.DataFrame, key: str) -> dict[Any, Any]:
     """Return the replicates' values. Labels become categories, with the reference's or control's first."""
     found: dict[Any, list[pd.Series]] = {}
-    varying = set()
+    varying, ours = set(), rf"{re.escape(key)}_(status|population|matched|novelty|mass|id)|sgw_prepared_id"
     for side, part in roster.by_object(cells):
         columns = pd.Index(side.adata.obs.columns).drop_duplicates(keep=False)
         replicates, leaders, followers = np.unique(part["replicate"], return_index=True, return_inverse=True)
         for name in columns:
-            if not isinstance(name, str) or name in varying or key in name.split("_"):  # not our own columns
+            if not isinstance(name, str) or name in varying or re.fullmatch(ours, name):
                 continue
             values = side.column(name, "obs")
             codes = _codes(values)
@@ -122,18 +145,21 @@ def _codes(values: pd.Series) -> np.ndarray | None:
 
 def _joined(parts: list[pd.Series], cells: pd.DataFrame) -> Any:
     """Join the objects' values by replicate; None if one has two, in the several files that it came in."""
-    are_numbers = all(pd.api.types.is_numeric_dtype(part) for part in parts)
+    roles = cells.groupby("replicate")["role"].first()
+    is_complete = len(np.unique(np.concatenate([part.index for part in parts]))) == len(roles)
+    # Anything else becomes text, since a file cannot hold a mixture of types, or booleans with gaps.
+    are_numbers = all(part.dtype.kind in "iuf" for part in parts) or (
+        is_complete and all(part.dtype == bool for part in parts)
+    )
+    parts = parts if are_numbers else [as_labels(part).set_axis(part.index) for part in parts]
     values = pd.concat(parts if are_numbers else [part.astype(object) for part in parts])
     by_replicate = values.groupby(level=0)
     if (by_replicate.nunique(dropna=False) > 1).any():
         return None
-    roles = cells.groupby("replicate")["role"].first()
     values = values[~values.index.duplicated()].reindex(roles.index)
     if are_numbers:
         return values.array
-    order = pd.Index(
-        np.concatenate([part.astype("category").cat.categories.astype(object) for part in parts])
-    ).unique()
+    order = pd.Index(np.concatenate([part.cat.categories.astype(object) for part in parts])).unique()
     is_base = order.isin(values[roles == SIDES[0]])
     return pd.Categorical(values, order[is_base].append(order[~is_base])).remove_unused_categories()
 

@@ -1,4 +1,12 @@
-"""List every cell of an alignment with the group and the population that it counts in."""
+"""List every cell of an alignment with the group and the population that it counts in.
+
+    The sides are                     A cell's group is             Its population is
+    a reference and its queries       a vote's, in a query          the one that `align` stored
+    batches without a reference       its own, or else a vote's     the one that `align` stored
+    one object's, taken as a cohort   its own, or else a vote's     one of cells that have no label
+
+Batches are taken as a cohort to compare conditions and, if none is the reference, to sum their counts.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,15 +15,14 @@ import numpy as np
 import pandas as pd
 
 from sgw import _store
-from sgw._input.labels import read_complete
+from sgw._input.labels import is_placeholder, read_complete
 from sgw._input.sides import Side
+from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 from sgw._workflows.census.ends import beyond_the_ends
-from sgw._workflows.census.groups import Groups, all_rows, is_one_object
+from sgw._workflows.census.groups import Groups, all_rows, in_timed_batches, is_one_object, matched_anew
 from sgw._workflows.census.votes import vote, with_itself
 from sgw._workflows.populations import Population, by_pairing, doubted_populations
-from sgw._workflows.rematch import Merged, rematched
-from sgw._workflows.transfer.routes import Routes
 
 # The columns of the table of cells, with what they hold for a cell of which nothing is known.
 COLUMNS = {
@@ -49,19 +56,22 @@ class Roster:
         groupby: Any,
         fewest: int,
         key: str,
+        stored_populations: list[Population],
         as_cohort: bool,
         settings: Settings,
     ) -> Self:
-        """Label the cells. In a cohort, the only populations listed are those of cells without a label."""
+        """Label the cells. `fewest` is the size of the smallest population, if they are found anew."""
         first = pairings[0].first
         as_cohort = as_cohort and is_one_object(pairings)
         has_own_labels = as_cohort or (first.is_pool and is_one_object(pairings))
-        groups = Groups.of(pairings, groupby)
+        groups = Groups.of(pairings, groupby, over_all_cells=has_own_labels)
         if (groups.codes[all_rows(first)] < 0).all():
             raise ValueError(
                 f"`groupby`: the reference has only missing values in {groupby!r}. Pass another column, or "
                 "make the labelled cells the reference."
             )
+        if has_own_labels:
+            _warn_of_placeholders(groups, groupby, settings)
         ends = [*(pairing.second for pairing in pairings), first]
         sides = [replace(end.side, rows=all_rows(end)) for end in ends]
         sheet = _Sheet(sides)
@@ -71,8 +81,14 @@ class Roster:
             sheet.fill_by_hosts(end, novelty=end.novelty)
 
         voting = _voting_pairings(pairings, groups, has_own_labels, key, settings)
-        _fill_groups(sheet, voting, groups, sides if has_own_labels else sides[-1:], settings)
-        populations = doubted_populations(voting if as_cohort else pairings, fewest)
+        _fill_votes(sheet, voting, groups, settings)
+        _fill_labels(sheet, voting, groups, sides if has_own_labels else sides[-1:], has_own_labels, settings)
+        if as_cohort:
+            found = doubted_populations(voting, fewest)
+            populations = [cells for cells in found if np.mean(groups.labels.codes[cells.rows] < 0) > 0.5]
+        else:
+            held = set(map(id, pairings))
+            populations = [cells for cells in stored_populations if id(cells.pairing) in held]
         _fill_populations(sheet, populations)
         cells = pd.DataFrame(sheet.columns).query("side >= 0").sort_values("side", kind="stable")
         return cls(pairings, groups, sides, cells.reset_index(drop=True), populations, has_own_labels)
@@ -123,30 +139,31 @@ class _Sheet:
             self.fill(hosted, **{name: values[hosts[hosts >= 0]] for name, values in columns.items()})
 
 
+def _warn_of_placeholders(groups: Groups, groupby: Any, settings: Settings) -> None:
+    shares = pd.Series(groups.labels).value_counts(normalize=True)
+    for name in shares.index[shares > settings.negligible_share]:
+        if not groups.is_course and is_placeholder(name):
+            warn(
+                f"{shares[name]:.0%} of the cells are {name!r} in {groupby!r}, which counts as a type and "
+                "lowers the others' shares. To have those cells labelled, set it to NaN."
+            )
+
+
 def _voting_pairings(
     pairings: list[_store.Pairing], groups: Groups, has_own_labels: bool, key: str, settings: Settings
 ) -> list[_store.Pairing]:
     """Return the pairings through which cells get a group: none if all have one of their own."""
     first, is_labelled = pairings[0].first, groups.codes >= 0
-    if (
-        has_own_labels and groups.is_course
-    ):  # a cell without a time, in a batch that has times, is off the course
-        for end in _store.sides_of(pairings):
-            is_labelled[end.side.rows] = is_labelled[end.side.rows].any()
+    if has_own_labels and groups.is_course:
+        is_labelled = in_timed_batches(pairings, is_labelled)
     if has_own_labels and is_labelled.all():
         return []
     if not first.is_pool:
         return pairings
-    if not is_one_object(pairings):
-        return [delivery.pairings[0] for delivery in Routes(pairings, False, key, settings).deliveries()]
-    batches = [pairing.second for pairing in pairings]
-    return [rematched(Merged.of(batches, is_labelled), Merged.of(batches, ~is_labelled), settings)]
+    return matched_anew(pairings, is_labelled, key, settings)
 
 
-def _fill_groups(
-    sheet: _Sheet, voting: list[_store.Pairing], groups: Groups, labelled: list[Side], settings: Settings
-) -> None:
-    """Give cells their own group, if they are of the `labelled` sides and have one, or else a vote's."""
+def _fill_votes(sheet: _Sheet, voting: list[_store.Pairing], groups: Groups, settings: Settings) -> None:
     for pairing in voting:
         codes, confidences, weights = vote(pairing, groups, settings)
         if groups.times is not None:
@@ -155,20 +172,30 @@ def _fill_groups(
             weights = np.where(beyond, 1, weights)
         sheet.fill_by_hosts(pairing.second, group=codes, voted=codes, weight=weights, confidence=confidences)
 
-    codes = groups.codes
-    n_voted = np.sum(sheet.columns["group"] >= 0)
-    # A few cells that lack a label are no reason to count all the others by a vote.
-    is_by_vote = n_voted > 0 and (
-        len(labelled) == 1 or n_voted > settings.negligible_share * np.sum(codes >= 0)
-    )
-    for side in labelled:
-        side = replace(side, rows=side.rows[codes[side.rows] >= 0])
-        sheet.fill(side, group=codes[side.rows], confidence=1.0)
-        if not is_by_vote:
-            sheet.fill(side, voted=codes[side.rows], weight=1.0)
+
+def _fill_labels(
+    sheet: _Sheet,
+    voting: list[_store.Pairing],
+    groups: Groups,
+    labelled: list[Side],
+    has_own_labels: bool,
+    settings: Settings,
+) -> None:
+    """Give the cells of the `labelled` sides their own groups, and count them as the others are counted."""
+    codes, is_by_vote = groups.codes, True
+    if has_own_labels:  # a few cells that lack a label are no reason to count all the others by a vote
+        n_voted = np.sum((sheet.columns["group"] >= 0) & (codes < 0))
+        is_by_vote = bool(n_voted > settings.negligible_share * np.sum(codes >= 0))
     if is_by_vote:
         votes = vote(with_itself(voting[0], settings), groups, settings)
         sheet.fill_by_hosts(voting[0].first, voted=votes.codes, weight=votes.weights)
+    # No vote can give a label that the voters lack.
+    on_ballot = np.unique(codes[all_rows(voting[0].first)]) if is_by_vote else np.zeros(0, int)
+    for side in labelled:
+        rows = side.rows[codes[side.rows] >= 0]
+        sheet.fill(replace(side, rows=rows), group=codes[rows], confidence=1.0)
+        rows = rows[~np.isin(codes[rows], on_ballot)]
+        sheet.fill(replace(side, rows=rows), voted=codes[rows], weight=1.0)
 
 
 def _fill_populations(sheet: _Sheet, populations: list[Population]) -> None:

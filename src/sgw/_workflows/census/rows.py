@@ -16,12 +16,12 @@ from sgw._workflows.census.comparisons import Comparison, Design, comparisons, w
 from sgw._workflows.census.contrast import Contrast
 from sgw._workflows.census.counts import Tally
 from sgw._workflows.census.doubted import describe
-from sgw._workflows.census.groups import by_first_side
+from sgw._workflows.census.groups import by_first_side, name_against, with_values_first
 from sgw._workflows.census.presence import Presence
 from sgw._workflows.census.roster import Roster
 from sgw._workflows.census.votes import is_among_labelled
 from sgw._workflows.features import CommonFeatures
-from sgw._workflows.populations import Population, by_pairing, largest_of_each
+from sgw._workflows.populations import Population, by_pairing, doubted_populations, largest_of_each
 
 SURE = 0.7  # the confidence from which a cell shows that its type is there
 
@@ -41,6 +41,7 @@ class Row:
     novelty: float
     contrast: Contrast
     population: Population | None = None  # None for a group of the reference
+    name: str | None = None  # that its cells have in `.obs`, if they all have one
     is_counted_elsewhere: bool = False  # whether its cells have a label, and so are in that label's row too
 
     @property
@@ -66,19 +67,21 @@ def census(
 
     They come one by one, since each holds several numbers for every feature.
     """
-    for together in by_first_side(pairings):
-        roster = Roster.of(together, groupby, fewest, key, design.has_conditions, settings)
+    pairings = with_values_first(pairings, groupby)
+    stored, by_first = doubted_populations(pairings, fewest), by_first_side(pairings)
+    for together in by_first:
+        roster = Roster.of(together, groupby, fewest, key, stored, design.has_conditions, settings)
         cells = with_design(roster, design)
         in_populations = cells[cells["population"] >= 0].groupby("population")["sample"]
         holders = {number: samples.sort_values().unique().tolist() for number, samples in in_populations}
         populations = by_pairing(roster.populations)
         for comparison in progress(comparisons(roster, cells, design)):
+            if len(by_first) > 1:
+                comparison = replace(comparison, name=name_against(together[0]))
             yield from _group_rows(roster, comparison, settings)
             held = (found for pairing in comparison.pairings for found in populations.get(id(pairing), []))
             largest = largest_of_each(roster.populations if design.has_conditions else held)
-            for row in _population_rows(roster, comparison, largest, settings):
-                assert row.population is not None
-                yield replace(row, query=row.query._replace(samples=holders[row.population.number]))
+            yield from _population_rows(roster, comparison, largest, holders, settings)
 
 
 def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> Iterator[Row]:
@@ -88,7 +91,8 @@ def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> I
     query, reference = _typical(comparison.query), _typical(comparison.reference)
     if not comparison.is_condition:
         reference = _matched_part(reference, first)
-    found = changes(query, reference, codes, features, roster.sides, comparison.is_condition, settings)
+    by_sample = comparison.is_condition and all(np.count_nonzero(side.sizes) > 1 for side in counts)
+    found = changes(query, reference, codes, features, roster.sides, by_sample, settings)
 
     cells = comparison.query.assign(is_sure=comparison.query["confidence"] >= SURE)
     summaries = {"confidence": "mean", "novelty": "mean", "is_sure": "sum"}
@@ -136,30 +140,35 @@ def _first_side(comparison: Comparison) -> pd.DataFrame:
 
 
 def _typical(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return the cells whose features stand for the group that they are `voted` into.
+    """Add the group whose features each cell `stands_for`, or -1.
 
-    A group that is too small to win a vote on the reference is stood for by the cells that have its label.
+    That is the one it is voted into. A group too small to win votes is stood for by those with its label.
     """
-    cells = cells.assign(voted=cells["voted"].where(is_among_labelled(cells["weight"].to_numpy()), -1))
-    sizes = cells["voted"].value_counts()
-    is_outvoted = ~cells["group"].isin(sizes.index[sizes >= FEWEST_CELLS])
-    return cells.assign(voted=cells["voted"].mask(is_outvoted & (cells["group"] >= 0), cells["group"]))
+    voted = cells["voted"].where(is_among_labelled(cells["weight"].to_numpy()), -1)
+    sizes = voted.value_counts()
+    is_outvoted = (cells["group"] >= 0) & ~cells["group"].isin(sizes.index[sizes >= FEWEST_CELLS])
+    return cells.assign(stands_for=voted.mask(is_outvoted, cells["group"]))
 
 
 def _matched_part(reference: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
     """Keep the cells of each group that have a match, if enough do: the query may hold only a subtype."""
     reference = reference[reference["row"].isin(first.index)]
     has_match = first["has_match"].loc[reference["row"]].set_axis(reference.index)
-    n_matched = has_match.groupby(reference["voted"]).transform("sum")
+    n_matched = has_match.groupby(reference["stands_for"]).transform("sum")
     return reference[has_match | (n_matched < FEWEST_CELLS)]
 
 
 def _population_rows(
-    roster: Roster, comparison: Comparison, largest: dict[int, Population], settings: Settings
+    roster: Roster,
+    comparison: Comparison,
+    largest: dict[int, Population],
+    holders: dict[int, list[str]],
+    settings: Settings,
 ) -> Iterator[Row]:
-    """Describe each population by the sample that has most of it."""
+    """Describe each population by the sample that has most of it. `holders` lists all its samples."""
     cells = comparison.query[comparison.query["population"] >= 0]
     by_number = cells.assign(has_group=cells["group"] >= 0).groupby("population")
+    is_named = len(comparison.pairings) == 1 and not (comparison.is_condition and roster.has_own_labels)
     means = by_number[["confidence", "novelty", "has_group"]].mean()
     for found in describe([largest[number] for number in means.index], roster.groups, settings):
         column = len(roster.groups.names) + found.population.number
@@ -170,11 +179,12 @@ def _population_rows(
             found.nearest,
             found.bounds,
             found.population.kind,
-            comparison.query_counts.tally(column),
+            comparison.query_counts.tally(column)._replace(samples=holders[found.population.number]),
             comparison.reference_counts.tally(column if comparison.is_condition else None),
             confidence,
             novelty,
             found.contrast,
             found.population,
+            found.population.name if is_named else None,
             share_with_group > 0.5,
         )
