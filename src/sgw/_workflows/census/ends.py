@@ -6,6 +6,7 @@ end lie away too, but then the end has no more cells than is usual.
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.stats import rankdata
 
@@ -45,7 +46,8 @@ def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: S
     # Averaged over a cell's neighbours, its offset from the reference loses most of its noise.
     offsets = np.linalg.norm(_means(query - _means(reference, candidates), neighbors), axis=1)
     positions = _mean_ranks(_mean_ranks(ranks, candidates), neighbors)
-    positions = _where_they_join(positions, neighbors, pairing.is_matched)
+    is_ordinary = pairing.is_matched & (offsets <= FAR * np.median(offsets[pairing.is_matched]))
+    positions = positions[_where_they_join(np.asarray(pairing.second.points), neighbors, is_ordinary)]
     # Means shrink towards the middle, so the reference's own cells show where its ends begin.
     timed = thinned(reference[np.isfinite(ranks)], 2_000)
     usual_positions = _mean_ranks(ranks, nearest(timed, reference, settings.n_candidates + 1)[0][:, 1:])
@@ -76,12 +78,19 @@ def _runs_on(at_end: np.ndarray, elsewhere: np.ndarray, settings: Settings) -> n
     return at_end > np.clip(np.sort(at_end)[int(n_expected)], LEAST_CUT, MOST_CUT)
 
 
-def _where_they_join(positions: np.ndarray, neighbors: np.ndarray, is_matched: np.ndarray) -> np.ndarray:
-    """Give each unmatched cell the position of the matched one to which its neighbours lead, or else NaN."""
-    graph = by_rows(neighbors, 1, len(neighbors))
-    starts = np.flatnonzero(is_matched)
-    sources = dijkstra(graph, directed=False, indices=starts, return_predecessors=True, min_only=True)[2]
-    return np.where(sources >= 0, positions[np.maximum(sources, 0)], np.nan)
+def _where_they_join(points: np.ndarray, neighbors: np.ndarray, is_ordinary: np.ndarray) -> np.ndarray:
+    """Return for each cell the ordinary one that it reaches in the shortest steps: itself, if it is one."""
+    ordinary, others = np.flatnonzero(is_ordinary), np.flatnonzero(~is_ordinary)
+    if not len(others):
+        return ordinary
+    # A step to the nearest ordinary cell bridges any gap. Fourth powers make many short steps cheaper.
+    targets = np.column_stack([neighbors[others], ordinary[nearest(points[others], points[ordinary], 1)[0]]])
+    costs = np.column_stack(
+        [((points[others] - points[column]) ** 2).sum(axis=1) ** 2 for column in targets.T]
+    )
+    edges = np.repeat(others, targets.shape[1]), targets.ravel()
+    graph = sparse.csr_matrix((costs.ravel() + 1e-12, edges), (len(points),) * 2)
+    return dijkstra(graph, directed=False, indices=ordinary, return_predecessors=True, min_only=True)[2]
 
 
 def _means(points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
