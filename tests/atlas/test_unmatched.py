@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from simulated import N_GENES, align_quietly, blobs, cells, clouds, logged, round_trip, save, uneven_blobs
+from sklearn.neighbors import NearestNeighbors
 
 import sgw
 
@@ -96,3 +97,20 @@ def test_stripping_keeps_the_cells_results_and_drops_the_partner(aligned_pair, t
         sgw.get.coupling(first, second)
     sgw.tl.align(first, second)
     assert sgw.get.coupling(first, second).sum() > 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_the_reference_lacks_comes_together_across_queries_and_apart_from_other_types(seed):
+    reference = cells(dict.fromkeys("ABC", 80), 10 * seed)
+    queries = [
+        cells(dict.fromkeys("ABC" + new, 50), 10 * seed + 1 + index, 0.5)
+        for index, new in enumerate(["E", "EF", "EG"])
+    ]
+    sgw.tl.align(reference, queries)
+    sgw.tl.integrate(reference, queries)
+    kinds = np.concatenate([query.obs["kind"].astype(str) for query in queries])
+    samples = np.repeat(range(3), [query.n_obs for query in queries])
+    points = np.vstack([query.obsm["X_sgw"] for query in queries])
+    neighbors = NearestNeighbors(n_neighbors=10).fit(points).kneighbors()[1][kinds == "E"]
+    assert (samples[neighbors] != samples[kinds == "E", None]).mean() > 0.6
+    assert sgw.get.unmatched(reference, queries).query("verdict == 'new'")["population"].nunique() == 3

@@ -5,14 +5,13 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input.sides import FEWEST_CELLS
-from sgw._method.batches.joint import brought_together
-from sgw._method.batches.novel import relative_squares
+from sgw._method.batches.joint import at_one_spread, brought_together
+from sgw._method.batches.novel import same_across_samples
 from sgw._workflows.amid import amid_matches
-from sgw._workflows.populations import Population, doubted_populations
+from sgw._workflows.populations import distances_between, doubted_populations
 
 Embeddings = dict[str, np.ndarray]
-# Two new populations are the same up to a relative square of 1. An uncertain one was drawn to the reference.
-CLOSE_CALL = 2
+N_STEPS = 2  # towards the other samples' cells; one leaves two technologies in two layers
 
 
 def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> Embeddings:
@@ -44,32 +43,17 @@ def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     found = [population for population in found if population.kind in ("new", "uncertain")]
     if not found:
         return
-    sides = [population.pairing.second.side for population in found]
-    rows = [side.rows[population.cells] for side, population in zip(sides, found, strict=True)]
-    points = [embeddings[side.argument][cells] for side, cells in zip(sides, rows, strict=True)]
-    first = pairings[0].first
-    reference = embeddings[first.side.argument][first.side.rows]
-    axes = np.flatnonzero(reference.any(axis=0))  # not the one that lifts new cells
-    centres = np.array([cells[:, axes].mean(axis=0) for cells in points])
-    numbers = _with_close_calls(found, relative_squares(centres, reference[:, axes]))
+    is_older = pairings[0].features is None  # an earlier release's result must come out as it did
+    if is_older:
+        numbers = np.array([population.number for population in found])
+    else:  # a population may be new in one sample, and uncertain in another
+        samples = np.array([id(population.pairing) for population in found])
+        numbers = same_across_samples(distances_between(found, pairings), samples)
     for number in np.flatnonzero(np.bincount(numbers) > 1):
-        members = np.flatnonzero(numbers == number)
-        for index, moved in zip(members, brought_together([points[index] for index in members]), strict=True):
-            embeddings[sides[index].argument][rows[index]] = moved
-
-
-def _with_close_calls(found: list[Population], squares: np.ndarray) -> np.ndarray:
-    """Give one number to a population that is new in some samples and uncertain in others."""
-    numbers = np.array([population.number for population in found])
-    samples = np.array([id(population.pairing) for population in found])
-    is_new = np.array([population.kind == "new" for population in found])
-    is_free = ~is_new
-    for number in np.unique(numbers[is_new]):
-        is_member = numbers == number
-        distances = squares[is_member].mean(axis=0)
-        for sample in np.setdiff1d(samples, samples[is_member]):
-            candidates = np.flatnonzero(is_free & (samples == sample) & (distances < CLOSE_CALL))
-            if len(candidates):
-                chosen = candidates[distances[candidates].argmin()]
-                numbers[chosen], is_free[chosen] = number, False
-    return numbers
+        members = [found[index] for index in np.flatnonzero(numbers == number)]
+        targets = [(embeddings[member.pairing.second.side.argument], member.rows) for member in members]
+        points = [embedding[rows] for embedding, rows in targets]
+        for _ in range(1 if is_older else N_STEPS):
+            points = brought_together(points if is_older else at_one_spread(points))
+        for (embedding, rows), moved in zip(targets, points, strict=True):
+            embedding[rows] = moved

@@ -8,10 +8,11 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input.order import places_in
-from sgw._method.batches.novel import populations, same_across_samples
+from sgw._method.batches.novel import NEVER, populations, relative_squares, same_across_samples
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.csr import by_rows, placed, row_normalised
 from sgw._settings import current
+from sgw._workflows.recurrence import unlikeness
 
 N_GUESSED = 15  # stored results must give the guesses that they gave
 
@@ -65,11 +66,12 @@ def doubted_populations(pairings: list[_store.Pairing], fewest: int) -> list[Pop
         return found
     samples = np.repeat(np.arange(len(pairings)), list(map(len, by_sample)))
     is_new, numbers = np.array([population.kind == "new" for population in found]), np.full(len(found), -1)
+    distances = distances_between(found, pairings)
     # New populations are numbered among themselves, lest an uncertain fringe take the place of one.
-    for group in (np.flatnonzero(is_new), np.flatnonzero(~is_new)):
-        if len(group):
-            places = [(int(samples[index]), found[index].cells) for index in group]
-            numbers[group] = numbers.max() + 1 + np.array(list(_numbers(pairings, places)))
+    for group in filter(len, (np.flatnonzero(is_new), np.flatnonzero(~is_new))):
+        numbers[group] = (
+            numbers.max() + 1 + same_across_samples(distances[np.ix_(group, group)], samples[group])
+        )
     return [
         replace(population, number=int(number)) for population, number in zip(found, numbers, strict=True)
     ]
@@ -100,19 +102,31 @@ def _unmatched(pairing: _store.Pairing, fewest: int) -> list[np.ndarray]:
     return [np.sort(places[places >= 0]) for places in remaining if (places >= 0).sum() >= fewest]
 
 
-def _numbers(pairings: list[_store.Pairing], found: list[tuple[int, np.ndarray]]) -> Iterable[int]:
-    """Tell which populations are the same, if the samples lie in one space."""
+def distances_between(found: list[Population], pairings: list[_store.Pairing]) -> np.ndarray:
+    """Return populations x populations, under 1 where two are the same: by features, or else by place."""
     first = pairings[0].first
-    spaces, reference = [pairing.second.points_in_common for pairing in pairings], first.points
+    if not first.is_pool:
+        members = []
+        for together in by_pairing(found).values():
+            pairing = together[0].pairing
+            nearest_cells = np.ravel((guesses(pairing) + pairing.plan.T).argmax(axis=1))
+            members += [
+                (pairing, population.cells, nearest_cells[population.cells]) for population in together
+            ]
+        if (distances := unlikeness(members, current())) is not None:
+            return distances
+    spaces, reference = {id(pairing): pairing.second.points_in_common for pairing in pairings}, first.points
     if first.kind == "mapped" and first.is_first:
         frame = _store.fixed_frame([pairing.first for pairing in pairings])
         if frame is not None:  # its last column only lifts new cells
-            spaces = [np.asarray(pairing.second.embedding)[:, :-1] for pairing in pairings]
+            spaces = {id(pairing): np.asarray(pairing.second.embedding)[:, :-1] for pairing in pairings}
             reference = frame[first.side.rows, :-1]
-    if not first.is_first or any(space is None for space in spaces):
-        return range(len(found))
-    centres = np.array([np.asarray(spaces[index])[cells].mean(axis=0) for index, cells in found])
-    return same_across_samples(centres, np.array([index for index, _ in found]), reference)
+    if not first.is_first or any(space is None for space in spaces.values()):
+        return np.full((len(found), len(found)), NEVER)
+    centres = [
+        np.asarray(spaces[id(population.pairing)])[population.cells].mean(axis=0) for population in found
+    ]
+    return relative_squares(np.array(centres), reference)
 
 
 def guesses(pairing: _store.Pairing) -> sparse.csr_matrix:

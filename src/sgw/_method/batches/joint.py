@@ -100,6 +100,16 @@ def drawn_to_matches(
     return sums
 
 
+def at_one_spread(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Give the samples of one population the same spread on each axis, about their own centres."""
+    offsets = [points - points.mean(axis=0) for points in parts]
+    spread = np.vstack(offsets).std(axis=0)
+    factors = [(spread + 1e-6) / (sample.std(axis=0) + 1e-6) for sample in offsets]
+    return [
+        points + (factor - 1) * sample for points, factor, sample in zip(parts, factors, offsets, strict=True)
+    ]
+
+
 def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
     """Move the samples of one population to their common centre, and each cell half-way to the others'.
 

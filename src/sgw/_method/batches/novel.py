@@ -11,6 +11,7 @@ from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
 N_NEIGHBORS, CELLS_A_LANDMARK = 10, 40
+NEVER = 1e12  # a distance at which two populations are not joined, whatever the others'
 N_STEPS = 16  # with fewer, the walks from the two ends of a branch never meet
 
 
@@ -38,14 +39,13 @@ def populations(
     return sorted((own for own in found if len(own) >= fewest), key=len, reverse=True)
 
 
-def same_across_samples(centres: np.ndarray, samples: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Give one number to populations of different samples that lie nearer each other than the reference."""
+def same_across_samples(distances: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Give one number to populations of different samples whose distances are under 1 on average."""
     if len(np.unique(samples)) < 2:
-        return np.arange(len(centres))
-    ratios = relative_squares(centres, reference)
-    ratios[np.equal.outer(samples, samples)] = 1e12  # what one sample holds apart is never joined
-    clusters = fcluster(linkage(ratios[np.triu_indices(len(ratios), 1)], "average"), 1, "distance")
-    return pd.factorize(clusters)[0]
+        return np.arange(len(samples))
+    distances = np.where(np.equal.outer(samples, samples), NEVER, distances)  # a sample holds those apart
+    tree = linkage(distances[np.triu_indices(len(samples), 1)], "average")
+    return pd.factorize(fcluster(tree, 1, "distance"))[0]
 
 
 def relative_squares(centres: np.ndarray, reference: np.ndarray) -> np.ndarray:
