@@ -1,7 +1,9 @@
 """What users of scanpy expect of a plot."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scanpy as sc
 from matplotlib.colors import to_hex
 
 import sgw
@@ -81,3 +83,36 @@ def test_objects_without_any_embedding_are_drawn_and_saved_to_a_path(aligned_pai
     ax = sgw.pl.alignment(*aligned_pair, color="kind", save=tmp_path / "picture.pdf")
     assert [np.isfinite(own.get_offsets()).all(axis=1).sum() for own in drawn(ax, "cells")] == [200, 200]
     assert (tmp_path / "picture.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.fixture
+def figdir(tmp_path):
+    """An empty folder for figures. scanpy's settings are put back afterwards."""
+    before = sc.settings.figdir, sc.settings.autosave
+    sc.settings.figdir = tmp_path
+    yield tmp_path
+    sc.settings.figdir, sc.settings.autosave = before
+
+
+@pytest.mark.parametrize(
+    ("autosave", "save", "files"),
+    [
+        (True, None, ["sgw_matched.pdf"]),
+        (True, False, []),
+        (True, "_mine.png", ["sgw_matched_mine.png"]),
+        (False, None, []),
+    ],
+)
+def test_autosave_decides_unless_save_is_given(cuts, figdir, autosave, save, files):
+    sc.settings.autosave = autosave
+    assert sgw.pl.matched(*cuts, save=save).has_data()
+    assert [path.name for path in figdir.iterdir()] == files
+
+
+def test_an_autosaved_figure_is_shown_and_then_closed(cuts, figdir, monkeypatch):
+    open_when_shown = []
+    sc.settings.autosave = True
+    monkeypatch.setattr(plt, "show", lambda: open_when_shown.append(len(plt.get_fignums())))
+    sgw.pl.alignment(*cuts, color=["NKG7", "LYZ"], show=True)
+    assert (open_when_shown, plt.get_fignums()) == ([1], [])
+    assert {path.name for path in figdir.iterdir()} == {"sgw_alignment.pdf"}

@@ -80,3 +80,37 @@ def test_rho_path_is_drawn_in_the_order_of_rho():
     mass, distortion = sgw.pl.rho_path(path).lines
     assert mass.get_xydata().tolist() == [[0.1, 0.2], [1, 0.9]]
     assert distortion.get_ydata().tolist() == [0.05, 0.3]
+
+
+@pytest.mark.parametrize("label", [None, "NEW", "A new one", "unmatched"])
+def test_unmatched_cells_have_one_row_or_column_and_it_is_the_last(cuts, label):
+    sgw.tl.transfer(*cuts, obs="cell_type", unmatched=label)
+    obs, name = cuts[1].obs, label or "unmatched"
+    voted = sorted(set(obs.loc[obs["sgw_matched"], "cell_type_sgw"]))
+    obs["cell_type_sgw"] = obs["cell_type_sgw"].astype(object).astype("category")  # sorted by name
+    table = table_of(sgw.pl.transfer(*cuts, obs="cell_type"))
+    assert [*sorted(table.columns[:-1]), table.columns[-1]] == [*voted, name]
+    assert table.loc["CD19+ B", name] == pytest.approx(
+        1 - obs["sgw_matched"][obs["cell_type"] == "CD19+ B"].mean()
+    )
+    del obs["cell_type"]
+    rows = [tick.get_text() for tick in sgw.pl.transfer(*cuts, obs="cell_type").get_yticklabels()]
+    assert rows[len(voted) :] == [f"{name} ({(~obs['sgw_matched']).sum()})"]
+
+
+@pytest.mark.parametrize("label", ["guess", "T"])
+def test_no_empty_row_is_left_when_unmatched_cells_join_others(cuts, label):
+    sgw.tl.transfer(*cuts, obs="cell_type", unmatched=label)
+    counts = cuts[1].obs["cell_type_sgw"].value_counts(sort=False)
+    assert set(table_of(sgw.pl.transfer(*cuts, obs="cell_type")).columns) == set(counts.index)
+    del cuts[1].obs["cell_type"]
+    rows = [tick.get_text() for tick in sgw.pl.transfer(*cuts, obs="cell_type").get_yticklabels()]
+    assert rows == [f"{name} ({count})" for name, count in counts.items()]
+
+
+def test_cells_whose_matches_lack_a_label_are_not_called_new(cuts):
+    cuts[0].obs["partial"] = cuts[0].obs["cell_type"].cat.remove_categories("T")
+    sgw.tl.transfer(*cuts, obs="partial", unmatched="NEW")
+    given = cuts[1].obs["partial_sgw"]
+    rows = [tick.get_text() for tick in sgw.pl.transfer(*cuts, obs="partial").get_yticklabels()]
+    assert rows[-2:] == [f"NEW ({(given == 'NEW').sum()})", f"no value ({given.isna().sum()})"]

@@ -1,14 +1,21 @@
 """The plots on embeddings, read back from what they drew."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.colors import to_hex
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+from scipy.stats import zscore
+from simulated import clouds, snapshot
+from sklearn.decomposition import PCA
 
 import sgw
 from sgw import _store
+from sgw.pl import _components, _panels
 from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE, UNMATCHED
+from sgw.pl._tsne import tsne
 
 
 def drawn(ax, gid):
@@ -187,3 +194,128 @@ def test_many_cells_get_small_rasterised_dots(cuts):
     few, crowded = (drawn(sgw.pl.alignment(*objects), "cells")[0] for objects in (cuts, many))
     assert crowded.get_sizes()[0] < few.get_sizes()[0] / 10
     assert (crowded.get_rasterized(), few.get_rasterized()) == (True, False)
+
+
+def places_of(*objects, projection="2d"):
+    """Return where the default basis puts each side's cells, in their order, and its captions."""
+    panels = _panels.lay_out(_panels.load(*objects, "sgw"), None, projection, None)
+    return [panel.points for panel in panels], [panel.basis for panel in panels]
+
+
+def share_among_their_kind(places, kinds):
+    neighbors = KDTree(places).query(places, 6)[1][:, 1:]
+    return (kinds[neighbors] == kinds[:, None]).mean()
+
+
+@pytest.fixture(scope="module")
+def many_types():
+    """Twenty types at equal distances, of which no plane shows all. The first side lacks the last."""
+    centres = 10 * np.eye(20)
+    objects = clouds(centres, [60] * 19, 1), clouds(centres, [60] * 20, 2, shift=0.3)
+    return sgw.tl.align(*objects, joint_rep="X_joint", copy=True)
+
+
+@pytest.mark.parametrize("projection", ["2d", "3d"])
+def test_types_lie_apart_by_default_and_alike_on_both_sides(many_types, projection):
+    places, names = places_of(*many_types, projection=projection)
+    places[1][:, 0] -= _panels.SPACING
+    kinds = np.concatenate([adata.obs["kind"].astype(str) for adata in many_types])
+    points = np.vstack([adata.obsm["X_joint"] for adata in many_types])
+    assert share_among_their_kind(PCA(2).fit_transform(points), kinds) < 0.7
+    assert share_among_their_kind(np.vstack(places), kinds) > 0.98
+    assert names == ["joint t-SNE"] * 2
+
+
+def test_the_default_is_the_same_on_every_call_and_changes_nothing(many_types):
+    def state():
+        return list(map(snapshot, many_types)), repr(np.random.get_state())  # noqa: NPY002
+
+    before = state()
+    np.testing.assert_array_equal(*(np.vstack(places_of(*many_types)[0]) for _ in range(2)))
+    assert state() == before
+
+
+def test_a_side_without_a_umap_is_turned_like_the_other(cuts):
+    del cuts[1].obsm["X_umap"]
+    places, names = places_of(*cuts)
+    assert names == [None, "t-SNE"]
+    assert np.corrcoef(pdist(places[0]), pdist(cuts[0].obsm["X_umap"]))[0, 1] == pytest.approx(1)
+    rows, columns = sgw.get.coupling(*cuts).nonzero()
+    for axis in (0, 1):
+        assert np.corrcoef(places[0][rows, axis], places[1][columns, axis])[0, 1] > 0.5
+
+
+def test_a_trajectory_stays_in_one_piece():
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.random(3000))
+    points = 5 * np.cos(np.outer(times, np.arange(1, 11))) + rng.normal(size=(3000, 10))
+    places = tsne(points, np.arange(0), 800, 2)
+    course = np.median(places.reshape(30, 100, 2), axis=1)
+    steps = np.linalg.norm(np.diff(course, axis=0), axis=1)
+    assert steps.max() < 3 * np.median(steps)
+    neighbors = KDTree(places).query(places, 2)[1][:, 1]
+    assert np.quantile(np.abs(times[neighbors] - times), 0.99) < 0.1
+
+
+def test_a_rare_new_population_gets_a_place_of_its_own(monkeypatch):
+    monkeypatch.setattr(_components, "MOST_ANCHORS", 100)
+    centres = 12 * np.eye(8)
+    objects = clouds(centres, [2000] * 4, 1), clouds(centres, [2000] * 4 + [30], 2)
+    sgw.tl.align(*objects, joint_rep="X_joint")
+    places, is_new = places_of(*objects)[0][1], (objects[1].obs["kind"] == "E").to_numpy()
+    assert np.median(KDTree(places[~is_new]).query(places[is_new])[0]) > 0.05
+
+
+@pytest.mark.parametrize(("n_columns", "projection"), [(2, "2d"), (3, "3d"), (3, "2d")])
+def test_points_in_few_dimensions_keep_their_shape(n_columns, projection):
+    centres = np.array([[0, 0, 0], [9, 0, 3], [0, 14, 6]])[:, :n_columns]
+    objects = [clouds(centres, [50] * 3, seed) for seed in (1, 2)]
+    sgw.tl.align(*objects, joint_rep="X_joint")
+    (places, _), (name, _) = places_of(*objects, projection=projection)
+    points = objects[0].obsm["X_joint"]
+    if places.shape == points.shape:
+        drawn_as = points[:, [0, 2, 1]] if n_columns == 3 else points
+        np.testing.assert_allclose(zscore(places), zscore(drawn_as), atol=1e-4)
+    assert np.corrcoef(pdist(places), pdist(points))[0, 1] > 0.99
+    assert name == (None if places.shape == points.shape else "joint principal components")
+
+
+@pytest.mark.parametrize("n_cells", [1, 5, 30])
+def test_a_few_cells_are_drawn_by_default(aligned_pair, n_cells):
+    places, _ = places_of(*(adata[:n_cells] for adata in aligned_pair))
+    assert np.isfinite(places).all()
+
+
+@pytest.mark.parametrize(("plot", "colour"), [(sgw.pl.alignment, UNMATCHED), (sgw.pl.matched, HIGHLIGHT)])
+def test_unmatched_cells_are_outlined_over_the_others(cuts, plot, colour):
+    ax = plot(*cuts)
+    layers = (drawn(ax, gid) for gid in ("cells", "outline", "outlined"))
+    for adata, cells, rims, fills in zip(cuts, *layers, strict=True):
+        for layer in (rims, fills):
+            rows = rows_at(np.asarray(layer.get_offsets()), cells, adata)
+            assert sorted(rows) == np.flatnonzero(~adata.obs["sgw_matched"]).tolist()
+        assert [to_hex(layer.get_facecolor()[0]) for layer in (rims, fills)] == ["#000000", colour]
+        assert rims.get_sizes()[0] > fills.get_sizes()[0] >= cells.get_sizes().max()
+        assert fills.get_zorder() >= rims.get_zorder() > cells.get_zorder()
+
+
+def test_among_many_cells_an_unmatched_island_is_large_and_strays_hide_little():
+    points = np.random.default_rng(0).random((200_000, 2)) / 2
+    points[:5_000] = 0.9 + points[:5_000] / 20
+    has_match = np.arange(len(points)) >= 10_000
+    ax = plt.figure().add_subplot()
+    areas = _panels.outline_unmatched(ax, points, has_match, UNMATCHED, {"s": 0.4})
+    assert areas[:5_000].min() > 10
+    assert 100 <= (areas[5_000:] > 0.4).sum() < 110
+    assert (areas[has_match] == 0.4).all()
+
+
+def test_a_given_size_holds_for_unmatched_cells(cuts):
+    assert drawn(sgw.pl.alignment(*cuts, size=2), "outlined")[1].get_sizes().tolist() == [2]
+
+
+def test_unmatched_cells_without_a_position_get_no_mark(cuts):
+    sgw.tl.transfer(*cuts, obsm="X_umap")
+    ax = sgw.pl.alignment(*cuts, basis=("umap", "umap_sgw"), unmatched="color")
+    ax.figure.canvas.draw()
+    assert len(drawn(ax, "unmatched")) == len(drawn(ax, "outline")) == 1  # the reference's

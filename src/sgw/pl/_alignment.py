@@ -51,8 +51,9 @@ def alignment(
         reference.
     basis
         A key of `.obsm`, with or without `X_`, or one for each side. A cell without a position is left out.
-        By default the UMAP or, for a side that has none, principal components in which matches lie alike.
-        Tissue sections are drawn by their coordinates, to one scale.
+        By default the UMAP or, for a side that has none, a quick t-SNE in which matches lie alike. Its
+        distances between populations mean little. Points that were aligned in two or three dimensions keep
+        their shape. Tissue sections are drawn by their coordinates, to one scale.
     color
         A column of `.obs` or a feature, from `.raw` if it is there. A side that lacks it shows what
         :func:`sgw.tl.transfer` gave it, or else is dark; a caption says which is drawn. A list draws a panel
@@ -62,7 +63,9 @@ def alignment(
         A colour map or its name, a list of colours, or a dictionary from labels to colours. By default a
         label has the colour that the reference gives it, or else a query.
     unmatched
-        `"color"` draws unmatched cells as crosses in their own colours, and keeps their labels in the legend.
+        Unmatched cells lie over the others, within a black outline; of many that are scattered among matched
+        cells, only a sample does. `"color"` draws them as crosses in their own colours, and keeps their
+        labels in the legend.
     level
         Draw the coupling of the cells, or that of the landmarks, whose areas show their weights.
     projection
@@ -71,7 +74,8 @@ def alignment(
         The most lines to draw. They join a fixed random sample of the second side's matched cells to their
         strongest matches, and take the colour of the first side's end if it has a value.
     size
-        The area of a cell's dot. By default it falls with the number of cells, but less for a rare label.
+        The area of a cell's dot. By default it falls with the number of cells, but less for a rare label and
+        for unmatched cells.
     titles
         A title for each side. By default the batch, or "reference" and "query".
     legend_loc
@@ -84,7 +88,7 @@ def alignment(
         Show the figure. By default `scanpy.settings.autoshow` decides.
     save
         As in scanpy, `True` or the end of a file's name, such as `"_mine.png"`, saves the figure in
-        `scanpy.settings.figdir`. A path saves it there.
+        `scanpy.settings.figdir`. A path saves it there. By default `scanpy.settings.autosave` decides.
 
     Returns
     -------
@@ -122,15 +126,13 @@ def alignment(
             if unmatched == "grey":
                 colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
             if level == "cells":
-                any_unmatched |= _draw_cells(
-                    canvas,
-                    panel,
-                    colours,
-                    has_match,
-                    dots,
-                    unmatched == "color",
-                    size is None and bool(colouring.palette),
-                )
+                by_label = size is None and bool(colouring.palette)
+                is_dot = has_match | (unmatched == "grey")
+                _draw_cells(canvas, panel.points[is_dot], colours[is_dot], dots, by_label)
+                fill = _colours.UNMATCHED if unmatched == "grey" else "white"
+                areas = _panels.outline_unmatched(canvas, panel.points, has_match, fill, dots, size is None)
+                _draw_crosses(canvas, panel.points[~is_dot], colours[~is_dot], areas[~is_dot], dots)
+                any_unmatched |= not has_match.all()
             else:
                 any_unmatched |= _draw_landmarks(canvas, panel, end, colours, has_match, dots)
         for index, (pairing, plan) in enumerate(zip(pairings, couplings, strict=True)):
@@ -171,30 +173,27 @@ def _landmarks_as_cells(pairing: _store.Pairing) -> sparse.csr_matrix:
 
 
 def _draw_cells(
-    ax: Axes,
-    panel: Panel,
-    colours: np.ndarray,
-    has_match: np.ndarray,
-    dots: dict[str, Any],
-    crosses: bool,
-    by_label: bool,
-) -> bool:
-    """Draw in random order, so that no label hides another. Tell whether any cell is unmatched."""
+    ax: Axes, points: np.ndarray, colours: np.ndarray, dots: dict[str, Any], by_label: bool
+) -> None:
+    """Draw in random order, so that no label hides another."""
     order = _axes.evenly_drawn(len(colours), len(colours))
     # A rare colour among many cells would vanish, so its dots are larger and go on top.
-    kinds = np.unique(colours @ np.sqrt([2, 3, 5, 0]) + crosses * has_match, return_inverse=True)[1]
+    kinds = np.unique(colours @ np.sqrt([2, 3, 5, 0]), return_inverse=True)[1]
     areas = np.full(len(kinds), dots["s"])
     if by_label:
         areas = np.maximum(areas, np.minimum(LEAST_INK / np.bincount(kinds)[kinds], RARE_DOT))
     order = order[np.argsort(areas[order], kind="stable")]
-    if crosses:
-        left_out, order = order[~has_match[order]], order[has_match[order]]
-        style = dots | {"marker": "x", "s": areas[left_out], "linewidths": 0.2 * np.sqrt(areas[left_out])}
-        _panels.scatter(ax, panel.points[left_out], c=colours[left_out], zorder=3, gid="unmatched", **style)
-    _panels.scatter(
-        ax, panel.points[order], c=colours[order], zorder=3, gid="cells", **dots | {"s": areas[order]}
-    )
-    return not has_match.all()
+    _panels.scatter(ax, points[order], c=colours[order], zorder=3, gid="cells", **dots | {"s": areas[order]})
+
+
+def _draw_crosses(
+    ax: Axes, points: np.ndarray, colours: np.ndarray, areas: np.ndarray, dots: dict[str, Any]
+) -> None:
+    order = _axes.evenly_drawn(len(points), len(points))
+    order = order[np.isfinite(points[order, 0])]  # Matplotlib warns of a line width without a position
+    # Half the area, so that a cross ends within its outline.
+    style = dots | {"marker": "x", "s": areas[order] / 2, "linewidths": 0.25 * np.sqrt(areas[order])}
+    _panels.scatter(ax, points[order], c=colours[order], zorder=3.5, gid="unmatched", **style)
 
 
 def _draw_landmarks(
@@ -204,7 +203,8 @@ def _draw_landmarks(
     remaining = end.landmarks >= 0
     cells, areas = end.landmarks[remaining], _panels.landmark_areas(end.landmark_weights[remaining])
     _panels.scatter(ax, panel.points, color="#ececec", zorder=1, gid="cells", **dots)
-    outline = {"edgecolors": "white", "linewidths": 0.4}
+    edges = np.where(has_match[cells], "white", "black")
+    outline = {"edgecolors": edges, "linewidths": np.where(has_match[cells], 0.4, _panels.OUTLINE)}
     _panels.scatter(ax, panel.points[cells], c=colours[cells], s=areas, zorder=3, gid="landmarks", **outline)
     return not has_match[cells].all()
 
@@ -279,5 +279,5 @@ def _explain(
         ax,
         entries,
         place="below" if not colouring.palette or legend_loc == "on data" else "right",
-        markers={"unmatched": {"marker": unmatched_marker}},
+        markers={"unmatched": _axes.OUTLINED if unmatched_marker == "o" else {"marker": unmatched_marker}},
     )

@@ -23,6 +23,7 @@ Save = bool | str | PathLike[str] | None
 RASTERISE_FROM = 5_000  # points; more would make a PDF slow to open
 LEGEND_ROWS = 18
 RING = {"marker": "o", "markerfacecolor": "white", "markeredgewidth": 1.5}
+OUTLINED = {"marker": "o", "markeredgecolor": "black", "markeredgewidth": 0.8}
 
 
 def choice(value: Any, options: tuple[Any, ...], argument: str) -> None:
@@ -59,15 +60,19 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
         legend_texts = [] if (legend := own.get_legend()) is None else legend.get_texts()
         for text in (*own.texts, *legend_texts, own.xaxis.label, own.yaxis.label, own.title):
             as_typed(text)
-    if save is not None and save is not False:
-        path = _path(save, name)
+    figure = np.ravel(ax)[0].figure.figure
+    is_autosaved = save is None and sc.settings.autosave
+    if is_autosaved or (save is not None and save is not False):
+        path = _path(is_autosaved or save, name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        _save_whole(own.figure.figure, path)
+        _save_whole(figure, path)
         info(f"saved {path}")
-    if sc.settings.autoshow if show is None else show:
+    is_shown = sc.settings.autoshow if show is None else show
+    if is_shown:
         plt.show()
-        return None
-    return ax
+    if is_autosaved:  # as in scanpy, or a script's figures would pile up
+        plt.close(figure)
+    return None if is_shown else ax
 
 
 def _save_whole(figure: Figure, path: Path) -> None:

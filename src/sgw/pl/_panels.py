@@ -14,11 +14,15 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.sides import Side
 from sgw.pl import _axes
-from sgw.pl._components import with_components
+from sgw.pl._components import jointly, separately
 
 SPACING = 1.28  # between the centres of panels, which are at most 1 wide
 INCHES_A_PANEL, WIDEST_FIGURE = 3.4, 10.0
 SIZE_IN_3D = 8.6, 6.6  # Matplotlib's 3-D axes are always square
+UNMATCHED_INK, UNMATCHED_DOT = 2_000, 16  # areas: of all spots with unmatched cells, and of the largest dot
+SPOTS_ACROSS = 100  # a panel; cells on one spot look like one
+MOST_STRAYS = 100
+OUTLINE = 0.7  # points
 
 NEIGHBOURS = "sc.pp.neighbors({0}); "
 RECIPES = {
@@ -96,14 +100,14 @@ def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, 
         None if own is None else _read(side, own, n_dimensions)
         for side, own in zip(sides, bases, strict=True)
     ]
+    embeddings = [points for points in given if points is not None]
+    names: list[str | None] = [None] * len(sides)
     is_joint = False
-    if isinstance(pairings, Side) or all(own is not None for own in given):
-        embeddings = [own for own in given if own is not None]
-    else:
-        embeddings, is_joint = with_components(pairings, _store.sides_of(pairings), given, n_dimensions)
-    names = [
-        None if own else "joint principal components" if is_joint else "principal components" for own in bases
-    ]
+    if not isinstance(pairings, Side) and len(embeddings) < len(sides):
+        if not embeddings and (joint := jointly(_store.sides_of(pairings), n_dimensions)):
+            embeddings, names, is_joint = joint[0], [joint[1]] * len(sides), True
+        else:
+            embeddings, names = separately(pairings, given, n_dimensions)
     if max(own.shape[1] for own in embeddings) < 3 == n_dimensions:
         raise ValueError(
             f'`projection="3d"` needs three columns, and `basis` {basis!r} has fewer. Make them with '
@@ -246,6 +250,39 @@ def scatter(ax: Any, points: np.ndarray, **style: Any) -> None:
         style["depthshade"] = False
     if len(points):
         ax.scatter(*points.T, **style)
+
+
+def outline_unmatched(
+    ax: Any,
+    points: np.ndarray,
+    has_match: np.ndarray,
+    colour: str,
+    dots: dict[str, Any],
+    may_grow: bool = True,
+) -> np.ndarray:
+    """Draw unmatched cells over the others, with a black line around each group. Return each cell's area."""
+    areas = np.full(len(points), float(dots["s"]))
+    rows, n_spots = _to_outline(points, has_match)
+    area = max(dots["s"], min(UNMATCHED_INK / max(n_spots, 1), UNMATCHED_DOT)) if may_grow else dots["s"]
+    rimmed = (np.sqrt(area) + 2 * OUTLINE) ** 2
+    scatter(ax, points[rows], color="black", zorder=3.5, gid="outline", **dots | {"s": rimmed})
+    scatter(ax, points[rows], color=colour, zorder=3.5, gid="outlined", **dots | {"s": area})
+    areas[rows] = area
+    return areas
+
+
+def _to_outline(points: np.ndarray, has_match: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the unmatched cells to outline, and how many spots of the panel they cover."""
+    rows = np.flatnonzero(np.isfinite(points[:, 0]))
+    steps = (SPOTS_ACROSS * (points[rows] - points[rows].min(axis=0, initial=np.inf))).astype(int)
+    spots = np.ravel_multi_index(steps.T, [SPOTS_ACROSS + 1] * points.shape[1], mode="clip")
+    is_unmatched = ~has_match[rows]
+    prevail = (2 * np.bincount(spots, is_unmatched) > np.bincount(spots))[spots]
+    chosen = is_unmatched & prevail
+    # Many strays among matched cells would hide those, and the whole region would look unmatched.
+    strays = np.flatnonzero(is_unmatched & ~prevail)
+    chosen[strays[_axes.evenly_drawn(len(strays), MOST_STRAYS)]] = True
+    return rows[chosen], len(np.unique(spots[chosen]))
 
 
 def landmark_areas(weights: np.ndarray) -> np.ndarray:

@@ -59,7 +59,8 @@ def matched(
     for panel, has_match in zip(panels, flags, strict=True):
         order = _axes.evenly_drawn(len(has_match), len(has_match))
         _panels.scatter(ax, panel.points[order], c=table[1 - has_match[order]], gid="cells", **dots)
-    _axes.legend(ax, colours, place="below")
+        _panels.outline_unmatched(ax, panel.points, has_match, _colours.HIGHLIGHT, dots)
+    _axes.legend(ax, colours, place="below", markers={"unmatched": _axes.OUTLINED})
     return _axes.finish(ax, show, save, "matched")
 
 

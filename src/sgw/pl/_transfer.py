@@ -37,7 +37,8 @@ def transfer(
     Without known values, labels give a bar each, divided by confidence, and numbers are drawn against theirs.
     With them, labels give a heatmap in which each known label's row sums to 100%. Numbers give a scatter
     plot, with the cells that got none as grey ticks on its lower edge. A cell whose matches all lack a value
-    counts as unmatched here. Cells without a known value are left out.
+    counts as unmatched here. Unmatched cells come last, under the label that they were given, if any. Cells
+    without a known value are left out.
 
     Parameters
     ----------
@@ -70,25 +71,20 @@ def transfer(
         for argument, adata in _store.objects_of(pairing.second for pairing in pairings).items()
     ]
     given = _stacked([_read_given(side, added, obs) for side in sides])
-    own = (_colours.read_values(side, obs, "obs") for side in sides)
-    if known is None and all(values is None or values.isna().all() for values in own):
-        sure = [side.adata.obs.columns.intersection([f"{added}_confidence"]) for side in sides]
-        confidences = np.concatenate(
-            [
-                side.column(names[0], "obs") if len(names) else np.full(len(side.rows), np.nan)
-                for side, names in zip(sides, sure, strict=True)
-            ]
-        )
+    confidences = np.concatenate([_read_confidences(side, f"{added}_confidence") for side in sides])
+    found = (_colours.read_values(side, obs, "obs") for side in sides)
+    if known is None and all(values is None or values.isna().all() for values in found):
         draw = _label_confidences if given.dtype == "category" else _number_confidences
         return _axes.finish(draw(given, confidences, f"transferred {obs}", ax), show, save, "transfer")
 
     known = obs if known is None else known
     truth = _stacked([_read_known(side, known) for side in sides])
-    given, truth = given[truth.notna()], truth.dropna()
+    is_known = truth.notna().to_numpy()
+    given, confidences, truth = given[is_known], confidences[is_known], truth[is_known]
     if given.dtype == "category":
         columns = [obs, *[added] * len(sides), *[known] * len(sides)]
         palette = _colours.label_palette([pairings[0].first.side, *sides, *sides], columns, palette)
-        ax = _confusion(as_labels(check_few(truth, "known")), given, palette, ax)
+        ax = _confusion(as_labels(check_few(truth, "known")), given, confidences, palette, ax)
         ax.set(xlabel=f"transferred {obs}", ylabel=f"known {known}")
     elif not pd.api.types.is_numeric_dtype(truth):
         raise TypeError(f"`known` names labels, but {obs!r} was transferred as numbers. Pass numbers.")
@@ -112,6 +108,12 @@ def _read_given(side: Side, added: str, obs: str) -> pd.Series:
     return side.column(added, "obs")
 
 
+def _read_confidences(side: Side, column: str) -> np.ndarray:
+    if column not in side.adata.obs.columns:
+        return np.full(len(side.rows), np.nan)
+    return side.column(column, "obs").to_numpy(float)
+
+
 def _read_known(side: Side, known: str) -> pd.Series:
     truth = None if known in side.adata.obs.columns else _colours.read_values(side, known, "known")
     truth = side.column(known, "known").reset_index(drop=True) if truth is None else truth
@@ -120,12 +122,24 @@ def _read_known(side: Side, known: str) -> pd.Series:
     return truth
 
 
+def _with_unmatched_last(given: pd.Series, confidences: np.ndarray) -> tuple[pd.Categorical, int]:
+    """Return a label for every cell, and how many of the labels come before those of unmatched cells."""
+    labels = as_labels(check_few(given, "obs")).array.remove_unused_categories()
+    # The label that `transfer` gives unmatched cells is the one that comes without a confidence.
+    is_voted = labels.categories.isin(labels[np.isfinite(confidences)].unique())
+    if not is_voted.any() and len(is_voted) > 1:  # the confidences were deleted
+        is_voted[:] = True
+    names = [*labels.categories[is_voted], *labels.categories[~is_voted]]
+    if labels.isna().any():
+        missing = UNMATCHED if is_voted.all() else "no value"
+        names = list(dict.fromkeys([*names, missing]))
+        labels = labels.set_categories(names).fillna(missing)
+    return labels.set_categories(names), int(is_voted.sum())
+
+
 def _label_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
-    labels = as_labels(check_few(given, "obs")).cat.remove_unused_categories().cat
-    names, rows = (
-        [*labels.categories, UNMATCHED],
-        np.where(labels.codes < 0, len(labels.categories), labels.codes),
-    )
+    labels, _ = _with_unmatched_last(given, confidences)
+    names, rows = labels.categories, labels.codes
     counts = np.zeros((len(names), len(BANDS)))
     np.add.at(
         counts, (rows, np.select([confidences > 0.9, confidences > 0.7, confidences >= 0], [0, 1, 2], 3)), 1
@@ -162,22 +176,23 @@ def _number_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax
     return ax
 
 
-def _confusion(truth: pd.Series, given: pd.Series, palette: dict[str, str], ax: Axes | None) -> Any:
+def _confusion(
+    truth: pd.Series, given: pd.Series, confidences: np.ndarray, palette: dict[str, str], ax: Axes | None
+) -> Any:
     known = truth.cat.remove_unused_categories().cat
-    offered = as_labels(check_few(given, "obs")).cat.remove_unused_categories().cat
-    counts = np.zeros((len(known.categories), len(offered.categories) + 1))
-    np.add.at(counts, (known.codes, offered.codes), 1)  # the code -1 of a missing label is the last column
+    offered, n_voted = _with_unmatched_last(given, confidences)
+    counts = np.zeros((len(known.categories), len(offered.categories)))
+    np.add.at(counts, (known.codes, offered.codes), 1)
     # Labels that both have come first and in one order, so that right answers form the diagonal.
-    rows = np.argsort(~known.categories.isin(offered.categories), kind="stable")
-    places = known.categories.get_indexer(offered.categories)
-    columns = [*np.argsort(np.where(places < 0, len(rows), places), kind="stable"), -1]
-    shares = pd.DataFrame(
-        counts / counts.sum(axis=1, keepdims=True), known.categories, [*offered.categories, UNMATCHED]
-    )
+    voted, unvoted = offered.categories[:n_voted], range(n_voted, len(offered.categories))
+    rows = np.argsort(~known.categories.isin(voted), kind="stable")
+    places = known.categories.get_indexer(voted)
+    columns = [*np.argsort(np.where(places < 0, len(rows), places), kind="stable"), *unvoted]
+    shares = pd.DataFrame(counts / counts.sum(axis=1, keepdims=True), known.categories, offered.categories)
     return heatmap(
         shares.iloc[rows, columns],
         palette,
-        ([], [len(columns) - 1]),
+        ([], unvoted[:1]),
         (counts.sum(axis=1)[rows].tolist(), []),
         ax,
     )
