@@ -126,6 +126,11 @@ def _unscaled_instead(side: Side) -> Features | None:
     return None
 
 
+def has_features(side: Side) -> bool:
+    """Tell whether the object holds any measurements that `choose_features` finds by itself."""
+    return Matrix.has_x(side) or any(other_matrices(side))
+
+
 def other_matrices(side: Side) -> Iterator[Features]:
     """Yield `.raw` and the layers that may hold unscaled values, the likeliest first."""
     if has_raw(side.adata):

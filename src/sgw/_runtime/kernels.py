@@ -1,5 +1,6 @@
 """How hot loops are compiled and spread over cores."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -34,10 +35,17 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def n_threads() -> int:
-    """Return the number of threads to use: every core, unless `NUMBA_NUM_THREADS` says fewer."""
+    """Return the number of threads to use: scanpy's `n_jobs`, or else `NUMBA_NUM_THREADS`, or every core.
+
+    `n_jobs` is 1 until it is set, so that value cannot be told from no wish.
+    """
     if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so threads of its own would only wait
         return 1
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    n_cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    n_jobs = getattr(getattr(sys.modules.get("scanpy"), "settings", None), "n_jobs", None)
+    if n_jobs in (None, 0, 1):
+        return n_cores
+    return int(n_jobs) if n_jobs > 0 else max(n_cores + 1 + int(n_jobs), 1)
 
 
 def generators(rng: np.random.Generator, count: int) -> list[np.random.Generator]:

@@ -25,6 +25,7 @@ class AmbiguityWarning(SgwWarning):
 OURS = "sgw", "contextlib"
 Held = list[tuple[str, type[SgwWarning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 @contextmanager
@@ -35,6 +36,16 @@ def holding_warnings() -> Iterator[Held]:
         yield held
     finally:
         _held.reset(token)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Gather the texts of this thread's warnings, which are still given."""
+    token = _noted.set(noted := list[str]())
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
 
 
 @contextmanager
@@ -54,6 +65,8 @@ def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
 
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (noted := _noted.get()) is not None:
+        noted.append(message)
     if (held := _held.get()) is not None:
         held.append((message, category))
         return

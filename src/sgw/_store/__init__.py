@@ -1,6 +1,7 @@
 """Where and how results sit in an AnnData. No other module knows; docs/storage.md describes it."""
 
 from sgw._store.edits import editing, quietly
+from sgw._store.exported import atlas_sizes, atlas_weights, write_exported
 from sgw._store.layout import POOL, REGISTERED, Record, pair_records
 from sgw._store.loading import batches_held, is_aligned, load
 from sgw._store.prepared import (
@@ -8,7 +9,9 @@ from sgw._store.prepared import (
     fixed_frame,
     frame_marks,
     hosts_of,
+    id_range,
     is_prepared,
+    provenance,
     read_prepared,
     reference_ids,
     remove_prepared,
@@ -25,7 +28,7 @@ from sgw._store.reading import (
     sides_of,
     square_coupling,
 )
-from sgw._store.record import Pair, Summary, add_registration, build_record, summary_of
+from sgw._store.record import Pair, Summary, add_registration, add_warnings, build_record, summary_of
 from sgw._store.verdicts import population_kinds, population_names
 from sgw._store.writing import (
     check_destinations,
@@ -46,7 +49,10 @@ __all__ = [
     "Record",
     "Summary",
     "add_registration",
+    "add_warnings",
     "as_mapped",
+    "atlas_sizes",
+    "atlas_weights",
     "batches_held",
     "build_record",
     "check_destinations",
@@ -56,6 +62,7 @@ __all__ = [
     "frame_marks",
     "graph_of",
     "hosts_of",
+    "id_range",
     "is_aligned",
     "is_prepared",
     "load",
@@ -63,6 +70,7 @@ __all__ = [
     "pair_records",
     "population_kinds",
     "population_names",
+    "provenance",
     "quietly",
     "read_prepared",
     "reference_ids",
@@ -74,6 +82,7 @@ __all__ = [
     "strip",
     "summary_of",
     "write",
+    "write_exported",
     "write_frame",
     "write_merged",
     "write_outline",

@@ -58,7 +58,7 @@ def write_prepared(
     stored |= {
         "version": FORMAT_VERSION,
         "first_id": int(ids.min()),
-        "checksum": _checksum(source, np.argsort(numbers)),
+        "checksum": checksum(source, np.argsort(numbers)),
         "kept": numbers[reference.kept],
         "hosts": reference.hosts[np.argsort(numbers)],
         "arguments": {name: value for name, value in arguments.items() if value is not None},
@@ -85,16 +85,36 @@ def read_prepared(adata: AnnData, source_of: Any) -> tuple[Reference, np.ndarray
     has_parts = PREPARED_ID in adata.obs.columns and PREPARED_FRAME in adata.obsm
     ids = read_ids(adata, PREPARED_ID, "adata1") if has_parts else np.zeros(0, int)
     rows = np.argsort(ids, kind="stable")
-    if not np.array_equal(ids[rows] - int(stored["first_id"]), np.arange(len(stored["hosts"]))):
+    kept = np.asarray(stored["kept"])
+    numbers = np.arange(len(stored["hosts"])) if "hosts" in stored else np.sort(kept)  # or it was exported
+    if not np.array_equal(ids[rows] - int(stored["first_id"]), numbers):
         raise ValueError(f"`adata1` has lost or gained cells, or fields, since it was prepared. {CURE}")
-    if _checksum(source_of(stored["arguments"]), rows) != stored["checksum"]:
+    if checksum(source_of(stored["arguments"]), rows) != stored["checksum"]:
         raise ValueError(
             f"The features of `adata1`, or their values, have changed since it was prepared. {CURE}"
         )
-    hosts = np.asarray(stored["hosts"])[ids - int(stored["first_id"])]
+    hosts = np.asarray(stored["hosts"] if "hosts" in stored else np.argsort(kept))[np.argsort(rows)]
     values = sparse.csr_matrix(stored["values"]) if "values" in stored else None
     parts = {name: np.asarray(stored[name]) for name in ("points", "batches", "populations")}
-    return Reference(rows[stored["kept"]], hosts=hosts, values=values, **parts), ids, stored["arguments"]
+    kept_rows = rows[np.searchsorted(numbers, kept)]
+    return Reference(kept_rows, hosts=hosts, values=values, **parts), ids, stored["arguments"]
+
+
+def id_range(adata: AnnData, ids: np.ndarray) -> tuple[int, int]:
+    """Return the first id of a reference and its number of cells: of the whole atlas, if it was exported."""
+    if is_prepared(adata) and "n_cells" in (stored := adata.uns[PREPARED]):
+        return int(computed(stored["first_id"])), int(computed(stored["n_cells"]))
+    return int(ids.min()), len(ids)
+
+
+def provenance(adata: AnnData, first: int) -> dict[str, str]:
+    """Name a reference: by a code that it shares with its export, and by its name or title if it has one."""
+    name = adata.uns[PREPARED].get("name") if is_prepared(adata) else None
+    name = name or adata.uns.get("title")
+    return {
+        "reference_id": f"{first >> ID_BITS:06x}",
+        "reference_name": name if isinstance(name, str) else "",
+    }
 
 
 def frame_marks(adata: AnnData) -> np.ndarray:
@@ -184,7 +204,7 @@ def stack_frame(merged: AnnData, references: list[End], objects: Mapping[str, An
     drop_column(merged, PREPARED_ID)
 
 
-def _checksum(source: Features | Matrix, rows: np.ndarray) -> str:
+def checksum(source: Features | Matrix, rows: np.ndarray) -> str:
     """Sum up the names of the features, and the values of the cells with the lowest ids."""
     matrix = source.matrix if isinstance(source, Features) else source
     names = list(map(str, source.var.index)) if isinstance(source, Features) else matrix.shape[1]

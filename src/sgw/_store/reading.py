@@ -311,6 +311,11 @@ class Pairing:
         return bool(self.first.record["converged"])
 
     @property
+    def warnings(self) -> list[str]:
+        """What `align` warned of. Among batches, the first pairing has them all."""
+        return list(map(str, np.asarray(self.first.record.get("warnings", ()))))
+
+    @property
     def history(self) -> np.ndarray:
         """The sGW objective after each step."""
         return np.asarray(self.first.record["history"])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from sgw import __version__
 from sgw._input.paired import PairedFeatures
 from sgw._input.sides import Side
 from sgw._method.geometry.space import Space
@@ -52,6 +53,7 @@ def build_record(
     params = {name: value for name, value in params.items() if value is not None}
     first, rows = pairs[0].sides[0], [pair.sides[1].rows for pair in pairs]
     start = _first_id(pairs, params)
+    params["sgw_version"] = __version__
     starts = start + np.cumsum([len(first.rows) if pool is None else 0, *map(len, rows[:-1])])
     common: dict[str, Any] = {"kind": "pair", "options": options}
     if pool is not None:
@@ -147,6 +149,12 @@ def _pair_record(
             for side, space in zip(sides, spaces, strict=True)
         )
     return record
+
+
+def add_warnings(record: dict[str, Any], messages: list[str]) -> None:
+    """Keep the warnings of a call with its first pair, so that a report can repeat them."""
+    if messages:
+        cast(dict[str, Any], pair_records(record)[0])["warnings"] = np.array(messages, object)
 
 
 def add_registration(

@@ -8,6 +8,7 @@ from sgw import _store
 from sgw._input.objects import copied
 from sgw._input.scalars import generator
 from sgw._input.sides import is_many, read_sides
+from sgw._runtime.warnings import noting_warnings
 from sgw._workflows.batches import align_batches, are_pooled
 from sgw._workflows.pair import align_sides
 from sgw._workflows.queries import are_mapped, map_all
@@ -28,10 +29,13 @@ def align_objects(
     sides, rng = read_sides(adata1, adata2, options.batch_key, reference), generator(options.rng)
     objects = {side.argument: side.adata for side in sides}
     _store.check_destinations(objects, key, copy)
-    if adata2 is None and are_pooled(sides, reference, options):
-        aligned = align_batches(sides, options, rng)
-    else:
-        aligned = align_sides(sides, options, rng, is_first_fixed=adata2 is not None or reference is not None)
+    with noting_warnings() as warnings:
+        if adata2 is None and are_pooled(sides, reference, options):
+            aligned = align_batches(sides, options, rng)
+        else:
+            is_first_fixed = adata2 is not None or reference is not None
+            aligned = align_sides(sides, options, rng, is_first_fixed=is_first_fixed)
+    _store.add_warnings(aligned.record, warnings)
     with _store.quietly():
         targets = [copied(adata) if copy else adata for adata in objects.values()]
     _store.write(aligned.sides, aligned.spaces, targets, aligned.record, key)

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input.expression import log_normalised, read_rows, survey
-from sgw._input.features import Features, choose_features, other_matrices
-from sgw._input.matrix import Matrix
+from sgw._input.features import Features, choose_features, has_features
 from sgw._input.names import Naming, locate, shared_columns
 from sgw._input.objects import has_raw
 from sgw._input.order import places_in
@@ -166,10 +165,7 @@ def _paired_anew(
 def _default_table(end: _store.End) -> Features | None:
     layer, adata = end.argument("layer"), end.side.adata
     layer = layer if layer in adata.layers else None
-    if not (
-        has_raw(adata)
-        or (adata.n_vars and (layer or Matrix.has_x(end.side) or any(other_matrices(end.side))))
-    ):
+    if not (layer and adata.n_vars) and not has_features(end.side):
         return None
     use_raw = True if end.params.get("use_raw") and has_raw(adata) else None
     return choose_features([end.side], [None], [layer], use_raw)[0]

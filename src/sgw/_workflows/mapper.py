@@ -40,6 +40,7 @@ class Target:
     options: Options
     batches: KnownBatches | None
     source: str | None  # of the kept cells' values
+    provenance: dict[str, str]  # the parameters that name the reference
 
     def corrected(self, embedding: Embedding) -> Embedding:
         """Take the reference's own batch effects out of a pair's points."""
@@ -104,8 +105,9 @@ class Mapper:
         slim = replace(reference, hosts=reference.hosts[:0], values=None)
         with one_blas_thread():
             batches = KnownBatches.of(reference, options.settings, generator(options.rng))
-        all_ids, source = (int(ids.min()), len(ids)), None if features is None else features.source
-        target = Target(kept, slim, ids[reference.kept], all_ids, marks, options, batches, source)
+        all_ids, source = _store.id_range(adata, ids), None if features is None else features.source
+        provenance = _store.provenance(adata, all_ids[0])
+        target = Target(kept, slim, ids[reference.kept], all_ids, marks, options, batches, source, provenance)
         return cls(target, reference.hosts, unsaved)
 
     def map(
@@ -174,6 +176,8 @@ def _map_sample(
         )
     record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
     record["params"] |= {name: value for name, value in options.keys().items() if value is not None}
+    record["params"] |= target.provenance
+    _store.add_warnings(record, [message for message, _ in held])
     if "features" in record:  # the sides were copies, with those values as `.X`
         record["features"]["sources"] = {"first": target.source, "second": source}
     return _store.graph_of(second, space), record, held

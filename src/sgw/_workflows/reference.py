@@ -17,7 +17,7 @@ from sgw._runtime.progress import stage
 from sgw._workflows.batches import Batches, rows_of
 from sgw._workflows.request import Options
 
-FEWEST_KEPT = 12_000  # cells, if there are as many; those that rare populations need come first
+FEWEST_KEPT = 8_000  # cells, if there are as many; those that rare populations need come first
 N_POPULATIONS = 40  # in each of which a batch has its own offset
 
 

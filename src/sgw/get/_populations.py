@@ -15,6 +15,8 @@ from sgw._workflows.census import pseudobulk as summing
 from sgw._workflows.census.comparisons import Design
 from sgw._workflows.census.rows import Row, census
 
+SIGNS = {"higher": 1, "lower": -1}
+
 
 def populations(
     adata1: AnnData,
@@ -79,6 +81,8 @@ def populations(
     `higher`, `lower`
         The features that differ most from the matched cells, beyond chance. For a row of
         :func:`unmatched` they are as there.
+    `specific_higher`, `specific_lower`
+        The same, beyond the shift that most groups share. `.attrs["shared_shift"]` names that once a query.
     `keeps`, `gains`, `lacks`, `samples`
         As in :func:`unmatched`. A group has only the last.
     `start`, `end`
@@ -101,8 +105,16 @@ def populations(
     design, pairings = Design(sample_key, condition_key, control), _store.load(adata1, adata2, key)
     with reporting("Comparing populations"), one_blas_thread():
         rows = census(pairings, groupby, design, fewest, key, current())
-        entries = [_entries(row, design, n_features) for row in rows]
-    return pd.DataFrame(entries).astype({"population": "Int64"})
+        entries, shifts = [], {}
+        for row in rows:
+            entries.append(_entries(row, design, n_features))
+            if row.batch not in shifts:
+                shifts[row.batch] = {
+                    name: row.contrast.shared(n_features, sign) for name, sign in SIGNS.items()
+                }
+    table = pd.DataFrame(entries).astype({"population": "Int64"})
+    table.attrs["shared_shift"] = shifts
+    return table
 
 
 def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
@@ -123,6 +135,7 @@ def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
         **row.contrast.markers(n_features),
         "name": row.name,
         "samples": row.query.samples,
+        **{f"specific_{name}": row.contrast.specific(n_features, sign) for name, sign in SIGNS.items()},
     }
     if row.bounds is not None:
         entries["start"], entries["end"] = row.bounds

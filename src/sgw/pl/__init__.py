@@ -6,6 +6,7 @@ from sgw.pl._group_mass import group_mass
 from sgw.pl._overlay import overlay
 from sgw.pl._populations import populations
 from sgw.pl._regions import landmarks, matched
+from sgw.pl._report import report
 from sgw.pl._transfer import transfer
 from sgw.pl._trends import trends
 from sgw.pl._unmatched import unmatched
@@ -19,6 +20,7 @@ __all__ = [
     "matched",
     "overlay",
     "populations",
+    "report",
     "rho_path",
     "transfer",
     "trends",

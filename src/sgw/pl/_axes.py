@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,11 +10,11 @@ import numpy as np
 import scanpy as sc
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 
+from sgw._runtime.files import replacing
 from sgw._runtime.log import info
 
 Save = bool | str | PathLike[str] | None
@@ -64,8 +63,8 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
     is_autosaved = save is None and sc.settings.autosave
     if is_autosaved or (save is not None and save is not False):
         path = _path(is_autosaved or save, name)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _save_whole(figure, path)
+        with replacing(path) as written:
+            figure.savefig(written, bbox_inches="tight")
         info(f"saved {path}")
     is_shown = sc.settings.autoshow if show is None else show
     if is_shown:
@@ -73,15 +72,6 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
     if is_autosaved:  # as in scanpy, or a script's figures would pile up
         plt.close(figure)
     return None if is_shown else ax
-
-
-def _save_whole(figure: Figure, path: Path) -> None:
-    """Write beside the file and then rename, so that a failure leaves what was there."""
-    path = path.resolve()  # a link keeps pointing at it
-    with TemporaryDirectory(dir=path.parent, prefix=".sgw") as folder:
-        written = Path(folder) / path.name
-        figure.savefig(written, bbox_inches="tight")
-        written.replace(path)
 
 
 def _path(save: Any, name: str) -> Path:

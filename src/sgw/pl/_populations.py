@@ -1,6 +1,6 @@
 """What differs between the sides: the figure for `sgw.get.populations`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any
 
@@ -49,7 +49,8 @@ def populations(
 
     For types, a line runs from the reference's share (a ring) to the query's (a dot in the verdict's colour).
     Along a course, the reference's shares are a line and the query's are bars, and an arrow marks where a new
-    branch leaves. Several queries or conditions are drawn one below the other.
+    branch leaves. Several queries or conditions are drawn one below the other. The genes beside a row are its
+    own; those that have moved in most populations are named once, below.
 
     Parameters
     ----------
@@ -105,10 +106,23 @@ def populations(
     present, base = {row.verdict for row in rows}, "reference" if control is None else f"control ({control})"
     colours = {base: REFERENCE} | {name: colour for name, colour in VERDICTS.items() if name in present}
     _axes.legend(axes[0], colours, place="above", markers={base: _axes.RING})
-    if confounded := [name for name, batch in batches.items() if batch[0].is_confounded]:
-        caveat = f"{', '.join(confounded)}: condition and batch cannot be told apart"
-        axes[-1].figure.supxlabel(caveat, size="small", color=VERDICTS["new"], parse_math=False)
+    notes = [note for name, batch in batches.items() for note in _notes(batch[0], name_batches, n_features)]
+    if notes:
+        axes[-1].figure.supxlabel("\n".join(notes), size="small", parse_math=False)
     return _axes.finish(axes if len(axes) > 1 else axes[0], show, save, "populations")
+
+
+def _notes(row: Row, name_batch: bool, count: int) -> list[str]:
+    """Say what holds for all rows of a comparison, given its first."""
+    notes = ["condition and batch cannot be told apart"] * row.is_confounded
+    if shift := _with_arrows(row.contrast.shared, 2 * count):
+        notes.append(f"in most populations: {shift}")
+    return [f"{row.batch}: " * name_batch + note for note in notes]
+
+
+def _with_arrows(listed: Callable[[int, int], list[Any]], count: int) -> str:
+    lists = ((arrow, listed(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
+    return "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)
 
 
 def _type_axes(ax: Axes | None, rows: list[Row], n_genes: int, n_features: int) -> list[Any]:
@@ -247,8 +261,7 @@ def _by_sample(row: Row, is_wanted: bool) -> list[np.ndarray]:
 def _markers(row: Row, count: int) -> str:
     if row.verdict in ("shared", "lost"):
         return ""
-    lists = ((arrow, row.contrast.leading(count, sign)) for arrow, sign in (("↑", 1), ("↓", -1)))
-    changes = "   ".join(f"{arrow} {', '.join(map(str, names))}" for arrow, names in lists if names)
+    changes = _with_arrows(row.contrast.specific, count)
     return "\n".join(filter(None, [changes, "   ".join(markers_in_words(row.contrast, count - 1 or 1))]))
 
 

@@ -68,6 +68,7 @@ def changes(
             found.append(_change(both, replicates, namings, RISK / len(codes), settings))
     if all(change.verdict != "changed" for change in found):
         return found
+    found = _with_shared_shift(found, settings)
     # Where others have changed, it means little that a few cells show no change.
     return [
         change._replace(verdict="undetermined")
@@ -75,6 +76,17 @@ def changes(
         else change
         for change in found
     ]
+
+
+def _with_shared_shift(found: list[Change], settings: Settings) -> list[Change]:
+    """Add what most groups show: the median difference of each feature that clearly differs in two."""
+    judged = [change.contrast for change in found if change.n_cells >= settings.smallest_population]
+    if len(judged) < 2:
+        return found
+    shift = np.median([contrast.means[:, 0] - contrast.means[:, 1] for contrast in judged], axis=0)
+    n_agreeing = np.sum([contrast.differences * shift > 0 for contrast in judged], axis=0)
+    shift[n_agreeing < 2] = 0
+    return [change._replace(contrast=replace(change.contrast, shared_shift=shift)) for change in found]
 
 
 def _enough(cells: pd.DataFrame, by_sample: bool) -> pd.DataFrame:

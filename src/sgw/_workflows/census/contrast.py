@@ -1,5 +1,6 @@
 """How the features of a population differ from those of the cells that it is compared with."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -7,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 N_LABEL_MARKERS = 20
+LEAST_SPECIFIC = 1 / 3  # of a difference must be left without the shared shift
+RIBOSOMAL, MOST_RIBOSOMAL = re.compile(r"rp[ls]-?(\d+[alxy]?\d?|a|p\d)(-ps\d*)?(_.+)?", re.IGNORECASE), 120
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Contrast:
     # For a new or uncertain population: how far it rises over the other types, and how far its label does.
     rises: np.ndarray = field(default_factory=lambda: np.zeros(0))
     label_rises: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    shared_shift: np.ndarray | None = None  # for a group: the difference that the typical group shows
 
     @classmethod
     def empty(cls) -> Self:
@@ -27,7 +31,26 @@ class Contrast:
 
     def leading(self, count: int, sign: int) -> list[Any]:
         """List the features that are most clearly higher (1) or lower (-1) in the query."""
-        return self._highest(sign * self.differences, count)
+        scores = sign * self.differences
+        if (
+            self.shared_shift is not None
+        ):  # they shift together between any two studies, and would fill the list
+            scores = np.where(self._is_ribosomal(), self._specific_scores(sign), scores)
+        return self._highest(scores, count)
+
+    def specific(self, count: int, sign: int) -> list[Any]:
+        """List those that are so beyond the shared shift."""
+        return self._highest(self._specific_scores(sign), count)
+
+    def shared(self, count: int, sign: int) -> list[Any]:
+        """List those of the shared shift. Ribosomal genes are named once, together."""
+        if self.shared_shift is None:
+            return []
+        places = _highest_places(sign * self.shared_shift, len(self.shared_shift))
+        names = np.where(
+            self._is_ribosomal()[places], "ribosomal genes", self.namings[0][places].astype(object)
+        )
+        return pd.unique(names)[:count].tolist()
 
     def markers(self, count: int) -> dict[str, list[Any]]:
         """List the markers of its label that it `keeps` and `lacks`, and others that it `gains`."""
@@ -43,7 +66,28 @@ class Contrast:
         return {name: self._highest(values, count) for name, values in scores.items()}
 
     def _highest(self, scores: np.ndarray, count: int) -> list[Any]:
-        return self.namings[0][_highest_places(scores, count)].tolist()
+        """List features by their scores. Ribosomal genes tell little of a type, so they come last."""
+        places = _highest_places(scores, count + MOST_RIBOSOMAL)
+        names = self.namings[0][places]
+        return names[np.argsort(_are_ribosomal(names), kind="stable")[:count]].tolist()
+
+    def _specific_scores(self, sign: int) -> np.ndarray:
+        scores = sign * self.differences
+        if self.shared_shift is None:
+            return scores
+        beyond = np.minimum(scores, scores - sign * self.shared_shift)
+        return np.where(beyond > LEAST_SPECIFIC * scores, beyond, 0)
+
+    def _is_ribosomal(self) -> np.ndarray:
+        """Mark those among the features that differ, or are in the shared shift."""
+        places = np.flatnonzero((self.differences != 0) | (self.shared_shift != 0))
+        is_ribosomal = np.zeros(len(self.differences), bool)
+        is_ribosomal[places] = _are_ribosomal(self.namings[0][places])
+        return is_ribosomal
+
+
+def _are_ribosomal(names: pd.Index) -> np.ndarray:
+    return np.array([RIBOSOMAL.fullmatch(str(name)) is not None for name in names], bool)
 
 
 def _highest_places(scores: np.ndarray, count: int) -> np.ndarray:

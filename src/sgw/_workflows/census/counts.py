@@ -45,11 +45,11 @@ class Counts:
 
         populations, voted = (
             table("population", shape[1]),
-            table("voted", shape[0], cells["weight"].to_numpy()),
+            table("voted", shape[0], (cells["weight"] * cells["hosted"]).to_numpy()),
         )
         is_only_apart = cells["is_apart"].to_numpy() & (cells["voted"].to_numpy() < 0)
         return cls(
-            np.hstack([table("group", shape[0]), populations]),
+            np.hstack([table("group", shape[0], cells["size"].to_numpy()), populations]),
             np.hstack([voted, populations]),
             voted.sum(axis=1) + np.bincount(codes, is_only_apart, len(samples)),
             np.bincount(codes, minlength=len(samples)),
@@ -69,7 +69,7 @@ class Counts:
         )
         shares = counted[has_cells] / np.where(self.totals > 0, self.totals, np.nan)[has_cells]
         return Tally(
-            int(n_cells.sum()),
+            round(n_cells.sum()),
             float(counted.sum()),
             self.totals.sum(),
             int(self.sizes.sum()),

@@ -34,7 +34,13 @@ class Groups:
         rows = np.arange(side.adata.n_obs) if over_all_cells else all_rows(pairings[0].first)
         values = checks.column(side.adata, groupby, "groupby", side.argument)
         if is_quantity(values):
-            return cls.of_times(read_times(values, rows, "groupby", side.argument), rows)
+            times, weights = (
+                read_times(values, rows, "groupby", side.argument),
+                _store.atlas_weights(side.adata),
+            )
+            return cls.of_times(
+                times, rows if weights is None else np.repeat(rows, weights[rows].astype(int))
+            )
         if is_one_object(pairings):
             values = values.where(has_value(pairings, values))
         return cls(as_labels(values).array)

@@ -29,8 +29,10 @@ COLUMNS = {
     "side": -1,  # its place in `Roster.sides`
     "row": -1,  # in its object
     "group": -1,  # by its own label, or by the one that `transfer` gives it
+    "size": 1.0,  # the cells that it stands for in that group: more in an exported reference
     "voted": -1,  # the group that it counts for in shares, see `votes`
     "weight": 0.0,  # in that count
+    "hosted": 1.0,  # a further factor there: the cells of an exported reference's atlas that are like it
     "confidence": np.nan,
     "novelty": np.nan,
     "population": -1,  # the number of its new or uncertain population
@@ -83,6 +85,7 @@ class Roster:
         voting = _voting_pairings(pairings, groups, has_own_labels, key, settings)
         _fill_votes(sheet, voting, groups, settings)
         _fill_labels(sheet, voting, groups, sides if has_own_labels else sides[-1:], has_own_labels, settings)
+        _count_the_atlas(sheet, first, groups, groupby)
         if as_cohort:
             found = doubted_populations(voting, fewest)
             populations = [cells for cells in found if np.mean(groups.labels.codes[cells.rows] < 0) > 0.5]
@@ -196,6 +199,14 @@ def _fill_labels(
         sheet.fill(replace(side, rows=rows), group=codes[rows], confidence=1.0)
         rows = rows[~np.isin(codes[rows], on_ballot)]
         sheet.fill(replace(side, rows=rows), voted=codes[rows], weight=1.0)
+
+
+def _count_the_atlas(sheet: _Sheet, first: _store.End, groups: Groups, groupby: str) -> None:
+    """Let each cell of an exported reference count for those of the atlas that it stands for."""
+    adata, rows = first.side.adata, first.side.rows
+    weights, sizes = _store.atlas_weights(adata), _store.atlas_sizes(adata, groupby, groups.labels)
+    if first.kind == "mapped" and weights is not None and sizes is not None:
+        sheet.fill(first.side, size=sizes[rows], hosted=weights[rows])
 
 
 def _fill_populations(sheet: _Sheet, populations: list[Population]) -> None:

@@ -1,0 +1,272 @@
+"""`sgw annotate`: each query is read, labelled and reduced to its tables by itself, here or on a worker."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import pandas as pd
+from anndata import AnnData
+
+import sgw
+from sgw import _store
+from sgw._cli.errors import in_one_line, print_warning, printing_warnings
+from sgw._cli.reading import MATRIX_FOLDERS, check_columns, read_data, read_links
+from sgw._cli.writing import OUTPUTS, append_csv, cell_table, check_free, filling, write_h5ad
+from sgw._input.annotation import read_annotation
+from sgw._input.checks import storable_name
+from sgw._input.names import FEWEST_LINKS
+from sgw._input.peaks import are_peaks
+from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
+from sgw._report.findings import Findings, counted
+from sgw._report.tables import populations_of
+from sgw._runtime.chunks import attempt_each
+from sgw._runtime.cluster import active_client
+from sgw._runtime.files import replacing
+from sgw._runtime.log import silenced
+from sgw._runtime.progress import reporting
+from sgw._runtime.warnings import holding_warnings
+
+SECONDS_TO_CONNECT = 20
+# Cell Ranger gives every sample's outputs these names, so the folder above names the sample.
+USUAL_NAMES = {
+    "outs",
+    "count",
+    "matrix",
+    "raw_feature_bc_matrix",
+    "sample_filtered_feature_bc_matrix",
+    *MATRIX_FOLDERS,
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is the same for all queries."""
+
+    reference: AnnData
+    labels: tuple[str, ...]
+    options: dict[str, Any]  # of `align`
+    genes: pd.DataFrame | None  # the genome's annotation
+    modality: str | None
+    n_drawn: int  # the cells of each query on the map; 0 for no report
+    folder: Path | None  # for the annotated objects
+
+
+class Outcome(NamedTuple):
+    """All that is kept of one query."""
+
+    cells: pd.DataFrame
+    table: pd.DataFrame
+    shifts: dict[str, Any]
+    digest: Digest | None
+    warnings: list[str]
+
+
+def annotate(
+    reference: Path,
+    queries: tuple[Path, ...],
+    labels: tuple[str, ...],
+    out: Path,
+    max_novelty: float,
+    report: bool,
+    h5ad: bool,
+    batch: str | None,
+    links: Path | None,
+    annotation: Path | None,
+    cluster: str | None,
+    layer: str | None,
+    use_raw: bool | None,
+    modality: str | None,
+    seed: int,
+    overwrite: bool,
+) -> bool:
+    """Annotate all queries and write the outputs. Return whether none failed."""
+    if links is not None and annotation is not None:
+        raise click.UsageError("Pass --links or --annotation, but not both.")
+    check_free([out / name for name in OUTPUTS], [reference, *queries, links, annotation], overwrite)
+    named, labels = _named(queries), tuple(dict.fromkeys(labels))
+    atlas = _reference(reference, modality)
+    check_columns(atlas, reference, "--label", labels)
+    options: dict[str, Any] = {
+        "batch_key": batch,
+        "max_novelty": max_novelty,
+        "rng": seed,
+        "use_raw": use_raw,
+    }
+    options |= {"layer": layer and [layer if layer in atlas.layers else None, layer]}
+    options |= {"links": links and read_links(links, atlas)}
+    genes = None if annotation is None else read_annotation(annotation)
+
+    with filling(out) as staged, _connected(cluster):
+        with printing_warnings() as warnings:
+            if len(named) > 1 or cluster is not None or batch is not None:
+                atlas, options = _made_small(atlas, labels, options, report)
+        folder = staged / "annotated" if h5ad else None
+        job = Job(atlas, labels, options, genes, modality, report * max(CELLS_DRAWN // len(named), 1), folder)
+        outcomes, failures = _run(job, named, staged / "cells.csv")
+        table = pd.concat([outcome.table for outcome in outcomes.values()], ignore_index=True)
+        append_csv(table, staged / "populations.csv")
+        if report:
+            given = {"reference": reference.name, "label": labels, "links": links and links.name}
+            given |= {"annotation": annotation and annotation.name, "modality": modality}
+            _write_report(outcomes, table, failures, warnings, given, staged / "report.html")
+    click.echo(f"Annotated {counted(len(outcomes), 'query', 'queries')}. The outputs are in {out}.")
+    return not failures
+
+
+def _reference(path: Path, modality: str | None) -> AnnData:
+    """Read a reference, which may lack the queries' modality and then has its default one."""
+    try:
+        return read_data(path, modality, may_be_backed=True)
+    except ValueError:
+        if modality is None:
+            raise
+        return read_data(path, may_be_backed=True)
+
+
+def _named(queries: tuple[Path, ...]) -> dict[str, Path]:
+    """Name each query by its file or, where that does not tell them apart, with the folders above it."""
+    paths = list({path.resolve(): path for path in queries}.items())
+    parts = []
+    for resolved, _ in paths:
+        names = [
+            *resolved.parent.parts[1:],
+            resolved.stem if resolved.suffix in (".h5ad", ".h5mu", ".h5", ".zarr") else resolved.name,
+        ]
+        parts.append([name for name in names if name not in USUAL_NAMES] or names)
+    depths = [1] * len(paths)
+    while True:
+        names = ["_".join(folders[-depth:]) for folders, depth in zip(parts, depths, strict=True)]
+        counts = Counter(name.casefold() for name in names)
+        clashing = [index for index, name in enumerate(names) if counts[name.casefold()] > 1]
+        if not clashing:
+            return {name: path for name, (_, path) in zip(names, paths, strict=True)}
+        for index in clashing:
+            if parts.count(parts[index]) > 1 or depths[index] >= len(parts[index]):
+                parts[index], depths[index] = [f"{names[index]}_{index + 1}"], 1
+            else:
+                depths[index] += 1
+
+
+@contextmanager
+def _connected(address: str | None) -> Iterator[None]:
+    with ExitStack() as stack:
+        if address is not None:
+            try:
+                from dask.distributed import Client
+            except ImportError:
+                raise ValueError("--cluster needs Dask. Install sgw with the extra 'dask'.") from None
+            try:
+                stack.enter_context(Client(address, timeout=SECONDS_TO_CONNECT))
+            except (OSError, ValueError) as error:
+                raise OSError(f"No Dask scheduler answers at {address}. {error}") from error
+        yield
+
+
+def _made_small(
+    atlas: AnnData, labels: tuple[str, ...], options: dict[str, Any], with_umap: bool
+) -> tuple[AnnData, dict[str, Any]]:
+    """Do the reference's share of the work once, and keep of it only what the queries need."""
+    layers = options["layer"] or [None, None]
+    if not _store.is_prepared(atlas):
+        use_raw = options["use_raw"] if atlas.raw is not None else None
+        sgw.pp.prepare_reference(atlas, layer=layers[0], use_raw=use_raw, rng=options["rng"])
+    with silenced():
+        small = sgw.pp.export_reference(atlas, obs=labels, umap=with_umap)
+    return small, options | {"layer": layers[1] and [None, layers[1]]}
+
+
+def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Outcome], list[tuple[str, str]]]:
+    """Annotate the queries, and add their cells to a file as they come. Return the rest, and the failures."""
+    outcomes, failures = {}, []
+    tasks = [(name, path.absolute() if active_client() else path) for name, path in queries.items()]
+    results = attempt_each(_annotate_one, tasks, lambda task: task, job)
+    for number, ((name, path), result) in enumerate(zip(queries.items(), results, strict=True), start=1):
+        if isinstance(result, Exception):
+            message = in_one_line(result)
+            message = message if str(path) in message else f"{path}: {message}"
+            if len(queries) == 1:
+                raise ValueError(message) from result
+            click.echo(f"Error: {message}", err=True)
+            failures.append((name, message.replace(str(path.absolute()), path.name)))
+            continue
+        append_csv(result.cells, cells)
+        sizes = result.cells["sgw_status"].value_counts()
+        verdicts = ", ".join(
+            f"{sizes.get(status, 0):,} {status}" for status in ("matched", "uncertain", "new")
+        )
+        click.echo(f"[{number}/{len(queries)}] {name}: {verdicts}", err=True)
+        for message in result.warnings:
+            print_warning(message, name)
+        outcomes[name] = result._replace(cells=result.cells[:0].copy())
+    if not outcomes:
+        raise ValueError("No query could be annotated, so nothing was written.")
+    return outcomes, failures
+
+
+def _annotate_one(task: tuple[str, Path], job: Job) -> Outcome:
+    (name, path), options, reference = task, dict(job.options), job.reference
+    with holding_warnings() as held, silenced(), reporting(f"Annotating {name}"):
+        query = read_data(path, job.modality, may_be_backed=job.folder is None)
+        check_columns(query, path, "--batch", [options["batch_key"]])
+        if job.genes is not None or (options["links"] is None and _needs_links(reference, query)):
+            options["links"] = sgw.pp.link_peaks(reference, query, annotation=job.genes)
+        if _store.is_prepared(reference):  # this leaves it untouched, which other threads rely on
+            if options["use_raw"] and reference.raw is None:  # what it was prepared from is its `.X` now
+                query, options["use_raw"] = _with_raw_as_x(query, path), None
+            next(sgw.tl.align_each(reference, [query], **options))
+        else:
+            sgw.tl.align(reference, query, **options)
+        sgw.tl.transfer(reference, query, obs=list(job.labels))
+        table, shifts = populations_of(reference, query, name, job.labels[0])
+        digest = None
+        if job.n_drawn:
+            pairings = _store.load(reference, query, "sgw")
+            digest = Digest.of(name, pairings, job.labels[0], layout_of(pairings), job.n_drawn, "sgw")
+        if job.folder is not None:
+            job.folder.mkdir(exist_ok=True)
+            with replacing(job.folder / f"{storable_name(name)}.h5ad") as written:
+                write_h5ad(query, written)
+    warnings = list(dict.fromkeys(message for message, _ in held))
+    return Outcome(cell_table(query, job.labels, query=name), table, shifts, digest, warnings)
+
+
+def _needs_links(reference: AnnData, query: AnnData) -> bool:
+    """Tell whether the query has only peaks, and the reference genes."""
+    return (
+        are_peaks(query.var)
+        and not are_peaks(reference.var)
+        and len(query.var_names.intersection(reference.var_names)) < FEWEST_LINKS
+    )
+
+
+def _with_raw_as_x(query: AnnData, path: Path) -> AnnData:
+    if query.raw is None:
+        raise ValueError(f"--use-raw was passed, but {path} has no .raw.")
+    return query.to_memory().raw.to_adata()
+
+
+@reporting("Drawing the report")
+def _write_report(
+    outcomes: dict[str, Outcome],
+    table: pd.DataFrame,
+    failures: list[tuple[str, str]],
+    of_reference: list[str],
+    options: dict[str, Any],
+    path: Path,
+) -> None:
+    from sgw._report.page import page
+
+    digests = [outcome.digest for outcome in outcomes.values() if outcome.digest is not None]
+    shifts = {batch: shift for outcome in outcomes.values() for batch, shift in outcome.shifts.items()}
+    warnings = [("", text) for text in of_reference]
+    warnings += [(name, text) for name, outcome in outcomes.items() for text in outcome.warnings]
+    reference = str(digests[0].params.get("reference_name") or options["reference"])
+    findings = Findings(
+        digests, table, shifts, options["label"][0], reference, None, warnings, failures, options
+    )
+    subject = digests[0].name if len(digests) == 1 else f"{len(digests)} queries"
+    path.write_text(page(findings, f"Annotation of {subject}"), encoding="utf-8")

@@ -1,0 +1,54 @@
+"""Word the library's errors and warnings for someone at a command line."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from sgw._runtime.warnings import holding_warnings
+
+# The library's arguments that are options here.
+FLAGS = {
+    "obs": "--label",
+    "groupby": "--label",
+    "batch_key": "--batch",
+    "sample_key": "--sample",
+    "condition_key": "--condition",
+    "control": "--control",
+    "layer": "--layer",
+    "use_raw": "--use-raw",
+    "links": "--links",
+    "annotation": "--annotation",
+    "max_novelty": "--max-novelty",
+}
+
+
+def in_one_line(problem: BaseException | str) -> str:
+    """Return a message without line breaks, which names options in place of arguments."""
+    from sgw._report.findings import in_plain_names
+
+    text = str(problem)
+    if isinstance(problem, MemoryError):
+        text = f"There is not enough memory. {text}"
+    elif not isinstance(problem, str | ValueError | TypeError | OSError):
+        text = f"{type(problem).__name__}: {text}"
+    text = re.sub(r"`links=sgw\.pp\.link_peaks[^`]*`", "--annotation", in_plain_names(text))
+    text = re.sub(r"`(\w+)`", lambda found: FLAGS.get(found[1], found[0]), text)
+    return " ".join(text.split())
+
+
+def print_warning(message: str, about: str | None = None) -> None:
+    """Print a warning in one line."""
+    click.echo(f"Warning: {'' if about is None else f'{about}: '}{in_one_line(message)}", err=True)
+
+
+@contextmanager
+def printing_warnings() -> Iterator[list[str]]:
+    """Print sgw's warnings once the work is done, and leave their texts in the list."""
+    texts: list[str] = []
+    with holding_warnings() as held:
+        yield texts
+    texts += dict.fromkeys(message for message, _ in held)
+    for text in texts:
+        print_warning(text)

@@ -1,0 +1,100 @@
+"""`sgw integrate`."""
+
+from pathlib import Path
+
+import click
+
+import sgw
+from sgw import _store
+from sgw._cli.errors import printing_warnings
+from sgw._cli.reading import check_columns, read_data
+from sgw._cli.writing import OUTPUTS, append_csv, cell_table, check_free, filling, write_h5ad
+from sgw._input.labels import as_labels, is_placeholder
+from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
+from sgw._report.findings import Findings
+from sgw._report.tables import populations_of
+from sgw._runtime.progress import reporting, stage
+
+
+def integrate(
+    data: Path,
+    batch: str,
+    out: Path,
+    max_novelty: float,
+    report: bool,
+    label: str | None,
+    condition: str | None,
+    control: str | None,
+    sample: str | None,
+    layer: str | None,
+    use_raw: bool | None,
+    modality: str | None,
+    seed: int,
+    overwrite: bool,
+) -> None:
+    """Merge the batches of one file, and write all outputs."""
+    if condition is None and control is not None:
+        raise click.UsageError("--control needs --condition.")
+    check_free([out / name for name in OUTPUTS], [data], overwrite)
+    adata = read_data(data, modality)
+    for flag, column in (
+        ("--batch", batch),
+        ("--label", label),
+        ("--condition", condition),
+        ("--sample", sample),
+    ):
+        check_columns(adata, data, flag, [column])
+    if condition is not None:
+        if label is None:
+            raise click.UsageError("--condition needs --label, the column of cell types to compare.")
+        control = _checked_control(
+            as_labels(adata.obs[condition]).dropna().unique().sort_values().tolist(), control
+        )
+    lacks_labels = label is not None and any(map(is_placeholder, adata.obs[label].unique()))
+
+    with filling(out) as staged:
+        with printing_warnings() as warnings:
+            sgw.tl.align(
+                adata, batch_key=batch, layer=layer, use_raw=use_raw, max_novelty=max_novelty, rng=seed
+            )
+            sgw.tl.integrate(adata)
+            if lacks_labels:
+                sgw.tl.transfer(adata, obs=label)
+            design = {"sample_key": sample, "condition_key": condition, "control": control}
+            table, shifts = populations_of(adata, None, data.stem, label, **design)
+        with reporting("Writing the outputs"):
+            cells = cell_table(adata, [str(label)] * lacks_labels, **{batch: adata.obs[batch].array})
+            append_csv(cells, staged / "cells.csv")
+            append_csv(table.drop(columns="query"), staged / "populations.csv")
+            if report:
+                from sgw._report.page import page
+
+                pairings = _store.load(adata, None, "sgw")
+                adata.obsm["X_sgw_umap"] = layout = layout_of(pairings)
+                stage("Drawing the report")
+                digest = Digest.of(data.stem, pairings, label, layout, CELLS_DRAWN, "sgw")
+                options = {
+                    "data": data.name,
+                    "label": label,
+                    "condition": condition,
+                    "control": control,
+                    "sample": sample,
+                }
+                noted = [(data.stem, text) for text in warnings]
+                findings = Findings([digest], table, shifts, label, None, control, noted, options=options)
+                (staged / "report.html").write_text(
+                    page(findings, f"Batches of {data.stem}"), encoding="utf-8"
+                )
+            write_h5ad(adata, staged / "integrated.h5ad")
+    click.echo(
+        f"Merged {adata.obs[batch].nunique()} batches of {adata.n_obs:,} cells. The outputs are in {out}."
+    )
+
+
+def _checked_control(conditions: list[str], control: str | None) -> str:
+    if control is None and conditions:
+        click.echo(f"Taking {conditions[0]!r} as the control. Pass --control for another.", err=True)
+        return conditions[0]
+    if control is None or control not in conditions:
+        raise ValueError(f"--control names {control!r}, which is none of the conditions {conditions[:30]}.")
+    return control

@@ -1,0 +1,167 @@
+"""Read the files that users have. Every error names its file."""
+
+import csv
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import h5py
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from sgw._input import checks
+from sgw._runtime.warnings import ignoring
+
+FORMATS = ".h5ad, .zarr or .h5mu, or Cell Ranger's .h5 or matrix folder"
+BACKED_FROM = 2**30  # bytes: the matrix of a larger .h5ad stays in its file, where that is allowed
+MATRIX_FOLDERS = (
+    ".",
+    "filtered_feature_bc_matrix",
+    "filtered_peak_bc_matrix",
+    "outs/filtered_feature_bc_matrix",
+)
+
+
+def read_data(path: Path, modality: str | None = None, *, may_be_backed: bool = False) -> AnnData:
+    """Read cells x features, telling the format by the contents."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    try:
+        with ignoring(Warning):  # of old formats and repeated names, which do no harm here
+            return _read_folder(path) if path.is_dir() else _read_hdf5(path, modality, may_be_backed)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read. {error}") from error
+
+
+def _read_hdf5(path: Path, modality: str | None, may_be_backed: bool) -> AnnData:
+    if not h5py.is_hdf5(path):
+        raise ValueError(f"It is none of {FORMATS}.")
+    with h5py.File(path, "r") as file:
+        if "mod" in file:
+            names = list(file["mod"])
+            default = next((name for name in names if name.lower() == "rna" or len(names) == 1), None)
+            if (chosen := modality or default) not in names:
+                raise ValueError(f"It has the modalities {', '.join(names)}. Pass one as --modality.")
+            adata = ad.io.read_elem(file["mod"][chosen])
+            return _with_shared_columns(adata, ad.io.read_elem(file["obs"]))
+        is_h5ad = "obs" in file
+    if is_h5ad:
+        return ad.read_h5ad(path, backed="r" if may_be_backed and path.stat().st_size > BACKED_FROM else None)
+    import scanpy as sc
+
+    adata = sc.read_10x_h5(path, gex_only=False)
+    adata.var_names_make_unique()
+    return adata
+
+
+def _with_shared_columns(adata: AnnData, obs: pd.DataFrame) -> AnnData:
+    """Give a modality the columns that its file holds for all modalities."""
+    if obs.index.is_unique:
+        for name in obs.columns.difference(adata.obs.columns):
+            adata.obs[name] = obs[name].reindex(adata.obs_names).array
+    return adata
+
+
+def _read_folder(path: Path) -> AnnData:
+    if any((path / name).exists() for name in (".zgroup", "zarr.json")):
+        return ad.read_zarr(path)
+    matrices = [file for folder in MATRIX_FOLDERS for file in sorted((path / folder).glob("*matrix.mtx*"))]
+    if not matrices:
+        raise ValueError(f"It is none of {FORMATS}.")
+    if len({file.name.partition("matrix.mtx")[0] for file in matrices}) > 1:
+        raise ValueError("It holds several matrices. Give each a folder of its own.")
+    return _read_matrix(matrices[0])
+
+
+def _read_matrix(matrix: Path) -> AnnData:
+    """Read a Matrix Market file and its two lists. scanpy takes neither peaks nor every state of zipping."""
+    from scipy.io import mmread
+
+    def table(*names: str) -> pd.DataFrame:
+        prefix = matrix.name.partition("matrix.mtx")[0]
+        files = [matrix.with_name(f"{prefix}{name}{ending}") for name in names for ending in (".gz", "")]
+        if (file := next(filter(Path.exists, files), None)) is None:
+            raise ValueError(f"It has no {names[0]}.")
+        return pd.read_csv(file, sep="\t", header=None, dtype=str, keep_default_na=False)
+
+    cells, features = table("barcodes.tsv"), table("features.tsv", "genes.tsv", "peaks.bed")
+    if features.shape[1] >= 3 and features[1].str.isdigit().all():
+        var = pd.DataFrame(index=(features[0] + ":" + features[1] + "-" + features[2]).to_numpy())
+    else:
+        var = features.rename(columns={0: "gene_ids", 2: "feature_types"}).filter(
+            ["gene_ids", "feature_types"]
+        )
+        var.index = features[min(1, features.shape[1] - 1)].to_numpy()
+    counts = sparse.csr_matrix(mmread(matrix).T, dtype="float32")
+    adata = AnnData(counts, pd.DataFrame(index=cells[0].to_numpy()), var)
+    adata.var_names_make_unique()
+    return adata
+
+
+def check_columns(adata: AnnData, path: Path, flag: str, columns: Iterable[str | None]) -> None:
+    """Refuse a column that a file lacks, before any work is done."""
+    for column in columns:
+        if column is not None and column not in adata.obs.columns:
+            known = ", ".join(map(repr, adata.obs.columns[: checks.KEYS_LISTED])) or "none"
+            raise ValueError(f"{flag} names {column!r}, which is no column of {path}. Its columns: {known}.")
+
+
+def read_links(path: Path, reference: AnnData) -> pd.DataFrame:
+    """Read a table of links, with or without a header, as people and spreadsheets save one."""
+    from charset_normalizer import from_bytes
+
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} does not exist, or is no file.")
+    decoded = from_bytes(path.read_bytes()).best()
+    rows = [] if decoded is None else _rows(str(decoded))
+    known = _feature_names(reference)
+    start = next((index for index, row in enumerate(rows) if known & {cell.upper() for cell in row}), None)
+    if start is None:
+        raise ValueError(f"{path} is no table of text, or names no feature of the reference.")
+    # Rows before the first known feature are a header, titles above it, or links of absent features.
+    table = pd.DataFrame(rows[start:]).replace("", None).dropna(axis=1, how="all")
+    header = next(
+        (row for row in rows[:start][::-1] if {"sign", "weight"} & {cell.lower() for cell in row}), []
+    )
+    names = [header[place].lower() if place < len(header) else "" for place in table.columns]
+    table.columns = [name if name in ("sign", "weight") else place for place, name in enumerate(names)]
+    return _with_numbers(table)
+
+
+def _rows(text: str) -> list[list[str]]:
+    """Split by the separator that gives most rows two cells or more, and drop the empty rows."""
+    options = []
+    for separator in "\t;,| ":
+        rows = csv.reader(
+            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=separator != "\t"
+        )
+        options.append([[cell.strip() for cell in row] for row in rows if any(map(str.strip, row))])
+    return max(options, key=lambda rows: sum(sum(map(bool, row)) > 1 for row in rows))
+
+
+def _feature_names(adata: AnnData) -> set[str]:
+    tables = [adata.var, *([adata.raw.var] if adata.raw is not None else [])]
+    columns = [
+        names
+        for var in tables
+        for names in (var.index, *(var[key] for key in var.select_dtypes(exclude=["number", "bool"])))
+    ]
+    return {str(name).upper() for names in columns for name in names} - {"", "NAN"}
+
+
+def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop a column of row numbers, and turn those of signs and weights into numbers."""
+    columns: dict[Any, pd.Series] = {}
+    for place, (name, cells) in enumerate(table.items()):
+        texts = cells.replace({"+": "1", "-": "-1"}).str.replace(",", ".")
+        numbers = pd.to_numeric(texts, errors="coerce")
+        is_numeric = numbers.count() == cells.count()
+        if place == 0 and table.shape[1] > 2 and is_numeric and (numbers.diff().dropna() == 1).all():
+            continue
+        columns[name] = numbers if is_numeric and len(columns) >= 2 else cells
+    return pd.DataFrame(columns)

@@ -1,0 +1,97 @@
+"""Write outputs whole or not at all, and over nothing unasked."""
+
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from sgw._runtime.warnings import ignoring
+
+OUTPUTS = "cells.csv", "populations.csv", "report.html", "integrated.h5ad", "annotated"
+FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # how text starts that a spreadsheet would run
+NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+
+def check_free(outputs: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
+    """Refuse an output that exists, unless that is allowed, and always one that is or lies in an input."""
+    sources = [path.resolve() for path in inputs if path is not None]
+    for output in outputs:
+        target = output.resolve()
+        if any(
+            source.is_relative_to(target) or (target.is_relative_to(source) and source.suffix == ".zarr")
+            for source in sources
+        ):
+            raise ValueError(f"{output} would change an input. Pass another --out.")
+        if output.exists() and not overwrite:
+            raise FileExistsError(f"{output} exists. Pass --overwrite, or another --out.")
+
+
+@contextmanager
+def filling(folder: Path, names: Iterable[str] = OUTPUTS) -> Iterator[Path]:
+    """Yield a hidden folder whose files then move into `folder`, in place of all earlier ones of `names`."""
+    folder = folder.resolve()
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Pass a folder as --out.")
+    home = next(parent for parent in (folder, *folder.parents) if parent.exists())
+    with TemporaryDirectory(dir=home, prefix=".sgw") as hidden:
+        (staged := Path(hidden) / "outputs").mkdir()
+        yield staged
+        if not folder.exists():
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            staged.rename(folder)
+            return
+        for name in names:  # an earlier report must not stand beside new tables
+            if (folder / name).is_dir() or ((folder / name).exists() and not (staged / name).exists()):
+                shutil.move(folder / name, Path(hidden) / name)
+        for path in staged.iterdir():
+            path.replace(folder / path.name)
+
+
+def append_csv(table: pd.DataFrame, path: Path) -> None:
+    """Add rows to a CSV file. Lists become text, and text stays text when a spreadsheet opens it."""
+    table = table.copy()
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = (
+            table[name].map(_as_text, na_action="ignore")
+            if _is_category(table[name])
+            else table[name].map(_as_text)
+        )
+    table.columns = list(map(_as_text, table.columns))
+    table.to_csv(
+        path, mode="a", header=not path.exists(), index=False, float_format="%.6g", lineterminator="\r\n"
+    )
+
+
+def _is_category(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _as_text(value: Any) -> Any:
+    text = ", ".join(map(str, value)) if isinstance(value, list) else value
+    is_formula = isinstance(text, str) and FORMULA.match(text) and not NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
+
+
+def cell_table(adata: AnnData, labels: Iterable[str], **further: Any) -> pd.DataFrame:
+    """Return each cell's name, what sgw says of it, and further columns."""
+    from sgw._input.checks import storable_name
+
+    names = [f"{storable_name(label)}_sgw{ending}" for label in labels for ending in ("", "_confidence")]
+    names += [f"sgw_{field}" for field in ("status", "population", "matched", "novelty", "mass")]
+    table = adata.obs[names].reset_index(drop=True).assign(**further)
+    table.insert(0, "cell", adata.obs_names.to_numpy(object), allow_duplicates=True)
+    return table
+
+
+def write_h5ad(adata: AnnData, path: Path, **options: Any) -> None:
+    """Write an object, whichever type of strings it was read with."""
+    import anndata as ad
+
+    with ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
+        adata.write_h5ad(path, **options)

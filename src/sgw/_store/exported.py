@@ -1,0 +1,74 @@
+"""A prepared reference that stands alone: the kept cells, and how many of the atlas's each stands for."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from sgw import __version__
+from sgw._input.features import Features
+from sgw._input.labels import as_labels, is_quantity
+from sgw._input.matrix import Matrix
+from sgw._input.objects import computed
+from sgw._store.layout import PREPARED, PREPARED_FRAME, PREPARED_ID
+from sgw._store.prepared import checksum, is_prepared
+from sgw._store.reading import read_ids
+
+CONTENTS = "This object holds the names and the expression of {:,} of the {:,} cells of its atlas."
+
+
+def write_exported(
+    small: AnnData,
+    atlas: AnnData,
+    kept: np.ndarray,
+    labels: pd.DataFrame,
+    source: Features | Matrix,
+    name: str,
+) -> str:
+    """Make a prepared reference of the object with an atlas's `kept` rows, and return what it holds.
+
+    `labels` are columns of the whole atlas, and `source` is what `small` is aligned by.
+    """
+    stored = {key: computed(atlas.uns[PREPARED][key]) for key in atlas.uns[PREPARED] if key != "values"}
+    ids = read_ids(atlas, PREPARED_ID, "adata")[kept]
+    if "hosts" in stored:  # or else it was exported before
+        hosts = np.asarray(stored.pop("hosts"))
+        stored |= {"n_cells": len(hosts), "weights": np.bincount(hosts[hosts >= 0], minlength=len(kept))}
+        stored["sizes"] = {
+            column: _sizes(labels[column]) for column in labels if not is_quantity(labels[column])
+        }
+    stored["arguments"] = {
+        key: value for key, value in stored["arguments"].items() if key not in ("layer", "use_raw")
+    }
+    stored |= {"checksum": checksum(source, np.argsort(ids)), "name": name, "sgw_version": __version__}
+    stored["contents"] = CONTENTS.format(len(kept), stored["n_cells"])
+    small.obs[PREPARED_ID], small.uns[PREPARED] = ids, stored
+    small.obsm[PREPARED_FRAME] = np.asarray(atlas.obsm[PREPARED_FRAME])[kept]
+    return str(stored["contents"])
+
+
+def _sizes(labels: pd.Series) -> pd.DataFrame:
+    sizes = as_labels(labels).value_counts(sort=False)
+    return pd.DataFrame({"label": sizes.index.astype(object), "n_cells": sizes.to_numpy()}).rename(index=str)
+
+
+def atlas_weights(adata: AnnData) -> np.ndarray | None:
+    """Return for each cell of an exported reference how many of the atlas's it stands for; else None."""
+    stored = adata.uns[PREPARED] if is_prepared(adata) and PREPARED_ID in adata.obs.columns else {}
+    if "weights" not in stored:
+        return None
+    numbers = read_ids(adata, PREPARED_ID, "adata1") - int(computed(stored["first_id"]))
+    places = pd.Index(np.asarray(stored["kept"])).get_indexer(numbers)
+    return np.where(places >= 0, np.asarray(stored["weights"])[places], 1.0)
+
+
+def atlas_sizes(adata: AnnData, column: str, labels: pd.Categorical) -> np.ndarray | None:
+    """Return the same, but so that each label's cells add up to its size in the atlas, if that is known."""
+    weights = atlas_weights(adata)
+    if weights is None or len(weights) != len(adata.uns[PREPARED]["kept"]):
+        return weights
+    table = adata.uns[PREPARED]["sizes"].get(column)
+    if table is None or not set(labels.dropna().unique()) <= set(map(str, table["label"])):
+        return weights
+    sizes = pd.Series(np.asarray(table["n_cells"]), list(map(str, table["label"]))).reindex(labels.categories)
+    each = sizes.to_numpy(float) / np.maximum(labels.value_counts().to_numpy(), 1)
+    return np.where(labels.codes >= 0, each[labels.codes], weights)
