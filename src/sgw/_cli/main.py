@@ -1,6 +1,8 @@
 """The commands and their options."""
 
+import gc
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,16 @@ _of_aligning = _options(
     ),
     click.option("--report/--no-report", default=True, help="Write report.html (the default), or not."),
 )
+
+
+def _load(name: str) -> Any:
+    """Import a command's work. Collecting garbage meanwhile, and again at exit, would take half a second."""
+    gc.disable()
+    try:
+        return import_module(f"sgw._cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class _Commands(click.Group):
@@ -98,9 +110,7 @@ def prepare(**options: Any) -> None:
 
     It holds the names and the expression of about 8,000 cells.
     """
-    from sgw._cli import preparing
-
-    preparing.prepare(**options)
+    _load("preparing").prepare(**options)
 
 
 @main.command()
@@ -134,9 +144,7 @@ def annotate(**options: Any) -> None:
     Writes cells.csv, populations.csv and report.html. REFERENCE may be any labelled data, or the output of
     `sgw prepare`. A query that fails is reported and skipped, and the status is then 1.
     """
-    from sgw._cli import annotating
-
-    if not annotating.annotate(**options):
+    if not _load("annotating").annotate(**options):
         raise click.exceptions.Exit(1)
 
 
@@ -159,9 +167,7 @@ def integrate(**options: Any) -> None:
     Writes integrated.h5ad, with the embedding in .obsm["X_sgw"], and cells.csv, populations.csv and
     report.html.
     """
-    from sgw._cli import integrating
-
-    integrating.integrate(**options)
+    _load("integrating").integrate(**options)
 
 
 @main.command()
@@ -169,6 +175,4 @@ def integrate(**options: Any) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace earlier outputs.")
 def example(folder: Path, overwrite: bool) -> None:
     """Write two small files of real blood cells to try the commands on."""
-    from sgw._cli import preparing
-
-    preparing.write_example(folder, overwrite)
+    _load("preparing").write_example(folder, overwrite)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from anndata import AnnData
-from matplotlib.colors import is_color_like, to_hex
 
 from sgw._input import checks
 from sgw._input.objects import computed
@@ -29,6 +28,8 @@ def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
 
 def spelled(colour: Any) -> str | None:
     """Return a colour as a string that Matplotlib knows, or None if it is none."""
+    from matplotlib.colors import is_color_like, to_hex  # slow to import, and seldom needed outside plots
+
     colour = colour.decode() if isinstance(colour, bytes) else colour
     if not isinstance(colour, str):
         return to_hex(colour) if is_color_like(colour) else None

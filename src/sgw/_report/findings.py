@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from sgw._report.digest import GRADES, Digest
+from sgw._runtime.caching import cached_property
 
 N_NAMED = 3  # labels, genes or queries in a sentence
+LEAST_COMMON_GAINS = 4  # of the ten that are listed
 FEWEST_REMARKED = 10  # cells of a label
 # What a reader who does not use Python calls the arguments that messages name.
 PLAIN_NAMES = {
@@ -51,12 +53,24 @@ class Findings:
         grades = pd.concat([digest.grades for digest in self.digests]).groupby(level=0).sum()
         return grades.loc[grades.sum(axis=1).sort_values(ascending=False, kind="stable").index]
 
-    @property
+    @cached_property
     def doubted(self) -> pd.DataFrame:
-        """The rows of the new and uncertain populations: the new ones first, and the largest."""
+        """The new and uncertain populations: the new ones first, and the largest.
+
+        Those of several queries that gain the same features share the row of the largest. Its `members` are
+        the rows of `table` that it stands for.
+        """
         rows = self.table[self.table["population"].notna()]
-        rows = rows.assign(is_old=rows["verdict"] != "new")
-        return rows.sort_values(["is_old", "n_cells"], ascending=[True, False], kind="stable")
+        found: list[dict[str, Any]] = []
+        for row in rows.sort_values("n_cells", ascending=False, kind="stable").to_dict("records"):
+            leader = next((leader for leader in found if _is_same(leader, row)), None)
+            if leader is None:
+                found.append(row | {"members": [row]})
+            else:
+                leader["members"].append(row)
+                leader["n_cells"] += row["n_cells"]
+        found.sort(key=lambda row: (row["verdict"] != "new", -row["n_cells"]))
+        return pd.DataFrame(found, columns=[*rows.columns, "members"])
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -111,7 +125,8 @@ class Findings:
         largest = new.iloc[0]
         text += f", with {counted(len(new), 'new population')}. " + ("It" if len(new) == 1 else "The largest")
         text += f" has {counted(largest['n_cells'], 'cell')}"
-        text += f" in {largest['batch']}" * (self.table["batch"].nunique() > 1)
+        if self.table["batch"].nunique() > 1:
+            text += f" in {listed([member['batch'] for member in largest['members']])}"
         text += f", lies nearest to {largest['label']}" * pd.notna(largest["label"])
         genes = largest["gains"] or largest["higher"]
         return text + (f", and is marked by {listed(genes[:N_NAMED])}." if genes else ".")
@@ -137,12 +152,22 @@ class Findings:
                 verdict: rows.loc[rows["verdict"] == verdict, "label"].tolist()
                 for verdict in ("changed", "lost", "new")
             }
-            found = [f"{verdict}: {listed(labels)}" for verdict, labels in by_verdict.items() if labels]
+            found = [
+                f"{listed(labels)} {'is' if len(labels) == 1 else 'are'} {verdict}"
+                for verdict, labels in by_verdict.items()
+                if labels
+            ]
             against = (
                 "Against the reference" if self.control is None else f"In {batch} against {self.control}"
             )
             texts.append(f"{against}, " + ("; ".join(found) if found else "no type is changed or lost") + ".")
         return " ".join(texts)
+
+
+def _is_same(leader: dict[str, Any], row: dict[str, Any]) -> bool:
+    is_elsewhere = all(member["batch"] != row["batch"] for member in leader["members"])
+    n_common = len(set(leader["gains"]) & set(row["gains"]))
+    return is_elsewhere and leader["verdict"] == row["verdict"] and n_common >= LEAST_COMMON_GAINS
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

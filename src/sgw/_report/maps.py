@@ -1,4 +1,4 @@
-"""The report's pictures of the cells. They hold numbers only; the page has the names, as text."""
+"""The report's pictures of the cells. They hold only marks; the page has the names, as text."""
 
 import base64
 import io
@@ -14,6 +14,7 @@ from matplotlib.patheffects import withStroke
 
 STATUS_COLOURS = {"matched": "#9ecae1", "uncertain": "#f2b701", "new": "#d7191c"}
 BACKDROP, NO_LABEL = "#e6e6e6", "#555555"
+DISCS_A_COLUMN = 7
 INCHES, DPI, MOST_NUMBERED = 5.2, 150, 60
 
 
@@ -43,8 +44,8 @@ def by_category(cells: pd.DataFrame, column: str, title: str, backdrop: np.ndarr
     return Picture(title, _address(ax), legend + [(BACKDROP, "reference")] * bool(len(backdrop)))
 
 
-def by_status(cells: pd.DataFrame, backdrop: np.ndarray, numbered: list[pd.DataFrame]) -> Picture:
-    """Draw the new and uncertain cells large and on top, and number some populations of them."""
+def by_status(cells: pd.DataFrame, backdrop: np.ndarray) -> Picture:
+    """Draw the new and uncertain cells large and on top, with the `letter` of their population."""
     ax, size = _axes(backdrop), _dot_size(len(cells))
     for status, colour in STATUS_COLOURS.items():
         chosen = cells[cells["status"] == status]
@@ -55,10 +56,27 @@ def by_status(cells: pd.DataFrame, backdrop: np.ndarray, numbered: list[pd.DataF
             else {"linewidths": 0.25, "edgecolors": "black"}
         )
         ax.scatter(chosen["x"], chosen["y"], area, colour, **edge)  # type: ignore[arg-type]
-    for number, members in enumerate(numbered[:MOST_NUMBERED], start=1):
-        _write(ax, members, number)
+    for letter, members in cells.groupby("letter"):
+        _write(ax, members, letter)
     legend = [(colour, status) for status, colour in STATUS_COLOURS.items()]
     return Picture("Verdicts", _address(ax), legend + [(BACKDROP, "reference")] * bool(len(backdrop)))
+
+
+def with_new_ones_apart(cells: pd.DataFrame, backdrop: np.ndarray) -> pd.DataFrame:
+    """Move each new population to a disc beside the reference's map, which has no place for it."""
+    cells, rng = cells.copy(), np.random.default_rng(0)
+    (left, bottom), (right, top) = np.nanmin(backdrop, axis=0), np.nanmax(backdrop, axis=0)
+    spacing = np.array([right - left, top - bottom]) / DISCS_A_COLUMN
+    populations = cells[cells["status"] == "new"].groupby("letter").groups
+    for index, rows in enumerate(populations.values()):
+        column, place = divmod(index, DISCS_A_COLUMN)
+        centre = [right, top] + spacing * [column + 0.9, -place - 0.5]
+        radius = np.clip(1.5 * np.sqrt(len(rows) / len(cells)), 0.2, 0.45)
+        radii, angles = radius * np.sqrt(rng.random(len(rows))), 2 * np.pi * rng.random(len(rows))
+        cells.loc[rows, ["x", "y"]] = centre + spacing * np.column_stack(
+            [radii * np.cos(angles), radii * np.sin(angles)]
+        )
+    return cells
 
 
 def _palette(count: int) -> list[str]:
@@ -79,13 +97,13 @@ def _axes(backdrop: np.ndarray) -> Axes:
     return ax
 
 
-def _write(ax: Axes, cells: pd.DataFrame, number: int) -> None:
-    """Write a number at the cell nearest to the middle of some."""
+def _write(ax: Axes, cells: pd.DataFrame, mark: int | str) -> None:
+    """Write a mark at the cell nearest to the middle of some."""
     if len(cells):
         points = cells[["x", "y"]].to_numpy()
         x, y = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
         halo = [withStroke(linewidth=2.5, foreground="white")]
-        ax.text(x, y, str(number), ha="center", va="center", size=10, weight="bold", path_effects=halo)
+        ax.text(x, y, str(mark), ha="center", va="center", size=9, weight="bold", path_effects=halo)
 
 
 def _address(ax: Axes) -> str:

@@ -1,6 +1,7 @@
 """Lay out the findings as one HTML page that needs no network. Jinja escapes all the user's text."""
 
 import platform
+import string
 from importlib.metadata import version
 from typing import Any
 
@@ -11,7 +12,8 @@ import pandas as pd
 from sgw._report import maps
 from sgw._report.findings import Findings, counted, share
 
-MOST_OPEN, MOST_NUMBERED = 12, 20  # populations: further ones are folded away, or not marked on the map
+MOST_OPEN = 12  # populations; further ones are folded away
+LETTERS = string.ascii_uppercase  # which mark the first populations on the map
 LIBRARIES = "sgw", "anndata", "scanpy", "numpy", "scipy", "pandas", "numba"
 # The stored parameters that the user chose, or that say what the alignment rested on.
 OPTIONS = "mode", "n_shared_features", "batch_key", "layer", "use_raw", "joint_rep", "use_rep", "gene_symbols"
@@ -47,6 +49,7 @@ def page(findings: Findings, title: str) -> str:
         grades=findings.grades,
         doubted=doubted.to_dict("records"),
         most_open=MOST_OPEN,
+        letters=LETTERS,
         comparisons={batch: rows.to_dict("records") for batch, rows in groups.groupby("batch", sort=False)},
         overview=_overview(groups),
         versions={"Python": platform.python_version()} | {name: version(name) for name in LIBRARIES},
@@ -58,13 +61,17 @@ def page(findings: Findings, title: str) -> str:
 def _pictures(findings: Findings) -> list[maps.Picture]:
     digests = findings.digests
     cells = pd.concat([digest.cells.assign(query=digest.name) for digest in digests]).sample(
-        frac=1, random_state=0
+        frac=1, random_state=0, ignore_index=True
     )
-    numbered = [
-        cells[(cells["population"] == row["name"]) & (cells["query"] == row["query"])]
-        for row in findings.doubted[:MOST_NUMBERED].to_dict("records")
-    ]
-    pictures = [maps.by_status(cells, digests[0].backdrop, numbered)]
+    cells["letter"] = None
+    by_population = cells.groupby(["query", "population"]).indices
+    for letter, members in zip(LETTERS, findings.doubted["members"], strict=False):
+        for member in members:
+            places = by_population.get((member["query"], member["name"]), [])
+            cells.iloc[places, cells.columns.get_loc("letter")] = letter
+    if findings.reference is not None:
+        cells = maps.with_new_ones_apart(cells, digests[0].backdrop)
+    pictures = [maps.by_status(cells, digests[0].backdrop)]
     if findings.groupby is not None:
         pictures.append(maps.by_category(cells, "label", "Labels", digests[0].backdrop))
     if findings.reference is None:

@@ -6,8 +6,6 @@ length, and the matrix is factorised by a truncated SVD. It stays sparse through
 
 import numpy as np
 from scipy import sparse
-from sklearn.preprocessing import normalize
-from sklearn.utils.extmath import randomized_svd
 
 from sgw._input.expression import Expression, project
 from sgw._input.scales import MANY_FEATURES
@@ -49,6 +47,10 @@ def lsi_components(expressions: list[Expression], count: int, settings: Settings
 
 def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Return features x components, and how much of a fitted cell's coordinate it would have if held out."""
+    # Importing scikit-learn takes half a second, which only peaks should cost.
+    from sklearn.preprocessing import normalize
+    from sklearn.utils.extmath import randomized_svd
+
     variances = expression.moments[1]
     # The variance of a sparse feature follows its frequency, so this is the root of the usual IDF.
     idf_weights = 1 / np.sqrt(variances + settings.lsi_damping * variances.mean() + 1e-30)

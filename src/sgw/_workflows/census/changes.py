@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
+from scipy.special import stdtr, stdtrit
 
 from sgw._input.scales import moments
 from sgw._input.sides import Side
@@ -123,7 +124,7 @@ def _change(
         is_replicated = _differ_between_samples(sides, replicates, deviations, settings)
 
     def effects(degrees_of_freedom: int) -> np.ndarray:
-        return standardised - error * stats.t.isf(risk / 2 / len(differences), degrees_of_freedom)
+        return standardised + error * stdtrit(degrees_of_freedom, risk / 2 / len(differences))
 
     # The variance is trusted only as far as the smaller side tells it, which leaves a few cells next to no
     # power. So a change twice as large by the pooled test is possible, as is one that has few samples.
@@ -148,6 +149,8 @@ def _differ_between_samples(
     This is a moderated t-test (Smyth 2004), on the features that vary enough over all samples to hold a
     change. That filter does not see the conditions, so it leaves the test valid (Bourgon et al. 2010).
     """
+    from scipy.stats import false_discovery_control  # slow to import, and needed only here
+
     means = []
     for values, samples in zip(sides, replicates, strict=True):
         distinct, codes = np.unique(samples, return_inverse=True)
@@ -163,7 +166,7 @@ def _differ_between_samples(
     scatter, freedom = sizes[0] * first.var(axis=0) + sizes[1] * second.var(axis=0), sizes.sum() - 2
     variances = (scatter + PRIOR_FREEDOM * scatter.mean() / freedom) / (freedom + PRIOR_FREEDOM)
     scores = np.abs(first.mean(axis=0) - second.mean(axis=0)) / np.sqrt(variances * np.sum(1 / sizes) + 1e-12)
-    p_values = 2 * stats.t.sf(scores, freedom + PRIOR_FREEDOM)
+    p_values = 2 * stdtr(freedom + PRIOR_FREEDOM, -scores)
     differs = is_tested.copy()
-    differs[is_tested] = stats.false_discovery_control(p_values) <= FALSE_DISCOVERY_RATE
+    differs[is_tested] = false_discovery_control(p_values) <= FALSE_DISCOVERY_RATE
     return differs

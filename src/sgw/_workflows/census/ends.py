@@ -6,9 +6,9 @@ end lie away too, but then the end has no more cells than is usual.
 """
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.stats import rankdata
 
 from sgw import _store
 from sgw._method.geometry.neighbors import nearest
@@ -40,7 +40,7 @@ def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: S
     ):
         return beyond
     reference, query = pairing.first.points_in(frame), pairing.second.points_in(frame)
-    ranks = rankdata(reference_times, nan_policy="omit")
+    ranks = pd.Series(reference_times).rank().to_numpy()
     candidates = nearest(query, reference, settings.n_candidates)[0]
     neighbors = nearest(query, query, settings.smallest_population)[0]
     # Averaged over a cell's neighbours, its offset from the reference loses most of its noise.

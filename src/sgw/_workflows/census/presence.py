@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from scipy import stats
+from scipy.special import bdtr
 
 from sgw._input.sides import FEWEST_CELLS
 from sgw._settings import Settings
@@ -50,10 +49,11 @@ class Presence:
         return max(FEWEST_CELLS, self.settings.trace_share * self._expected())
 
     def _is_depleted(self) -> bool:
-        """Tell whether the query has a negligible part of the share, beyond chance by Fisher's test."""
+        """Tell whether the query has a negligible part of the share, beyond chance by a binomial test."""
         query, reference = self.query, self.reference
         if not max(query.counted, query.n_cells) < self.settings.negligible_share * self._expected():
             return False
-        counts = np.round([query.counted, reference.counted])
-        totals = np.round([self._query_total(), reference.total])
-        return bool(stats.hypergeom.cdf(counts[0], totals.sum(), counts.sum(), totals[0]) < self.risk)
+        n_query, n_both = round(query.counted), round(query.counted) + round(reference.counted)
+        return bool(
+            bdtr(n_query, n_both, self._query_total() / (self._query_total() + reference.total)) < self.risk
+        )
