@@ -22,6 +22,7 @@ from sgw._method.matching import recovery
 from sgw._runtime import progress
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.caching import cached_property
+from sgw._runtime.kernels import thread_map
 
 ALIGN_AND_SAVE = """
 import sys, numpy as np, simulated, sgw
@@ -161,3 +162,12 @@ def test_threads_compute_the_cached_properties_of_different_objects_at_once():
 
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(lambda own: own.turn, [Batch(), Batch()])) == [0, 1]
+
+
+@pytest.mark.parametrize(("n_jobs", "expected"), [(3, 3), (-1, 8), (-2, 7), (1, 8)])
+def test_scanpys_number_of_jobs_is_followed_unless_it_is_the_default(monkeypatch, n_jobs, expected):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 8)
+    monkeypatch.setattr(sc.settings, "_n_jobs", n_jobs)  # the property cannot be patched
+    meeting = threading.Barrier(expected, timeout=30)
+    threads = thread_map(lambda _: (meeting.wait(), threading.get_ident())[1], range(2 * expected))
+    assert len(set(threads)) == expected

@@ -19,7 +19,7 @@ VERSION_1 = Path(__file__).parents[1] / "store" / "version1"
 @pytest.fixture
 def large(monkeypatch):
     """A prepared reference of which only a part is kept, with a type of 20 cells."""
-    monkeypatch.setattr(atlas, "FEWEST_KEPT", 600)
+    monkeypatch.setattr(atlas, "N_KEPT", 600)
     monkeypatch.setattr(layout, "RANDOM_SAMPLE", 300)
     adata = cells({"A": 2000, "B": 1500, "C": 20, "D": 500}, 1)
     sgw.pp.prepare_reference(adata)

@@ -231,3 +231,18 @@ def test_what_each_of_several_queries_lacks_is_told_apart():
     unmatched, table = sgw.get.unmatched(queries, reference), table_of(queries, reference).loc["new"]
     assert unmatched["batch"].tolist() == ["adata2 against no C", "adata2 against no D"]
     assert table[["batch", "population"]].to_numpy().tolist() == unmatched.iloc[:, :2].to_numpy().tolist()
+
+
+def test_the_shift_that_all_types_share_is_named_once_and_ribosomal_genes_fill_no_list():
+    sizes = dict.fromkeys("ABC", 100)
+    first, second = cells(sizes, 1, 0), responding(cells(sizes, 2, 0), "ABC")
+    second.X[:, 60:66] += np.random.default_rng(0).poisson(20, (300, 6))
+    second.X[second.obs["kind"] == "B", 50] += 8
+    first.var_names = second.var_names = [
+        f"RPL{number}" if 60 <= number < 66 else f"Gene{number}" for number in range(80)
+    ]
+    table = table_of(*sgw.tl.align(first, second, copy=True))
+    assert table["specific_higher"].tolist() == [[], ["Gene50"], []]
+    assert set(table.loc["A", "higher"]) == set(RESPONSE)
+    shared = table.attrs["shared_shift"]["adata2"]["higher"]
+    assert (shared[0], set(shared[1:])) == ("ribosomal genes", set(RESPONSE))

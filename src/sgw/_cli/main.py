@@ -108,7 +108,7 @@ def main(traceback: bool) -> None:
 def prepare(**options: Any) -> None:
     """Make a small reference from an atlas.
 
-    It holds the names and the expression of about 8,000 cells.
+    It holds the names and the expression of up to 8,000 cells.
     """
     _load("preparing").prepare(**options)
 

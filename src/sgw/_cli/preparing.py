@@ -9,6 +9,7 @@ from sgw._cli.errors import printing_warnings
 from sgw._cli.reading import check_columns, read_data
 from sgw._cli.writing import check_free, filling, write_h5ad
 from sgw._runtime.files import replacing
+from sgw._runtime.log import silenced
 
 
 def prepare(
@@ -33,11 +34,12 @@ def prepare(
     check_columns(adata, atlas, "--batch", [batch])
     title = adata.uns.get("title")
     name = name or (title if isinstance(title, str) else atlas.stem)
-    with replacing(out) as written, printing_warnings():
+    with replacing(out) as written, printing_warnings(), silenced():
         sgw.pp.prepare_reference(adata, batch_key=batch, layer=layer, use_raw=use_raw, rng=seed)
         reference = sgw.pp.export_reference(adata, obs=labels, name=name, umap=umap)
         write_h5ad(reference, written, compression="gzip")
-    click.echo(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")
+    contents = reference.uns["sgw_prepared"]["contents"]
+    click.echo(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB). {contents}")
 
 
 def write_example(folder: Path, overwrite: bool) -> None:

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
+import anndata as ad
 import pandas as pd
 from anndata import AnnData
 
+from sgw._input.checks import storable_name
 from sgw._runtime.warnings import ignoring
 
 OUTPUTS = "cells.csv", "populations.csv", "report.html", "integrated.h5ad", "annotated"
@@ -80,8 +82,6 @@ def _as_text(value: Any) -> Any:
 
 def cell_table(adata: AnnData, labels: Iterable[str], **further: Any) -> pd.DataFrame:
     """Return each cell's name, what sgw says of it, and further columns."""
-    from sgw._input.checks import storable_name
-
     names = [f"{storable_name(label)}_sgw{ending}" for label in labels for ending in ("", "_confidence")]
     names += [f"sgw_{field}" for field in ("status", "population", "matched", "novelty", "mass")]
     table = adata.obs[names].reset_index(drop=True).assign(**further)
@@ -89,9 +89,7 @@ def cell_table(adata: AnnData, labels: Iterable[str], **further: Any) -> pd.Data
     return table
 
 
-def write_h5ad(adata: AnnData, path: Path, **options: Any) -> None:
+def write_h5ad(adata: AnnData, path: Path, compression: Literal["gzip"] | None = None) -> None:
     """Write an object, whichever type of strings it was read with."""
-    import anndata as ad
-
     with ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
-        adata.write_h5ad(path, **options)
+        adata.write_h5ad(path, compression=compression)

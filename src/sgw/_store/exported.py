@@ -13,7 +13,7 @@ from sgw._store.layout import PREPARED, PREPARED_FRAME, PREPARED_ID
 from sgw._store.prepared import checksum, is_prepared
 from sgw._store.reading import read_ids
 
-CONTENTS = "This object holds the names and the expression of {:,} of the {:,} cells of its atlas."
+CONTENTS = "It holds the names and the expression of {:,} of the atlas's {:,} cells: share it accordingly."
 
 
 def write_exported(

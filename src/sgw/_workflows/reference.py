@@ -11,13 +11,16 @@ from sgw._method.batches.joint import drawn_to_matches
 from sgw._method.batches.reference import Reference
 from sgw._method.embedding.points import embed
 from sgw._method.geometry.layout import Layout
-from sgw._method.geometry.space import build_space
+from sgw._method.geometry.neighbors import nearest
+from sgw._method.geometry.space import Space, build_space
+from sgw._method.geometry.turns import random_ranks
 from sgw._method.matching.shape.sketch import grouped
 from sgw._runtime.progress import stage
+from sgw._settings import Settings
 from sgw._workflows.batches import Batches, rows_of
 from sgw._workflows.request import Options
 
-FEWEST_KEPT = 8_000  # cells, if there are as many; those that rare populations need come first
+N_KEPT = 8_000  # cells, if there are as many; more made the labels no better
 N_POPULATIONS = 40  # in each of which a batch has its own offset
 
 
@@ -43,17 +46,30 @@ def prepare(
     del embedding
     stage("Choosing the cells to keep")
     space = build_space(points, Layout(style="adaptive"), settings, rng)
-    others = rng.permutation(np.delete(np.arange(len(points)), space.sample))
-    kept = np.append(space.sample, others[: max(FEWEST_KEPT - len(space.sample), 0)])
+    kept = _kept(space, settings, rng)
     kept = kept[np.argsort(rows[kept])]
 
     frame = np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32)
     hosts = np.full(len(whole.rows), -1, np.int32)
     frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space, [], [])])
-    hosts[rows] = np.searchsorted(rows[kept], rows[space.sample])[space.neighbors[:, 0]]
+    hosts[rows] = nearest(points[space.sample], points[kept], 1)[0][space.neighbors[:, 0], 0]
     hosts[rows[kept]] = np.arange(len(kept))
     populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]
-    return Reference(rows[kept], joint[kept], codes[kept], populations, hosts), frame
+    return Reference(rows[kept], _rounded(joint[kept]), codes[kept], populations, hosts), _rounded(frame)
+
+
+def _kept(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
+    """Choose a dozen cells of every landmark, and then cells at random, from the space's sample first."""
+    ranks = random_ranks(space.members, rng)
+    turns = np.full(len(ranks), 2.0)
+    turns[space.sample] = 1
+    turns[ranks < settings.smallest_population] = 0
+    return np.argsort(turns + rng.random(len(turns)))[:N_KEPT]
+
+
+def _rounded(points: np.ndarray) -> np.ndarray:
+    """Keep three digits, which is far below the noise, so that a file of them packs to half its size."""
+    return points.astype(np.float16).astype(np.float32)
 
 
 def source_of(side: Side, arguments: Any) -> Features | Matrix:

@@ -26,7 +26,7 @@ def export_reference(
     """Return a small object that takes the place of a prepared atlas in every function.
 
     It gives queries the same labels, and the tables count the whole atlas. Queries that were mapped onto
-    either work with both. **It holds the names and the expression of the kept cells**, about 8,000, so share
+    either work with both. **It holds the names and the expression of the kept cells**, up to 8,000, so share
     it only as you may share those. See :doc:`/atlas`.
 
     Parameters
@@ -86,7 +86,7 @@ def export_reference(
     contents = _store.write_exported(small, adata, kept, labels, source, name)
     if umap and "X_umap" not in small.obsm:
         small.obsm["X_umap"] = umap_of(small.obsm["X_sgw_prepared"])
-    say(f"{contents} Share it only as you may share those.")
+    say(f"exported a reference. {contents}")
     return small
 
 

@@ -54,7 +54,7 @@ def prepare_reference(
     `.obs["sgw_prepared_id"]`
         What recognises the cell after sorting or renaming.
     `.uns["sgw_prepared"]`
-        The cells that stand for all others: 8,000 or somewhat more, with some of every population.
+        The cells that stand for all others: 8,000, with some of every population.
 
     Examples
     --------
