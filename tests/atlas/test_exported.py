@@ -44,7 +44,7 @@ def test_it_holds_the_kept_cells_and_says_so(atlas, small, monkeypatch):
     assert small.n_obs == len(atlas.uns["sgw_prepared"]["kept"]) < atlas.n_obs
     assert list(small.obs) == ["kind", "score", "sgw_prepared_id"]
     np.testing.assert_array_equal(small.obsm["X_umap"], atlas[small.obs_names].obsm["X_umap"])
-    assert dict(small.uns["sgw_prepared"]["sizes"]["kind"].to_numpy()) == SIZES
+    assert dict(small.uns["sgw_prepared"]["sizes"]["kind"][["label", "n_cells"]].to_numpy()) == SIZES
     assert "expression" in small.uns["sgw_prepared"]["contents"]
 
 
@@ -88,7 +88,8 @@ def test_every_function_takes_it(small):
     assert sgw.metrics.label_accuracy(small, queries["two"], labels="kind") > 0.97
     for plot in (sgw.pl.alignment, sgw.pl.matched, sgw.pl.unmatched):
         assert np.ravel(plot(small, queries, show=False))[0].has_data()
-    again = sgw.pp.export_reference(small, obs="kind")
+    again = sgw.pp.export_reference(small, obs="score")
+    assert not again.uns["sgw_prepared"]["sizes"]
     assert again.uns["sgw_prepared"]["n_cells"] == sum(SIZES.values())
 
 

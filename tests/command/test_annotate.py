@@ -132,6 +132,7 @@ def test_every_format_gives_the_same_labels(sgw_command, form):
     ("header", "row", "encoding"),
     [
         ("ours,theirs\n", "{0},{1}\n", "utf-8"),
+        ('"ours" "theirs" "weight"\n', '"{2}7" "{0}" "{1}" 1\n', "ascii"),
         ("", "{1}\t{0}\r\n", "utf-16"),
         ("ours;theirs;weight\n;;\n", "{0}; {1};1,0\n\n", "utf-8-sig"),
         ("Orthologues, März\n\n,ours,theirs,sign\n", '{2},"{0}","{1}",+\n', "cp1252"),
@@ -211,7 +212,7 @@ def test_one_bad_query_costs_only_itself_and_namesakes_are_told_apart(sgw_comman
 
 def test_nothing_is_overwritten_unasked_or_left_half_written(sgw_command, monkeypatch):
     assert sgw_command(ANNOTATE.replace("--no-report", "--h5ad")).exit_code == 0
-    Path("out/notes.txt").write_text("mine")
+    Path("out/annotated/notes.txt").write_text("mine")
     before = files("out")
     assert "--overwrite" in sgw_command(ANNOTATE).output
     with monkeypatch.context() as patch:
@@ -219,11 +220,18 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(sgw_command, monkey
         assert sgw_command(ANNOTATE.replace("--no-report", "--overwrite --seed 1")).exit_code == 1
     assert files("out") == before
     assert sgw_command(ANNOTATE, "--overwrite").exit_code == 0
-    assert sorted(path.name for path in Path("out").iterdir()) == [
-        "cells.csv",
-        "notes.txt",
-        "populations.csv",
-    ]
+    assert set(before) - set(files("out")) == {Path("out/report.html")}
+
+
+@pytest.mark.parametrize("others", ["", "other.h5ad"])
+def test_raw_is_read_on_request_and_the_annotated_file_keeps_all_else(sgw_command, others):
+    query = ad.read_h5ad("query.h5ad")
+    query.raw, query.X = query.copy(), np.ones_like(query.X)
+    for name in ("query.h5ad", "other.h5ad"):
+        save(query, Path(name))
+    assert sgw_command(f"{ANNOTATE} {others} --use-raw --h5ad").exit_code == 0
+    assert_right(given().query("query == 'query'"))
+    assert (ad.read_h5ad("out/annotated/query.h5ad").X == 1).all()
 
 
 def test_text_stays_text_in_a_spreadsheet(sgw_command):

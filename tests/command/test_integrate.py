@@ -25,12 +25,13 @@ def test_batches_alone_give_an_embedding(sgw_command):
 def test_a_condition_is_compared_and_reported_with_the_labels_filled_in(sgw_command):
     adata = cohort()
     truth = adata.obs["kind"].astype(str)
-    adata.obs["kind"] = adata.obs["kind"].where(adata.obs["state"] == "well")
+    adata.obs["kind"] = truth.where(np.arange(adata.n_obs) % 2 == 0, "Unknown")
     save(adata, Path("cohort.h5ad"))
     line = "integrate cohort.h5ad --batch donor --label kind --condition state --control well --out out"
     assert sgw_command(line).exit_code == 0
     assert pd.read_csv("out/cells.csv", index_col=0)["kind_sgw"].to_dict() == truth.to_dict()
     assert pd.read_csv("out/populations.csv")["verdict"].tolist() == ["shared", "changed", "shared"]
+    assert (ad.read_h5ad("out/integrated.h5ad").obs["kind"] == "Unknown").sum() == 240
     page = Path("out/report.html").read_text()
     assert "240 cells without a label got one" in page
     assert "In ill against well, B is changed." in page

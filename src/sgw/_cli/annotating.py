@@ -1,5 +1,6 @@
 """`sgw annotate`: each query is read, labelled and reduced to its tables by itself, here or on a worker."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,12 +14,22 @@ from anndata import AnnData
 
 import sgw
 from sgw import _store
-from sgw._cli.errors import in_one_line, print_warning, printing_warnings
+from sgw._cli.errors import in_one_line, printing_warnings
 from sgw._cli.reading import MATRIX_FOLDERS, check_columns, read_data, read_links
-from sgw._cli.writing import OUTPUTS, append_csv, cell_table, check_free, filling, write_h5ad
+from sgw._cli.writing import (
+    REPORT,
+    TABLES,
+    append_csv,
+    cell_table,
+    check_free,
+    remove_earlier_report,
+    staging,
+    write_h5ad,
+)
 from sgw._input.annotation import read_annotation
 from sgw._input.checks import storable_name
 from sgw._input.names import FEWEST_LINKS
+from sgw._input.objects import has_raw
 from sgw._input.peaks import are_peaks
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
 from sgw._report.findings import Findings, counted
@@ -52,7 +63,7 @@ class Job:
     genes: pd.DataFrame | None  # the genome's annotation
     modality: str | None
     n_drawn: int  # the cells of each query on the map; 0 for no report
-    folder: Path | None  # for the annotated objects
+    folder: Path | None  # of the outputs, if the annotated objects are wanted
 
 
 class Outcome(NamedTuple):
@@ -86,8 +97,9 @@ def annotate(
     """Annotate all queries and write the outputs. Return whether none failed."""
     if links is not None and annotation is not None:
         raise click.UsageError("Pass --links or --annotation, but not both.")
-    check_free([out / name for name in OUTPUTS], [reference, *queries, links, annotation], overwrite)
     named, labels = _named(queries), tuple(dict.fromkeys(labels))
+    outputs = [*TABLES, REPORT, *(_annotated_file(name) for name in named if h5ad)]
+    check_free([out / name for name in outputs], [reference, *queries, links, annotation], overwrite)
     atlas = _reference(reference, modality)
     check_columns(atlas, reference, "--label", labels)
     options: dict[str, Any] = {
@@ -95,24 +107,29 @@ def annotate(
         "max_novelty": max_novelty,
         "rng": seed,
         "use_raw": use_raw,
+        "links": links and read_links(links, atlas),
     }
-    options |= {"layer": layer and [layer if layer in atlas.layers else None, layer]}
-    options |= {"links": links and read_links(links, atlas)}
     genes = None if annotation is None else read_annotation(annotation)
+    # A prepared reference knows its values. Any other is read like the queries, as far as it can be.
+    reference_layer = layer if layer in atlas.layers and not _store.is_prepared(atlas) else None
 
-    with filling(out) as staged, _connected(cluster):
-        with printing_warnings() as warnings:
-            if len(named) > 1 or cluster is not None or batch is not None:
-                atlas, options = _made_small(atlas, labels, options, report)
-        folder = staged / "annotated" if h5ad else None
-        job = Job(atlas, labels, options, genes, modality, report * max(CELLS_DRAWN // len(named), 1), folder)
+    with staging(out, overwrite) as staged, _connected(cluster):
+        with printing_warnings(has_reference=True) as warnings:
+            if len(named) > 1 or cluster or batch or use_raw:
+                atlas = _exported_once(atlas, labels, reference_layer, use_raw, seed, with_umap=report)
+                reference_layer = None
+        options["layer"] = None if layer is None else [reference_layer, layer]
+        n_drawn = max(CELLS_DRAWN // len(named), 1) if report else 0
+        job = Job(atlas, labels, options, genes, modality, n_drawn, staged if h5ad else None)
         outcomes, failures = _run(job, named, staged / "cells.csv")
         table = pd.concat([outcome.table for outcome in outcomes.values()], ignore_index=True)
         append_csv(table, staged / "populations.csv")
         if report:
             given = {"reference": reference.name, "label": labels, "links": links and links.name}
             given |= {"annotation": annotation and annotation.name, "modality": modality}
-            _write_report(outcomes, table, failures, warnings, given, staged / "report.html")
+            _write_report(outcomes, table, failures, warnings, given, staged / REPORT)
+    if not report:
+        remove_earlier_report(out)
     click.echo(f"Annotated {counted(len(outcomes), 'query', 'queries')}. The outputs are in {out}.")
     return not failures
 
@@ -129,26 +146,30 @@ def _reference(path: Path, modality: str | None) -> AnnData:
 
 def _named(queries: tuple[Path, ...]) -> dict[str, Path]:
     """Name each query by its file or, where that does not tell them apart, with the folders above it."""
-    paths = list({path.resolve(): path for path in queries}.items())
-    parts = []
-    for resolved, _ in paths:
+    paths = list({path.resolve(): path for path in queries}.values())
+    parts = [_telling_parts(Path(os.path.abspath(path))) for path in paths]  # a link keeps its own name
+    names = [folders[-1] for folders in parts]
+    for depth in range(2, max(map(len, parts)) + 1):
         names = [
-            *resolved.parent.parts[1:],
-            resolved.stem if resolved.suffix in (".h5ad", ".h5mu", ".h5", ".zarr") else resolved.name,
+            "_".join(folders[-depth:]) if is_shared and parts.count(folders) == 1 else name
+            for name, folders, is_shared in zip(names, parts, _are_repeated(names), strict=True)
         ]
-        parts.append([name for name in names if name not in USUAL_NAMES] or names)
-    depths = [1] * len(paths)
-    while True:
-        names = ["_".join(folders[-depth:]) for folders, depth in zip(parts, depths, strict=True)]
-        counts = Counter(name.casefold() for name in names)
-        clashing = [index for index, name in enumerate(names) if counts[name.casefold()] > 1]
-        if not clashing:
-            return {name: path for name, (_, path) in zip(names, paths, strict=True)}
-        for index in clashing:
-            if parts.count(parts[index]) > 1 or depths[index] >= len(parts[index]):
-                parts[index], depths[index] = [f"{names[index]}_{index + 1}"], 1
-            else:
-                depths[index] += 1
+    numbered = enumerate(zip(names, _are_repeated(names), strict=True), start=1)
+    names = [f"{name}_{number}" if is_shared else name for number, (name, is_shared) in numbered]
+    return dict(zip(names, paths, strict=True))
+
+
+def _telling_parts(path: Path) -> list[str]:
+    parts = [
+        *path.parent.parts[1:],
+        path.stem if path.suffix in (".h5ad", ".h5mu", ".h5", ".zarr") else path.name,
+    ]
+    return [part for part in parts if part not in USUAL_NAMES] or parts
+
+
+def _are_repeated(names: list[str]) -> list[bool]:
+    counts = Counter(name.casefold() for name in names)  # some file systems ignore case
+    return [counts[name.casefold()] > 1 for name in names]
 
 
 @contextmanager
@@ -166,17 +187,26 @@ def _connected(address: str | None) -> Iterator[None]:
         yield
 
 
-def _made_small(
-    atlas: AnnData, labels: tuple[str, ...], options: dict[str, Any], with_umap: bool
-) -> tuple[AnnData, dict[str, Any]]:
+def _exported_once(
+    atlas: AnnData,
+    labels: tuple[str, ...],
+    layer: str | None,
+    use_raw: bool | None,
+    seed: int,
+    with_umap: bool,
+) -> AnnData:
     """Do the reference's share of the work once, and keep of it only what the queries need."""
-    layers = options["layer"] or [None, None]
     if not _store.is_prepared(atlas):
-        use_raw = options["use_raw"] if atlas.raw is not None else None
-        sgw.pp.prepare_reference(atlas, layer=layers[0], use_raw=use_raw, rng=options["rng"])
+        sgw.pp.prepare_reference(atlas, layer=layer, use_raw=use_raw if has_raw(atlas) else None, rng=seed)
     with silenced():
         small = sgw.pp.export_reference(atlas, obs=labels, umap=with_umap)
-    return small, options | {"layer": layers[1] and [None, layers[1]]}
+    if use_raw:  # which `align` then reads on both sides
+        small.raw = AnnData(small.X, var=small.var)
+    return small
+
+
+def _annotated_file(name: str) -> str:
+    return f"annotated/{storable_name(name)}.h5ad"
 
 
 def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Outcome], list[tuple[str, str]]]:
@@ -200,7 +230,7 @@ def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Out
         )
         click.echo(f"[{number}/{len(queries)}] {name}: {verdicts}", err=True)
         for message in result.warnings:
-            print_warning(message, name)
+            click.echo(f"Warning: {name}: {in_one_line(message)}", err=True)
         outcomes[name] = result._replace(cells=result.cells[:0].copy())
     if not outcomes:
         raise ValueError("No query could be annotated, so nothing was written.")
@@ -215,8 +245,6 @@ def _annotate_one(task: tuple[str, Path], job: Job) -> Outcome:
         if job.genes is not None or (options["links"] is None and _needs_links(reference, query)):
             options["links"] = sgw.pp.link_peaks(reference, query, annotation=job.genes)
         if _store.is_prepared(reference):  # this leaves it untouched, which other threads rely on
-            if options["use_raw"] and reference.raw is None:  # what it was prepared from is its `.X` now
-                query, options["use_raw"] = _with_raw_as_x(query, path), None
             next(sgw.tl.align_each(reference, [query], **options))
         else:
             sgw.tl.align(reference, query, **options)
@@ -227,11 +255,10 @@ def _annotate_one(task: tuple[str, Path], job: Job) -> Outcome:
             pairings = _store.load(reference, query, "sgw")
             digest = Digest.of(name, pairings, job.labels[0], layout_of(pairings), job.n_drawn, "sgw")
         if job.folder is not None:
-            job.folder.mkdir(exist_ok=True)
-            with replacing(job.folder / f"{storable_name(name)}.h5ad") as written:
+            with replacing(job.folder / _annotated_file(name)) as written:
                 write_h5ad(query, written)
     warnings = list(dict.fromkeys(message for message, _ in held))
-    return Outcome(cell_table(query, job.labels, query=name), table, shifts, digest, warnings)
+    return Outcome(cell_table(query, job.labels, {"query": name}), table, shifts, digest, warnings)
 
 
 def _needs_links(reference: AnnData, query: AnnData) -> bool:
@@ -243,12 +270,6 @@ def _needs_links(reference: AnnData, query: AnnData) -> bool:
     )
 
 
-def _with_raw_as_x(query: AnnData, path: Path) -> AnnData:
-    if query.raw is None:
-        raise ValueError(f"--use-raw was passed, but {path} has no .raw.")
-    return query.to_memory().raw.to_adata()
-
-
 @reporting("Drawing the report")
 def _write_report(
     outcomes: dict[str, Outcome],
@@ -258,8 +279,6 @@ def _write_report(
     options: dict[str, Any],
     path: Path,
 ) -> None:
-    from sgw._report.page import page
-
     digests = [outcome.digest for outcome in outcomes.values() if outcome.digest is not None]
     shifts = {batch: shift for outcome in outcomes.values() for batch, shift in outcome.shifts.items()}
     warnings = [("", text) for text in of_reference]
@@ -269,4 +288,4 @@ def _write_report(
         digests, table, shifts, options["label"][0], reference, None, warnings, failures, options
     )
     subject = digests[0].name if len(digests) == 1 else f"{len(digests)} queries"
-    path.write_text(page(findings, f"Annotation of {subject}"), encoding="utf-8")
+    findings.write(path, f"Annotation of {subject}")

@@ -24,7 +24,7 @@ FLAGS = {
 }
 
 
-def in_one_line(problem: BaseException | str) -> str:
+def in_one_line(problem: BaseException | str, has_reference: bool = True) -> str:
     """Return a message without line breaks, which names options in place of arguments."""
     from sgw._report.findings import in_plain_names
 
@@ -33,22 +33,21 @@ def in_one_line(problem: BaseException | str) -> str:
         text = f"There is not enough memory. {text}"
     elif not isinstance(problem, str | ValueError | TypeError | OSError):
         text = f"{type(problem).__name__}: {text}"
+    if not has_reference:
+        text = re.sub(r"`(adata1?|source)\.", "`.", re.sub(r"`(adata1?|source)`", "the data", text))
     text = re.sub(r"`links=sgw\.pp\.link_peaks[^`]*`", "--annotation", in_plain_names(text))
     text = re.sub(r"`(\w+)`", lambda found: FLAGS.get(found[1], found[0]), text)
     return " ".join(text.split())
 
 
-def print_warning(message: str, about: str | None = None) -> None:
-    """Print a warning in one line."""
-    click.echo(f"Warning: {'' if about is None else f'{about}: '}{in_one_line(message)}", err=True)
-
-
 @contextmanager
-def printing_warnings() -> Iterator[list[str]]:
-    """Print sgw's warnings once the work is done, and leave their texts in the list."""
+def printing_warnings(has_reference: bool = False) -> Iterator[list[str]]:
+    """Print sgw's warnings once the work is done or has failed, and leave their texts in the list."""
     texts: list[str] = []
     with holding_warnings() as held:
-        yield texts
-    texts += dict.fromkeys(message for message, _ in held)
-    for text in texts:
-        print_warning(text)
+        try:
+            yield texts
+        finally:
+            texts += dict.fromkeys(message for message, _ in held)
+            for text in texts:
+                click.echo(f"Warning: {in_one_line(text, has_reference)}", err=True)

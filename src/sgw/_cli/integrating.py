@@ -3,17 +3,27 @@
 from pathlib import Path
 
 import click
+from anndata import AnnData
 
 import sgw
 from sgw import _store
 from sgw._cli.errors import printing_warnings
 from sgw._cli.reading import check_columns, read_data
-from sgw._cli.writing import OUTPUTS, append_csv, cell_table, check_free, filling, write_h5ad
+from sgw._cli.writing import (
+    REPORT,
+    TABLES,
+    append_csv,
+    cell_table,
+    check_free,
+    remove_earlier_report,
+    staging,
+    write_h5ad,
+)
 from sgw._input.labels import as_labels, is_placeholder
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
 from sgw._report.findings import Findings
 from sgw._report.tables import populations_of
-from sgw._runtime.progress import reporting, stage
+from sgw._runtime.progress import reporting
 
 
 def integrate(
@@ -35,7 +45,7 @@ def integrate(
     """Merge the batches of one file, and write all outputs."""
     if condition is None and control is not None:
         raise click.UsageError("--control needs --condition.")
-    check_free([out / name for name in OUTPUTS], [data], overwrite)
+    check_free([out / name for name in (*TABLES, REPORT, "integrated.h5ad")], [data], overwrite)
     adata = read_data(data, modality)
     for flag, column in (
         ("--batch", batch),
@@ -50,45 +60,59 @@ def integrate(
         control = _checked_control(
             as_labels(adata.obs[condition]).dropna().unique().sort_values().tolist(), control
         )
-    lacks_labels = label is not None and any(map(is_placeholder, adata.obs[label].unique()))
+    # A placeholder such as "Unknown" is a gap to fill. The column is put back before the object is written.
+    given = None if label is None else adata.obs[label]
+    if given is not None:
+        adata.obs[label] = given.mask(given.isin(list(filter(is_placeholder, given.unique()))))
+    filled = [label] if label is not None and adata.obs[label].isna().any() else []
 
-    with filling(out) as staged:
+    with staging(out, overwrite) as staged:
         with printing_warnings() as warnings:
             sgw.tl.align(
                 adata, batch_key=batch, layer=layer, use_raw=use_raw, max_novelty=max_novelty, rng=seed
             )
             sgw.tl.integrate(adata)
-            if lacks_labels:
-                sgw.tl.transfer(adata, obs=label)
+            if filled:
+                sgw.tl.transfer(adata, obs=filled)
             design = {"sample_key": sample, "condition_key": condition, "control": control}
             table, shifts = populations_of(adata, None, data.stem, label, **design)
-        with reporting("Writing the outputs"):
-            cells = cell_table(adata, [str(label)] * lacks_labels, **{batch: adata.obs[batch].array})
-            append_csv(cells, staged / "cells.csv")
-            append_csv(table.drop(columns="query"), staged / "populations.csv")
-            if report:
-                from sgw._report.page import page
+        append_csv(cell_table(adata, filled, {batch: adata.obs[batch].array}), staged / "cells.csv")
+        append_csv(table.drop(columns="query"), staged / "populations.csv")
+        if report:
+            options = {
+                "data": data.name,
+                "label": label,
+                "condition": condition,
+                "control": control,
+                "sample": sample,
+            }
+            noted = [(data.stem, text) for text in warnings]
+            findings = Findings(
+                [_digest(adata, data.stem, label)],
+                table,
+                shifts,
+                label,
+                None,
+                control,
+                noted,
+                options=options,
+            )
+            findings.write(staged / REPORT, f"Batches of {data.stem}")
+        if given is not None:
+            adata.obs[label] = given
+        write_h5ad(adata, staged / "integrated.h5ad")
+    if not report:
+        remove_earlier_report(out)
+    n_batches = adata.obs[batch].nunique()
+    click.echo(f"Merged {n_batches} batches of {adata.n_obs:,} cells. The outputs are in {out}.")
 
-                pairings = _store.load(adata, None, "sgw")
-                adata.obsm["X_sgw_umap"] = layout = layout_of(pairings)
-                stage("Drawing the report")
-                digest = Digest.of(data.stem, pairings, label, layout, CELLS_DRAWN, "sgw")
-                options = {
-                    "data": data.name,
-                    "label": label,
-                    "condition": condition,
-                    "control": control,
-                    "sample": sample,
-                }
-                noted = [(data.stem, text) for text in warnings]
-                findings = Findings([digest], table, shifts, label, None, control, noted, options=options)
-                (staged / "report.html").write_text(
-                    page(findings, f"Batches of {data.stem}"), encoding="utf-8"
-                )
-            write_h5ad(adata, staged / "integrated.h5ad")
-    click.echo(
-        f"Merged {adata.obs[batch].nunique()} batches of {adata.n_obs:,} cells. The outputs are in {out}."
-    )
+
+@reporting("Gathering the report")
+def _digest(adata: AnnData, name: str, label: str | None) -> Digest:
+    """Sum up the batches, and keep their UMAP in the object."""
+    pairings = _store.load(adata, None, "sgw")
+    adata.obsm["X_sgw_umap"] = layout = layout_of(pairings)
+    return Digest.of(name, pairings, label, layout, CELLS_DRAWN, "sgw")
 
 
 def _checked_control(conditions: list[str], control: str | None) -> str:

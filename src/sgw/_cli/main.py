@@ -71,7 +71,7 @@ class _Commands(click.Group):
         except Exception as error:
             if context.params["traceback"]:
                 raise
-            raise click.ClickException(in_one_line(error)) from None
+            raise click.ClickException(in_one_line(error, context.invoked_subcommand == "annotate")) from None
 
 
 @click.group(

@@ -7,7 +7,7 @@ import click
 import sgw
 from sgw._cli.errors import printing_warnings
 from sgw._cli.reading import check_columns, read_data
-from sgw._cli.writing import check_free, filling, write_h5ad
+from sgw._cli.writing import check_free, staging, write_h5ad
 from sgw._runtime.files import replacing
 from sgw._runtime.log import silenced
 
@@ -26,8 +26,6 @@ def prepare(
     overwrite: bool,
 ) -> None:
     """Write the exported reference of an atlas."""
-    if out.is_dir():
-        raise IsADirectoryError(f"{out} is a folder. Pass a file, such as reference.h5ad, as --out.")
     check_free([out], [atlas], overwrite)
     adata = read_data(atlas, modality, may_be_backed=True)
     check_columns(adata, atlas, "--label", labels)
@@ -48,7 +46,7 @@ def write_example(folder: Path, overwrite: bool) -> None:
     check_free([folder / name for name in names], [], overwrite)
     reference, query = sgw.datasets.pbmc_pair(batch_effect=0.5)
     query.obs = query.obs.rename(columns={"cell_type": "true_cell_type"})
-    with filling(folder, names) as staged:
+    with staging(folder, overwrite) as staged:
         for adata, name in zip((reference, query), names, strict=True):
             write_h5ad(adata, staged / name)
     click.echo(f"Wrote {' and '.join(names)} to {folder}. The reference's labels are in cell_type.")

@@ -4,7 +4,6 @@ import csv
 import io
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import anndata as ad
 import h5py
@@ -13,6 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from sgw._input import checks
+from sgw._input.links import FACTORS
 from sgw._runtime.warnings import ignoring
 
 FORMATS = ".h5ad, .zarr or .h5mu, or Cell Ranger's .h5 or matrix folder"
@@ -125,11 +125,10 @@ def read_links(path: Path, reference: AnnData) -> pd.DataFrame:
         raise ValueError(f"{path} is no table of text, or names no feature of the reference.")
     # Rows before the first known feature are a header, titles above it, or links of absent features.
     table = pd.DataFrame(rows[start:]).replace("", None).dropna(axis=1, how="all")
-    header = next(
-        (row for row in rows[:start][::-1] if {"sign", "weight"} & {cell.lower() for cell in row}), []
-    )
+    header = next((row for row in rows[:start][::-1] if set(FACTORS) & {cell.lower() for cell in row}), [])
+    header = [""] * (len(rows[start]) - len(header)) + header  # R writes no header above its row names
     names = [header[place].lower() if place < len(header) else "" for place in table.columns]
-    table.columns = [name if name in ("sign", "weight") else place for place, name in enumerate(names)]
+    table.columns = [name if name in FACTORS else place for place, name in enumerate(names)]
     return _with_numbers(table)
 
 
@@ -146,22 +145,22 @@ def _rows(text: str) -> list[list[str]]:
 
 def _feature_names(adata: AnnData) -> set[str]:
     tables = [adata.var, *([adata.raw.var] if adata.raw is not None else [])]
-    columns = [
-        names
-        for var in tables
-        for names in (var.index, *(var[key] for key in var.select_dtypes(exclude=["number", "bool"])))
+    texts = [var[key] for var in tables for key in var.select_dtypes(exclude=["number", "bool"])]
+    columns = [var.index for var in tables] + [
+        names for names in texts if names.nunique() > names.count() / 2
     ]
     return {str(name).upper() for names in columns for name in names} - {"", "NAN"}
 
 
 def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """Drop a column of row numbers, and turn those of signs and weights into numbers."""
-    columns: dict[Any, pd.Series] = {}
-    for place, (name, cells) in enumerate(table.items()):
-        texts = cells.replace({"+": "1", "-": "-1"}).str.replace(",", ".")
-        numbers = pd.to_numeric(texts, errors="coerce")
-        is_numeric = numbers.count() == cells.count()
-        if place == 0 and table.shape[1] > 2 and is_numeric and (numbers.diff().dropna() == 1).all():
-            continue
-        columns[name] = numbers if is_numeric and len(columns) >= 2 else cells
-    return pd.DataFrame(columns)
+    numbers = table.replace({"+": "1", "-": "-1"}).apply(
+        lambda cells: pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    )
+    is_numeric = numbers.count() == table.count()
+    if is_numeric.iloc[0] and (~is_numeric).sum() >= 2 and table.columns[0] not in FACTORS:
+        table = table.iloc[:, 1:]
+    features = [name for name in table if name not in FACTORS][:2]  # these may be numbers too, as Entrez ids
+    return pd.DataFrame(
+        {name: numbers[name] if is_numeric[name] and name not in features else table[name] for name in table}
+    )

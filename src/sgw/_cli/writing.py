@@ -1,7 +1,7 @@
 """Write outputs whole or not at all, and over nothing unasked."""
 
 import re
-import shutil
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,9 +15,12 @@ from anndata import AnnData
 from sgw._input.checks import storable_name
 from sgw._runtime.warnings import ignoring
 
-OUTPUTS = "cells.csv", "populations.csv", "report.html", "integrated.h5ad", "annotated"
+TABLES, REPORT = ["cells.csv", "populations.csv"], "report.html"
+OUR_MARK = b'<meta name="generator" content="sgw">'
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # how text starts that a spreadsheet would run
 NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+_writing = threading.Lock()
 
 
 def check_free(outputs: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
@@ -30,13 +33,15 @@ def check_free(outputs: Iterable[Path], inputs: Iterable[Path | None], overwrite
             for source in sources
         ):
             raise ValueError(f"{output} would change an input. Pass another --out.")
+        if output.is_dir():
+            raise IsADirectoryError(f"{output} is a folder, where a file should go. Pass another --out.")
         if output.exists() and not overwrite:
             raise FileExistsError(f"{output} exists. Pass --overwrite, or another --out.")
 
 
 @contextmanager
-def filling(folder: Path, names: Iterable[str] = OUTPUTS) -> Iterator[Path]:
-    """Yield a hidden folder whose files then move into `folder`, in place of all earlier ones of `names`."""
+def staging(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a hidden folder, whose files move into `folder` once all are written."""
     folder = folder.resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Pass a folder as --out.")
@@ -48,11 +53,18 @@ def filling(folder: Path, names: Iterable[str] = OUTPUTS) -> Iterator[Path]:
             folder.parent.mkdir(parents=True, exist_ok=True)
             staged.rename(folder)
             return
-        for name in names:  # an earlier report must not stand beside new tables
-            if (folder / name).is_dir() or ((folder / name).exists() and not (staged / name).exists()):
-                shutil.move(folder / name, Path(hidden) / name)
-        for path in staged.iterdir():
-            path.replace(folder / path.name)
+        moves = {path: folder / path.relative_to(staged) for path in staged.rglob("*") if path.is_file()}
+        check_free(moves.values(), [], overwrite)  # another run may have finished meanwhile
+        for target in moves.values():
+            target.parent.mkdir(exist_ok=True)
+        for source, target in moves.items():
+            source.replace(target)
+
+
+def remove_earlier_report(folder: Path) -> None:
+    """Keep a report of ours from standing beside newer tables."""
+    if (folder / REPORT).is_file() and OUR_MARK in (folder / REPORT).read_bytes()[:1000]:
+        (folder / REPORT).unlink()
 
 
 def append_csv(table: pd.DataFrame, path: Path) -> None:
@@ -80,16 +92,19 @@ def _as_text(value: Any) -> Any:
     return f"'{text}" if is_formula else text
 
 
-def cell_table(adata: AnnData, labels: Iterable[str], **further: Any) -> pd.DataFrame:
+def cell_table(adata: AnnData, labels: Iterable[str], further: dict[str, Any]) -> pd.DataFrame:
     """Return each cell's name, what sgw says of it, and further columns."""
     names = [f"{storable_name(label)}_sgw{ending}" for label in labels for ending in ("", "_confidence")]
     names += [f"sgw_{field}" for field in ("status", "population", "matched", "novelty", "mass")]
-    table = adata.obs[names].reset_index(drop=True).assign(**further)
+    table = adata.obs[names].reset_index(drop=True)
+    for name, values in further.items():
+        table[name] = values
     table.insert(0, "cell", adata.obs_names.to_numpy(object), allow_duplicates=True)
     return table
 
 
 def write_h5ad(adata: AnnData, path: Path, compression: Literal["gzip"] | None = None) -> None:
     """Write an object, whichever type of strings it was read with."""
-    with ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
+    # The setting is the whole process's, so the threads of a worker take turns.
+    with _writing, ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
         adata.write_h5ad(path, compression=compression)

@@ -30,7 +30,7 @@ class Digest:
     name: str
     statuses: pd.Series  # the number of cells with each verdict
     grades: pd.DataFrame  # labels x `GRADES`: the numbers of cells that were given each
-    n_with_own_label: int
+    n_batches: int
     cells: pd.DataFrame  # some, with `x`, `y`, `label`, `status`, `population` and `batch`
     backdrop: np.ndarray  # the reference's cells on the same map
     n_reference: int
@@ -72,7 +72,7 @@ class Digest:
             name,
             cells["status"].value_counts().reindex(["matched", "uncertain", "new"], fill_value=0),
             counts.reindex(columns=list(GRADES), fill_value=0),
-            int(cells["label"].notna().sum() - len(given)),
+            cells["batch"].nunique(),
             _some(cells.dropna(subset="x"), n_drawn).drop(columns="confidence"),
             np.zeros((0, 2))
             if is_within
@@ -110,9 +110,9 @@ def _labelled(pairings: list[_store.Pairing], groupby: Any, key: str) -> pd.Data
     cells.loc[found.index, "label"] = roster.groups.names[found["group"]]
     cells.loc[found.index, "confidence"] = found["confidence"]
     if is_one_object(pairings):
-        is_kept = roster.groups.codes >= 0
-        is_kept[roster.cells["row"][~roster.is_reference]] &= roster.has_own_labels
-        cells.loc[is_kept, "confidence"] = np.nan
+        has_own_label = roster.groups.codes >= 0
+        has_own_label[roster.cells["row"][~roster.is_reference]] &= roster.has_own_labels
+        cells.loc[has_own_label, "confidence"] = np.nan
     return cells
 
 

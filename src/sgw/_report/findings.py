@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sgw._report.digest import GRADES, Digest
 from sgw._runtime.caching import cached_property
+from sgw._runtime.files import replacing
 
 N_NAMED = 3  # labels, genes or queries in a sentence
 LEAST_COMMON_GAINS = 4  # of the ten that are listed
@@ -77,6 +79,13 @@ class Findings:
         """The rows of the reference's types."""
         return self.table[self.table["population"].isna()]
 
+    def write(self, path: Path, title: str) -> None:
+        """Write the page, whole or not at all."""
+        from sgw._report.page import page  # it draws, and Matplotlib is slow to import
+
+        with replacing(path) as written:
+            written.write_text(page(self, title), encoding="utf-8")
+
     def all_warnings(self) -> list[str]:
         """Return each warning once, with the queries that it is about."""
         stored = [(digest.name, message) for digest in self.digests for message in digest.warnings]
@@ -98,7 +107,7 @@ class Findings:
         n_cells, grades = self.statuses.sum(), self.grades
         sizes = grades.sum(axis=1)
         if self.reference is None:
-            n_batches = self.digests[0].cells["batch"].nunique()
+            n_batches = self.digests[0].n_batches
             text = f"{counted(n_cells, 'cell')} of {counted(n_batches, 'batch', 'batches')} were aligned."
             if not sizes.sum():
                 return text

@@ -16,8 +16,15 @@ MOST_OPEN = 12  # populations; further ones are folded away
 LETTERS = string.ascii_uppercase  # which mark the first populations on the map
 LIBRARIES = "sgw", "anndata", "scanpy", "numpy", "scipy", "pandas", "numba"
 # The stored parameters that the user chose, or that say what the alignment rested on.
-OPTIONS = "mode", "n_shared_features", "batch_key", "layer", "use_raw", "joint_rep", "use_rep", "gene_symbols"
-OPTIONS_OF_VERDICT = (
+OPTIONS = (
+    "mode",
+    "n_shared_features",
+    "batch_key",
+    "layer",
+    "use_raw",
+    "joint_rep",
+    "use_rep",
+    "gene_symbols",
     "labels",
     "overlap",
     "max_novelty",
@@ -92,7 +99,7 @@ def _options(findings: Findings) -> dict[str, str]:
     options = {
         name: _names(np.ravel(value)) for name, value in findings.options.items() if value not in (None, ())
     }
-    for name in (*OPTIONS, *OPTIONS_OF_VERDICT):
+    for name in OPTIONS:
         values = pd.unique(
             np.array([str(digest.params.get(name, "")) for digest in findings.digests], object)
         )

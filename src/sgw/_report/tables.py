@@ -6,10 +6,11 @@ import pandas as pd
 from anndata import AnnData
 
 from sgw import get
+from sgw._input.sides import Queries
 
 
 def populations_of(
-    adata1: AnnData, adata2: AnnData | None, name: str, groupby: str | None, **options: Any
+    adata1: AnnData, adata2: Queries | None, name: str, groupby: str | None, **options: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the rows of one query or one object, and their shared shifts, with `query` and `batch` named.
 

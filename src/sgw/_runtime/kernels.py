@@ -1,6 +1,5 @@
 """How hot loops are compiled and spread over cores."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
+from sgw._runtime.log import scanpy_settings
 from sgw._runtime.progress import progress
 
 Item = TypeVar("Item")
@@ -42,7 +42,7 @@ def n_threads() -> int:
     if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so threads of its own would only wait
         return 1
     n_cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    n_jobs = getattr(getattr(sys.modules.get("scanpy"), "settings", None), "n_jobs", None)
+    n_jobs = getattr(scanpy_settings(), "n_jobs", None)
     if n_jobs in (None, 0, 1):
         return n_cores
     return int(n_jobs) if n_jobs > 0 else max(n_cores + 1 + int(n_jobs), 1)

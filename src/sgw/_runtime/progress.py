@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from sgw._runtime.cluster import is_dask_task
+from sgw._runtime.log import is_verbose
 
 Item = TypeVar("Item")
 
@@ -61,9 +62,7 @@ def reporting(first_stage: str) -> Iterator[None]:
 
     A cluster's workers report nothing, as their lines would flood the driver's log.
     """
-    scanpy = sys.modules.get("scanpy")  # not imported: `sgw.ot` works without it
-    is_wanted = scanpy is None or scanpy.settings.verbosity > 0
-    is_shown = is_wanted and _current.get() is None and not is_dask_task()
+    is_shown = is_verbose() and _current.get() is None and not is_dask_task()
     report = _Report(first_stage)
     token, thread = _current.set(report), threading.Thread(target=report.show, daemon=True)
     if is_shown:

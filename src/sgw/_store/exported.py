@@ -8,7 +8,7 @@ from sgw import __version__
 from sgw._input.features import Features
 from sgw._input.labels import as_labels, is_quantity
 from sgw._input.matrix import Matrix
-from sgw._input.objects import computed
+from sgw._input.objects import computed, table_in_memory
 from sgw._store.layout import PREPARED, PREPARED_FRAME, PREPARED_ID
 from sgw._store.prepared import checksum, is_prepared
 from sgw._store.reading import read_ids
@@ -34,8 +34,9 @@ def write_exported(
         hosts = np.asarray(stored.pop("hosts"))
         stored |= {"n_cells": len(hosts), "weights": np.bincount(hosts[hosts >= 0], minlength=len(kept))}
         stored["sizes"] = {
-            column: _sizes(labels[column]) for column in labels if not is_quantity(labels[column])
+            column: _sizes(labels[column], kept) for column in labels if not is_quantity(labels[column])
         }
+    stored["sizes"] = {column: sizes for column, sizes in stored["sizes"].items() if column in labels}
     stored["arguments"] = {
         key: value for key, value in stored["arguments"].items() if key not in ("layer", "use_raw")
     }
@@ -46,9 +47,11 @@ def write_exported(
     return str(stored["contents"])
 
 
-def _sizes(labels: pd.Series) -> pd.DataFrame:
-    sizes = as_labels(labels).value_counts(sort=False)
-    return pd.DataFrame({"label": sizes.index.astype(object), "n_cells": sizes.to_numpy()}).rename(index=str)
+def _sizes(values: pd.Series, kept: np.ndarray) -> pd.DataFrame:
+    labels = as_labels(values)
+    sizes = {"n_cells": labels.value_counts(sort=False), "n_kept": labels.iloc[kept].value_counts(sort=False)}
+    table = pd.DataFrame(sizes)
+    return table.set_axis(table.index.astype(object)).reset_index(names="label").rename(index=str)
 
 
 def atlas_weights(adata: AnnData) -> np.ndarray | None:
@@ -67,8 +70,15 @@ def atlas_sizes(adata: AnnData, column: str, labels: pd.Categorical) -> np.ndarr
     if weights is None or len(weights) != len(adata.uns[PREPARED]["kept"]):
         return weights
     table = adata.uns[PREPARED]["sizes"].get(column)
-    if table is None or not set(labels.dropna().unique()) <= set(map(str, table["label"])):
+    if table is None:
         return weights
-    sizes = pd.Series(np.asarray(table["n_cells"]), list(map(str, table["label"]))).reindex(labels.categories)
-    each = sizes.to_numpy(float) / np.maximum(labels.value_counts().to_numpy(), 1)
+    sizes = (
+        table_in_memory(table)
+        .astype({"label": object})
+        .set_index("label")
+        .reindex(labels.categories, fill_value=0)
+    )
+    if not np.array_equal(sizes["n_kept"], labels.value_counts()):  # cells have been relabelled since
+        return weights
+    each = sizes["n_cells"].to_numpy(float) / np.maximum(sizes["n_kept"].to_numpy(), 1)
     return np.where(labels.codes >= 0, each[labels.codes], weights)

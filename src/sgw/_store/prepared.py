@@ -1,4 +1,8 @@
-"""Store a prepared reference in its object, and tell whether it still fits."""
+"""Store a prepared reference in its object, and tell whether it still fits.
+
+A cell's *number* is its id less the first id. `kept` holds numbers. `hosts` has an entry for each number,
+which is a place in `kept`. An exported reference has no `hosts`, as it holds only the kept cells.
+"""
 
 import hashlib
 import re

@@ -43,7 +43,7 @@ def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     found = [population for population in found if population.kind in ("new", "uncertain")]
     if not found:
         return
-    is_older = pairings[0].features is None  # an earlier release's result must come out as it did
+    is_older = "sgw_version" not in pairings[0].params  # an earlier release's result must come out as it did
     if is_older:
         numbers = np.array([population.number for population in found])
     else:  # a population may be new in one sample, and uncertain in another

@@ -61,7 +61,7 @@ def prepare(
 def _kept(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
     """Choose a dozen cells of every landmark, and then cells at random, from the space's sample first."""
     ranks = random_ranks(space.members, rng)
-    turns = np.full(len(ranks), 2.0)
+    turns = np.full(len(ranks), 2.0)  # the lowest go first
     turns[space.sample] = 1
     turns[ranks < settings.smallest_population] = 0
     return np.argsort(turns + rng.random(len(turns)))[:N_KEPT]

@@ -11,9 +11,7 @@ from sgw import _store
 from sgw._input.sides import Queries, is_many, named, short_name
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
 from sgw._report.findings import Findings
-from sgw._report.page import page
 from sgw._report.tables import populations_of
-from sgw._runtime.files import replacing
 from sgw._runtime.progress import progress, reporting
 from sgw._runtime.warnings import noting_warnings
 
@@ -47,7 +45,7 @@ def report(
     groupby
         The column of `adata1.obs` with its cell types. One object may do without.
     sample_key, condition_key, control
-        As in :func:`sgw.get.populations`, within each query.
+        As in :func:`sgw.get.populations`.
     title
         The heading of the page.
     key
@@ -77,19 +75,20 @@ def report(
         }
     design = {"sample_key": sample_key, "condition_key": condition_key, "control": control, "key": key}
 
-    digests, tables, shifts, warnings, layout = [], [], dict[str, Any](), [], None
-    for name, query in progress(queries.items()):
+    # Conditions are compared across all queries.
+    compared = queries if condition_key is None else {"query": adata2}
+    tables, shifts, warnings = [], dict[str, Any](), []
+    for name, query in progress(compared.items()):
         with noting_warnings() as noted:
             table, shared = populations_of(adata1, query, name, groupby, **design)
-        pairings = _store.load(adata1, query, key)
-        layout = layout_of(pairings) if layout is None else layout
-        digests.append(Digest.of(name, pairings, groupby, layout, CELLS_DRAWN // len(queries), key))
         tables.append(table)
         shifts |= shared
-        warnings += [(name, message) for message in noted]
+        warnings += [(name if name in queries else "", message) for message in noted]
+    pairings = {name: _store.load(adata1, query, key) for name, query in queries.items()}
+    layout, n_drawn = layout_of(next(iter(pairings.values()))), CELLS_DRAWN // len(queries)
+    digests = [Digest.of(name, found, groupby, layout, n_drawn, key) for name, found in pairings.items()]
     reference = None if adata2 is None else str(digests[0].params.get("reference_name") or "the reference")
     findings = Findings(
         digests, pd.concat(tables, ignore_index=True), shifts, groupby, reference, control, warnings
     )
-    with replacing(Path(path)) as written:
-        written.write_text(page(findings, title), encoding="utf-8")
+    findings.write(Path(path), title)

@@ -35,7 +35,7 @@ class Contrast:
         if (
             self.shared_shift is not None
         ):  # they shift together between any two studies, and would fill the list
-            scores = np.where(self._is_ribosomal(), self._specific_scores(sign), scores)
+            scores = np.where(self._differing_ribosomal(), self._specific_scores(sign), scores)
         return self._highest(scores, count)
 
     def specific(self, count: int, sign: int) -> list[Any]:
@@ -48,7 +48,7 @@ class Contrast:
             return []
         places = _highest_places(sign * self.shared_shift, len(self.shared_shift))
         names = np.where(
-            self._is_ribosomal()[places], "ribosomal genes", self.namings[0][places].astype(object)
+            self._differing_ribosomal()[places], "ribosomal genes", self.namings[0][places].astype(object)
         )
         return pd.unique(names)[:count].tolist()
 
@@ -78,8 +78,8 @@ class Contrast:
         beyond = np.minimum(scores, scores - sign * self.shared_shift)
         return np.where(beyond > LEAST_SPECIFIC * scores, beyond, 0)
 
-    def _is_ribosomal(self) -> np.ndarray:
-        """Mark those among the features that differ, or are in the shared shift."""
+    def _differing_ribosomal(self) -> np.ndarray:
+        """Mark the ribosomal genes that differ, or are in the shared shift."""
         places = np.flatnonzero((self.differences != 0) | (self.shared_shift != 0))
         is_ribosomal = np.zeros(len(self.differences), bool)
         is_ribosomal[places] = _are_ribosomal(self.namings[0][places])
