@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from simulated import cells, clouds, round_trip
+from simulated import cells, clouds, responding, round_trip
 
 import sgw
 
@@ -118,10 +118,10 @@ def test_the_warnings_of_a_stored_alignment_are_repeated(tmp_path):
         groupby="kind",
         path=tmp_path / "r.html",
     )
-    opening = (tmp_path / "r.html").read_text().split("</section>")[0]
+    text = (tmp_path / "r.html").read_text().split("</section>")[0]
     assert (
         str(caught[0].message).replace("`adata1`", "the reference").replace("`adata2`", "the query")[:70]
-        in opening
+        in text
     )
 
 
@@ -133,3 +133,29 @@ def test_bad_arguments_leave_the_earlier_file(aligned_pair, tmp_path, options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         sgw.pl.report(*aligned_pair, **{"groupby": "kind", "path": path} | options)
     assert (path.read_text(), list(tmp_path.iterdir())) == ("earlier", [path])
+
+
+def opening(tmp_path, *objects, **options):
+    sgw.pl.report(*objects, groupby="kind", path=tmp_path / "report.html", **options)
+    return (tmp_path / "report.html").read_text().split("</section>")[0]
+
+
+def test_a_query_of_one_type_and_types_that_could_not_be_judged_are_pointed_out(tmp_path):
+    reference, query = with_umap(clouds(12 * np.eye(3, 6), [60] * 3, 0)), clouds(12 * np.eye(3, 6), [60], 1)
+    text = opening(tmp_path, *sgw.tl.align(reference, query, joint_rep="X_joint", copy=True))
+    assert "Nearly all cells of query got one label" in text
+    assert "1 of the 3 types could not be judged" in text
+
+
+def test_conditions_are_compared_across_queries_and_hide_no_new_population(tmp_path):
+    reference = with_umap(cells(dict.fromkeys("ABC", 60), 0))
+    queries = [
+        responding(cells(dict.fromkeys("ABC" + "E" * (seed == 1), 40), seed, 0.1), "B" * (seed > 2))
+        for seed in range(1, 5)
+    ]
+    for query, state in zip(queries, ["well", "well", "ill", "ill"], strict=True):
+        query.obs["state"] = state
+    sgw.tl.align(reference, queries)
+    text = opening(tmp_path, reference, queries, condition_key="state", control="well")
+    assert "In ill against well, B is changed" in text
+    assert "with 1 new population" in text

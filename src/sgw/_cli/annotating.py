@@ -28,6 +28,7 @@ from sgw._cli.writing import (
 )
 from sgw._input.annotation import read_annotation
 from sgw._input.checks import storable_name
+from sgw._input.labels import holds_labels
 from sgw._input.names import FEWEST_LINKS
 from sgw._input.objects import has_raw
 from sgw._input.peaks import are_peaks
@@ -102,6 +103,9 @@ def annotate(
     check_free([out / name for name in outputs], [reference, *queries, links, annotation], overwrite)
     atlas = _reference(reference, modality)
     check_columns(atlas, reference, "--label", labels)
+    for label in labels:
+        if not holds_labels(atlas.obs[label]):
+            click.echo(f"{label!r} holds numbers, so each cell gets the mean of its matches.", err=True)
     options: dict[str, Any] = {
         "batch_key": batch,
         "max_novelty": max_novelty,
@@ -285,7 +289,7 @@ def _write_report(
     warnings += [(name, text) for name, outcome in outcomes.items() for text in outcome.warnings]
     reference = str(digests[0].params.get("reference_name") or options["reference"])
     findings = Findings(
-        digests, table, shifts, options["label"][0], reference, None, warnings, failures, options
+        digests, table, shifts, options["label"][0], reference, None, warnings, failures, options, in_one_line
     )
     subject = digests[0].name if len(digests) == 1 else f"{len(digests)} queries"
     findings.write(path, f"Annotation of {subject}")

@@ -22,6 +22,12 @@ FLAGS = {
     "annotation": "--annotation",
     "max_novelty": "--max-novelty",
 }
+# Advice that takes Python, and what serves here.
+ADVICE = {
+    r"If not, pass `shared_features=False` to silence this": "If not, pair them with --links",
+    r", or `shared_features=False` to silence this": "",
+    r"`sgw\.get\.unmatched`": "populations.csv",
+}
 
 
 def in_one_line(problem: BaseException | str, has_reference: bool = True) -> str:
@@ -35,6 +41,8 @@ def in_one_line(problem: BaseException | str, has_reference: bool = True) -> str
         text = f"{type(problem).__name__}: {text}"
     if not has_reference:
         text = re.sub(r"`(adata1?|source)\.", "`.", re.sub(r"`(adata1?|source)`", "the data", text))
+    for pattern, advice in ADVICE.items():
+        text = re.sub(pattern, advice, text)
     text = re.sub(r"`links=sgw\.pp\.link_peaks[^`]*`", "--annotation", in_plain_names(text))
     text = re.sub(r"`(\w+)`", lambda found: FLAGS.get(found[1], found[0]), text)
     return " ".join(text.split())

@@ -1,5 +1,6 @@
 """`sgw integrate`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -7,7 +8,7 @@ from anndata import AnnData
 
 import sgw
 from sgw import _store
-from sgw._cli.errors import printing_warnings
+from sgw._cli.errors import in_one_line, printing_warnings
 from sgw._cli.reading import check_columns, read_data
 from sgw._cli.writing import (
     REPORT,
@@ -22,7 +23,8 @@ from sgw._cli.writing import (
 from sgw._input.labels import as_labels, is_placeholder
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
 from sgw._report.findings import Findings
-from sgw._report.tables import populations_of
+from sgw._report.tables import populations_of, with_doubted
+from sgw._runtime.log import silenced
 from sgw._runtime.progress import reporting
 
 
@@ -67,7 +69,7 @@ def integrate(
     filled = [label] if label is not None and adata.obs[label].isna().any() else []
 
     with staging(out, overwrite) as staged:
-        with printing_warnings() as warnings:
+        with printing_warnings() as warnings, silenced():
             sgw.tl.align(
                 adata, batch_key=batch, layer=layer, use_raw=use_raw, max_novelty=max_novelty, rng=seed
             )
@@ -79,6 +81,7 @@ def integrate(
         append_csv(cell_table(adata, filled, {batch: adata.obs[batch].array}), staged / "cells.csv")
         append_csv(table.drop(columns="query"), staged / "populations.csv")
         if report:
+            table = with_doubted(table, adata, None, label, "sgw")
             options = {
                 "data": data.name,
                 "label": label,
@@ -96,6 +99,7 @@ def integrate(
                 control,
                 noted,
                 options=options,
+                reword=partial(in_one_line, has_reference=False),
             )
             findings.write(staged / REPORT, f"Batches of {data.stem}")
         if given is not None:

@@ -22,6 +22,7 @@ MATRIX_FOLDERS = (
     "filtered_feature_bc_matrix",
     "filtered_peak_bc_matrix",
     "outs/filtered_feature_bc_matrix",
+    "filtered_gene_bc_matrices/*",
 )
 
 
@@ -35,7 +36,8 @@ def read_data(path: Path, modality: str | None = None, *, may_be_backed: bool = 
     except MemoryError:
         raise
     except Exception as error:
-        raise ValueError(f"{path} cannot be read. {error}") from error
+        cause = "It is incomplete, as after a broken download." if "truncated file" in str(error) else error
+        raise ValueError(f"{path} cannot be read. {cause}") from error
 
 
 def _read_hdf5(path: Path, modality: str | None, may_be_backed: bool) -> AnnData:
@@ -70,8 +72,12 @@ def _with_shared_columns(adata: AnnData, obs: pd.DataFrame) -> AnnData:
 def _read_folder(path: Path) -> AnnData:
     if any((path / name).exists() for name in (".zgroup", "zarr.json")):
         return ad.read_zarr(path)
-    matrices = [file for folder in MATRIX_FOLDERS for file in sorted((path / folder).glob("*matrix.mtx*"))]
+    matrices = [file for folder in MATRIX_FOLDERS for file in sorted(path.glob(f"{folder}/*matrix.mtx*"))]
     if not matrices:
+        if packed := [
+            file for folder in (".", "outs") for file in path.glob(f"{folder}/filtered_*_bc_matri*.h5")
+        ]:
+            return _read_hdf5(packed[0], None, False)
         raise ValueError(f"It is none of {FORMATS}.")
     if len({file.name.partition("matrix.mtx")[0] for file in matrices}) > 1:
         raise ValueError("It holds several matrices. Give each a folder of its own.")
@@ -109,6 +115,10 @@ def check_columns(adata: AnnData, path: Path, flag: str, columns: Iterable[str |
         if column is not None and column not in adata.obs.columns:
             known = ", ".join(map(repr, adata.obs.columns[: checks.KEYS_LISTED])) or "none"
             raise ValueError(f"{flag} names {column!r}, which is no column of {path}. Its columns: {known}.")
+        if column is not None and adata.obs[column].isna().all():
+            raise ValueError(f"{flag} names {column!r}, which is empty in {path}.")
+        if column is not None and flag == "--batch" and adata.obs[column].nunique() > adata.n_obs / 2:
+            raise ValueError(f"--batch names {column!r}, which has another value for most cells of {path}.")
 
 
 def read_links(path: Path, reference: AnnData) -> pd.DataFrame:

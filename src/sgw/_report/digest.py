@@ -20,6 +20,7 @@ from sgw._workflows.populations import guesses
 
 GRADES = {"over 0.9": 0.9, "0.7 to 0.9": 0.7, "under 0.7": 0.0}  # of confidence, and where each starts
 CELLS_DRAWN, FEWEST_DRAWN = 20_000, 30  # in all, and of each new or uncertain population
+ONE_TYPE = 0.9  # of a query's cells
 JITTER = 0.004  # of the map's width, since several cells may lie at one match
 
 
@@ -41,6 +42,11 @@ class Digest:
     def n_cells(self) -> int:
         """The number of all its cells."""
         return int(self.statuses.sum())
+
+    @property
+    def is_one_type(self) -> bool:
+        """Whether it is a query in which nearly every cell got the same label."""
+        return self.n_reference > 0 and self.grades.sum(axis=1).max() > ONE_TYPE * self.n_cells
 
     @classmethod
     def of(

@@ -1,6 +1,7 @@
 """All that a report shows, and its opening sentences."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ class Findings:
     warnings: list[tuple[str, str]] = field(default_factory=list)  # further ones, by query
     failures: list[tuple[str, str]] = field(default_factory=list)  # queries that have no result, and why
     options: dict[str, Any] = field(default_factory=dict)  # further ones, of the command
+    reword: Callable[[str], str] = in_plain_names  # for the warnings
 
     @property
     def statuses(self) -> pd.Series:
@@ -91,7 +93,7 @@ class Findings:
         stored = [(digest.name, message) for digest in self.digests for message in digest.warnings]
         about: dict[str, dict[str, None]] = {}
         for name, message in stored + self.warnings:
-            about.setdefault(message if self.reference is None else in_plain_names(message), {})[name] = None
+            about.setdefault(self.reword(message), {})[name] = None
         is_one = len(self.digests) + len(self.failures) == 1
         warnings = [
             text if is_one or "" in names else f"{listed(list(names))}: {text}"
@@ -119,6 +121,8 @@ class Findings:
             if not sizes.sum():
                 return text
         commonest = [f"{label} ({share(size, sizes.sum())})" for label, size in sizes[:N_NAMED].items()]
+        if "start" in self.table:
+            return f"{text} {self.groupby} is a number, which this page sums up in stretches."
         lead = "They are" if len(sizes) <= N_NAMED else f"The commonest of {len(sizes)} labels are"
         sure = share(grades[next(iter(GRADES))].sum(), sizes.sum())
         return f"{text} {lead} {listed(commonest)}. {sure} of the labels have a confidence over 0.9."
@@ -150,6 +154,11 @@ class Findings:
         text = f"Check {listed(items)}." if items else ""
         if unsure:
             text += f" Most cells that are called {listed(unsure, 'or')} have a confidence under 0.7."
+        if sorted_ones := [digest.name for digest in self.digests if digest.is_one_type]:
+            text += (
+                f" Nearly all cells of {listed(sorted_ones)} got one label. In a sample of one type, sgw can "
+                "take another type for a batch effect, however sure it is: check that label's markers."
+            )
         return text.strip() or "No population or label stands out as doubtful."
 
     def _differing(self) -> str:
@@ -166,6 +175,8 @@ class Findings:
                 for verdict, labels in by_verdict.items()
                 if labels
             ]
+            if n_unjudged := (rows["verdict"] == "undetermined").sum():
+                found.append(f"{n_unjudged} of the {len(rows)} types could not be judged")
             against = (
                 "Against the reference" if self.control is None else f"In {batch} against {self.control}"
             )

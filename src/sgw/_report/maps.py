@@ -37,7 +37,7 @@ def by_category(cells: pd.DataFrame, column: str, title: str, backdrop: np.ndarr
         for number, name in enumerate(names[:MOST_NUMBERED], start=1):
             _write(ax, cells[cells[column] == name], number)
     legend = [
-        (colour, f"{number} {name}" if column != "batch" else str(name))
+        (colour, f"{number}: {name}" if column != "batch" else str(name))
         for number, (name, colour) in enumerate(zip(names, palette, strict=True), start=1)
     ]
     legend += [(NO_LABEL, "no label")] * bool(cells[column].isna().any())

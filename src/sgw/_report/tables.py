@@ -17,8 +17,7 @@ def populations_of(
     Without `groupby` there are only the new and uncertain populations.
     """
     if groupby is None:
-        table = get.unmatched(adata1, adata2, key=options.get("key", "sgw"))
-        table, shifts = table.drop(columns="cells").rename(columns={"nearest": "label"}), {}
+        table, shifts = _doubted(adata1, adata2, None, options.get("key", "sgw")), {}
     else:
         table = get.populations(adata1, adata2, groupby=groupby, **options)
         shifts = table.attrs.pop("shared_shift")
@@ -34,3 +33,20 @@ def populations_of(
     ]
     table.insert(0, "query", name)
     return table, {shown(batch): shift for batch, shift in shifts.items()}
+
+
+def with_doubted(
+    table: pd.DataFrame, adata1: AnnData, adata2: Queries | None, groupby: str | None, key: str
+) -> pd.DataFrame:
+    """Give a table of conditions the populations that the cells are marked with, which it may not list."""
+    if "condition" not in table:
+        return table
+    doubted = _doubted(adata1, adata2, groupby, key).assign(query=table["query"].iloc[0])
+    # Within one object, its own such rows are of cells that no label could be found for.
+    is_kept = table["population"].isna() | ((adata2 is None) & (table["verdict"] == "new"))
+    return pd.concat([rows for rows in (table[is_kept], doubted) if len(rows)], ignore_index=True)
+
+
+def _doubted(adata1: AnnData, adata2: Queries | None, groupby: str | None, key: str) -> pd.DataFrame:
+    table = get.unmatched(adata1, adata2, groupby=groupby, key=key)
+    return table.drop(columns="cells").rename(columns={"nearest": "label"})

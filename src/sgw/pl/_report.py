@@ -10,8 +10,8 @@ from anndata import AnnData
 from sgw import _store
 from sgw._input.sides import Queries, is_many, named, short_name
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
-from sgw._report.findings import Findings
-from sgw._report.tables import populations_of
+from sgw._report.findings import Findings, in_plain_names
+from sgw._report.tables import populations_of, with_doubted
 from sgw._runtime.progress import progress, reporting
 from sgw._runtime.warnings import noting_warnings
 
@@ -81,7 +81,7 @@ def report(
     for name, query in progress(compared.items()):
         with noting_warnings() as noted:
             table, shared = populations_of(adata1, query, name, groupby, **design)
-        tables.append(table)
+        tables.append(with_doubted(table, adata1, query, groupby, key))
         shifts |= shared
         warnings += [(name if name in queries else "", message) for message in noted]
     pairings = {name: _store.load(adata1, query, key) for name, query in queries.items()}
@@ -89,6 +89,13 @@ def report(
     digests = [Digest.of(name, found, groupby, layout, n_drawn, key) for name, found in pairings.items()]
     reference = None if adata2 is None else str(digests[0].params.get("reference_name") or "the reference")
     findings = Findings(
-        digests, pd.concat(tables, ignore_index=True), shifts, groupby, reference, control, warnings
+        digests,
+        pd.concat(tables, ignore_index=True),
+        shifts,
+        groupby,
+        reference,
+        control,
+        warnings,
+        reword=str if adata2 is None else in_plain_names,
     )
     findings.write(Path(path), title)

@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+HALF_TRUSTED = 10  # cells
+
 
 class Tally(NamedTuple):
     """The size of one group or population on one side."""
@@ -43,13 +45,17 @@ class Counts:
             places = codes * (width + 1) + cells[column].to_numpy() + 1
             return np.bincount(places, weights, len(samples) * (width + 1)).reshape(len(samples), -1)[:, 1:]
 
-        populations, voted = (
+        populations, labelled = (
             table("population", shape[1]),
-            table("voted", shape[0], (cells["weight"] * cells["hosted"]).to_numpy()),
+            table("group", shape[0], cells["size"].to_numpy()),
         )
+        voted = table("voted", shape[0], (cells["weight"] * cells["hosted"]).to_numpy())
+        # The votes of a few cells are mostly chance, so a small group counts more by its labels.
+        trust = labelled.sum(axis=0) / (labelled.sum(axis=0) + HALF_TRUSTED)
+        voted = trust * voted + (1 - trust) * labelled
         is_only_apart = cells["is_apart"].to_numpy() & (cells["voted"].to_numpy() < 0)
         return cls(
-            np.hstack([table("group", shape[0], cells["size"].to_numpy()), populations]),
+            np.hstack([labelled, populations]),
             np.hstack([voted, populations]),
             voted.sum(axis=1) + np.bincount(codes, is_only_apart, len(samples)),
             np.bincount(codes, minlength=len(samples)),
