@@ -52,7 +52,7 @@ def on_geodesics(rho_multiple: float):
             problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
             worst = problem.worst_distortions(pairs, against=self._core)
             rho = rho_multiple * weighted_median(worst, start[pairs])
-            return Proposal(problem, rho, self.frame.stretch, self.novelties)
+            return Proposal(problem, rho, self.metric.stretch, self.novelties)
 
     return patch("sgw._workflows.clues.LinkEvidence", GeodesicEvidence)
 

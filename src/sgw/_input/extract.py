@@ -25,12 +25,12 @@ def extracted(
     argument, key = embedding
     obsm = {}
     if key is not None and (key != "X" or key in side.adata.obsm):
-        obsm[key] = computed(rows_of(Matrix.of_embedding(side, key, argument).data, side.rows))
+        obsm[key] = computed(take_rows(Matrix.of_embedding(side, key, argument).data, side.rows))
     var = None if var is None else var.set_axis(var.index.astype(str))
     return Side(AnnData(values, obs, var, obsm=obsm), np.arange(len(obs)), side.argument, side.batch)
 
 
-def rows_of(data: Any, rows: np.ndarray, *, portable: bool = False) -> Any:
+def take_rows(data: Any, rows: np.ndarray, *, portable: bool = False) -> Any:
     """Return some rows. If `portable`, a matrix in a file becomes a Dask array, which a worker can open."""
     element = getattr(data, "group", data)
     if portable and hasattr(element, "attrs") and getattr(getattr(element, "file", None), "mode", "r") == "r":

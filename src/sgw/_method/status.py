@@ -37,7 +37,7 @@ class Statuses:
     @classmethod
     def of(cls, match: Match, side: int, space: Space, depths: np.ndarray | None) -> Self:
         """Judge the cells and their populations. `depths` count the features that each cell detects."""
-        settings, framed = space.settings, match.placement.framed
+        settings, compared_points = space.settings, match.placement.compared_points
         codes = cls.of_cells(match, side, settings).codes
         groups = [
             (STATUSES[status], cells)
@@ -45,7 +45,7 @@ class Statuses:
             for cells in populations(space.points, space.landmarks, codes == status, FEWEST_CELLS, settings)
         ]
         if groups:
-            points = space.points if framed is None else framed[side]
+            points = space.points if compared_points is None else compared_points[side]
             known = KnownTypes.of(space, points, codes == MATCHED, match.placement.decoder, depths)
             groups = [(known.artefact(cells) or kind, cells) for kind, cells in groups]
         groups.sort(key=lambda group: (len(group[1]) < FEWEST_NAMED, KINDS.index(group[0]), -len(group[1])))

@@ -13,7 +13,7 @@ from sgw._input import checks
 from sgw._input.objects import computed
 from sgw._input.paired import PairedFeatures
 from sgw._input.sides import Side
-from sgw._method.matching.frame import Frame
+from sgw._method.matching.metric import LearnedMetric
 from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows, placed
@@ -89,16 +89,16 @@ class End:
         values.flags.writeable = False
         return values
 
-    def points_in(self, frame: Frame) -> np.ndarray:
+    def points_in(self, metric: LearnedMetric) -> np.ndarray:
         """Return the cells in the learned space."""
-        stretch, shift = (1, 0 * frame.shift) if self.is_first else (frame.stretch, frame.shift)
-        points = self.points @ (stretch * frame.whitening).astype(np.float32)
-        points += (shift @ frame.whitening).astype(np.float32)
+        stretch, shift = (1, 0 * metric.shift) if self.is_first else (metric.stretch, metric.shift)
+        points = self.points @ (stretch * metric.whitening).astype(np.float32)
+        points += (shift @ metric.whitening).astype(np.float32)
         return points
 
     @property
     def neighbors(self) -> np.ndarray:
-        """Each cell's nearest, as positions within the side when it was aligned. Stored with a frame."""
+        """Each cell's nearest, as positions within the side when it was aligned. Stored with a metric."""
         return self._of_cells(self.record["neighbors"][self.slot])
 
     def whole(self) -> Self:
@@ -159,7 +159,7 @@ class End:
         return "registered" in self.record
 
     def registered(self, warp: bool) -> np.ndarray:
-        """Return a section's coordinates in the first side's frame."""
+        """Return a section's coordinates in the first side's coordinates."""
         name = SLOTS[0] if self.is_first else "warped" if warp else "rigid"
         return np.asarray(self.record["registered"][name])[self.cells]
 
@@ -209,8 +209,8 @@ class Pairing:
             ("neighbors", neighbors),
         ):
             record[name] = dict.fromkeys(SLOTS, values)
-        if (frame := self.frame) is not None:
-            record["frame"] = {"shift": 0 * frame.shift, "stretch": 1.0, "scatter": frame.scatter}
+        if (metric := self.metric) is not None:
+            record["frame"] = {"shift": 0 * metric.shift, "stretch": 1.0, "scatter": metric.scatter}
         return self.unsaved(record, (end.side, end.side))
 
     def as_aligned(self) -> Self:
@@ -260,12 +260,12 @@ class Pairing:
         return LandmarkProblem(D1, D2, start, cost, search, float(computed(record["landmark_unit"])))
 
     @property
-    def frame(self) -> Frame | None:
+    def metric(self) -> LearnedMetric | None:
         """The space that was learned from the matches, if there is one."""
         stored = self.first.record.get("frame")
         if stored is None:
             return None
-        return Frame(np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"]))
+        return LearnedMetric(np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"]))
 
     @property
     def features(self) -> PairedFeatures | None:

@@ -102,7 +102,7 @@ def _pair_record(
         "n_landmarks": np.array([len(space.landmarks) for space in spaces]),
         "n_neighbors": np.array([space.n_neighbors for space in spaces]),
     }
-    placement, problem, frame = match.placement, match.proposal.problem, match.placement.frame
+    placement, problem, metric = match.placement, match.proposal.problem, match.placement.metric
     corrected = spaces[1].points[:0] if placement.corrected_points is None else placement.corrected_points
     record = {
         "version": FORMAT_VERSION,
@@ -114,7 +114,7 @@ def _pair_record(
         "coupling": coupling,
         "names": each(own.batch if own.batch is not None else str(own.argument) for own in sides),
         "first_id": each(map(int, first_ids)),
-        "points": each(map(_padded, placement.framed or (space.points for space in spaces), sides)),
+        "points": each(map(_padded, placement.compared_points or (space.points for space in spaces), sides)),
         "corrected_points": _padded(corrected, sides[1]),
         "certainty": each(map(_padded, match.certainties, sides)),
         "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),
@@ -132,7 +132,7 @@ def _pair_record(
         "landmark_unit": problem.unit,
         "vote": "split",
         "vote_weights": np.array([settings.class_model_weight, settings.neighbors_weight]),
-        "confidence_slope": 1.0 if frame is None else settings.confidence_slope,
+        "confidence_slope": 1.0 if metric is None else settings.confidence_slope,
     }
     if features is not None:
         record["features"] = {name: each(getattr(features, name)) for name in ("sources", "columns", "names")}
@@ -142,8 +142,8 @@ def _pair_record(
             _padded(joint[1][:0] if own is None else own, side)
             for own, side in zip(joint, sides, strict=True)
         )
-    if frame is not None:
-        record["frame"] = {"shift": frame.shift, "stretch": frame.stretch, "scatter": frame.scatter}
+    if metric is not None:
+        record["frame"] = {"shift": metric.shift, "stretch": metric.stretch, "scatter": metric.scatter}
         record["neighbors"] = each(
             _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)

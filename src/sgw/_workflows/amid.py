@@ -43,8 +43,8 @@ def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple
     matched = pairing.coupling.getnnz(axis=0) > 0
     if (corrected := pairing.second.points_in_common) is not None:
         positions, apart = _denoised(corrected), np.where(matched, 1 - pairing.second.certainty, 1)
-        if pairing.frame is not None:
-            # No frame removes a donor's own effect, so a matched cell is denoised by its matches instead.
+        if pairing.metric is not None:
+            # No metric removes a donor's own effect, so a matched cell is denoised by its matches instead.
             amid = (1 - AMID) * corrected + AMID * row_normalised(pairing.coupling.T) @ reference
             positions[matched] = amid[matched]
         return positions, apart

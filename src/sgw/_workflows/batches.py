@@ -71,10 +71,10 @@ class Batches:
         others, matches = _matched_with_pool(spaces, pool, request, embedding, rng)
 
         stage("Merging what was matched")
-        frames, held = [own.placement.frame for own in matches], np.zeros(len(sides), bool)
-        merging = Merging.after(spaces, _plans(matches, pool, held), frames)
+        metrics, held = [own.placement.metric for own in matches], np.zeros(len(sides), bool)
+        merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
         if is_sorted.any() and (held := is_sorted & moved_too_far(merging, proven, settings)).any():
-            merging = Merging.after(spaces, _plans(matches, pool, held), frames)
+            merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
         merged = merging.moved(embedding.points)
         components = merged if embedding.components is None else merging.moved(embedding.components)
         return cls(order, request, embedding, spaces, pool, others, matches, held, merged, components)
@@ -93,7 +93,7 @@ class Batches:
         report_batches(self.embedding, self.matches, self.request, self.held)
 
 
-def rows_of(embedding: Embedding) -> np.ndarray:
+def embedded_rows(embedding: Embedding) -> np.ndarray:
     """Return the rows, in their object, of the cells that have a point."""
     return np.concatenate([side.rows[side.usable] for side in embedding.sides])
 
@@ -106,7 +106,7 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     embedding, pool, back = found.embedding, found.pool, np.argsort(found.order)
     found.report()
     stage("Storing the result")
-    rows, joint, pairs = rows_of(embedding)[pool.cells], found.joint(), []
+    rows, joint, pairs = embedded_rows(embedding)[pool.cells], found.joint(), []
     by_row = np.argsort(rows)
     features = embedding.paired and embedding.paired.with_pool()
     for index in back:

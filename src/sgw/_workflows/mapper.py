@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.extract import extracted, rows_of
+from sgw._input.extract import extracted, take_rows
 from sgw._input.features import Features, choose_features
 from sgw._input.scalars import generator
 from sgw._input.sides import Side, whole
@@ -122,7 +122,7 @@ class Mapper:
             if isinstance(options.labels, str) and options.labels not in self.target.side.adata.obs.columns:
                 side.column(options.labels, "labels")  # one of the two must have it
             features = _features(side, _own_sources(options, 1), options, 1)
-            values = features and rows_of(features.matrix.data, side.rows, portable=is_remote)
+            values = features and take_rows(features.matrix.data, side.rows, portable=is_remote)
             return _extracted(
                 side, values, features, options, 1
             ), None if features is None else features.source

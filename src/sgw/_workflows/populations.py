@@ -132,10 +132,10 @@ def distances_between(found: list[Population], pairings: list[_store.Pairing]) -
 def guesses(pairing: _store.Pairing) -> sparse.csr_matrix:
     """Weigh each unmatched cell's nearest in the learned space, or its nearest matched cell's matches."""
     lost, shape = np.flatnonzero(~pairing.is_matched), pairing.plan.shape[::-1]
-    if not len(lost) or not shape[1] or (pairing.frame is None and len(lost) == shape[0]):
+    if not len(lost) or not shape[1] or (pairing.metric is None and len(lost) == shape[0]):
         return sparse.csr_matrix(shape)
-    if (frame := pairing.frame) is not None:
-        rows = nearest(pairing.second.points_in(frame)[lost], pairing.first.points_in(frame), N_GUESSED)[0]
+    if (metric := pairing.metric) is not None:
+        rows = nearest(pairing.second.points_in(metric)[lost], pairing.first.points_in(metric), N_GUESSED)[0]
         weights = by_rows(np.sort(rows, axis=1), 1 / rows.shape[1], shape[1])
     else:
         points, matched = pairing.second.points, np.flatnonzero(pairing.is_matched)

@@ -17,7 +17,7 @@ from sgw._method.geometry.turns import random_ranks
 from sgw._method.matching.shape.sketch import grouped
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
-from sgw._workflows.batches import Batches, rows_of
+from sgw._workflows.batches import Batches, embedded_rows
 from sgw._workflows.request import Options
 
 N_KEPT = 8_000  # cells, if there are as many; more made the labels no better
@@ -42,7 +42,7 @@ def prepare(
         embedding = embed(batches, options.sources, settings, rng, shared_features=True, purpose="merging")
         drawn, numbers = [], np.zeros(1, int)
         points, joint = embedding.points[0], (embedding.components or embedding.points)[0]
-    rows, codes = rows_of(embedding), np.repeat(numbers, list(map(len, embedding.points)))
+    rows, codes = embedded_rows(embedding), np.repeat(numbers, list(map(len, embedding.points)))
     del embedding
     stage("Choosing the cells to keep")
     space = build_space(points, Layout(style="adaptive"), settings, rng)

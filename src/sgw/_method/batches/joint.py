@@ -25,7 +25,7 @@ def around_first(
 ) -> list[np.ndarray]:
     """Embed a side, and further ones that were each matched with it."""
     plans = [match.cells.coupling for match in matches]
-    merging = Merging.after(spaces, plans, [match.placement.frame for match in matches], is_first_fixed)
+    merging = Merging.after(spaces, plans, [match.placement.metric for match in matches], is_first_fixed)
     first, *others = merging.moved(components)
     sides = [
         (points, space, [plan.T], [first], is_uncertain)

@@ -20,7 +20,7 @@ from sgw._method.geometry.neighbors import means_by_label, nearest_by_leaves, sq
 from sgw._method.geometry.populations import nearness, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
-from sgw._method.matching.frame import Frame, nearest_pairs, noise_scatter, whitening
+from sgw._method.matching.metric import LearnedMetric, nearest_pairs, noise_scatter, whitening
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
@@ -73,20 +73,20 @@ class Merging:
         cls,
         spaces: list[Space],
         plans: list[sparse.csr_matrix],
-        frames: list[Frame | None],
+        metrics: list[LearnedMetric | None],
         is_first_fixed: bool = False,
     ) -> Self:
-        """Merge the populations that were matched, starting from the frames in which they were.
+        """Merge the populations that were matched, starting from the metrics in which they were.
 
         Each space has the columns of one plan. If there is a space more, it leads and has the rows of all.
         """
         matched = [own.getnnz(axis=0) > 0 for own in plans]
         if len(spaces) > len(plans):
             matched.insert(0, np.any([own.getnnz(axis=1) > 0 for own in plans], axis=0))
-            frames = [None, *frames]
+            metrics = [None, *metrics]
         starts = [
-            own.positions if frame is None else frame.moved(own.positions)
-            for own, frame in zip(spaces, frames, strict=True)
+            own.positions if metric is None else metric.moved(own.positions)
+            for own, metric in zip(spaces, metrics, strict=True)
         ]
         admitted = [
             means_by_label(1.0 * own[:, None], space.members)[:, 0] > 0.5

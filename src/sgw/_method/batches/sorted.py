@@ -5,7 +5,7 @@ import numpy as np
 from sgw._method.batches.merging import Merging
 from sgw._method.geometry.populations import spread
 from sgw._method.geometry.space import Space
-from sgw._method.matching.frame import noise_scatter
+from sgw._method.matching.metric import noise_scatter
 from sgw._settings import Settings
 
 

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from sgw._method.embedding.loadings import Loadings
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
-from sgw._method.matching.frame import shrunk, whitening
+from sgw._method.matching.metric import shrunk, whitening
 from sgw._method.matching.profiles import LinkProfiles, match_profiles, mutual_plan
 from sgw._runtime.caching import cached_property
 from sgw._settings import Settings

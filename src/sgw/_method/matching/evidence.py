@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from sgw._method.matching.frame import Frame
+from sgw._method.matching.metric import LearnedMetric
 from sgw._method.matching.problem import LandmarkProblem
 
 
@@ -50,11 +50,11 @@ class Placement:
     follows_density: bool  # whether to fill every cell, for want of anything but density to go by
     rivals: Rivals = field(default_factory=Rivals)
     chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
-    frame: Frame | None = None
-    framed: list[np.ndarray] | None = None  # the points that the frame applies to, if not the sides' own
+    metric: LearnedMetric | None = None
+    compared_points: list[np.ndarray] | None = None  # the points that the metric applies to, if not the sides' own
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
-    decoder: np.ndarray | None = None  # takes the framed points to the features that they were made from
+    decoder: np.ndarray | None = None  # takes the compared_points points to the features that they were made from
     is_unverified: bool = False  # there was no second population to test the match against
 
 

@@ -9,7 +9,7 @@ from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.populations import weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Overlap, Placement, Proposal
-from sgw._method.matching.frame import Frame, learn_frame, nearest_pairs, noise_scatter
+from sgw._method.matching.metric import LearnedMetric, learn_metric, nearest_pairs, noise_scatter
 from sgw._method.matching.mixing import are_mixed
 from sgw._method.matching.novelty import Comparison
 from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
@@ -22,7 +22,7 @@ from sgw._settings import Settings
 
 @dataclass(frozen=True)
 class FeatureEvidence:
-    """The landmarks in a learned frame, and how likely each is to have no counterpart."""
+    """The landmarks under a learned metric, and how likely each is to have no counterpart."""
 
     comparison: Comparison
     known: np.ndarray  # the pairs of landmarks that the user ties together
@@ -41,7 +41,7 @@ class FeatureEvidence:
         decoder: np.ndarray | None,
         rng: np.random.Generator,
     ) -> Self:
-        """Learn a first frame from all landmarks, and judge them in it. So do other draws of landmarks."""
+        """Learn a first metric from all landmarks, and judge them in it. So do other draws of landmarks."""
         settings = spaces[0].settings
         permitted, noise = ~forbidden(*hints, settings), noise_scatter(spaces, settings)
         known = known_anchors(spaces, hints) & permitted
@@ -82,9 +82,9 @@ class FeatureEvidence:
         return self.comparison.spaces
 
     @property
-    def frame(self) -> Frame:
-        """The frame in which cells meet."""
-        return self.comparison.anchoring.frame
+    def metric(self) -> LearnedMetric:
+        """The metric in which cells meet."""
+        return self.comparison.anchoring.metric
 
     def propose(self) -> Proposal:
         """Offer each landmark that may have a counterpart its nearest, at the cost of their distance."""
@@ -98,7 +98,7 @@ class FeatureEvidence:
         start = pairs * np.minimum.outer(*shares) / (1 + cost**2)
         problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
         rho, ceilings = self.rho_for(problem, self._core), [verdict.ceiling for verdict in self.verdicts]
-        return Proposal(problem, rho, self.frame.stretch, self.novelties, ceilings)
+        return Proposal(problem, rho, self.metric.stretch, self.novelties, ceilings)
 
     def rho_for(self, problem: LandmarkProblem, sure: np.ndarray) -> float:
         """Return a bound that leaves room for the typical population's pairs, and for all sure ones."""
@@ -111,9 +111,9 @@ class FeatureEvidence:
         return max(self.comparison.settings.rho_multiple * typical, needed, LEAST_RHO)
 
     def refined(self, matched: list[np.ndarray]) -> Self | None:
-        """Learn the frame again without the unmatched landmarks, if any of them had a say in it.
+        """Learn the metric again without the unmatched landmarks, if any of them had a say in it.
 
-        The novelties stand: judged in a frame fitted to them, the first verdicts would only be confirmed.
+        The novelties stand: judged under a metric fitted to them, the first verdicts would only be confirmed.
         """
         old = self.comparison
         permitted = old.permitted & np.outer(*matched) | self.known
@@ -123,7 +123,7 @@ class FeatureEvidence:
         return replace(self, comparison=replace(new, permitted=old.permitted))
 
     def place(self, plan: np.ndarray) -> Placement:
-        """Let the cells meet in the frame. For the embedding, each population moves on to its partners.
+        """Let the cells meet under the metric. For the embedding, each population moves on to its partners.
 
         That last move is kept out of the matching, where it would pull a mixed population to one type.
         """
@@ -132,7 +132,7 @@ class FeatureEvidence:
         targets = (plan / np.where(coupled, carried, 1)).T @ first.positions
         moves = second.diffuse(coupled[:, None] * (targets - self._positions[1]))
         moves /= np.maximum(second.diffuse(1.0 * coupled), 0.5)[:, None]  # fading where few are coupled
-        corrected, whitening = self.frame.moved(second.points), self.frame.whitening.astype(np.float32)
+        corrected, whitening = self.metric.moved(second.points), self.metric.whitening.astype(np.float32)
         if (sample_moves := self.comparison.sample_effects[1].moves).any():
             corrected += second.to_cells(sample_moves)
         joint = thread_map(lambda own: own @ whitening, [first.points, corrected])
@@ -141,7 +141,7 @@ class FeatureEvidence:
             joint,
             follows_density=False,
             chance=self.chance,
-            frame=self.frame,
+            metric=self.metric,
             corrected_points=corrected,
             decoder=self.decoder,
             is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
@@ -153,13 +153,13 @@ class FeatureEvidence:
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:
-        return self.comparison.positions(self.frame)
+        return self.comparison.positions(self.metric)
 
     @cached_property
     def _squares(self) -> np.ndarray:
         """The learned squared distances; infinite for a forbidden pair or a landmark without counterpart."""
         offered = self.comparison.permitted & np.outer(*map(self.overlap.admits, self.novelties))
-        squares = squared_distances(*(own @ self.frame.whitening for own in self._positions))
+        squares = squared_distances(*(own @ self.metric.whitening for own in self._positions))
         return np.where(offered, squares, np.inf)
 
     @cached_property
@@ -177,7 +177,7 @@ def _compared(
     settings: Settings,
 ) -> Comparison:
     positions, is_known = [space.positions for space in spaces], overlap.is_full or bool(known.any())
-    anchoring = learn_frame(positions, noise, permitted, known, settings, is_overlap_known=is_known)
+    anchoring = learn_metric(positions, noise, permitted, known, settings, is_overlap_known=is_known)
     return Comparison(spaces, anchoring, permitted, noise, settings, is_known)
 
 

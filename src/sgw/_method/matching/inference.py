@@ -11,7 +11,7 @@ from sgw._method.geometry.neighbors import means_by_label, squared_distances
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.turns import first_of_each, ranks_in_runs
 from sgw._method.geometry.views import unit_rows
-from sgw._method.matching.frame import noise_scatter, shrunk, whitening
+from sgw._method.matching.metric import noise_scatter, shrunk, whitening
 from sgw._method.matching.priors import Priors
 from sgw._runtime.chunks import spans
 from sgw._settings import Settings

@@ -47,8 +47,8 @@ class LinkEvidence(FeatureEvidence):
 
     def place(self, plan: np.ndarray) -> Placement:
         """Place the cells as features do. The space is this pair's alone, so no other side can share it."""
-        framed = [space.points for space in self.spaces]
-        return replace(super().place(plan), framed=framed, corrected_points=None)
+        compared_points = [space.points for space in self.spaces]
+        return replace(super().place(plan), compared_points=compared_points, corrected_points=None)
 
 
 def _decoder(spaces: tuple[Space, Space], sides: list[LinkedSide]) -> np.ndarray:

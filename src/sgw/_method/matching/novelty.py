@@ -9,7 +9,7 @@ from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.populations import nearness, population_weights, spread, weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
-from sgw._method.matching.frame import Anchoring, Frame
+from sgw._method.matching.metric import Anchoring, LearnedMetric
 from sgw._method.matching.samples import SampleEffects, sample_effects
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
@@ -35,10 +35,10 @@ class Comparison:
         sides = (first, first.positions, squares), (second, close.moved(second.positions), squares.T)
         return thread_map(lambda side: sample_effects(*side, self.noise, self.settings), sides)
 
-    def positions(self, frame: Frame) -> list[np.ndarray]:
-        """Return the landmarks in a frame, without the effects of a side's own samples."""
+    def positions(self, metric: LearnedMetric) -> list[np.ndarray]:
+        """Return the landmarks under a metric, without the effects of a side's own samples."""
         first, second = (space.positions for space in self.spaces)
-        return [first + self.sample_effects[0].moves, frame.moved(second) + self.sample_effects[1].moves]
+        return [first + self.sample_effects[0].moves, metric.moved(second) + self.sample_effects[1].moves]
 
     @cached_property
     def weights(self) -> list[np.ndarray]:
@@ -54,7 +54,7 @@ class Comparison:
     def measures(self, side: int) -> np.ndarray:
         """Return a row for each landmark: its excess, its unlikeness, and the pair's least beyond noise.
 
-        A small excess is no proof, as the frame was fitted to the anchors. The squares keep the modest
+        A small excess is no proof, as the metric was fitted to the anchors. The squares keep the modest
         unlikeness of a changed state from counting.
         """
         unlikeness = self._unlikenesses[side]
@@ -158,7 +158,7 @@ class Comparison:
     @cached_property
     def unmoved(self) -> list[np.ndarray]:
         """Each side's landmarks with the batch effect left in."""
-        return self.positions(Frame.neutral(len(self.noise)))
+        return self.positions(LearnedMetric.neutral(len(self.noise)))
 
     @cached_property
     def _spreads(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.populations import nearness, population_weights
 from sgw._method.geometry.space import Space
-from sgw._method.matching.frame import whitening
+from sgw._method.matching.metric import whitening
 from sgw._settings import Settings
 
 

@@ -115,7 +115,7 @@ class SectionEvidence:
             follows_density=False,
             rivals=Rivals(found.loss_ratios, found.differences, found.is_close, agreements),
             chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
-            framed=[values, self.sections[1].values],
+            compared_points=[values, self.sections[1].values],
             corrected_points=self._corrected,
             cell_novelties=list(map(np.maximum, self.outside, self._foreign_cells())),
         )

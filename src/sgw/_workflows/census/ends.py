@@ -31,15 +31,15 @@ def beyond_the_ends(pairing: _store.Pairing, cell_times: np.ndarray, settings: S
 
     `cell_times` are those of the first side's object. Without a learned space, no cell can be told.
     """
-    beyond, frame = np.zeros(len(pairing.second.cells), int), pairing.frame
+    beyond, metric = np.zeros(len(pairing.second.cells), int), pairing.metric
     reference_times = cell_times[pairing.first.side.rows]
     if (
-        frame is None
+        metric is None
         or min(pairing.is_matched.sum(), np.isfinite(reference_times).sum())
         < 2 * settings.smallest_population
     ):
         return beyond
-    reference, query = pairing.first.points_in(frame), pairing.second.points_in(frame)
+    reference, query = pairing.first.points_in(metric), pairing.second.points_in(metric)
     ranks = pd.Series(reference_times).rank().to_numpy()
     candidates = nearest(query, reference, settings.n_candidates)[0]
     neighbors = nearest(query, query, settings.smallest_population)[0]

@@ -52,8 +52,8 @@ def is_among_labelled(weights: np.ndarray) -> np.ndarray:
 
 def with_itself(pairing: _store.Pairing, settings: Settings) -> _store.Pairing:
     """Match each cell of the first side with its neighbours, as the second side's were matched with it."""
-    frame = pairing.frame
-    points = np.asarray(pairing.first.points if frame is None else pairing.first.points_in(frame))
+    metric = pairing.metric
+    points = np.asarray(pairing.first.points if metric is None else pairing.first.points_in(metric))
     neighbors = nearest(points, points, settings.n_candidates + 1)[0]
     neighbors = neighbors[:, 1:] if len(points) > 1 else neighbors
     return pairing.onto_itself(neighbors, np.exp(-np.linspace(0, settings.sharpness, neighbors.shape[1])))

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from sgw import _store
 from sgw._method.geometry.neighbors import means_by_label
 from sgw._method.geometry.populations import nearness
-from sgw._method.matching.frame import Frame, shrunk
+from sgw._method.matching.metric import LearnedMetric, shrunk
 from sgw._runtime.chunks import spans
 from sgw._runtime.csr import by_rows, row_normalised, rows_in_place, scaled_rows
 from sgw._runtime.kernels import thread_map
@@ -35,14 +35,14 @@ def fair_votes(
     remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
     sizes, weights = np.bincount(codes[codes >= 0], minlength=n_classes), pairing.vote_weights
-    balance, frame = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.frame
+    balance, metric = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.metric
     jobs: list[Callable[[], sparse.csr_matrix]] = [lambda: carrier.votes(codes, n_classes)]
     if (
-        frame
+        metric
         and weights.class_model
         and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2)
     ):
-        jobs.append(lambda: _modelled(pairing, frame, carrier, codes, sizes * balance, settings))
+        jobs.append(lambda: _modelled(pairing, metric, carrier, codes, sizes * balance, settings))
     plain, *modelled = thread_map(lambda job: job(), jobs)
 
     def balanced(span: slice) -> sparse.csr_matrix:
@@ -60,8 +60,8 @@ def fair_votes(
     parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
     votes = sparse.vstack(thread_map(balanced, parts), "csr")
     votes = sparse.vstack(thread_map(seconded, parts), "csr")
-    if frame and modelled and pairing.vote == "split":
-        votes = with_mixtures_split(votes, pairing.second.points_in(frame), settings)
+    if metric and modelled and pairing.vote == "split":
+        votes = with_mixtures_split(votes, pairing.second.points_in(metric), settings)
     return votes[remaining]
 
 
@@ -73,7 +73,7 @@ def calibrated(shares: np.ndarray, pairing: _store.Pairing) -> np.ndarray:
 
 def _modelled(
     pairing: _store.Pairing,
-    frame: Frame,
+    metric: LearnedMetric,
     carrier: Carrier,
     codes: np.ndarray,
     priors: np.ndarray,
@@ -84,7 +84,7 @@ def _modelled(
     Classes that are not compact fit it badly.
     """
     labelled, present, fits = np.flatnonzero(codes >= 0), np.flatnonzero(priors), np.zeros(len(codes))
-    source, own = pairing.first.points_in(frame), (np.cumsum(priors > 0) - 1)[codes[labelled]]
+    source, own = pairing.first.points_in(metric), (np.cumsum(priors > 0) - 1)[codes[labelled]]
     source = source if len(labelled) == len(codes) else source[labelled]
     model = _Classes.fitted(source, own, priors[present], settings)
     fits[labelled] = np.concatenate(
@@ -99,7 +99,7 @@ def _modelled(
         values = shares[rows, columns] * weight[span][rows]
         return sparse.csr_matrix((values, present[columns], starts), (len(shares), len(priors)))
 
-    return sparse.vstack(model.map(pairing.second.points_in(frame), votes), "csr")
+    return sparse.vstack(model.map(pairing.second.points_in(metric), votes), "csr")
 
 
 @dataclass(frozen=True)

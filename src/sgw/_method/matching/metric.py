@@ -18,7 +18,7 @@ N_STEPS = 4
 
 
 @dataclass(frozen=True)
-class Frame:
+class LearnedMetric:
     """`stretch * x + shift` takes the second side to the first. Distances count against `scatter`."""
 
     shift: np.ndarray
@@ -27,7 +27,7 @@ class Frame:
 
     @classmethod
     def neutral(cls, n_dimensions: int) -> Self:
-        """Return the frame that changes nothing."""
+        """Return the metric that changes nothing."""
         return cls(np.zeros(n_dimensions), 1.0, np.eye(n_dimensions))
 
     @cached_property
@@ -91,8 +91,8 @@ class Anchoring:
     """Landmarks that are mutually near, and what they teach."""
 
     weights: np.ndarray  # the say of each pair of landmarks
-    close: Frame  # fits the anchors closely, so that a landmark without one stands out
-    frame: Frame  # keeps only as much of that as several populations bear out
+    close: LearnedMetric  # fits the anchors closely, so that a landmark without one stands out
+    metric: LearnedMetric  # keeps only as much of that as several populations bear out
 
     @property
     def anchors(self) -> np.ndarray:
@@ -100,7 +100,7 @@ class Anchoring:
         return self.weights > 0
 
 
-def learn_frame(
+def learn_metric(
     positions: list[np.ndarray],
     noise: np.ndarray,
     permitted: np.ndarray,
@@ -109,12 +109,12 @@ def learn_frame(
     *,
     is_overlap_known: bool = False,
 ) -> Anchoring:
-    """Anchor landmarks that are mutually near and fit a frame to them, by turns."""
-    neutral = Frame.neutral(len(noise))
+    """Anchor landmarks that are mutually near and fit a metric to them, by turns."""
+    neutral = LearnedMetric.neutral(len(noise))
     if not permitted.any():
         return Anchoring(np.zeros(permitted.shape), neutral, neutral)
 
-    def anchored(reaches: list[np.ndarray]) -> tuple[np.ndarray, Frame]:
+    def anchored(reaches: list[np.ndarray]) -> tuple[np.ndarray, LearnedMetric]:
         close = neutral
         for _ in range(N_STEPS):
             squares = close.squares(*positions).astype(np.float32)
@@ -122,12 +122,12 @@ def learn_frame(
             of_rows = np.minimum(reaches[0], reaches[1][squares.argmin(axis=1)])
             of_columns = np.minimum(reaches[1], reaches[0][squares.argmin(axis=0)])
             anchors = np.flatnonzero(_reached(squares, of_rows) & _reached(squares.T, of_columns).T | known)
-            # A type that one side lacks anchors to its sister. Such long anchors must not teach the frame.
+            # A type that one side lacks anchors to its sister. Such long anchors must not teach the metric.
             lengths, weights = squares.take(anchors).astype(float), np.zeros(squares.shape)
             say = np.where(known.take(anchors), 1, 1 / (1 + (lengths / (np.median(lengths) + 1e-12)) ** 2))
             weights.put(anchors, say / say.sum())
             # With both sides' residuals fading, true partners stand out. Labels would blur.
-            close = fit_frame(positions, weights, noise, 2 * settings.residual_weight)
+            close = fit_metric(positions, weights, noise, 2 * settings.residual_weight)
         return weights, close
 
     # With a fixed count, a large population that has moved would anchor only where it faces its partner.
@@ -135,18 +135,18 @@ def learn_frame(
     wide = [np.maximum(settings.mutual_share * own, settings.n_mutual).round().astype(int) for own in sizes]
     narrow = [np.full(len(own), settings.n_mutual) for own in positions]
     found = thread_map(anchored, [narrow, wide] if min(map(max, wide)) > settings.n_mutual else [narrow])
-    # The cells' frame rests on the nearest anchors alone: more would drag a sorted side to the centre.
+    # The cells' metric rests on the nearest anchors alone: more would drag a sorted side to the centre.
     weights = found[0][0]
     trust = 1.0 if is_overlap_known else _corroboration(positions, weights, noise)
-    return Anchoring(*found[-1], fit_frame(positions, weights, noise, settings.residual_weight, trust))
+    return Anchoring(*found[-1], fit_metric(positions, weights, noise, settings.residual_weight, trust))
 
 
-def fit_frame(
+def fit_metric(
     positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
-) -> Frame:
-    """Fit a frame to pairs of rows, whose weights sum to 1. What still differs is batch, and so fades.
+) -> LearnedMetric:
+    """Fit a metric to pairs of rows, whose weights sum to 1. What still differs is batch, and so fades.
 
-    With less `trust` the frame does less, and with none it moves nothing.
+    With less `trust` the metric does less, and with none it moves nothing.
     """
     shares, metric = (weights.sum(axis=1), weights.sum(axis=0)), whitening(noise)
     centres = [share @ own for share, own in zip(shares, positions, strict=True)]
@@ -157,7 +157,7 @@ def fit_frame(
     stretch, cross = float(np.sqrt(sizes[0] / sizes[1]) ** trust), first.T @ weights @ second
     residuals = scatters[0] + stretch**2 * scatters[1] - stretch * (cross + cross.T)
     shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
-    return Frame(shift, stretch, noise + trust * fading * residuals)
+    return LearnedMetric(shift, stretch, noise + trust * fading * residuals)
 
 
 def _corroboration(positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
