@@ -28,7 +28,7 @@ PRIOR = 0.4  # of the populations, in data that are expected to overlap only in 
 MAKE_UP_WEIGHT = 0.25  # sides with little in common are rarer in practice than among the runs
 FEWEST_KNOWN, STRAY_SHARE = 10, 0.01
 RIDGE = 1e-7  # few pairs fit nowhere, so unchecked the last weight swings with the data set left out
-MEASURES = ["excess", "unlikeness", "least unlikeness"]
+MEASURES = ["excess", "cosine distance", "least cosine distance"]
 
 
 def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:

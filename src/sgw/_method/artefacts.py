@@ -58,7 +58,7 @@ class KnownTypes:
             # Some real types, such as platelets, are shallow too.
             types = self.centres @ self.decoder
             usual_rise = np.median(_marker_rises(types - types.mean(axis=0), settings))
-            if _surplus(values, types, settings) < settings.own_markers * usual_rise:
+            if _surplus(values, types, settings) < settings.least_marker_rise * usual_rise:
                 return "shallow"
 
         parents = self._parents(centre) @ self.decoder
@@ -69,7 +69,7 @@ class KnownTypes:
         )
         shares = shown / rises
         is_sum = shares.sum() > settings.doublet_markers and shares.min() > settings.doublet_markers - 1
-        has_own_markers = _surplus(values, parents, settings) > settings.own_markers * rises.mean()
+        has_own_markers = _surplus(values, parents, settings) > settings.least_marker_rise * rises.mean()
         return "doublets" if is_sum and not has_own_markers else None
 
     def _relative_depth(self, cells: np.ndarray) -> float:

@@ -265,7 +265,9 @@ class Pairing:
         stored = self.first.record.get("frame")
         if stored is None:
             return None
-        return LearnedMetric(np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"]))
+        return LearnedMetric(
+            np.asarray(stored["shift"]), float(stored["stretch"]), np.asarray(stored["scatter"])
+        )
 
     @property
     def features(self) -> PairedFeatures | None:

@@ -11,7 +11,7 @@ from sgw import _store
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.csr import by_rows, row_normalised
 
-AMID, N_NEIGHBORS = 0.85, 15
+SMOOTHING, N_NEIGHBORS = 0.85, 15
 
 
 def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
@@ -30,7 +30,7 @@ def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) ->
 def _denoised(points: np.ndarray) -> np.ndarray:
     """Move cells towards their neighbours' mean. Noise alone would mix populations that only lie close."""
     rows = nearest(points, points, int(np.clip(len(points) // 10, 1, N_NEIGHBORS)))[0]
-    return (1 - AMID) * points + by_rows(rows, AMID / rows.shape[1], len(points)) @ points
+    return (1 - SMOOTHING) * points + by_rows(rows, SMOOTHING / rows.shape[1], len(points)) @ points
 
 
 def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple
         positions, apart = _denoised(corrected), np.where(matched, 1 - pairing.second.certainty, 1)
         if pairing.metric is not None:
             # No metric removes a donor's own effect, so a matched cell is denoised by its matches instead.
-            amid = (1 - AMID) * corrected + AMID * row_normalised(pairing.coupling.T) @ reference
+            amid = (1 - SMOOTHING) * corrected + SMOOTHING * row_normalised(pairing.coupling.T) @ reference
             positions[matched] = amid[matched]
         return positions, apart
     positions = row_normalised(pairing.coupling.T) @ reference

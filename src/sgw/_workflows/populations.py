@@ -12,7 +12,7 @@ from sgw._method.batches.novel import NEVER, populations, relative_squares, same
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.csr import by_rows, placed, row_normalised
 from sgw._settings import current
-from sgw._workflows.recurrence import unlikeness
+from sgw._workflows.recurrence import gain_distances
 
 N_GUESSED = 15  # stored results must give the guesses that they gave
 
@@ -113,7 +113,7 @@ def distances_between(found: list[Population], pairings: list[_store.Pairing]) -
             members += [
                 (pairing, population.cells, nearest_cells[population.cells]) for population in together
             ]
-        if (distances := unlikeness(members, current())) is not None:
+        if (distances := gain_distances(members, current())) is not None:
             return distances
     spaces, reference = {id(pairing): pairing.second.points_in_common for pairing in pairings}, first.points
     if first.kind == "mapped" and first.is_first:

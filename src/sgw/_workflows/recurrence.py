@@ -17,7 +17,7 @@ CELLS_AVERAGED = 200
 SAME_FROM = 0.5  # the cosine of two populations' gains; one type mostly has over 0.6, and two types under 0.4
 
 
-def unlikeness(
+def gain_distances(
     members: list[tuple[_store.Pairing, np.ndarray, np.ndarray]], settings: Settings
 ) -> np.ndarray | None:
     """Return populations x populations, under 1 where two are the same. None if no features were paired.

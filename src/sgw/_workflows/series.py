@@ -143,7 +143,7 @@ def _warn_of_misfit(
     of_shape, of_size = strains(stretches, settings)
     # A crop changes only the size, and another technology only the spacing.
     ratios = np.divide(*map(_size_and_spacing, places[::-1]))
-    if not options.free_scale and max(ratios.min(), 1 / ratios.max()) > settings.alike:
+    if not options.free_scale and max(ratios.min(), 1 / ratios.max()) > settings.same_unit_ratio:
         warn(
             f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie "
             f"{ratios[1]:.3g} times as far apart, so their units seem to differ. Convert them, or pass "

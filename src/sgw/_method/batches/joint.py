@@ -90,10 +90,10 @@ def drawn_to_matches(
         masses += plan @ np.ones(len(theirs))
     alone, neighbors = masses == 0, space.neighbor_cells
     sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]
-    sums *= (space.settings.pull / masses)[:, None]
-    sums += (1 - space.settings.pull) * points
+    sums *= (space.settings.match_pull / masses)[:, None]
+    sums += (1 - space.settings.match_pull) * points
     if is_uncertain is not None and is_uncertain.any():
-        rest_of_way = (sums - points) * np.float32(1 / space.settings.pull - 1)
+        rest_of_way = (sums - points) * np.float32(1 / space.settings.match_pull - 1)
         sums[is_uncertain] += (
             by_rows(neighbors[is_uncertain], 1 / neighbors.shape[1], len(points)) @ rest_of_way
         )

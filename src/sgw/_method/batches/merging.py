@@ -55,7 +55,7 @@ class Merging:
         some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
         width = population_width(squared_distances(some, some), settings)
         priors = [
-            _prior(own, width, 0 if is_first_fixed and not index else settings.give)
+            _prior(own, width, 0 if is_first_fixed and not index else settings.batch_flexibility)
             for index, own in enumerate(homes)
         ]
         places = homes if starts is None else [own @ metric for own in starts]

@@ -28,5 +28,5 @@ def moved_too_far(merging: Merging, proven: Merging, settings: Settings) -> np.n
         [len(own.points) for own in merging.spaces],
     )
     return merging.shifts() > 4 * proven.shifts().max() + noise * (
-        settings.negligible_share + 1 / np.array(sizes)
+        settings.shift_noise_share + 1 / np.array(sizes)
     )

@@ -51,7 +51,7 @@ def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndar
     some = points[:: len(points) // 20_000 + 1].astype(float)
     some /= np.abs(some).max() or 1
     short, long = np.quantile(some @ some.mean(axis=0), [0.05, 0.95])
-    if not 0 < settings.alike * short < long:
+    if not 0 < settings.same_depth_ratio * short < long:
         return points
     info(f"the rows of `{name}` differ in depth: scaled each to unit length")
     return unit_rows(points / np.abs(points).max())

@@ -54,7 +54,7 @@ def padding(expressions: list[Expression], columns: list[np.ndarray], settings: 
         n_zero = np.sum(is_expected & (observed == 0))
         n_faint = np.sum(is_expected & (observed < FAINT * depth * usual)) - n_zero
         # A type that is absent, or a response that is off, leaves more features faint than at exactly zero.
-        least_share = LEAST_PADDED if n_zero > n_faint else settings.negligible_share
+        least_share = LEAST_PADDED if n_zero > n_faint else settings.least_padded_if_faint
         if n_zero > least_share * is_expected.sum():
             is_padding[index] |= observed == 0
         else:  # a few such zeros show nothing of the other features
@@ -105,7 +105,7 @@ def at_one_depth(
     # An unknown scale with another base is first brought to the natural one.
     expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
     depths = np.array([own.depth(chosen) for own, chosen in zip(expressions, columns, strict=True)])
-    if depths.max() <= settings.alike * depths.min() or not depths.all():
+    if depths.max() <= settings.same_depth_ratio * depths.min() or not depths.all():
         return expressions
     info(f"bringing the shared features to {depths.min():,.0f} a cell on every side")
     return [own.times(depths.min() / depth) for own, depth in zip(expressions, depths, strict=True)]

@@ -37,7 +37,7 @@ def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int, settings: Se
         gaps[piece, :piece] = gaps[:piece, piece] = np.maximum(distances[closest], 1e-12)
         ends[piece, :piece] = ends[:piece, piece] = order[np.column_stack([start + rows[closest], closest])]
     shortest = gaps.min(axis=1)
-    kept = gaps <= settings.alike * np.maximum.outer(shortest, shortest)
+    kept = gaps <= settings.bridge_ratio * np.maximum.outer(shortest, shortest)
     kept[minimum_spanning_tree(sparse.csr_matrix(np.nan_to_num(gaps, posinf=0))).nonzero()] = True
     kept = np.tril(kept | kept.T, -1)
     bridges = sparse.csr_matrix((gaps[kept], tuple(ends[kept].T)), (len(points), len(points)), np.float32)

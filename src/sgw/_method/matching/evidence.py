@@ -51,10 +51,14 @@ class Placement:
     rivals: Rivals = field(default_factory=Rivals)
     chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
     metric: LearnedMetric | None = None
-    compared_points: list[np.ndarray] | None = None  # the points that the metric applies to, if not the sides' own
+    compared_points: list[np.ndarray] | None = (
+        None  # the points that the metric applies to, if not the sides' own
+    )
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
-    decoder: np.ndarray | None = None  # takes the compared_points points to the features that they were made from
+    decoder: np.ndarray | None = (
+        None  # takes the compared_points points to the features that they were made from
+    )
     is_unverified: bool = False  # there was no second population to test the match against
 
 

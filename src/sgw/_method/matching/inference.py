@@ -104,7 +104,7 @@ def _expected(classes: np.ndarray, other_codes: np.ndarray, settings: Settings) 
     if len(labelled) < len(other_codes) / 2:  # a few examples a class say nothing of its size
         return np.full(len(classes) + 1, np.nan)
     shares = np.bincount(labelled, minlength=classes.max() + 1)[classes] / len(labelled)
-    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), settings.trace_share))
+    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), settings.least_class_prior))
 
 
 def _validated_fit(
@@ -133,7 +133,7 @@ def _validated_fit(
             :, np.arange(len(odds)), labels[tested]
         ]
         # One may be mislabelled.
-        likelihoods[index] += np.logaddexp(logs, np.log(settings.trace_share)).sum(axis=1)
+        likelihoods[index] += np.logaddexp(logs, np.log(settings.mislabel_rate)).sum(axis=1)
     best = int(likelihoods[1].max() > likelihoods[0].max() + settings.proportion_trust)
     mixture = _fit(sample, noise, examples, labels, options[best], settings)
     return mixture, float(TEMPERATURES[likelihoods[best].argmax()])
@@ -152,8 +152,10 @@ def _fit(
     spread = (((examples - starts[labels]) ** 2).sum() + np.trace(noise)) / (len(labels) - n_classes + 1)
     means, scatter = starts, noise * max(spread / (np.trace(noise) + 1e-300), 1)
     overall = whitening(shrunk(np.atleast_2d(np.cov(sample.T)), settings))
-    rest = np.nan_to_num(expected[-1], nan=settings.negligible_share)
-    log_priors = np.log(np.append(np.full(n_classes, (1 + settings.trace_share - rest) / n_classes), rest))
+    rest = np.nan_to_num(expected[-1], nan=settings.other_class_prior)
+    log_priors = np.log(
+        np.append(np.full(n_classes, (1 + settings.least_class_prior - rest) / n_classes), rest)
+    )
     for _ in range(N_STEPS):
         mixture = Mixture(
             means, whitening(shrunk(scatter, settings)), sample.mean(axis=0), overall, log_priors

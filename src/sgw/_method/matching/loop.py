@@ -109,6 +109,6 @@ def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> n
     """
     proposed = proposal.problem.start.any(axis=1 - side)
     carried = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
-    dropped = np.where(proposed, 1 - np.minimum(carried / space.settings.negligible_share, 1), 0)
+    dropped = np.where(proposed, 1 - np.minimum(carried / space.settings.least_mass_kept, 1), 0)
     dropped = space.diffuse(dropped) / np.maximum(space.diffuse(proposed.astype(float)), 1e-300)
     return np.maximum(proposal.novelties[side], graded(2 * dropped))

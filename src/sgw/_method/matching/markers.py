@@ -132,4 +132,6 @@ def _typical(retention: np.ndarray, weights: np.ndarray, trusted: np.ndarray, se
     """Return the retention of a typical match. If hardly any match is trusted, a prior takes its place."""
     support = weights @ trusted / weights.sum()
     median = weighted_median(retention, weights * trusted + TINY)
-    return float(np.average([median, settings.usual_retention], weights=[support, settings.negligible_share]))
+    return float(
+        np.average([median, settings.usual_retention], weights=[support, settings.retention_prior_weight])
+    )

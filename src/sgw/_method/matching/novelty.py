@@ -52,15 +52,15 @@ class Comparison:
         return 2 * max(map(spread, blurred, self.weights)) <= self._spreads.max() < np.trace(self.noise)
 
     def measures(self, side: int) -> np.ndarray:
-        """Return a row for each landmark: its excess, its unlikeness, and the pair's least beyond noise.
+        """Return a row for each landmark: its excess, its cosine distance, and the pair's least beyond noise.
 
         A small excess is no proof, as the metric was fitted to the anchors. The squares keep the modest
-        unlikeness of a changed state from counting.
+        cosine distance of a changed state from counting.
         """
-        unlikeness = self._unlikenesses[side]
-        floor = 0 if self.is_overlap_known else max(min(map(min, self._unlikenesses)) - 2 * self._blur, 0)
+        cosine_distance = self._cosine_distances[side]
+        floor = 0 if self.is_overlap_known else max(min(map(min, self._cosine_distances)) - 2 * self._blur, 0)
         return np.column_stack(
-            [np.maximum(self._excess(side), 0), unlikeness**2, np.full(len(unlikeness), floor**2)]
+            [np.maximum(self._excess(side), 0), cosine_distance**2, np.full(len(cosine_distance), floor**2)]
         )
 
     def _excess(self, side: int) -> np.ndarray:
@@ -92,7 +92,7 @@ class Comparison:
         """Return the squared distance within which the other side has more than a negligible number."""
         other, settings = self.spaces[1 - side], self.settings
         quotas = np.minimum(
-            settings.negligible_share * self.spaces[side].population_shares,
+            settings.counterpart_share * self.spaces[side].population_shares,
             settings.smallest_population / len(other.points),
         )
         # A landmark stands for a cell or more, so the quota is met within this many.
@@ -103,10 +103,10 @@ class Comparison:
         return gaps[np.arange(len(squares)), last].astype(float) ** 2
 
     @cached_property
-    def _unlikenesses(self) -> list[np.ndarray]:
-        return thread_map(self._unlikeness, (0, 1))
+    def _cosine_distances(self) -> list[np.ndarray]:
+        return thread_map(self._cosine_distance, (0, 1))
 
-    def _unlikeness(self, side: int) -> np.ndarray:
+    def _cosine_distance(self, side: int) -> np.ndarray:
         """Return 0 if a population and its partner stand out in the same way, and 1 if in unrelated ones.
 
         It is measured as they lie, and after the shift that the other populations' anchors ask for; the
@@ -130,7 +130,7 @@ class Comparison:
         for side, anchors in enumerate((self.anchoring.weights, self.anchoring.weights.T)):
             totals, apart = anchors.sum(axis=1, keepdims=True), self.apartness(self.unmoved[side])
             ways = anchors @ self.unmoved[1 - side] - totals * self.unmoved[side]
-            shifts.append(apart @ ways / np.maximum(apart @ totals, self.settings.negligible_share))
+            shifts.append(apart @ ways / np.maximum(apart @ totals, self.settings.least_anchor_weight))
         return shifts
 
     def _cosine_distances(self, side: int, own: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -
     evidence = around.sum(axis=1, keepdims=True)
     # Each step out has one vote against the landmark's own cells, so that a stray label cannot decide.
     votes = counts + settings.n_diffusion_steps * around / np.maximum(evidence, 1e-300)
-    informed = evidence >= settings.negligible_share * np.median(evidence[counts.any(axis=1)])
+    informed = evidence >= settings.least_label_evidence * np.median(evidence[counts.any(axis=1)])
     return informed * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
@@ -82,7 +82,7 @@ def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
     """Mark the pairs of landmarks that are known to be of different classes."""
     both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
     agreement = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2
-    return both_known & (agreement < settings.negligible_share)
+    return both_known & (agreement < settings.least_class_affinity)
 
 
 def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:

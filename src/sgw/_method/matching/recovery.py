@@ -136,5 +136,6 @@ def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:
     received = np.asarray(incoming.sum(axis=0, dtype=float)).ravel() * n_cells / incoming.shape[0]
     pooled = (space.smoother.T @ received) / np.maximum(space.smoother.T @ np.ones(n_cells), 1e-12)
     return (
-        np.clip(space.smoother @ pooled, space.settings.trace_share * min(1, pooled.max() or 1), 1) / n_cells
+        np.clip(space.smoother @ pooled, space.settings.least_cell_capacity * min(1, pooled.max() or 1), 1)
+        / n_cells
     )

@@ -41,7 +41,7 @@ def sample_effects(
     whitened = offsets @ whitening(noise)
     squared_lengths = (whitened**2).sum(axis=1)
     # What the others share must exceed noise, and be more than a negligible part of a long offset.
-    least = len(noise) / settings.smallest_population + settings.negligible_share**2 * squared_lengths
+    least = len(noise) / settings.smallest_population + settings.least_shared_offset**2 * squared_lengths
 
     def share_along(directions: np.ndarray) -> np.ndarray:
         along = np.maximum((whitened * directions).sum(axis=1), 0) ** 2

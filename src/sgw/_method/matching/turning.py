@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from sgw._method.geometry.space import Space
-from sgw._method.matching.metric import LearnedMetric
 from sgw._method.matching.loop import Match
+from sgw._method.matching.metric import LearnedMetric
 
 
 def turned(match: Match, second: Space) -> Match:
@@ -14,7 +14,9 @@ def turned(match: Match, second: Space) -> Match:
     problem = replace(problem, D1=problem.D2, D2=problem.D1, start=problem.start.T, cost=problem.cost.T)
     metric, corrected = placement.metric, None
     if metric is not None:
-        metric = LearnedMetric(-metric.shift / metric.stretch, 1 / metric.stretch, metric.scatter / metric.stretch**2)
+        metric = LearnedMetric(
+            -metric.shift / metric.stretch, 1 / metric.stretch, metric.scatter / metric.stretch**2
+        )
         corrected = None if placement.corrected_points is None else metric.moved(second.points)
     return replace(
         _swapped(match, "novelties", "certainties"),

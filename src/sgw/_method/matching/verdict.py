@@ -93,9 +93,9 @@ def _evidence(comparison: Comparison, decoder: np.ndarray) -> list[_Evidence]:
 
 def _share_nothing(draws: list[list[_Evidence]], settings: Settings) -> bool:
     """Tell whether even the best pair of populations is unlike. Then there is no typical loss to go by."""
-    unlikeness = np.mean([np.sqrt(min(side.measures[:, 1].min() for side in draw)) for draw in draws])
+    cosine_distance = np.mean([np.sqrt(min(side.measures[:, 1].min() for side in draw)) for draw in draws])
     retention = np.mean([min(side.markers.retention.max() for side in draw) for draw in draws])
-    return bool(retention < settings.least_retention or unlikeness > settings.most_unlikeness)
+    return bool(retention < settings.least_retention or cosine_distance > settings.most_cosine_distance)
 
 
 def _grades(
@@ -125,10 +125,10 @@ def _grades(
 
 def _margins(measures: np.ndarray, markers: MarkerEvidence, settings: Settings) -> np.ndarray:
     """Return how much more of its markers each population has lost than it must, to be new."""
-    excess, unlikeness_squared, _ = measures.T
+    excess, cosine_squared, _ = measures.T
     # A sorted side has no usual distance for a population to exceed.
     excess = excess * np.minimum(2 * markers.contrast, 1)
-    remoteness = excess + settings.unlikeness_weight * unlikeness_squared**2
+    remoteness = excess + settings.cosine_weight * cosine_squared**2
     # The further a population lies, the fewer markers it need lack.
     return np.asarray(markers.loss - np.interp(remoteness, settings.remoteness_steps, settings.needed_losses))
 

@@ -66,7 +66,7 @@ class Fit:
         overlaps = counts / self.n_probes * np.minimum(scale_of(poses), 1) ** n_dimensions
         z = np.arctanh(np.minimum(settings.surest_correlation, 0.999) * correlations) @ self.weights
         scores = np.maximum(z, 1e-6) * np.sqrt(
-            np.maximum(overlaps - settings.negligible_share, 1e-6 * overlaps)
+            np.maximum(overlaps - settings.least_section_overlap, 1e-6 * overlaps)
         )
         if len(self.known[0]):
             misses = np.linalg.norm(moved(self.known[1], poses) - self.known[0], axis=2).mean(axis=1)

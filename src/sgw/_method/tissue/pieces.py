@@ -56,7 +56,7 @@ def pieces_of(coordinates: np.ndarray, settings: Settings) -> list[np.ndarray]:
     # Grown by a pixel, tissue is not parted by chance gaps between its cells.
     numbers = ndimage.label(ndimage.binary_dilation(image.inside))[0]
     numbers = numbers[tuple(image.locate(moved(coordinates, image.to_pixels))[0].T)]
-    least = max(settings.negligible_share * len(numbers), settings.smallest_population**2)
+    least = max(settings.least_piece * len(numbers), settings.smallest_population**2)
     large = np.flatnonzero(np.bincount(numbers)[1:] >= least) + 1
     return [np.flatnonzero(numbers == own) for own in large] if len(large) > 1 else []
 

@@ -46,12 +46,12 @@ class Presence:
 
     def _trace(self) -> float:
         """Return the number of cells from which they are more than strays."""
-        return max(FEWEST_CELLS, self.settings.trace_share * self._expected())
+        return max(FEWEST_CELLS, self.settings.stray_share * self._expected())
 
     def _is_depleted(self) -> bool:
         """Tell whether the query has a negligible part of the share, beyond chance by a binomial test."""
         query, reference = self.query, self.reference
-        if not max(query.counted, query.n_cells) < self.settings.negligible_share * self._expected():
+        if not max(query.counted, query.n_cells) < self.settings.depleted_share * self._expected():
             return False
         n_query, n_both = round(query.counted), round(query.counted) + round(reference.counted)
         return bool(

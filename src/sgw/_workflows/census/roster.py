@@ -144,7 +144,7 @@ class _Sheet:
 
 def _warn_of_placeholders(groups: Groups, groupby: Any, settings: Settings) -> None:
     shares = pd.Series(groups.labels).value_counts(normalize=True)
-    for name in shares.index[shares > settings.negligible_share]:
+    for name in shares.index[shares > settings.most_placeholders]:
         if not groups.is_course and is_placeholder(name):
             warn(
                 f"{shares[name]:.0%} of the cells are {name!r} in {groupby!r}, which counts as a type and "
@@ -188,7 +188,7 @@ def _fill_labels(
     codes, is_by_vote = groups.codes, True
     if has_own_labels:  # a few cells that lack a label are no reason to count all the others by a vote
         n_voted = np.sum((sheet.columns["group"] >= 0) & (codes < 0))
-        is_by_vote = bool(n_voted > settings.negligible_share * np.sum(codes >= 0))
+        is_by_vote = bool(n_voted > settings.most_unlabelled * np.sum(codes >= 0))
     if is_by_vote:
         votes = vote(with_itself(voting[0], settings), groups, settings)
         sheet.fill_by_hosts(voting[0].first, voted=votes.codes, weight=votes.weights)

@@ -49,7 +49,7 @@ def with_mixtures_split(
         ratios = (points[cells] @ ways - middles) / limits
         splits[cells] = MOST_SPLIT * graded(np.maximum(ratios.max(axis=1), 0) ** 2)
         others[cells] = types[ratios.argmax(axis=1)]
-    splits[splits < settings.trace_share] = 0
+    splits[splits < settings.least_split] = 0
     moved = sparse.csr_matrix((splits * totals, others, np.arange(len(labels) + 1)), votes.shape)
     return scaled_rows(votes, 1 - splits) + moved
 

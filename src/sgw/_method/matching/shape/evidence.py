@@ -55,13 +55,15 @@ class ShapeEvidence:
         for side, (space, capacity) in enumerate(
             zip(self.spaces, (landmarks.problem.a, landmarks.problem.b), strict=True)
         ):
-            floor = landmarks.settings.negligible_share * space.weights
+            floor = landmarks.settings.least_capacity * space.weights
             filled = plan.sum(axis=1 - side) * overlap[side] / np.maximum(capacity, floor)
             novelties.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
 
         plan = within_weights(plan, self.spaces[0].weights, self.spaces[1].weights)
         # An entropic plan has no true zeros.
-        plan *= plan >= landmarks.settings.trace_share * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
+        plan *= plan >= landmarks.settings.least_plan_entry * np.minimum.outer(
+            plan.max(axis=1), plan.max(axis=0)
+        )
         plan *= plan > 1e-9 * plan.max()
         first, second = landmarks.groups
         scale = common_scale(first.distances, second.distances, plan)

@@ -98,7 +98,9 @@ class Level:
     def scores(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
         """Return the log of each plan's loss beyond its blur, with its penalties. Less is better."""
         floors = self.problem.floor(plans)
-        excess = np.maximum(self.problem.loss(plans) - floors, self.settings.negligible_share * floors + 1e-5)
+        excess = np.maximum(
+            self.problem.loss(plans) - floors, self.settings.least_excess_loss * floors + 1e-5
+        )
         return (
             np.log(excess)
             - self.settings.overlap_penalty * self._log_coverage(plans, overlaps)
@@ -166,7 +168,7 @@ class Level:
 
     def _youngest(self, ages: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """Return weights that pick out the youngest of each row of masses."""
-        return _conditional(masses * np.exp(-_ranks(ages, masses) / self.settings.negligible_share))
+        return _conditional(masses * np.exp(-_ranks(ages, masses) / self.settings.youth_temperature))
 
     def _filled(self, plans: np.ndarray, overlaps: np.ndarray, side: int) -> np.ndarray:
         """Return the share of each group's capacity that the plans use."""

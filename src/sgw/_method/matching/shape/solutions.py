@@ -35,7 +35,7 @@ class Solutions:
         if self.found[0].overlap.min() < 1:
             # Only density tells a course from its mirror image, and sides that overlap in part differ in it.
             is_reversed = level.differences(self.found[0].plan, plans) > settings.reversed_from
-            loss_ratios = np.where(is_reversed, loss_ratios**settings.reversal_say, loss_ratios)
+            loss_ratios = np.where(is_reversed, loss_ratios**settings.reversal_exponent, loss_ratios)
         belief = beliefs(loss_ratios, settings)
         agreements = [
             belief @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
