@@ -55,7 +55,7 @@ def read_pairs(sides: list[Side], pairs: Any, roots: Any) -> list[np.ndarray]:
             )
         for index in positions.keys() - {0}:
             known[index - 1].append((positions[0], positions[index]))
-    return [np.array(own, int).reshape(-1, 2) for own in known]
+    return [np.array(side_pairs, int).reshape(-1, 2) for side_pairs in known]
 
 
 def _listed(value: Any, argument: str) -> list[Any]:

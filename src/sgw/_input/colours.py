@@ -36,7 +36,7 @@ def spelled(colour: Any) -> str | None:
     if is_color_like(colour):
         return str(colour)
     # scanpy also takes some of R's names, from a table whose name varies with its version.
-    known = {name.lower().lstrip("_"): own for name, own in vars(scanpy_plotting()._utils).items()}
+    known = {name.lower().lstrip("_"): value for name, value in vars(scanpy_plotting()._utils).items()}
     return known.get("additional_colors", {}).get(colour)
 
 

@@ -39,15 +39,15 @@ def read_coordinates(sides: list[Side], spatial_key: Any) -> list[Coordinates]:
     """Return each side's coordinates, in as many dimensions as all have."""
     keys = checks.one_a_side(spatial_key, len(sides), "spatial_key")
     given = [_read(side, key) for side, key in zip(sides, keys, strict=True)]
-    varying = [np.flatnonzero(np.ptp(own, axis=0)) for own in given]
-    if all(len(own) == 2 for own in varying):
-        return [Coordinates(*own) for own in zip(given, varying, strict=True)]
-    if any(own.shape[1] == 2 for own in given):
+    varying = [np.flatnonzero(np.ptp(columns, axis=0)) for columns in given]
+    if all(len(axes) == 2 for axes in varying):
+        return [Coordinates(columns, axes) for columns, axes in zip(given, varying, strict=True)]
+    if any(columns.shape[1] == 2 for columns in given):
         raise ValueError(
             "`spatial_key` has two columns on one side and three on another. Drop the third, or give the "
             "flat section a column of zeros."
         )
-    return [Coordinates(own, np.arange(3)) for own in given]
+    return [Coordinates(columns, np.arange(3)) for columns in given]
 
 
 def _read(side: Side, key: Any) -> np.ndarray:
@@ -62,7 +62,7 @@ def _read(side: Side, key: Any) -> np.ndarray:
             "or give them a place."
         )
     offsets = np.linalg.norm(places - np.median(places, axis=0), axis=1)
-    core = places[offsets <= 100 * np.quantile(offsets, 0.9)]  # one far stray would make the rest a line
+    core = places[offsets <= 100 * np.quantile(offsets, 0.9)]  # a far outlier would make it seem a line
     length, width, *_ = np.linalg.svd(core - core.mean(axis=0), compute_uv=False)
     if width <= THINNEST * length:
         raise ValueError(
@@ -88,11 +88,11 @@ def steps_in_series(sides: list[Side], batch_key: str | None) -> list[int]:
 def _by_depth(names: list[str]) -> list[str] | None:
     """Sort names by their number, which may be signed or decimal, if they differ in nothing else."""
     found = [
-        re.fullmatch(r"(.*?)([-+]?)(\d*\.?\d+)(\D*)", own.replace("\N{MINUS SIGN}", "-")) for own in names
+        re.fullmatch(r"(.*?)([-+]?)(\d*\.?\d+)(\D*)", name.replace("\N{MINUS SIGN}", "-")) for name in names
     ]
-    parts = [own.groups() for own in found if own]
-    if len(parts) < len(names) or len({(own[0], own[3]) for own in parts}) > 1:
+    parts = [match.groups() for match in found if match]
+    if len(parts) < len(names) or len({(prefix, suffix) for prefix, _, _, suffix in parts}) > 1:
         return None
-    is_hyphen = all(start[-1:].isalnum() and sign == "-" for start, sign, _, _ in parts)
+    is_hyphen = all(prefix[-1:].isalnum() and sign == "-" for prefix, sign, _, _ in parts)
     depths = [float(sign * (not is_hyphen) + number) for _, sign, number, _ in parts]
     return [names[index] for index in np.argsort(depths)] if len(set(depths)) == len(names) else None

@@ -16,7 +16,7 @@ from sgw._runtime.csr import rows_in_place, unsigned, with_values
 from sgw._runtime.kernels import kernel, thread_map
 
 TARGET_SUM = 1e4
-ENTRIES_A_BLOCK = 2**19  # are logged at a time, which the cache holds
+ENTRIES_A_BLOCK = 2**19  # entries log-transformed at a time, few enough to fit the CPU cache
 AS_IS = Scale("centred", "an embedding")
 
 
@@ -65,7 +65,7 @@ class Expression:
         if len(self.sampled_rows) < len(self.order):
             return self.order
         weights = np.zeros(self.matrix.shape[1], np.uint64)
-        weights[columns] = mixed(self.n_detected[columns])  # a feature is known by its frequency
+        weights[columns] = mixed(self.n_detected[columns])  # identify a feature by its detection count
         return self.order[np.argsort(mixed(hash_sums(self.sampled_values, weights)[:, 1]), kind="stable")]
 
     def resampled(self, n_sampled: int) -> Self:
@@ -146,7 +146,7 @@ def survey(
 
 
 def _bound(matrix: Matrix, n_sampled: int) -> int:
-    """Return the priority up to which a tile keeps its rows: all but surely more than the sample needs."""
+    """Return the priority up to which a tile keeps rows, so that almost surely enough are kept."""
     share = (n_sampled + 6 * np.sqrt(n_sampled) + 10) / matrix.shape[0]
     return LAST if share >= 1 else int(share * LAST) * matrix.has_whole_rows
 
@@ -198,9 +198,11 @@ def log_normalised(values: sparse.csr_matrix, scale: Scale, columns: np.ndarray)
 def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list[Expression]:
     """Give the cells their size factors. `totals` are the sums of the values as stored."""
     uneven = [
-        index for index, own in enumerate(expressions) if own.scale.kind == "log" and not own.scale.total
+        index
+        for index, expression in enumerate(expressions)
+        if expression.scale.kind == "log" and not expression.scale.total
     ]
-    totals = [own * (index not in uneven) for index, own in enumerate(totals)]
+    totals = [stored * (index not in uneven) for index, stored in enumerate(totals)]
     for position, tile, sums in map_tiles(
         [expressions[index].matrix for index in uneven],
         _totals_of_tile,
@@ -210,13 +212,15 @@ def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list
         totals[uneven[position]][tile.cells] += sums
 
     normalised = []
-    for own, sums in zip(expressions, totals, strict=True):
-        if own.scale.total is not None:
-            is_usual = own.scale.base == math.e and np.isclose(own.scale.total, TARGET_SUM, rtol=0.02)
-            own = own if is_usual else own.times(TARGET_SUM / own.scale.total)
-        elif own.scale.kind in ("linear", "log"):
-            own = own.times(TARGET_SUM / np.where(sums > 0, sums, 1))
-        normalised.append(own)
+    for expression, sums in zip(expressions, totals, strict=True):
+        if expression.scale.total is not None:
+            is_usual = expression.scale.base == math.e and np.isclose(
+                expression.scale.total, TARGET_SUM, rtol=0.02
+            )
+            expression = expression if is_usual else expression.times(TARGET_SUM / expression.scale.total)
+        elif expression.scale.kind in ("linear", "log"):
+            expression = expression.times(TARGET_SUM / np.where(sums > 0, sums, 1))
+        normalised.append(expression)
     return normalised
 
 
@@ -232,34 +236,37 @@ def project(
     """
     plans = []
     for chosen, axes in zip(columns, loadings, strict=True):
-        (distinct, places), is_summed = np.unique(chosen, return_inverse=True), np.zeros(len(chosen))
+        distinct, places = np.unique(chosen, return_inverse=True)
+        is_summed = np.zeros(len(chosen))
         is_summed[:n_summed] = 1
         merging = sparse.csr_matrix((np.ones(len(chosen)), (places, np.arange(len(chosen)))))
         plans.append((distinct, np.ascontiguousarray(merging @ np.c_[axes, is_summed], np.float32)))
 
     def arguments(index: int, tile: Tile) -> tuple[Any, ...]:
-        (which, offsets), factors = within(plans[index][0], tile.columns), expressions[index].size_factors
+        used_columns, merged_loadings = plans[index]
+        which, offsets = within(used_columns, tile.columns)
+        factors = expressions[index].size_factors
         factors = None if factors is None else factors[tile.cells]
-        return offsets, plans[index][1][which], expressions[index].scale, factors
+        return offsets, merged_loadings[which], expressions[index].scale, factors
 
-    matrices = [own.matrix for own in expressions]
+    matrices = [expression.matrix for expression in expressions]
     # Sums are taken in float64 and rounded once, so that the tiling cannot matter.
     totals = [
-        np.zeros((own.shape[0], axes.shape[1] + 2), np.float32 if own.has_whole_rows else float)
-        for own, axes in zip(matrices, loadings, strict=True)
+        np.zeros((matrix.shape[0], axes.shape[1] + 2), np.float32 if matrix.has_whole_rows else float)
+        for matrix, axes in zip(matrices, loadings, strict=True)
     ]
     for index, tile, part in map_tiles(matrices, _project_tile, arguments, keep_nan=True):
         totals[index][tile.cells] += part
-    rounded = (own.astype(np.float32, copy=False) for own in totals)
-    return [(own[:, :-2], own[:, -2], own[:, -1]) for own in rounded]
+    rounded = (projected.astype(np.float32, copy=False) for projected in totals)
+    return [(projected[:, :-2], projected[:, -2], projected[:, -1]) for projected in rounded]
 
 
 def _measured(values: Any) -> Any:
-    """Return float32, so that both precisions give one answer, with NaN as 0."""
+    """Return float32 with NaN as 0, so that float32 and float64 input give the same result."""
 
-    def convert(own: np.ndarray) -> np.ndarray:
-        own = own.astype(np.float32, copy=False)
-        return np.nan_to_num(own) if np.isnan(own).any() else own
+    def convert(entries: np.ndarray) -> np.ndarray:
+        entries = entries.astype(np.float32, copy=False)
+        return np.nan_to_num(entries) if np.isnan(entries).any() else entries
 
     return with_values(values, convert)
 
@@ -333,11 +340,11 @@ def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) ->
     factors = size_factors.astype(np.float32)
     factors = np.repeat(factors, np.diff(values.indptr)) if sparse.issparse(values) else factors[:, None]
 
-    def logged(own: np.ndarray) -> np.ndarray:
-        own = scale.abundances(own)
-        own *= factors
-        own += 1
-        return np.log(own, out=own)  # `log1p` is not vectorised
+    def logged(entries: np.ndarray) -> np.ndarray:
+        entries = scale.abundances(entries)
+        entries *= factors
+        entries += 1
+        return np.log(entries, out=entries)  # `log1p` is not vectorised
 
     return with_values(values, logged)
 
@@ -345,11 +352,11 @@ def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) ->
 def _project_tile(
     values: Any, columns: np.ndarray, loadings: np.ndarray, scale: Scale, size_factors: np.ndarray | None
 ) -> np.ndarray:
-    """Append the sum of squares, over the columns that the last of the `loadings` marks."""
+    """Project a tile, and append the sum of squares over the features flagged in `loadings[:, -1]`."""
     projected = np.zeros((values.shape[0], loadings.shape[1] + 1))
     places = np.full(values.shape[1], -1, np.int32)
     places[columns] = np.arange(len(columns))
-    room = np.empty(len(columns) + 4, np.uint32), np.empty(len(columns) + 4)
+    buffers = np.empty(len(columns) + 4, np.uint32), np.empty(len(columns) + 4)
     for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
         factors = None if size_factors is None else size_factors[span]
         part = (
@@ -357,7 +364,7 @@ def _project_tile(
         )
         block = _on_log_scale(_measured(part), scale, factors)
         if sparse.issparse(block):
-            _add_products(*_stored(block), places, loadings, projected[span], *room)
+            _add_products(*_stored(block), places, loadings, projected[span], *buffers)
         else:
             block = block.astype(float)
             projected[span, :-1] = block @ loadings.astype(float)
@@ -378,16 +385,16 @@ def _add_products(
 ) -> None:
     """Project sparse rows. `places` are the columns' rows of `loadings`, or -1 if they are not used.
 
-    The last two arguments are room for one cell's entries, and four more.
+    The last two arguments are scratch buffers for one cell's entries, plus four of padding.
     """
     for cell in range(len(projected)):
         count, squares = 0, 0.0
-        for entry in range(indptr[cell], indptr[cell + 1]):  # with no branch, since none could be foreseen
+        for entry in range(indptr[cell], indptr[cell + 1]):  # branchless: the test is unpredictable
             rows[count], weights[count] = places[indices[entry]], values[entry]
             count += places[indices[entry]] >= 0
         for spare in range(count, count + 4):
             rows[spare], weights[spare] = 0, 0.0
-        for first in range(0, count, 4):  # four at a time, or storing the sums would take longest
+        for first in range(0, count, 4):  # unrolled by four, or storing the sums would dominate
             a, b, c, d = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
             i, j, k, m = rows[first], rows[first + 1], rows[first + 2], rows[first + 3]
             for axis in range(loadings.shape[1]):

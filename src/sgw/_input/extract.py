@@ -1,4 +1,4 @@
-"""Copy what an alignment reads of a side into a small object of its own, which can be sent to a worker."""
+"""Copy what an alignment reads of a side into a small separate object, which can be sent to a worker."""
 
 from typing import Any
 
@@ -46,10 +46,6 @@ def take_rows(data: Any, rows: np.ndarray, *, portable: bool = False) -> Any:
     else:
         part = data[rows]
     # anndata's view classes would drag their object along.
-    return (
-        sparse.csr_matrix(part)
-        if sparse.issparse(part)
-        else np.asarray(part)
-        if isinstance(part, np.ndarray)
-        else part
-    )
+    if sparse.issparse(part):
+        return sparse.csr_matrix(part)
+    return np.asarray(part) if isinstance(part, np.ndarray) else part

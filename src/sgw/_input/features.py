@@ -111,7 +111,9 @@ def choose_features(
         if use_raw is None and request[1:] == (None, None) and (other := _unscaled_instead(sides[index])):
             unscaled[request] = other
     # Two sides that were treated alike compare better than one of each kind.
-    if unscaled and not any(own.is_centred for request, own in asked.items() if request not in unscaled):
+    if unscaled and not any(
+        features.is_centred for request, features in asked.items() if request not in unscaled
+    ):
         for request, other in unscaled.items():
             info(f"`{asked[request].matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
         asked |= unscaled

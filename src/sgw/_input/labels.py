@@ -91,8 +91,10 @@ def read_classes(sides: list[Side], labels: Any, missing_labels: Any) -> list[np
         raise ValueError(
             f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
         )
-    classes = np.split(codes, np.cumsum([len(own) for own in columns])[:-1])
-    first, others = (set(names[own[own >= 0]]) for own in (classes[0], np.concatenate(classes[1:])))
+    classes = np.split(codes, np.cumsum([len(column) for column in columns])[:-1])
+    first, others = (
+        set(names[side_codes[side_codes >= 0]]) for side_codes in (classes[0], np.concatenate(classes[1:]))
+    )
     if first and others:
         _compare(first, others, sides)
     return classes
@@ -125,12 +127,12 @@ def _known(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
 def _compare(first: set[str], others: set[str], sides: list[Side]) -> None:
     """Refuse labels with none in common, and point out those that only one side has."""
     if not first & others:
-        shown = " against ".join(str(sorted(own)[:LABELS_LISTED]) for own in (first, others))
+        shown = " against ".join(str(sorted(names)[:LABELS_LISTED]) for names in (first, others))
         raise ValueError(
             f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
         )
     titles = sides[0].title, sides[1].title if len(sides) == 2 else "the other batches"
-    # A reference usually has types that nobody labelled in the query, so only its near misses are news.
+    # A reference usually has types that the query lacks labels for, so report only likely misspellings.
     lone = [(name, titles[1], _nearest(name, first, 0)) for name in sorted(others - first)]
     lone += [
         (name, titles[0], near)
@@ -149,7 +151,8 @@ def _compare(first: set[str], others: set[str], sides: list[Side]) -> None:
 
 
 def _nearest(name: str, among: set[str], least_likeness: float) -> str | None:
-    spellings = {own.casefold(): own for own in sorted(among)}
+    spellings = {label.casefold(): label for label in sorted(among)}
     return next(
-        (spellings[own] for own in get_close_matches(name.casefold(), spellings, 1, least_likeness)), None
+        (spellings[folded] for folded in get_close_matches(name.casefold(), spellings, 1, least_likeness)),
+        None,
     )

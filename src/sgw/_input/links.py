@@ -17,7 +17,7 @@ FACTORS = "sign", "weight"
 SIGNS = {"+": 1, "-": -1}
 SAVED_INDEX = "Unnamed: 0"  # what pandas calls the row numbers of a table that went through a CSV file
 NAMES_LISTED = 5
-FEW_LINKS = 20  # among fewer, each one counts
+FEW_LINKS = 20  # with fewer usable links, losing any is worth a warning
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Links:
 
     def among(self, kept: np.ndarray) -> Self:
         """Return some of the links."""
-        return type(self)([own[kept] for own in self.columns], self.factors[kept])
+        return type(self)([side_columns[kept] for side_columns in self.columns], self.factors[kept])
 
 
 def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None]) -> Links:
@@ -53,12 +53,12 @@ def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None
         info("the first column of `links` names the features of the second side")
     columns = np.array(options[turned])
     found = columns.min(axis=0) >= 0
-    lost = [names[(index > 0) != turned][own < 0] for index, own in enumerate(columns)]
+    lost = [names[(index > 0) != turned][side_columns < 0] for index, side_columns in enumerate(columns)]
     lacking = " ".join(
         dict.fromkeys(
-            f"`{table.var_name}` lacks or repeats {_some(own)}."
-            for table, own in zip(tables, lost, strict=True)
-            if len(own)
+            f"`{table.var_name}` lacks or repeats {_some(absent)}."
+            for table, absent in zip(tables, lost, strict=True)
+            if len(absent)
         )
     )
     distinct = np.flatnonzero(found)[np.unique(columns[:, found], axis=1, return_index=True)[1]]
@@ -68,13 +68,13 @@ def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None
             "named as in `var_names` or a column of `.var`.".replace("  ", " ")
         )
     if lacking:
-        say = warn if len(distinct) < FEW_LINKS else info  # in a long table, some are always absent
-        say(f"{np.sum(~found)} of {len(found)} `links` were left out. {lacking}")
+        report = warn if len(distinct) < FEW_LINKS else info  # in a long table, some are always absent
+        report(f"{np.sum(~found)} of {len(found)} `links` were left out. {lacking}")
     return Links(list(columns), factors).among(distinct)
 
 
 def _as_table(links: Any) -> tuple[list[pd.Index], np.ndarray]:
-    """Return the two columns of names and the signed weights, without the rows that say nothing."""
+    """Return the two columns of names and the signed weights, dropping rows that lack a name or weigh 0."""
     table = links.copy() if isinstance(links, pd.DataFrame) else pd.DataFrame(list(_rows(links)))
     if len(table.columns) > 2 and table.columns[0] == SAVED_INDEX and table[SAVED_INDEX].dtype.kind == "i":
         table = table.drop(columns=SAVED_INDEX)
@@ -92,12 +92,17 @@ def _as_table(links: Any) -> tuple[list[pd.Index], np.ndarray]:
         )
     product = np.ones(len(table))
     for name in factors:
-        values = table[name].astype(object).map(lambda own: SIGNS.get(own, own)).where(table[name].notna(), 1)
+        values = (
+            table[name]
+            .astype(object)
+            .map(lambda factor: SIGNS.get(factor, factor))
+            .where(table[name].notna(), 1)
+        )
         product *= pd.to_numeric(values, errors="coerce").to_numpy(float)
     if not np.isfinite(product).all():
         raise ValueError('`links` has a sign or weight that is not a finite number, "+" or "-". Correct it.')
     kept = (product != 0) & named[0].notna().to_numpy() & named[1].notna().to_numpy()
-    return [pd.Index([str(name) for name in own[kept]], dtype=object) for own in named], product[kept]
+    return [pd.Index([str(name) for name in column[kept]], dtype=object) for column in named], product[kept]
 
 
 def _rows(links: Any) -> Iterable[tuple[Any, ...]]:
@@ -110,7 +115,7 @@ def _rows(links: Any) -> Iterable[tuple[Any, ...]]:
         if len(row) not in (2, 3):
             raise ValueError(f"`links` holds {row!r}. Pass two feature names and, if you like, a weight.")
         yield from (
-            (one, other, *row[2:]) for one in checks.listed(row[0]) for other in checks.listed(row[1])
+            (first, second, *row[2:]) for first in checks.listed(row[0]) for second in checks.listed(row[1])
         )
 
 

@@ -108,9 +108,8 @@ class Matrix:
 
     def tiles(self, columns: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Yield dense parts of sorted columns, each with its places among the rows and those columns."""
-        for _, tile, part in map_tiles(
-            [self], dense_columns, lambda _, own: (within(columns, own.columns)[1],)
-        ):
+        results = map_tiles([self], dense_columns, lambda _, tile: (within(columns, tile.columns)[1],))
+        for _, tile, part in results:
             yield tile.cells, within(columns, tile.columns)[0], part
 
     def read_sparse(self) -> sparse.csr_matrix:
@@ -152,7 +151,8 @@ class Matrix:
 
 def tile_shape(data: Any) -> tuple[int, int]:
     """Return the rows and columns of a tile, which spans the axis on which the matrix is not stored."""
-    (n_rows, n_columns), growth = (max(own, 1) for own in data.shape), 1.0
+    n_rows, n_columns = (max(size, 1) for size in data.shape)
+    growth = 1.0
     if getattr(data, "format", None) == "csc":
         return n_rows, int(np.clip(MOST_GROWTH * ENTRIES_A_TILE // n_rows, 1, n_columns))
     if isinstance(data, CSRDataset):  # anndata takes milliseconds to cut any slice, however little it stores
@@ -185,16 +185,16 @@ def _map_together(
 ) -> Iterator[tuple[int, Tile, Any]]:
     source, places = next(iter(members.values())), []
     for span, columns in product(*source._grid()):
-        cells = {index: within(own.rows, span)[0] for index, own in members.items()}
-        tiles = {index: Tile(own, columns) for index, own in cells.items() if own.stop > own.start}
+        cells = {index: within(matrix.rows, span)[0] for index, matrix in members.items()}
+        tiles = {index: Tile(rows, columns) for index, rows in cells.items() if rows.stop > rows.start}
         if tiles and columns.stop > columns.start:
             places.append((span, columns, tiles))
 
     def load(place: tuple[slice, slice, dict[int, Tile]]) -> tuple[Any, _Shares]:
         span, columns, tiles = place
         shares = [
-            (members[index].rows[own.cells] - span.start, *arguments(index, own))
-            for index, own in tiles.items()
+            (members[index].rows[tile.cells] - span.start, *arguments(index, tile))
+            for index, tile in tiles.items()
         ]
         return source._slice(span, columns), _Shares(shares)
 

@@ -15,8 +15,8 @@ from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
 FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
-LEAST_SHARE_UNREMARKED = 0.04  # of the smaller side's features
-ID_SHARE = 0.9  # of what the symbols pair, for ids to be preferred
+LEAST_SHARE_UNREMARKED = 0.04  # warn if fewer of the smaller side's features are in common
+ID_SHARE = 0.9  # ids are preferred if they match this share of what the symbols match
 ENSEMBL = r"ENS[A-Z]*\d{6,}"
 
 
@@ -34,7 +34,7 @@ class Naming:
 
     @property
     def is_id(self) -> bool:
-        """Whether the names are stable ids, which namesakes do not share."""
+        """Whether the names are stable ids, which differ even where gene symbols repeat."""
         return self.place.endswith(("['gene_ids']", "['gene_id']")) or self.is_ensembl
 
     def loosened(self) -> "Naming":
@@ -63,26 +63,26 @@ def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> li
 
 
 def _all_shared(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
-    if len({own.var_name for own in tables}) == 1:  # batches of one object
+    if len({table.var_name for table in tables}) == 1:  # batches of one object
         return [_by_name(_given(tables[0], gene_symbols[0]).names)] * len(tables)
     distinct = list(
-        {own.var_name: (own, key) for own, key in zip(tables, gene_symbols, strict=True)}.values()
+        {table.var_name: (table, key) for table, key in zip(tables, gene_symbols, strict=True)}.values()
     )
-    first, second = (list(_namings(*own)) for own in distinct)
+    first, second = (list(_namings(table, key)) for table, key in distinct)
     found = _match(first, second)
     if found is None:
         _warn_of_geometry(first[0], second[0], [are_peaks(table.var) for table, _ in distinct])
-    by_table = dict(zip((own.var_name for own, _ in distinct), found or (), strict=False))
-    return [by_table[own.var_name] for own in tables] if found else None
+    by_table = dict(zip((table.var_name for table, _ in distinct), found or (), strict=False))
+    return [by_table[table.var_name] for table in tables] if found else None
 
 
 def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.ndarray:
     """Return the column of each name, or -1, trying first the naming that has most of them."""
     options = []
     for naming in _namings(table, gene_symbols):
-        for own, sought in ((naming, wanted), (naming.loosened(), Naming("", wanted).loosened().names)):
-            single = np.flatnonzero(~own.names.duplicated(keep=False) & (own.names != ""))
-            options.append(np.append(single, -1)[own.names[single].get_indexer(sought)])
+        for variant, sought in ((naming, wanted), (naming.loosened(), Naming("", wanted).loosened().names)):
+            single = np.flatnonzero(~variant.names.duplicated(keep=False) & (variant.names != ""))
+            options.append(np.append(single, -1)[variant.names[single].get_indexer(sought)])
     options.sort(key=lambda columns: np.sum(columns < 0))
     return np.array(options)[(np.array(options) >= 0).argmax(axis=0), np.arange(len(wanted))]
 
@@ -99,27 +99,28 @@ def place_of(name: Any, namings: list[pd.Index]) -> int | None:
 
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:
     """Take the two namings with most in common, favouring ids. The leading ones, `var_names`, win a tie."""
-    own, other = first[0].names, second[0].names
+    names1, names2 = first[0].names, second[0].names
     candidates = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
-    # Namesakes that were made unique can have the same names in one order, and yet be swapped.
+    # Repeated symbols that were made unique can line up by name and still be swapped; the ids show it.
     ids = [[naming.names for naming in side[1:] if naming.is_id][:1] for side in (first, second)]
     are_swapped = all(ids) and not ids[0][0].equals(ids[1][0])
-    if own.equals(other) and not _is_numbered(own) and not are_swapped:
-        return [_by_name(own)] * 2
+    if names1.equals(names2) and not _is_numbered(names1) and not are_swapped:
+        return [_by_name(names1)] * 2
     loose = [[naming.loosened() for naming in side] for side in candidates]
     options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
     scores = [len(columns[0]) / (ID_SHARE if _are_ids(pair) else 1) for pair, columns in options]
     best = int(np.argmax(scores)) if scores else None
     if best is None or not _is_enough(*options[best]):
-        return [_by_name(own)] * 2 if own.equals(other) else None
+        return [_by_name(names1)] * 2 if names1.equals(names2) else None
 
     pair, columns = options[best]
     if best:
         ignored = ", ignoring case, versions and punctuation" * (best >= len(options) / 2)
         info(f"matching `{pair[0].place}` with `{pair[1].place}`{ignored}")
-    if len(columns[0]) < LEAST_SHARE_UNREMARKED * min(len(own), len(other)):
+    n_smaller = min(len(names1), len(names2))
+    if len(columns[0]) < LEAST_SHARE_UNREMARKED * n_smaller:
         warn(
-            f"Only {len(columns[0])} feature names of {min(len(own), len(other)):,} are in common, such as "
+            f"Only {len(columns[0])} feature names of {n_smaller:,} are in common, such as "
             f"{pair[0].names[columns[0][0]]!r}, and the match rests on them. If that overlap is an accident, "
             "pass `gene_symbols` with columns of `.var` that match, or `shared_features=False`."
         )

@@ -28,7 +28,7 @@ def table_in_memory(table: Any) -> pd.DataFrame:
 def computed(value: Any) -> Any:
     """Return a value with its lazy arrays read. Dictionaries are new; arrays are not copied."""
     if isinstance(value, Mapping):
-        return {name: computed(own) for name, own in value.items()}
+        return {name: computed(entry) for name, entry in value.items()}
     return value.compute() if hasattr(value, "dask") else value
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -45,7 +46,7 @@ def moments(sample: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     sums = np.zeros((2, sample.shape[1]))
     for span in spans(sample.nnz, max(2**16, 4 * sample.shape[1])):  # copies of this size stay in the cache
         columns, values = sample.indices[span].astype(np.intp), sample.data[span].astype(float)
-        sums += [np.bincount(columns, own, sample.shape[1]) for own in (values, values * values)]
+        sums += [np.bincount(columns, weights, sample.shape[1]) for weights in (values, values * values)]
     return sums[0] / sample.shape[0], sums[1] / sample.shape[0]
 
 
@@ -68,15 +69,15 @@ def recognise(sample: sparse.csr_matrix) -> Scale:
         return linear if has_zeros or _has_long_tail(values) else Scale("unknown", "values on some log scale")
 
     logs = [Scale("log", f"{_logarithm(base)} of counts", base) for base in LOG_BASES]
-    spread, best = min(((_spread(own.totals(rows)), own) for own in (*logs, linear)), key=lambda own: own[0])
-    if spread < (
-        0.02 if is_wide and best.base else 1e-3
-    ):  # filtering genes afterwards spreads totals a little
+    candidates = (*logs, linear)
+    spread, best = min(((_spread(scale.totals(rows)), scale) for scale in candidates), key=itemgetter(0))
+    tolerance = 0.02 if is_wide and best.base else 1e-3  # filtering genes afterwards spreads totals a little
+    if spread < tolerance:
         if best.base is None:
             return linear
         total = float(np.median(best.totals(rows)))
         return Scale("log", f"{_logarithm(best.base)} of {total:,.0f} a cell", best.base, total)
-    misfit, best = min(((_off_steps(rows, own), own) for own in (*logs, linear)), key=lambda own: own[0])
+    misfit, best = min(((_off_steps(rows, scale), scale) for scale in candidates), key=itemgetter(0))
     if is_wide and misfit < 0.03:
         return best
     if largest <= 1 and _has_long_tail(values):  # so small that a logarithm would have changed nothing
@@ -107,7 +108,7 @@ def _spread(totals: np.ndarray) -> float:
 
 
 def _off_steps(rows: sparse.csr_matrix, scale: Scale) -> float:
-    """Return how far abundances lie from whole multiples of their cell's least; 0.25 by chance."""
+    """Return how far abundances lie from whole multiples of their cell's smallest; 0.25 by chance."""
     abundances = scale.abundances(rows.data)
     multiples = abundances / np.repeat(
         np.minimum.reduceat(abundances, rows.indptr[:-1]), np.diff(rows.indptr)

@@ -72,7 +72,7 @@ def named(objects: Any, argument: str) -> dict[str, AnnData]:
         raise ValueError(f"`{argument}` is empty, or holds an object twice. Pass each query once.")
     if len(set(map(short_name, names))) < len(names):
         raise ValueError(f"`{argument}` has two keys that are spelled alike. Rename one.")
-    return {name: checks.annotated_data(own, name) for name, own in zip(names, found, strict=True)}
+    return {name: checks.annotated_data(adata, name) for name, adata in zip(names, found, strict=True)}
 
 
 class _Entry(str):
@@ -134,12 +134,13 @@ def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
     codes = batches.cat.codes.to_numpy()
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return [
-        Side(adata, own, argument, str(name)) for own, name in zip(rows, batches.cat.categories, strict=False)
+        Side(adata, batch_rows, argument, str(name))
+        for batch_rows, name in zip(rows, batches.cat.categories, strict=False)
     ]
 
 
 def by_size(batches: list[Side]) -> np.ndarray:
-    """Order batches from the largest to the smallest, so that their names and given order have no say."""
+    """Order batches from the largest to the smallest, so that their names and given order do not matter."""
     names = np.asarray(batches[0].adata.obs_names, object)
     sizes = Counter(len(batch.rows) for batch in batches)
 

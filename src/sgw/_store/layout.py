@@ -10,7 +10,7 @@ from sgw._runtime.csr import placed
 
 FORMAT_VERSION = 1
 SLOTS = ("first", "second")
-ID_BITS = 29  # a cell's id is 24 bits that name the alignment, then these; float64 holds that exactly
+ID_BITS = 29  # an id has 24 bits for the alignment and these for the cell: 53, exact in float64
 
 POOL = "other batches"  # the name of the first side, if no batch is the reference
 
@@ -42,8 +42,9 @@ def scattered(
 ) -> sparse.csr_matrix:
     """Add up matrices, each at its sorted rows and columns."""
     if len(blocks) == 1:
-        return placed(blocks[0][0].tocsr(), *blocks[0][1:], shape)
-    bounds = np.cumsum([0, *(own[0].nnz for own in blocks)])
+        matrix, rows, columns = blocks[0]
+        return placed(matrix.tocsr(), rows, columns, shape)
+    bounds = np.cumsum([0, *(block.nnz for block, _, _ in blocks)])
     values, places = np.empty(bounds[-1], blocks[0][0].dtype), np.empty((2, bounds[-1]), np.int32)
     for (matrix, rows, columns), start, end in zip(blocks, bounds, bounds[1:], strict=False):
         entries = matrix.tocoo(copy=False)
@@ -70,7 +71,7 @@ def outline(records: list[Any], params: Record | None = None) -> dict[str, Any]:
         params = {
             name: value
             for name, value in records[0]["params"].items()
-            if all(np.array_equal(value, own["params"].get(name)) for own in records)
+            if all(np.array_equal(value, record["params"].get(name)) for record in records)
         }
     return {
         "version": FORMAT_VERSION,

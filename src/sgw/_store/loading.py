@@ -52,19 +52,19 @@ def load(adata1: Any, adata2: Any, key: str, names: tuple[str, str] = ("adata1",
 def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
     records, ids = _read(adata, key, names[0])
     if records[0]["kind"] == "pooled":
-        seconds = [_end(adata, ids, own, SLOTS[1], names[0], True) for own in records]
+        seconds = [_end(adata, ids, record, SLOTS[1], names[0], True) for record in records]
         pairings, n_held = _with_pool(adata, ids, seconds, names[0]), _n_pooled(ids, records[0])
     else:
         pairings = [
-            Pairing(*(_end(adata, ids, own, slot, names[0], True) for slot in SLOTS)) for own in records
+            Pairing(*(_end(adata, ids, record, slot, names[0], True) for slot in SLOTS)) for record in records
         ]
-        n_held = _n_held([pairings[0].first, *(own.second for own in pairings)])
+        n_held = _n_held([pairings[0].first, *(pairing.second for pairing in pairings)])
     if n_held < adata.n_obs:
         raise ValueError(
             f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
         )
-    pairings = [own for own in pairings if len(own.second.cells)]
-    if not any(len(own.first.cells) for own in pairings):
+    pairings = [pairing for pairing in pairings if len(pairing.second.cells)]
+    if not any(len(pairing.first.cells) for pairing in pairings):
         raise ValueError(
             f"`{names[0]}` holds one side of the alignment {key!r}, not the reference and another. "
             f"Pass its partner as `{names[1]}`."
@@ -74,7 +74,9 @@ def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
 
 def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) -> list[Pairing]:
     (name1, adata1), (name2, adata2) = first, second
-    if pairings := _mapped(first, second, key) or [own.turned() for own in _mapped(second, first, key)]:
+    if pairings := _mapped(first, second, key) or [
+        pairing.turned() for pairing in _mapped(second, first, key)
+    ]:
         return pairings
     if not (_is_query(adata1, key) and not is_aligned(adata2, key)) and not (
         _is_query(adata2, key) and not is_aligned(adata1, key)
@@ -82,8 +84,8 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
         (records, ids1), (_, ids2) = _read(adata1, key, name1), _read(adata2, key, name2)
         if records[0]["kind"] == "pooled":
             if _n_pooled(np.r_[ids1, ids2], records[0]) == adata1.n_obs + adata2.n_obs:
-                seconds = [_end(adata2, ids2, own, SLOTS[1], name2, True) for own in records]
-                return _with_pool(adata1, ids1, [own for own in seconds if len(own.cells)], name1)
+                seconds = [_end(adata2, ids2, record, SLOTS[1], name2, True) for record in records]
+                return _with_pool(adata1, ids1, [end for end in seconds if len(end.cells)], name1)
             records = []
         for record in records:
             for slots in (SLOTS, SLOTS[::-1]):
@@ -101,7 +103,7 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
 
 
 def _with_pool(adata: AnnData, ids: np.ndarray, batches: list[End], argument: str) -> list[Pairing]:
-    """Pair each batch with the pool's cells that the object holds, but for the batch's own."""
+    """Pair each batch with the pool's cells that the object holds, leaving out that batch's cells."""
     record = batches[0].record
     numbers = np.asarray(record["pool_cells"])
     cells = pd.Index(numbers + int(record["first_id"][SLOTS[0]])).get_indexer(ids)
@@ -123,31 +125,30 @@ def _n_pooled(ids: np.ndarray, record: Record) -> int:
 def batches_held(adata: AnnData, key: str, name: str) -> list[End]:
     """Return the batches that an object has cells of, if none is the reference; it may have only one."""
     records, ids = _read(adata, key, name)
-    return [end for own in records if len((end := _end(adata, ids, own, SLOTS[1], name, True)).cells)]
+    return [end for record in records if len((end := _end(adata, ids, record, SLOTS[1], name, True)).cells)]
 
 
 def _mapped(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str) -> list[Pairing]:
     """Return a pairing for each sample of a query that was mapped onto the reference; none if it was not."""
-    if not (_is_query(query[1], key) and PREPARED_ID in reference[1].obs.columns):
+    (reference_name, reference_adata), (query_name, query_adata) = reference, query
+    if not (_is_query(query_adata, key) and PREPARED_ID in reference_adata.obs.columns):
         return []
-    (records, ids), own_ids = (
-        _read(query[1], key, query[0]),
-        _distinct_ids(reference[1], PREPARED_ID, reference[0]),
-    )
+    records, ids = _read(query_adata, key, query_name)
+    reference_ids = _distinct_ids(reference_adata, PREPARED_ID, reference_name)
     is_batched = "batch_key" in records[0]["params"]
     pairings = [
         Pairing(
-            _end(reference[1], own_ids, own, SLOTS[0], reference[0]),
-            _end(query[1], ids, own, SLOTS[1], query[0], is_batched),
+            _end(reference_adata, reference_ids, record, SLOTS[0], reference_name),
+            _end(query_adata, ids, record, SLOTS[1], query_name, is_batched),
         )
-        for own in records
+        for record in records
     ]
     if (
-        _n_held([pairings[0].first]) < reference[1].n_obs
-        or _n_held([own.second for own in pairings]) < query[1].n_obs
+        _n_held([pairings[0].first]) < reference_adata.n_obs
+        or _n_held([pairing.second for pairing in pairings]) < query_adata.n_obs
     ):
         return []
-    return [own for own in pairings if len(own.second.cells)]
+    return [pairing for pairing in pairings if len(pairing.second.cells)]
 
 
 def _is_query(adata: AnnData, key: str) -> bool:

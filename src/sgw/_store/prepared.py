@@ -33,7 +33,7 @@ from sgw._store.layout import (
 from sgw._store.loading import check_version
 from sgw._store.reading import End, read_ids
 
-CELLS_CHECKED = 50  # the first: in a file or a Dask array, they cost one read
+CELLS_CHECKED = 50  # the first cells only, which cost one read of a file or a Dask array
 CURE = f'Run `sgw.pp.prepare_reference` again, or `del adata1.uns["{PREPARED}"]` to align without it.'
 
 
@@ -58,7 +58,8 @@ def write_prepared(
 ) -> None:
     """Write the ids, the frame, and the reference with its arguments and a checksum of its source."""
     ids = reference_ids(adata, frame)
-    numbers, stored = ids - ids.min(), {name: own for name, own in vars(reference).items() if own is not None}
+    numbers = ids - ids.min()
+    stored = {name: value for name, value in vars(reference).items() if value is not None}
     stored |= {
         "version": FORMAT_VERSION,
         "first_id": int(ids.min()),
@@ -164,7 +165,10 @@ def fixed_frame(ends: list[End]) -> np.ndarray | None:
     for name in _frame_names(adata):
         frame = np.asarray(adata.obsm[name])
         marks = (np.asarray(end.record["frame_marks"])[end.cells] for end in ends)
-        if all(np.array_equal(frame[end.side.rows, 0], own) for end, own in zip(ends, marks, strict=True)):
+        if all(
+            np.array_equal(frame[end.side.rows, 0], expected)
+            for end, expected in zip(ends, marks, strict=True)
+        ):
             return frame
     return None
 
@@ -200,9 +204,9 @@ def stack_frame(merged: AnnData, references: list[End], objects: Mapping[str, An
         merged.obsm[PREPARED_FRAME] = np.vstack(
             [
                 frame
-                if own is references[0].side.adata
-                else np.zeros((own.n_obs, frame.shape[1]), frame.dtype)
-                for own in objects.values()
+                if adata is references[0].side.adata
+                else np.zeros((adata.n_obs, frame.shape[1]), frame.dtype)
+                for adata in objects.values()
             ]
         )
     drop_column(merged, PREPARED_ID)

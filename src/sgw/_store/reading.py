@@ -35,7 +35,7 @@ class End:
     cells: np.ndarray  # their positions within the side when it was aligned
     record: Record
     slot: str
-    # The rows of a reference that took no part, as others were kept to stand for them.
+    # Rows of a reference that were left out of the alignment and are represented by kept cells.
     bystanders: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def ids(self, key: str) -> np.ndarray:
@@ -193,8 +193,8 @@ class Pairing:
         """Return the pairing of a record that was just made."""
         return cls(
             *(
-                End(own, np.arange(len(own.rows)), record, slot)
-                for own, slot in zip(sides, SLOTS, strict=True)
+                End(side, np.arange(len(side.rows)), record, slot)
+                for side, slot in zip(sides, SLOTS, strict=True)
             )
         )
 
@@ -342,9 +342,9 @@ def square_coupling(pairings: list[Pairing]) -> sparse.csr_matrix:
 def coupling_between(pairings: list[Pairing]) -> sparse.csr_matrix:
     """Return the coupling between the rows of the first sides' objects and those of the second sides'."""
     blocks: dict[str, dict[str, sparse.csr_matrix]] = {}
-    for own in pairings:
-        first, second = own.first.side, own.second.side
-        block = placed(own.coupling, first.rows, second.rows, (first.adata.n_obs, second.adata.n_obs))
+    for pairing in pairings:
+        first, second = pairing.first.side, pairing.second.side
+        block = placed(pairing.coupling, first.rows, second.rows, (first.adata.n_obs, second.adata.n_obs))
         row = blocks.setdefault(first.argument, {})
         row[second.argument] = row[second.argument] + block if second.argument in row else block
     grid = [list(row.values()) for row in blocks.values()]
@@ -357,7 +357,7 @@ def sections_of(pairings: list[Pairing], key: str) -> list[End]:
         raise ValueError(
             f"The alignment {key!r} is not of tissue sections. Run `sgw.tl.align` with `spatial_key`."
         )
-    return [pairings[0].as_aligned().first, *(own.as_aligned().second for own in pairings)]
+    return [pairings[0].as_aligned().first, *(pairing.as_aligned().second for pairing in pairings)]
 
 
 def sides_of(pairings: list[Pairing]) -> list[End]:

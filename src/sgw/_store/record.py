@@ -71,12 +71,12 @@ def _first_id(pairs: list[Pair], params: Record) -> int:
     digest = hashlib.sha256(repr(sorted(params.items())).encode())
     for side, space in [
         (pairs[0].sides[0], pairs[0].spaces[0]),
-        *((own.sides[1], own.spaces[1]) for own in pairs),
+        *((pair.sides[1], pair.spaces[1]) for pair in pairs),
     ]:
         digest.update(repr(list(side.adata.obs_names[side.rows[:: len(side.rows) // 10_000 + 1]])).encode())
         digest.update(space.points[:: len(space.points) // 10_000 + 1].tobytes())
-    for own in pairs:
-        digest.update(own.match.cells.coupling.sum(axis=1).tobytes())
+    for pair in pairs:
+        digest.update(pair.match.cells.coupling.sum(axis=1).tobytes())
     return first_id(digest.digest())
 
 
@@ -85,13 +85,13 @@ def _pair_record(
 ) -> dict[str, Any]:
     sides, spaces, match, statuses, joint, features = pair
 
-    def each(values: Any) -> dict[str, Any]:
+    def by_slot(values: Any) -> dict[str, Any]:
         return dict(zip(SLOTS, values, strict=True))
 
     sizes = len(sides[0].rows), len(sides[1].rows)
     coupling = placed(match.cells.coupling, sides[0].usable, sides[1].usable, sizes)
     # Cells without a position count too, so that none carries more than 1/n.
-    coupling.data *= min(len(own.usable) / size for own, size in zip(sides, sizes, strict=True))
+    coupling.data *= min(len(side.usable) / size for side, size in zip(sides, sizes, strict=True))
     resolved = {
         "rho": match.rho,
         "automatic_rho": match.proposal.rho,
@@ -112,18 +112,22 @@ def _pair_record(
         "mass": float(coupling.sum()),
         "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),
         "coupling": coupling,
-        "names": each(own.batch if own.batch is not None else str(own.argument) for own in sides),
-        "first_id": each(map(int, first_ids)),
-        "points": each(map(_padded, placement.compared_points or (space.points for space in spaces), sides)),
+        "names": by_slot(side.batch if side.batch is not None else str(side.argument) for side in sides),
+        "first_id": by_slot(map(int, first_ids)),
+        "points": by_slot(
+            map(_padded, placement.compared_points or (space.points for space in spaces), sides)
+        ),
         "corrected_points": _padded(corrected, sides[1]),
-        "certainty": each(map(_padded, match.certainties, sides)),
-        "novelty": each(map(partial(_padded, fill=1), match.novelties, sides)),
-        "status": each(map(partial(_padded, fill=NEW), (found.codes for found in statuses), sides)),
-        "populations": each(map(partial(_padded, fill=-1), (found.populations for found in statuses), sides)),
-        "population_kinds": each(found.kinds for found in statuses),
-        "landmarks": each(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
-        "landmark_weights": each(space.weights for space in spaces),
-        "landmark_distances": each((problem.D1, problem.D2)),
+        "certainty": by_slot(map(_padded, match.certainties, sides)),
+        "novelty": by_slot(map(partial(_padded, fill=1), match.novelties, sides)),
+        "status": by_slot(map(partial(_padded, fill=NEW), (found.codes for found in statuses), sides)),
+        "populations": by_slot(
+            map(partial(_padded, fill=-1), (found.populations for found in statuses), sides)
+        ),
+        "population_kinds": by_slot(found.kinds for found in statuses),
+        "landmarks": by_slot(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
+        "landmark_weights": by_slot(space.weights for space in spaces),
+        "landmark_distances": by_slot((problem.D1, problem.D2)),
         "landmark_coupling": np.array(match.landmarks.coupling),
         "landmark_proposal": problem.start,
         "landmark_cost": problem.cost,
@@ -135,16 +139,18 @@ def _pair_record(
         "confidence_slope": 1.0 if metric is None else settings.confidence_slope,
     }
     if features is not None:
-        record["features"] = {name: each(getattr(features, name)) for name in ("sources", "columns", "names")}
-        record["padding"] = each(np.flatnonzero(marks).astype(np.int32) for marks in features.is_padding)
+        record["features"] = {
+            name: by_slot(getattr(features, name)) for name in ("sources", "columns", "names")
+        }
+        record["padding"] = by_slot(np.flatnonzero(marks).astype(np.int32) for marks in features.is_padding)
     if joint[1] is not None:
-        record["joint"] = each(
-            _padded(joint[1][:0] if own is None else own, side)
-            for own, side in zip(joint, sides, strict=True)
+        record["joint"] = by_slot(
+            _padded(joint[1][:0] if embedding is None else embedding, side)
+            for embedding, side in zip(joint, sides, strict=True)
         )
     if metric is not None:
         record["frame"] = {"shift": metric.shift, "stretch": metric.stretch, "scatter": metric.scatter}
-        record["neighbors"] = each(
+        record["neighbors"] = by_slot(
             _padded(side.usable.astype(np.int32)[space.neighbors], side)
             for side, space in zip(sides, spaces, strict=True)
         )
@@ -161,8 +167,8 @@ def add_registration(
     record: dict[str, Any], first: np.ndarray, others: list[tuple[np.ndarray, np.ndarray, int]]
 ) -> None:
     """Add the first section's coordinates, and each other's rigid ones, warped ones and step."""
-    for own, (rigid, warped, step) in zip(pair_records(record), others, strict=True):
-        cast(dict[str, Any], own)["registered"] = {
+    for pair_record, (rigid, warped, step) in zip(pair_records(record), others, strict=True):
+        cast(dict[str, Any], pair_record)["registered"] = {
             "first": first,
             "rigid": rigid,
             "warped": warped,

@@ -73,22 +73,21 @@ def write(
     sides: list[Side], spaces: list[Space], targets: list[AnnData], record: dict[str, Any], key: str
 ) -> None:
     """Write an alignment into two objects, or one. All is computed before the first is touched."""
-    records, graphs = (
-        pair_records(record),
-        thread_map(lambda own: graph_of(*own), zip(sides, spaces, strict=True)),
-    )
+    records = pair_records(record)
+    graphs = thread_map(lambda side_and_space: graph_of(*side_and_space), zip(sides, spaces, strict=True))
     n_leading = len(sides) - len(records)  # none, if the first side is a pool of the others' cells
     parts = [Cells.of(sides[0].rows, graphs[0], records, "first")] if n_leading else []
-    for side, graph, own in zip(sides[n_leading:], graphs[n_leading:], records, strict=True):
-        parts.append(Cells.of(side.rows, graph, [own], "second"))
+    for side, graph, pair_record in zip(sides[n_leading:], graphs[n_leading:], records, strict=True):
+        parts.append(Cells.of(side.rows, graph, [pair_record], "second"))
     if len(targets) == 1:
         first = (
             sides[0].rows
             if n_leading
-            else np.concatenate([own.rows for own in sides])[records[0]["pool_cells"]]
+            else np.concatenate([side.rows for side in sides])[records[0]["pool_cells"]]
         )
         blocks = [
-            (own["coupling"], first, side.rows) for own, side in zip(records, sides[n_leading:], strict=True)
+            (pair_record["coupling"], first, side.rows)
+            for pair_record, side in zip(records, sides[n_leading:], strict=True)
         ]
         _write(targets[0], parts, record, key, symmetric(blocks, (targets[0].n_obs,) * 2))
     else:
@@ -122,12 +121,13 @@ def write_outline(
 def _over_queries(
     records: list[Any], cells: np.ndarray, rows: np.ndarray, hosts: np.ndarray
 ) -> dict[str, Any]:
-    """Sum up a reference, whose kept `cells` lie at `rows`. A cell that was not kept follows its host."""
-    masses = np.mean([own["coupling"].sum(axis=1).A1 for own in records], axis=0)[cells]
-    novelties, mass = (
-        np.min([own["novelty"]["first"] for own in records], axis=0)[cells],
-        np.zeros(len(hosts)),
-    )
+    """Return a reference's `.obs` columns, summarised over its queries. Its kept `cells` lie at `rows`.
+
+    A cell that was not kept has no mass, and takes the other values from the kept cell that stands for it.
+    """
+    masses = np.mean([record["coupling"].sum(axis=1).A1 for record in records], axis=0)[cells]
+    novelties = np.min([record["novelty"]["first"] for record in records], axis=0)[cells]
+    mass = np.zeros(len(hosts))
     mass[rows] = masses
     codes = np.min([record["status"]["first"] for record in records], axis=0)[cells]
     return {
@@ -174,7 +174,7 @@ def _write(
         "novelty": novelty,
         "id": ids,
     }
-    graph = scattered([(own.graph, own.rows, own.rows) for own in parts], (target.n_obs,) * 2)
+    graph = scattered([(part.graph, part.rows, part.rows) for part in parts], (target.n_obs,) * 2)
     obsp = {"distances": graph} | ({} if coupling is None else {"coupling": coupling})
     with editing(target):
         _remove_arrays(target, key)
@@ -185,7 +185,7 @@ def _write(
 
 
 def _number_in_turn(records: list[dict[str, Any]]) -> None:
-    """Let the ids of samples that were aligned apart follow each other, so that none can clash."""
+    """Give separately aligned samples consecutive ranges of ids, so that none can clash."""
     for before, record in pairwise(records):
         record["first_id"]["second"] = before["first_id"]["second"] + len(before["certainty"]["second"])
 
@@ -194,8 +194,9 @@ def write_merged(
     merged: AnnData, pairings: list[Pairing], parts: Mapping[str, tuple[str, int]], key: str
 ) -> None:
     """Give stacked partners their alignment. `parts` has the new name and first row of each, by argument."""
-    pairings = [own.as_aligned() for own in pairings]
-    records, ids = [computed(own.first.record) for own in pairings], np.zeros(merged.n_obs, np.int64)
+    pairings = [pairing.as_aligned() for pairing in pairings]
+    records = [computed(pairing.first.record) for pairing in pairings]
+    ids = np.zeros(merged.n_obs, np.int64)
     _number_in_turn(records)
     for pairing, record in zip(pairings, records, strict=True):
         for end in (pairing.first, pairing.second):
@@ -203,9 +204,10 @@ def write_merged(
             record["names"][end.slot] = name if end.side.batch is None else end.name
         ids[start + end.side.rows] = record["first_id"]["second"] + end.cells
     first = pairings[0].first
-    start, own_ids = parts[first.side.argument][1], first.ids(key)
-    ids[start : start + len(own_ids)] = own_ids
-    if first.kind == "mapped":  # its own columns, if it has any, are of other queries
+    _, start = parts[first.side.argument]
+    first_ids = first.ids(key)
+    ids[start : start + len(first_ids)] = first_ids
+    if first.kind == "mapped":  # any columns that the reference brings describe other queries
         for name, values in _over_queries(records, first.cells, first.side.rows, hosts_of(first)).items():
             if f"{key}_{name}" in merged.obs.columns:  # older results have no status
                 column = merged.obs[f"{key}_{name}"].to_numpy(object, copy=True)
