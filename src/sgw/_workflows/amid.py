@@ -1,7 +1,7 @@
 """Embed sides that were not merged, by placing their cells amid their matches in the first side's space.
 
-That is all there is to go by if they share no space. Stored results without `joint` are embedded so too, and
-must come out as they did, so the numbers here are part of the format.
+The matches are the only link between sides that share no space. Stored results without `joint` are embedded
+this way too and must stay reproducible, so the constants here are part of the format.
 """
 
 import numpy as np
@@ -16,11 +16,14 @@ SMOOTHING, N_NEIGHBORS = 0.85, 15
 
 def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
     """Return each object's embedding. The last columns, one a side, set its unmatched cells apart."""
-    ends, reference = [pairings[0].first, *(own.second for own in pairings)], pairings[0].first.points
-    in_any = np.any([own.turned().is_matched for own in pairings], axis=0)
-    blocks = [(_denoised(reference), ~in_any), *(_in_reference_space(own, reference) for own in pairings)]
+    ends, reference = [pairings[0].first, *(pairing.second for pairing in pairings)], pairings[0].first.points
+    in_any = np.any([pairing.turned().is_matched for pairing in pairings], axis=0)
+    blocks = [(_denoised(reference), ~in_any)]
+    blocks += [_in_reference_space(pairing, reference) for pairing in pairings]
     width = max(positions.shape[1] for positions, _ in blocks)
-    embeddings = {name: np.zeros((own.n_obs, width + len(ends)), np.float32) for name, own in objects.items()}
+    embeddings = {
+        name: np.zeros((adata.n_obs, width + len(ends)), np.float32) for name, adata in objects.items()
+    }
     for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
         embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
         embeddings[end.side.argument][end.side.rows, width + index] = 0 if end.is_section else apart
@@ -36,9 +39,9 @@ def _denoised(points: np.ndarray) -> np.ndarray:
 def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the second side's positions among the reference, and from 0 to 1 how far apart each belongs.
 
-    Without a common space, a matched cell lies amid its matches. An unmatched one lies with the nearest
-    matched cell of its own side and keeps its offset from it in further columns, so its population keeps
-    its shape.
+    Without a common space, a matched cell lies at the weighted mean of its matches (barycentric projection).
+    An unmatched one lies with the nearest matched cell of its side and keeps its offset from it in further
+    columns, so its population keeps its shape.
     """
     matched = pairing.coupling.getnnz(axis=0) > 0
     if (corrected := pairing.second.points_in_common) is not None:
@@ -51,10 +54,10 @@ def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple
     positions = row_normalised(pairing.coupling.T) @ reference
     if matched.all():
         return positions, ~matched
-    own = pairing.second.points
-    offsets = own * ~matched[:, None]
+    points = pairing.second.points
+    offsets = points * ~matched[:, None]
     if matched.any():
-        hosts = np.flatnonzero(matched)[nearest(own[~matched], own[matched], 1)[0][:, 0]]
+        hosts = np.flatnonzero(matched)[nearest(points[~matched], points[matched], 1)[0][:, 0]]
         positions[~matched] = positions[hosts]
-        offsets[~matched] -= own[hosts]
+        offsets[~matched] -= points[hosts]
     return np.hstack([positions, offsets]), ~matched

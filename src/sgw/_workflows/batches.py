@@ -31,13 +31,13 @@ from sgw._workflows.request import Options, Request
 
 def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:
     """Tell whether each batch is matched with all others. Of two batches, those are just the other one."""
-    is_pair = len(sides) == 2 and min(len(own.rows) for own in sides) >= FEWEST_CELLS
+    is_pair = len(sides) == 2 and min(len(side.rows) for side in sides) >= FEWEST_CELLS
     return reference is None and options.gives_one_space and not is_pair
 
 
 @dataclass(frozen=True)
 class Batches:
-    """Batches from the largest to the smallest, which leaves their names and order no say."""
+    """Batches from the largest to the smallest, so that their names and given order do not matter."""
 
     order: np.ndarray  # where each stood among those given
     request: Request
@@ -48,30 +48,30 @@ class Batches:
     matches: list[Match]  # their couplings have a row for each of the pool's cells of other batches
     held: np.ndarray  # whether each looks sorted, and lies too far from its matches to be moved onto them
     merged: list[np.ndarray]  # the points without batch effects
-    components: list[np.ndarray]  # the standard ones, likewise
+    components: list[np.ndarray]  # the standard components, also without batch effects
 
     @classmethod
     def aligned(cls, sides: list[Side], options: Options, rng: np.random.Generator) -> Self:
-        """Merge, judge each batch against the merged others, and merge again without what stands alone."""
+        """Merge, judge each batch against the merged others, and merge again without unmatched cells."""
         order = by_size(sides)
         sides, options = [sides[index] for index in order], options.reordered(order)
         request, settings = Request.read(sides, options), options.settings
         layouts = options.layouts(sides)
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
-        layouts = [own.among_batches(len(sides)) for own in request.complete(layouts, embedding)]
+        layouts = [layout.among_batches(len(sides)) for layout in request.complete(layouts, embedding)]
         spaces = build_spaces(embedding.points, layouts, settings, rng)
 
         stage("Merging the batches")
         is_sorted = look_sorted(spaces, settings) & (not request.overlap.is_full)
         admitted = [
-            np.full(len(own.landmarks), not flag) for own, flag in zip(spaces, is_sorted, strict=True)
+            np.full(len(space.landmarks), not flag) for space, flag in zip(spaces, is_sorted, strict=True)
         ]
         proven = Merging.of(spaces, admitted, settings)
         pool = Pool.of(proven.moved(embedding.points), layouts[0].effort, settings, rng)
         others, matches = _matched_with_pool(spaces, pool, request, embedding, rng)
 
         stage("Merging what was matched")
-        metrics, held = [own.placement.metric for own in matches], np.zeros(len(sides), bool)
+        metrics, held = [found.placement.metric for found in matches], np.zeros(len(sides), bool)
         merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
         if is_sorted.any() and (held := is_sorted & moved_too_far(merging, proven, settings)).any():
             merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
@@ -89,7 +89,7 @@ class Batches:
         return thread_map(lambda batch: Statuses.of(batch[0], 1, *batch[1:]), batches)
 
     def report(self) -> None:
-        """Say how it went."""
+        """Log the outcome and give its warnings."""
         report_batches(self.embedding, self.matches, self.request, self.held)
 
 
@@ -123,7 +123,7 @@ def align_batches(sides: list[Side], options: Options, rng: np.random.Generator)
     return Aligned(
         [embedding.sides[index] for index in back],
         [found.spaces[index] for index in back],
-        [own.match for own in pairs],
+        [pair.match for pair in pairs],
         record,
     )
 
@@ -133,14 +133,15 @@ def _matched_with_pool(
 ) -> tuple[list[_store.Summary], list[Match]]:
     """Run the loop on each batch and the pool's cells of all others."""
     sides = embedding.sides
-    known = request.classes or [np.full(len(own.rows), -1) for own in sides]
-    classes, settings = [own[side.usable] for own, side in zip(known, sides, strict=True)], spaces[0].settings
+    known = request.classes or [np.full(len(side.rows), -1) for side in sides]
+    classes = [codes[side.usable] for codes, side in zip(known, sides, strict=True)]
+    settings = spaces[0].settings
     pooled, rngs = np.concatenate(classes)[pool.cells], generators(rng, len(spaces))
 
     def matched(index: int) -> tuple[_store.Summary, Match]:
         pair = pool.without(index, settings, rngs[index]), spaces[index]
         labels = pooled[pool.batches != index], classes[index]
-        priors = Priors(classes=labels if min(own.max() for own in labels) >= 0 else None)
+        priors = Priors(classes=labels if min(codes.max() for codes in labels) >= 0 else None)
         evidence = FeatureEvidence.of(
             pair, hints_from(priors, *pair, settings), request.overlap, embedding.decoder, rngs[index]
         )
@@ -157,23 +158,25 @@ def _matched_with_pool(
 
 def _plans(matches: list[Match], pool: Pool, held: np.ndarray) -> list[sparse.csr_matrix]:
     """Return the couplings, without any match of a batch that is held."""
-    plans = [own.cells.coupling for own in matches]
+    plans = [found.cells.coupling for found in matches]
     if not held.any():
         return plans
     return [
-        scaled_rows(own, ~held[pool.batches[pool.batches != index]] & ~held[index])
-        for index, own in enumerate(plans)
+        scaled_rows(plan, ~held[pool.batches[pool.batches != index]] & ~held[index])
+        for index, plan in enumerate(plans)
     ]
 
 
 def _agreed(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:
-    """Drop the matches with cells that their own batch leaves out, so that no cell is both."""
-    plans = [own.cells.coupling for own in matches]
+    """Drop matches to cells that are unmatched in their own batch's coupling, so that all couplings agree."""
+    plans = [found.cells.coupling for found in matches]
     while True:
-        is_matched = np.concatenate([own.getnnz(axis=0) > 0 for own in plans])[pool.cells]
+        is_matched = np.concatenate([plan.getnnz(axis=0) > 0 for plan in plans])[pool.cells]
         kept = [is_matched[pool.batches != index] for index in range(len(plans))]
-        if not any(own.getnnz(axis=1)[~rows].any() for own, rows in zip(plans, kept, strict=True)):
-            return [own.with_coupling(plan, max_novelty) for own, plan in zip(matches, plans, strict=True)]
+        if not any(plan.getnnz(axis=1)[~rows].any() for plan, rows in zip(plans, kept, strict=True)):
+            return [
+                found.with_coupling(plan, max_novelty) for found, plan in zip(matches, plans, strict=True)
+            ]
         for plan, rows in zip(plans, kept, strict=True):
             scale_rows(plan, rows)
             plan.eliminate_zeros()

@@ -24,14 +24,14 @@ def _stacked_column(objects: list[AnnData], name: str) -> pd.api.extensions.Exte
         checks.column(adata, name, "obs", "adata") if name in adata.obs.columns else None for adata in objects
     ]
     columns = [
-        pd.Series(np.full(adata.n_obs, np.nan)) if own is None else own
-        for adata, own in zip(objects, found, strict=True)
+        pd.Series(np.full(adata.n_obs, np.nan)) if column is None else column
+        for adata, column in zip(objects, found, strict=True)
     ]
-    kinds = {own.dtype.kind for own in found if own is not None}
-    if kinds <= set("iuf") or all(own.dtype.kind == "b" for own in columns):
-        if all(isinstance(own.dtype, np.dtype) for own in columns):
+    kinds = {column.dtype.kind for column in found if column is not None}
+    if kinds <= set("iuf") or all(column.dtype.kind == "b" for column in columns):
+        if all(isinstance(column.dtype, np.dtype) for column in columns):
             return pd.concat(columns).to_numpy()
-        stacked = pd.concat([own.astype(object) for own in columns])
+        stacked = pd.concat([column.astype(object) for column in columns])
         # Files hold nullable integers and booleans, but no nullable floats.
         if "f" in kinds:
             return stacked.astype("Float64").to_numpy(float, na_value=np.nan)
@@ -59,8 +59,10 @@ def _share_categories(merged: AnnData, key: str) -> None:
 
 
 def _palette(objects: list[AnnData], stacked: pd.Series, name: str) -> np.ndarray | None:
-    """Return the objects' own colours for the stacked categories, if they give each a different one."""
-    colours = {label: own for adata in objects[::-1] for label, own in stored_colours(adata, name).items()}
+    """Return the objects' stored colours for the stacked categories, if they give each a different one."""
+    colours = {
+        label: colour for adata in objects[::-1] for label, colour in stored_colours(adata, name).items()
+    }
     if not colours or stacked.dtype != "category":
         return None
     palette = [colours.get(category) for category in stacked.cat.categories]

@@ -43,7 +43,7 @@ class Target:
     provenance: dict[str, str]  # the parameters that name the reference
 
     def corrected(self, embedding: Embedding) -> Embedding:
-        """Take the reference's own batch effects out of a pair's points."""
+        """Take the reference's batch effects out of a pair's points."""
         if (batches := self.batches) is None:
             return embedding
 
@@ -81,21 +81,21 @@ class Mapper:
             )
         if options.seed is None:  # every sample gets the same seed, so that their order cannot matter
             options = replace(options, rng=int(random.integers(2**32)))
-        own, unsaved = _own_sources(options, 0), None
+        sources, unsaved = _own_sources(options, 0), None
         if _store.is_prepared(adata):
-            reference, ids, arguments = _store.read_prepared(adata, lambda own: source_of(side, own))
-            options, own, is_same = _as_prepared(options, arguments)
+            reference, ids, arguments = _store.read_prepared(adata, lambda stored: source_of(side, stored))
+            options, sources, is_same = _as_prepared(options, arguments)
             reference = reference if is_same else replace(reference, values=None)
             marks = _store.frame_marks(adata)[reference.kept]
         else:
             stage("Preparing the reference")
             with one_blas_thread(), reporting("Preparing"):
-                alone = Options(replace(own, gene_symbols=None), settings=options.settings)
+                alone = Options(replace(sources, gene_symbols=None), settings=options.settings)
                 reference, frame = prepare(side, [side], alone, generator(options.rng))
             ids = _store.reference_ids(adata, frame)
             marks, unsaved = frame[reference.kept, 0], (ids, frame)
 
-        features, values = _features(side, own, options, 0), reference.values
+        features, values = _features(side, sources, options, 0), reference.values
         if features is not None and values is None:
             rows = np.sort(reference.kept)
             values = features.among(rows).matrix.read_sparse()[np.searchsorted(rows, reference.kept)]
@@ -123,13 +123,12 @@ class Mapper:
                 side.column(options.labels, "labels")  # one of the two must have it
             features = _features(side, _own_sources(options, 1), options, 1)
             values = features and take_rows(features.matrix.data, side.rows, portable=is_remote)
-            return _extracted(
-                side, values, features, options, 1
-            ), None if features is None else features.source
+            sample = _extracted(side, values, features, options, 1)
+            return sample, None if features is None else features.source
 
         for result in attempt_each(_map_sample, samples, portable, self.target):
             if not isinstance(result, Exception):
-                for message, category in result[2]:
+                for message, category in result[2]:  # the warnings that the worker held back
                     warn(message, category)
             yield result if isinstance(result, Exception) else result[:2]
 
@@ -140,19 +139,19 @@ class Mapper:
 
 
 def _as_prepared(options: Options, arguments: Mapping[str, Any]) -> tuple[Options, Sources, bool]:
-    """Fill in how the reference was made. Return its own keys too, and if they name the stored values."""
-    sources, own = options.sources, _own_sources(options, 0)
+    """Fill in how the reference was made. Also return its keys, and whether they name its stored values."""
+    sources, reference = options.sources, _own_sources(options, 0)
     if options.links is None and sources.use_rep is None:
         n_pcs = sources.n_pcs or (
             None if sources.joint_rep not in (None, arguments.get("joint_rep")) else arguments.get("n_pcs")
         )
         sources = replace(sources, joint_rep=sources.joint_rep or arguments.get("joint_rep"), n_pcs=n_pcs)
     stored = arguments.get("layer"), arguments.get("use_raw")
-    if is_same := (own.layer, own.use_raw) in ((None, None), stored) and own.use_rep != "X":
-        own = replace(own, layer=stored[0], use_raw=stored[1])
-        if own.layer is not None:  # so that whatever reads the result knows the layer too
-            sources = replace(sources, layer=[own.layer, _own_sources(options, 1).layer])
-    return replace(options, sources=sources), own, is_same
+    if is_same := (reference.layer, reference.use_raw) in ((None, None), stored) and reference.use_rep != "X":
+        reference = replace(reference, layer=stored[0], use_raw=stored[1])
+        if reference.layer is not None:  # so that whatever reads the result knows the layer too
+            sources = replace(sources, layer=[reference.layer, _own_sources(options, 1).layer])
+    return replace(options, sources=sources), reference, is_same
 
 
 def _map_sample(
@@ -190,13 +189,13 @@ def _own_sources(options: Options, position: int) -> Sources:
     return replace(options.sources, **keys)
 
 
-def _features(side: Side, own: Sources, options: Options, position: int) -> Features | None:
+def _features(side: Side, sources: Sources, options: Options, position: int) -> Features | None:
     """Return the side's measurements, if the alignment will read them."""
     keys = _own_sources(options, position)
     key = keys.joint_rep or keys.use_rep
     if options.links is None and key is not None and (key != "X" or key in side.adata.obsm):
         return None
-    return choose_features([side], [key if key == "X" else None], [own.layer], own.use_raw)[0]
+    return choose_features([side], [key if key == "X" else None], [sources.layer], sources.use_raw)[0]
 
 
 def _extracted(side: Side, values: Any, features: Features | None, options: Options, position: int) -> Side:

@@ -51,7 +51,7 @@ def align_sides(
 
     `corrected` may take known batch effects out of the points.
     """
-    # Of two batches that are equals the larger goes first, so that their given order has no say.
+    # Of two batches that are equals the larger goes first, so that their given order does not matter.
     are_equals = not is_first_fixed and len(sides) == 2 and options.gives_one_space
     if is_turned := are_equals and by_size(sides)[0] == 1:
         sides, options = sides[::-1], options.reordered(np.array([1, 0]))

@@ -29,7 +29,7 @@ class Population:
 
     @property
     def rows(self) -> np.ndarray:
-        """Its rows in the object, with those of a large reference's cells that its own stand for."""
+        """Its rows in the object, including the cells of a large reference that its members stand for."""
         end = self.pairing.second
         if not len(end.bystanders):
             return end.side.rows[self.cells]

@@ -33,10 +33,10 @@ def map_all(
 ) -> tuple[AnnData, Any] | None:
     """Map one query or several, and write the results once all are in."""
     queries = named(adata2, "adata2")
-    if any(own is adata1 for own in queries.values()):
+    if any(query is adata1 for query in queries.values()):
         raise ValueError("`adata1` is among the queries. Leave it out, or pass a copy of it.")
     _store.check_destinations({"adata1": checks.annotated_data(adata1, "adata1")} | queries, key, copy)
-    samples = [side for name, own in queries.items() for side in samples_of(own, options.batch_key, name)]
+    samples = [side for name, query in queries.items() for side in samples_of(query, options.batch_key, name)]
     mapper, title = Mapper.of(adata1, options), f"Mapping {len(samples)} sample{'s' * (len(samples) > 1)}"
     results: dict[str, list[Any]] = {name: [] for name in queries}
     for side, result in zip(samples, progress(mapper.map(samples), title, len(samples)), strict=True):
@@ -46,7 +46,7 @@ def map_all(
 
     with _store.quietly():
         reference = copied(adata1) if copy else adata1
-        targets = {name: copied(own) if copy else own for name, own in queries.items()}
+        targets = {name: copied(query) if copy else query for name, query in queries.items()}
     mapper.save(reference, key)
     records = [record for samples in results.values() for _, _, record in samples]
     if is_many(adata2) or options.batch_key is not None:
@@ -79,7 +79,7 @@ def map_each(
             if isinstance(query := attempt(next, source), StopIteration):
                 return
             if isinstance(query, Exception) and isinstance(source, Generator):
-                fatal.append(query)  # it is at its end, and skipping would drop the rest in silence
+                fatal.append(query)  # a generator that raised is exhausted: skipping would lose the rest
             sides = query if isinstance(query, Exception) else attempt(checked, query, f"queries[{index}]")
             waiting.append([] if isinstance(sides, Exception) else sides)
             yield from [sides] if isinstance(sides, Exception) else sides
@@ -88,7 +88,7 @@ def map_each(
     for index, first in enumerate(results):
         sides = waiting.popleft()
         found: list[Any] = [first, *islice(results, max(len(sides) - 1, 0))]
-        if errors := [own for own in found if isinstance(own, Exception)]:
+        if errors := [result for result in found if isinstance(result, Exception)]:
             if not skip_errors or errors[0] in fatal:
                 raise errors[0]
             warn(f"`queries[{index}]` is skipped. {type(errors[0]).__name__}: {errors[0]}")
@@ -98,6 +98,8 @@ def map_each(
             mapper.save(reference, key)
         is_saved, query = True, sides[0].adata
         _store.write_query(
-            query, [(side.rows, own[0], own[1]) for side, own in zip(sides, found, strict=True)], key
+            query,
+            [(side.rows, graph, record) for side, (graph, record) in zip(sides, found, strict=True)],
+            key,
         )
         yield query

@@ -74,8 +74,8 @@ def report(
 
 
 def report_batches(embedding: Embedding, matches: list[Match], request: Request, held: np.ndarray) -> None:
-    """Do the same for batches that were each matched with all others: once, however many they are."""
-    shares = np.array([(own.cells.coupling.getnnz(axis=0) > 0).mean() for own in matches])
+    """Report on batches that were each matched with all others, with each warning given once for all."""
+    shares = np.array([(found.cells.coupling.getnnz(axis=0) > 0).mean() for found in matches])
     info(f"{shares.min():.0%} to {shares.max():.0%} of each batch have a counterpart in another")
 
     def some(marked: np.ndarray) -> str:
@@ -139,7 +139,7 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
             "Their patterns of expression fit little better than unrelated ones do. Check that they overlap "
             "and have the same units, or pass `pairs` of cells known to correspond."
         )
-    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+    if request.classes is not None and all(codes.max() >= 0 for codes in request.classes):
         return (
             "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
             "link more features in `links`."
@@ -157,7 +157,9 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
 
 
 def _admits_some(overlap: Overlap, found: Match) -> bool:
-    return any(overlap.admits(own).mean() > LEAST_OVERLAP_UNREMARKED for own in found.proposal.novelties)
+    return any(
+        overlap.admits(novelty).mean() > LEAST_OVERLAP_UNREMARKED for novelty in found.proposal.novelties
+    )
 
 
 def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
@@ -166,7 +168,7 @@ def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> st
         return advice
     if not was_proposed and _admits_some(Overlap(), found):
         return f"`max_novelty` = {request.overlap.max_novelty:g} may be too low: raise it."
-    if request.classes is not None and all(own.max() >= 0 for own in request.classes):
+    if request.classes is not None and all(codes.max() >= 0 for codes in request.classes):
         return (
             "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "
             "no label in `missing_labels`."

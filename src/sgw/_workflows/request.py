@@ -51,12 +51,12 @@ class Options:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick them out by name."""
-        sources, own = (
-            {own.name: arguments[own.name] for own in fields(kind) if own.name in arguments}
+        """Pick the options out of a call's arguments by name."""
+        sources, options = (
+            {option.name: arguments[option.name] for option in fields(kind) if option.name in arguments}
             for kind in (Sources, cls)
         )
-        return cls(Sources(**sources), **own)
+        return cls(Sources(**sources), **options)
 
     @property
     def seed(self) -> int | None:
@@ -76,7 +76,9 @@ class Options:
         others = self.links, self.sources.use_rep, self.spatial_key
         has_space = self.shared_features or self.sources.joint_rep is not None
         is_plain = isinstance(self.search, str) and self.search == "mass" and self.free_scale is False
-        return has_space and is_plain and all(own is None for own in others) and not self.naming_cells
+        return (
+            has_space and is_plain and all(argument is None for argument in others) and not self.naming_cells
+        )
 
     def layouts(self, sides: list[Side]) -> list[Layout]:
         """Check and return how each side's landmarks are to be found."""
@@ -91,11 +93,11 @@ class Options:
             is_listed = isinstance(keys, list | tuple) and len(keys) == len(order)
             return [keys[index] for index in order] if is_listed else keys
 
-        sources = Sources(**{name: reorder(own) for name, own in vars(self.sources).items()})
+        sources = Sources(**{name: reorder(keys) for name, keys in vars(self.sources).items()})
         return replace(self, sources=sources, labels=reorder(self.labels))
 
     def params(self, request: "Request", embedding: Embedding, layout: Layout) -> dict[str, Any]:
-        """Return the arguments as they are stored, with what they came to."""
+        """Return the arguments as they are stored, with the values that they resolved to."""
         return self.keys() | {
             "mode": embedding.mode,
             "n_shared_features": embedding.n_shared_features,
@@ -125,8 +127,10 @@ class Options:
         }
         keys["missing_labels"] = checks.listed(self.missing_labels) or None
         return {
-            name: ["" if key is None else str(key) for key in own] if isinstance(own, list | tuple) else own
-            for name, own in keys.items()
+            name: ["" if key is None else str(key) for key in value]
+            if isinstance(value, list | tuple)
+            else value
+            for name, value in keys.items()
         }
 
 
@@ -187,8 +191,8 @@ class Request:
         """Return a side's labels if its partners have none of them."""
         if self.classes is None or self.classes[index].max() < 0:
             return None
-        own, partners = self.classes[index], self.classes[:1] if index else self.classes[1:]
-        return None if any(share_labels(own, other) for other in partners) else own
+        classes, partners = self.classes[index], self.classes[:1] if index else self.classes[1:]
+        return None if any(share_labels(classes, other) for other in partners) else classes
 
     def priors(self, sides: list[Side], index: int) -> Priors:
         """Return what is known of the first side and another, among the cells that have a point."""

@@ -84,10 +84,10 @@ class Series:
         """Store the registered coordinates of all cells, including those with no expression."""
         first, others = self.coordinates[0], []
         for index, found in sorted(self.registrations.items()):
-            own = self.coordinates[index]
+            section = self.coordinates[index]
             rigid, warped = (
-                own.as_columns_of(first, places)
-                for places in (found.rigid(own.places), found.warped(own.places))
+                section.as_columns_of(first, places)
+                for places in (found.rigid(section.places), found.warped(section.places))
             )
             others.append((rigid, warped, self.steps[index]))
         _store.add_registration(record, first.given, others)
@@ -104,8 +104,8 @@ class Series:
             else comparable_values(embedding, self.options.settings)
         )
         return [
-            Section(places.places[side.usable], own)
-            for places, side, own in zip(self.coordinates, embedding.sides, values, strict=True)
+            Section(places.places[side.usable], expression)
+            for places, side, expression in zip(self.coordinates, embedding.sides, values, strict=True)
         ]
 
     def _register(
@@ -121,10 +121,10 @@ class Series:
         below = 0 if len(pairs) else self.steps.index(step - np.sign(step))
         stage(f"Laying {sides[index].name} on {sides[below].name}")
         info(f"laying {sides[index].title} on {sides[below].title}")
-        places = [sections[own].coordinates for own in (below, index)]
+        places = [sections[position].coordinates for position in (below, index)]
         found = register_pieces(
             places,
-            [sections[own].values for own in (below, index)],
+            [sections[position].values for position in (below, index)],
             pairs,
             self.options.settings,
             rng,

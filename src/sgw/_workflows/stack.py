@@ -31,8 +31,8 @@ def stacked(
             [part.raw.var for part in parts if has_raw(part)],
         ):
             features = [table.index for table in tables]
-            if any(own.has_duplicates for own in features) and not all(
-                own.equals(features[0]) for own in features
+            if any(index.has_duplicates for index in features) and not all(
+                index.equals(features[0]) for index in features
             ):
                 raise ValueError(
                     "The objects repeat feature names. Call `var_names_make_unique()` on each, before "
@@ -54,9 +54,9 @@ def stacked(
     for name in (f"X_{key}", params.get("joint_rep"), params.get("spatial_key"), _store.REGISTERED):
         if isinstance(name, str) and all(name in adata.obsm for adata in objects.values()):
             arrays = [np.asarray(adata.obsm[name]) for adata in objects.values()]
-            if len({own.shape[1:] for own in arrays}) == 1:
+            if len({array.shape[1:] for array in arrays}) == 1:
                 merged.obsm[name] = np.vstack(arrays)
-    _store.stack_frame(merged, [own.as_aligned().first for own in pairings], objects)
+    _store.stack_frame(merged, [pairing.as_aligned().first for pairing in pairings], objects)
     starts = np.cumsum([0, *(part.n_obs for part in parts[:-1])]).tolist()
     _store.write_merged(
         merged, pairings, dict(zip(objects, zip(names, starts, strict=True), strict=True)), key
@@ -67,10 +67,11 @@ def stacked(
 def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[AnnData]:
     """Return the matrices and features that `anndata.concat` can stack: those that all objects have."""
     matrices = {
-        name: own.X if Matrix.has_x(Side(own, np.zeros(0, int), name)) else None
-        for name, own in objects.items()
+        name: adata.X if Matrix.has_x(Side(adata, np.zeros(0, int), name)) else None
+        for name, adata in objects.items()
     }
-    lacking, layers = [name for name, own in matrices.items() if own is None], pairing.params.get("layer", "")
+    lacking = [name for name, matrix in matrices.items() if matrix is None]
+    layers = pairing.params.get("layer", "")
     for name in lacking if len(lacking) < len(objects) else ():
         layer = layers if np.ndim(layers) == 0 else str(layers[int(name != pairing.first.side.argument)])
         if not (layer and layer in objects[name].layers):
@@ -80,9 +81,11 @@ def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[An
         matrices[name] = objects[name].layers[layer]
     parts, n_raw = [], sum(map(has_raw, objects.values()))
     for adata, matrix in zip(objects.values(), matrices.values(), strict=True):
-        own = {name: _stackable(values) for name, values in adata.layers.items() if name is not None}
+        stackable_layers = {
+            name: _stackable(values) for name, values in adata.layers.items() if name is not None
+        }
         obs = pd.DataFrame(index=pd.Index(adata.obs_names))
-        parts.append(AnnData(_stackable(matrix), obs, table_in_memory(adata.var), layers=own))
+        parts.append(AnnData(_stackable(matrix), obs, table_in_memory(adata.var), layers=stackable_layers))
         if n_raw == len(objects):
             parts[-1].raw = AnnData(_stackable(adata.raw.X), obs, table_in_memory(adata.raw.var))
     if 0 < n_raw < len(objects):

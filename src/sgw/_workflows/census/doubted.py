@@ -174,7 +174,7 @@ def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Set
             differences = means - query.mean(cells.alike if has_alike else matched)
         else:
             plain = means - of_type
-            if pairing.is_matched[cells.members].any():  # then it is in the measure of the batch effect
+            if pairing.is_matched[cells.members].any():  # it would bias the batch effect's estimate
                 corrected = rises - label_rises
             else:
                 corrected = plain - (query.mean(matched) - in_reference_mean(partners))

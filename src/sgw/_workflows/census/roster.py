@@ -29,10 +29,10 @@ COLUMNS = {
     "side": -1,  # its place in `Roster.sides`
     "row": -1,  # in its object
     "group": -1,  # by its own label, or by the one that `transfer` gives it
-    "size": 1.0,  # the cells that it stands for in that group: more in an exported reference
+    "size": 1.0,  # how many cells it stands for in that group: over 1 in an exported reference
     "voted": -1,  # the group that it counts for in shares, see `votes`
-    "weight": 0.0,  # in that count
-    "hosted": 1.0,  # a further factor there: the cells of an exported reference's atlas that are like it
+    "weight": 0.0,  # its weight in those shares
+    "hosted": 1.0,  # a factor on that weight: how many atlas cells it represents in an exported reference
     "confidence": np.nan,
     "novelty": np.nan,
     "population": -1,  # the number of its new or uncertain population

@@ -23,7 +23,7 @@ from sgw._workflows.census.votes import is_among_labelled
 from sgw._workflows.features import CommonFeatures
 from sgw._workflows.populations import Population, by_pairing, doubted_populations, largest_of_each
 
-SURE = 0.7  # the confidence from which a cell shows that its type is there
+SURE = 0.7  # the least confidence at which a cell is evidence that its type is present
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Row:
     batch: str  # the name of its comparison
     is_confounded: bool  # see `Comparison`
     label: str | None
-    bounds: np.ndarray | None  # of its stretch of a course
+    bounds: np.ndarray | None  # of its interval, if the groups divide a continuous course
     verdict: str
     query: Tally
     reference: Tally
@@ -41,7 +41,7 @@ class Row:
     novelty: float
     contrast: Contrast
     population: Population | None = None  # None for a group of the reference
-    name: str | None = None  # that its cells have in `.obs`, if they all have one
+    name: str | None = None  # its cells' name in `.obs`, if they share one
     is_counted_elsewhere: bool = False  # whether its cells have a label, and so are in that label's row too
 
     @property
@@ -51,13 +51,13 @@ class Row:
 
     @property
     def log2_abundance(self) -> float:
-        """The ratio of its shares, with half a cell for none. A part of another row has none."""
-        ours, theirs = self.query, self.reference
-        if self.is_counted_elsewhere or self.verdict == "beyond" or not (ours.total and theirs.total):
+        """The log2 ratio of its shares, a zero count taken as 0.5. NaN if it is part of another row."""
+        query, reference = self.query, self.reference
+        if self.is_counted_elsewhere or self.verdict == "beyond" or not (query.total and reference.total):
             return np.nan
-        ratio = np.log2(max(ours.counted, 0.5) / ours.total * theirs.total / max(theirs.counted, 0.5))
-        # Half a cell of a small side can be a larger share than a few cells of a large one.
-        return float(np.clip(ratio, -np.inf if theirs.n_cells else 0, np.inf if ours.n_cells else 0))
+        ratio = np.log2(max(query.counted, 0.5) / query.total * reference.total / max(reference.counted, 0.5))
+        # Clip the sign: 0.5 cells of a small side can be a larger share than a few cells of a large one.
+        return float(np.clip(ratio, -np.inf if reference.n_cells else 0, np.inf if query.n_cells else 0))
 
 
 def census(
@@ -85,7 +85,8 @@ def census(
 
 
 def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> Iterator[Row]:
-    groups, counts = roster.groups, (comparison.query_counts, comparison.reference_counts)
+    query_counts, reference_counts = comparison.query_counts, comparison.reference_counts
+    groups, counts = roster.groups, (query_counts, reference_counts)
     codes = np.flatnonzero(sum(side.n_cells[:, : len(groups.names)].sum(axis=0) for side in counts))
     first, features = _first_side(comparison), CommonFeatures.of(comparison.pairings, settings)
     query, reference = _typical(comparison.query), _typical(comparison.reference)
@@ -101,7 +102,9 @@ def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> I
     for place, code in enumerate(codes.tolist()):
         confidence, novelty, n_sure = in_query[place]
         reference_novelty, share_matched = in_first[place]
-        presence = Presence(counts[0].tally(code), counts[1].tally(code), RISK / len(codes), settings)
+        presence = Presence(
+            query_counts.tally(code), reference_counts.tally(code), RISK / len(codes), settings
+        )
         if groups.is_beyond(code):
             verdict = "beyond"
         elif comparison.is_condition:
@@ -140,9 +143,9 @@ def _first_side(comparison: Comparison) -> pd.DataFrame:
 
 
 def _typical(cells: pd.DataFrame) -> pd.DataFrame:
-    """Add the group whose features each cell `stands_for`, or -1.
+    """Add the column `stands_for`: the group whose expression each cell represents, or -1.
 
-    That is the one it is voted into. A group too small to win votes is stood for by those with its label.
+    That is the group it is voted into. A group too small to win votes uses the cells with its label.
     """
     voted = cells["voted"].where(is_among_labelled(cells["weight"].to_numpy()), -1)
     sizes = voted.value_counts()

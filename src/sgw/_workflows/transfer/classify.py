@@ -1,4 +1,4 @@
-"""Give labels that are fair to rare classes: a balanced vote, seconded by a model in the learned space."""
+"""Give labels that are fair to rare classes: a class-balanced vote, plus LDA in the learned space."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from sgw._settings import Settings
 from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.mixtures import with_mixtures_split
 
-MOST_CLASSES_MODELLED = 2_000  # more are names of cells, not classes
+MOST_CLASSES_MODELLED = 2_000  # a column with more values holds cell ids, not classes
 ENTRIES_A_CHUNK, CELLS_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 2**16, 100_000
 LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
@@ -49,17 +49,18 @@ def fair_votes(
         votes = row_normalised(rows_in_place(plain, span) @ sparse.diags(balance))
         return row_normalised(votes + rows_in_place(modelled[0], span)) if modelled else votes
 
-    def seconded(span: slice) -> sparse.csr_matrix:
-        own = rows_in_place(votes, span)
+    def smoothed(span: slice) -> sparse.csr_matrix:
+        shares = rows_in_place(votes, span)
         if neighbors is not None:
-            own = row_normalised(
-                own + by_rows(neighbors[span], weights.neighbors / neighbors.shape[1], len(neighbors)) @ votes
+            shares = row_normalised(
+                shares
+                + by_rows(neighbors[span], weights.neighbors / neighbors.shape[1], len(neighbors)) @ votes
             )
-        return scaled_rows(own, rows_in_place(plain, span) @ np.ones(n_classes))
+        return scaled_rows(shares, rows_in_place(plain, span) @ np.ones(n_classes))
 
     parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
     votes = sparse.vstack(thread_map(balanced, parts), "csr")
-    votes = sparse.vstack(thread_map(seconded, parts), "csr")
+    votes = sparse.vstack(thread_map(smoothed, parts), "csr")
     if metric and modelled and pairing.vote == "split":
         votes = with_mixtures_split(votes, pairing.second.points_in(metric), settings)
     return votes[remaining]
@@ -79,16 +80,17 @@ def _modelled(
     priors: np.ndarray,
     settings: Settings,
 ) -> sparse.csr_matrix:
-    """Return the votes of a model of the classes, as far as it labels each cell's matches right.
+    """Return LDA's votes, weighted by the probability that it gives the true labels of each cell's matches.
 
-    Classes that are not compact fit it badly.
+    The weight is needed because LDA fits badly to classes that are not compact.
     """
     labelled, present, fits = np.flatnonzero(codes >= 0), np.flatnonzero(priors), np.zeros(len(codes))
-    source, own = pairing.first.points_in(metric), (np.cumsum(priors > 0) - 1)[codes[labelled]]
+    source = pairing.first.points_in(metric)
+    classes = (np.cumsum(priors > 0) - 1)[codes[labelled]]  # renumbered among those present
     source = source if len(labelled) == len(codes) else source[labelled]
-    model = _Classes.fitted(source, own, priors[present], settings)
+    model = _Classes.fitted(source, classes, priors[present], settings)
     fits[labelled] = np.concatenate(
-        model.map(source, lambda shares, span: shares[np.arange(len(shares)), own[span]])
+        model.map(source, lambda shares, span: shares[np.arange(len(shares)), classes[span]])
     )
     del source
     weight = pairing.vote_weights.class_model * (carrier.weights @ fits) / np.maximum(carrier.totals, 1e-300)
@@ -104,7 +106,7 @@ def _modelled(
 
 @dataclass(frozen=True)
 class _Classes:
-    """Gaussian classes with one covariance, whose log odds are linear."""
+    """Shrinkage LDA: Gaussian classes with one shared covariance, whose log odds are linear."""
 
     slopes: np.ndarray
     intercepts: np.ndarray

@@ -30,10 +30,11 @@ class Delivery:
         first, keeps = pairings[0].first, np.zeros(len(has_value), bool)
         rows = np.append(first.side.rows, first.bystanders)
         keeps[rows] = has_value[rows]
-        keeps = (
-            keeps if keeps.any() else has_value
-        )  # a reference without values has none to put in their place
-        return cls(pairings if keeps[rows].all() else pairings + [own.turned() for own in pairings], keeps)
+        # If the reference has no values, nothing could replace the other cells', so they keep theirs.
+        keeps = keeps if keeps.any() else has_value
+        return cls(
+            pairings if keeps[rows].all() else pairings + [pairing.turned() for pairing in pairings], keeps
+        )
 
     @property
     def receiver(self) -> AnnData:
@@ -44,17 +45,19 @@ class Delivery:
     def carrier(self) -> Carrier:
         """The weights of each cell's matches."""
         certainty = np.zeros(self.receiver.n_obs)
-        for end in (own.second for own in self.pairings):
+        for end in (pairing.second for pairing in self.pairings):
             certainty[end.side.rows] = np.maximum(certainty[end.side.rows], end.certainty)
-        weights = self._summed([own.plan.T for own in self.pairings])
+        weights = self._summed([pairing.plan.T for pairing in self.pairings])
         if self.keeps is None:
             return Carrier(weights, certainty)
         weights = scaled_rows(weights, ~self.keeps) + sparse.diags(1.0 * self.keeps)
         return Carrier(weights, np.where(self.keeps, 1, certainty))
 
     def guessing(self) -> Carrier:
-        """Return the carrier with each unmatched cell's nearest cells for its matches."""
-        guessed = scaled_rows(self._summed([guesses(own) for own in self.pairings]), self.carrier.totals == 0)
+        """Return a carrier in which an unmatched cell's nearest source cells serve as its matches."""
+        guessed = scaled_rows(
+            self._summed([guesses(pairing) for pairing in self.pairings]), self.carrier.totals == 0
+        )
         certainty = np.minimum(self.carrier.certainty, np.where(self.carrier.totals == 0, 0.5, 1))
         return Carrier(self.carrier.weights + guessed, certainty)
 
@@ -71,31 +74,29 @@ class Delivery:
         return given, confidences if settings is None else calibrated(confidences, self.pairings[0]), votes
 
     def _fair_votes(self, codes: np.ndarray, n_classes: int, settings: Settings) -> sparse.csr_matrix:
-        """Return cells x classes by the fair vote. A cell in several pairings hears each by its mass."""
+        """Return cells x classes by the balanced vote, weighting each pairing by the cell's mass in it."""
         shape, totals = (self.receiver.n_obs, n_classes), np.maximum(self.carrier.totals, 1e-300)
         votes = sparse.csr_matrix(shape)
-        for own in self.pairings:
-            rows, found = (
-                own.second.side.rows,
-                fair_votes(own, codes[own.first.side.rows], n_classes, settings),
-            )
+        for pairing in self.pairings:
+            rows = pairing.second.side.rows
+            found = fair_votes(pairing, codes[pairing.first.side.rows], n_classes, settings)
             if len(self.pairings) > 1:
-                found = scaled_rows(found, own.plan.sum(axis=0).A1 / totals[rows])
+                found = scaled_rows(found, pairing.plan.sum(axis=0).A1 / totals[rows])
             votes = votes + placed(found, rows, np.arange(n_classes), shape)
         if self.keeps is not None:
-            own_codes = by_rows(np.maximum(codes, 0)[:, None], 1, n_classes)
-            votes = scaled_rows(votes, ~self.keeps) + scaled_rows(own_codes, self.keeps)
+            kept_votes = by_rows(np.maximum(codes, 0)[:, None], 1, n_classes)
+            votes = scaled_rows(votes, ~self.keeps) + scaled_rows(kept_votes, self.keeps)
         return votes
 
     def _summed(self, blocks: list[sparse.spmatrix]) -> sparse.spmatrix:
         """Put each pairing's second x first sides at the rows of their objects, and add them up."""
         shape, parts = (self.receiver.n_obs, self.pairings[0].first.side.adata.n_obs), []
-        for own, block in zip(self.pairings, blocks, strict=True):
+        for pairing, block in zip(self.pairings, blocks, strict=True):
             parts.append(
                 block
                 if block.shape == shape
-                else placed(block.tocsr(), own.second.side.rows, own.first.side.rows, shape)
+                else placed(block.tocsr(), pairing.second.side.rows, pairing.first.side.rows, shape)
             )
-        while len(parts) > 1:  # by twos, so that many samples do not cost their square
+        while len(parts) > 1:  # summed in pairs, to avoid a cost quadratic in the number of samples
             parts = [sum(parts[index + 1 : index + 2], parts[index]) for index in range(0, len(parts), 2)]
         return parts[0]

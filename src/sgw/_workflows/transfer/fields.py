@@ -18,7 +18,7 @@ MOST_COLUMNS = 4_000  # HDF5 keeps a table's names in 64 KB, and a write that fa
 
 @dataclass
 class Fields:
-    """Gathers them, so that none is written unless all can be."""
+    """A receiver's new fields, gathered so that none is written unless all can be."""
 
     receiver: AnnData
     key: str
@@ -59,7 +59,7 @@ class Fields:
             info(f"`.obsm[{added!r}]` is an array, and `.uns['{added}_columns']` names its columns")
             self.obsm[added], self.uns[f"{added}_columns"] = values, np.array(list(map(str, columns)), object)
             return
-        names = [f"'{own}'" if own == cells.name else own for own in map(storable_name, columns)]
+        names = [f"'{column}'" if column == cells.name else column for column in map(storable_name, columns)]
         self.obsm[added] = pd.DataFrame(values, cells, make_index_unique(pd.Index(names)))
         self.uns[f"{added}_columns"] = None
 

@@ -17,7 +17,7 @@ from sgw._workflows.transfer.delivery import Delivery
 
 @dataclass(frozen=True)
 class Routes:
-    """The pairings of a source with its receivers, which may be its own batches."""
+    """The pairings of a source with its receivers, which may be batches of the source itself."""
 
     pairings: list[_store.Pairing]
     is_within: bool
@@ -26,7 +26,7 @@ class Routes:
     _found: dict[bytes, list[Delivery]] = field(default_factory=dict)
 
     def deliveries(self, values: pd.Series | None = None) -> list[Delivery]:
-        """Return one for each receiver, of a column or else of something that all the source's cells have."""
+        """Return a delivery for each receiver. Without `values`, every source cell has a value to give."""
         gives = givers(self.pairings, values) if self.is_within else np.zeros(0, bool)
         if (name := np.packbits(gives).tobytes()) not in self._found:
             self._found[name] = [self._within(gives)] if self.is_within else self._between()
@@ -35,20 +35,20 @@ class Routes:
     def _within(self, gives: np.ndarray) -> Delivery:
         if not self.pairings[0].first.is_pool:
             return Delivery.within(self.pairings, gives)
-        batches = [own.second for own in self.pairings]
+        batches = [pairing.second for pairing in self.pairings]
         return Delivery(
             [rematched(Merged.of(batches, gives), Merged.of(batches, ~gives), self.settings)], gives
         )
 
     def _between(self) -> list[Delivery]:
         first, by_receiver = self.pairings[0].first, dict[str, list[_store.Pairing]]()
-        for own in self.pairings:
-            by_receiver.setdefault(own.second.side.argument, []).append(own)
+        for pairing in self.pairings:
+            by_receiver.setdefault(pairing.second.side.argument, []).append(pairing)
         if not first.is_pool:
             return list(map(Delivery, by_receiver.values()))
         source = Merged.of(_store.batches_held(first.side.adata, self.key, first.side.argument))
         return [
-            Delivery([rematched(source, Merged.of([own.second for own in pairings]), self.settings)])
+            Delivery([rematched(source, Merged.of([pairing.second for pairing in pairings]), self.settings)])
             for pairings in by_receiver.values()
         ]
 

@@ -39,10 +39,10 @@ class Shipment:
     @classmethod
     def of(cls, source: AnnData, routes: Routes, unmatched: str | None) -> Self:
         """Check that the receivers can be written to."""
-        receivers = _store.objects_of(own.second for own in routes.pairings)
+        receivers = _store.objects_of(pairing.second for pairing in routes.pairings)
         for argument, receiver in receivers.items():
             checks.writable(receiver, argument)
-        fields = [Fields(own, routes.key) for own in receivers.values()]
+        fields = [Fields(adata, routes.key) for adata in receivers.values()]
         return cls(Side(source, np.arange(source.n_obs), "source"), routes, fields, unmatched)
 
     def add_column(self, name: Any, method: str, probabilities: bool) -> None:
@@ -64,8 +64,8 @@ class Shipment:
         checks.existing(name, self.source.adata.obsm, "obsm", "source.obsm")
         matrix = Matrix.of_embedding(self.source, name, "obsm")
         means = self._means(matrix, np.arange(matrix.shape[1]), guess=self.unmatched is not None)
-        for fields, own in zip(self.fields, means, strict=True):
-            fields.add_matrix(name, own)
+        for fields, mean in zip(self.fields, means, strict=True):
+            fields.add_matrix(name, mean)
 
     def add_expression(self, genes: Any, layer: str | None, use_raw: bool | None) -> None:
         """Carry some features into `.obs`, or a whole layer into `.obsm`."""
@@ -76,13 +76,13 @@ class Shipment:
             if genes is None
             else gene_columns(table, checks.listed(genes), "genes")
         )
-        for fields, own in zip(
+        for fields, mean in zip(
             self.fields, self._means(table.matrix, chosen, guess=self.unmatched == GUESS), strict=True
         ):
             if genes is None:
-                fields.add_table("expression" if layer == "X" else layer, own, table.var.index)
+                fields.add_table("expression" if layer == "X" else layer, mean, table.var.index)
             else:
-                fields.add_columns(own, table.var.index[chosen])
+                fields.add_columns(mean, table.var.index[chosen])
 
     def write(self) -> None:
         """Write into all objects, or none."""
@@ -92,23 +92,28 @@ class Shipment:
             fields.write()
 
     def _means(self, matrix: Matrix, columns: np.ndarray, *, guess: bool) -> list[np.ndarray]:
-        """Average over each cell's matches, tile by tile, reading only the source's cells that are one."""
-        carriers = [own.guessing() if guess else own.carrier for own in self.routes.deliveries()]
-        if (n_values := sum(own.receiver.n_obs for own in self.fields) * len(columns)) > MOST_VALUES_CARRIED:
+        """Average over each cell's matches, tile by tile, reading only the source's matched cells."""
+        carriers = [
+            delivery.guessing() if guess else delivery.carrier for delivery in self.routes.deliveries()
+        ]
+        n_values = sum(fields.receiver.n_obs for fields in self.fields) * len(columns)
+        if n_values > MOST_VALUES_CARRIED:
             raise ValueError(
                 f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
                 f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
             )
-        rows = np.flatnonzero(sum(own.weights.getnnz(axis=0) for own in carriers))
-        weights = [row_normalised(own.weights).tocsc()[:, rows].astype(np.float32) for own in carriers]
-        means = [np.zeros((own.shape[0], len(columns)), np.float32) for own in weights]
+        rows = np.flatnonzero(sum(carrier.weights.getnnz(axis=0) for carrier in carriers))
+        weights = [
+            row_normalised(carrier.weights).tocsc()[:, rows].astype(np.float32) for carrier in carriers
+        ]
+        means = [np.zeros((weight.shape[0], len(columns)), np.float32) for weight in weights]
         for cells, places, values in replace(matrix, rows=rows).tiles(columns):
-            for own, sums in zip(weights, means, strict=True):
-                part = own[:, cells].tocsr()
+            for weight, sums in zip(weights, means, strict=True):
+                part = weight[:, cells].tocsr()
                 takers = np.flatnonzero(part.getnnz(axis=1))
                 sums[takers, places] += part[takers] @ values
-        for own, carrier in zip(means, carriers, strict=True):
-            own[carrier.totals == 0] = np.nan
+        for mean, carrier in zip(means, carriers, strict=True):
+            mean[carrier.totals == 0] = np.nan
         return means
 
 
@@ -131,7 +136,7 @@ def _add_labels(
     probabilities: bool,
     unmatched: str | None,
 ) -> None:
-    """Vote fairly or, without `settings`, plainly."""
+    """Add labels by the class-balanced vote or, without `settings`, by the plain weighted vote."""
     if probabilities:
         labels = _few_enough(labels, name, fields.receiver.n_obs)
     given, confidences, votes = delivery.labelled(labels, settings, guess=unmatched == GUESS)
@@ -157,7 +162,7 @@ def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
 
 
 def _few_enough(labels: pd.Categorical, name: str, n_cells: int) -> pd.Categorical:
-    """Return labels whose categories can each have a column: unused ones too, if there is room."""
+    """Check that each category can have a column. Unused ones are dropped only if there are too many."""
     most = min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)
     labels = labels if len(labels.categories) <= most else labels.remove_unused_categories()
     if (n_classes := len(labels.categories)) > most:
