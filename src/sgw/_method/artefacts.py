@@ -1,7 +1,12 @@
 """Tell doublets and nearly empty cells from a population of real cells.
 
 Both are made of the side's known types, and so have no markers of their own. On the log scale, the sum of two
-cells shows most of the markers of each, whereas a stage between two types trades one's for the other's.
+cells shows most of the markers of each, whereas a stage between two types trades one's for the other's. So
+for each of the two likeliest parent types, averaged over its markers,
+
+    share = (population - other parent) / (parent - other parent)
+
+The two shares add up to about 1 for an intermediate stage, and to well over 1 for doublets.
 """
 
 from dataclasses import dataclass
@@ -36,7 +41,7 @@ class KnownTypes:
         decoder: np.ndarray | None,
         depths: np.ndarray | None,
     ) -> Self:
-        """Take well-spread populations that are mostly matched."""
+        """Choose the types among the mostly matched landmarks, by farthest-first traversal."""
         is_known = np.bincount(space.members, is_matched) > np.bincount(space.members) / 2
         positions = space.positions if points is space.points else space.to_landmarks(points)
         centres = space.diffuse(positions)[is_known]
@@ -64,9 +69,8 @@ class KnownTypes:
         parents = self._parents(centre) @ self.decoder
         differences = parents - parents[::-1]
         rises = _marker_rises(differences, settings) + 1e-12
-        shown = np.take_along_axis(values - parents[::-1], leading(differences, settings), axis=1).mean(
-            axis=1
-        )
+        markers = leading(differences, settings)
+        shown = np.take_along_axis(values - parents[::-1], markers, axis=1).mean(axis=1)
         shares = shown / rises
         is_sum = shares.sum() > settings.doublet_markers and shares.min() > settings.doublet_markers - 1
         has_own_markers = _surplus(values, parents, settings) > settings.least_marker_rise * rises.mean()

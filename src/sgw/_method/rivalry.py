@@ -1,4 +1,7 @@
-"""Judge the solutions of a search, over shapes or over poses, by their losses over the best one's."""
+"""Compare the solutions of a search, over shapes or over poses, by their loss relative to the best one's.
+
+A solution's probability is proportional to `(loss / best loss) ** (-1 / log(ambiguous_below))`.
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Give each cell its verdict, and group those that are not plainly matched into populations."""
+"""Label each cell as matched, uncertain or new, and group the uncertain and the new into populations."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -20,7 +20,7 @@ FEWEST_NAMED = 10  # cells, for a population to be named in `.obs` and listed by
 
 @dataclass(frozen=True)
 class Statuses:
-    """What is concluded of one side's cells."""
+    """The status and the population of each of one side's cells."""
 
     codes: np.ndarray  # each cell's place in `STATUSES`
     populations: np.ndarray  # each cell's population, or -1
@@ -28,7 +28,7 @@ class Statuses:
 
     @classmethod
     def of_cells(cls, match: Match, side: int, settings: Settings) -> Self:
-        """Judge the cells, and form no populations."""
+        """Give each cell a status, without forming populations."""
         is_matched = match.cells.coupling.getnnz(axis=1 - side) > 0
         is_doubted = match.certainties[side] <= 1 - settings.least_doubt
         codes = np.where(is_matched, np.where(is_doubted, UNCERTAIN, MATCHED), NEW).astype(np.int8)
@@ -36,7 +36,7 @@ class Statuses:
 
     @classmethod
     def of(cls, match: Match, side: int, space: Space, depths: np.ndarray | None) -> Self:
-        """Judge the cells and their populations. `depths` count the features that each cell detects."""
+        """Give each cell a status, and classify the populations. `depths` are detected features per cell."""
         settings, compared_points = space.settings, match.placement.compared_points
         codes = cls.of_cells(match, side, settings).codes
         groups = [
@@ -48,6 +48,7 @@ class Statuses:
             points = space.points if compared_points is None else compared_points[side]
             known = KnownTypes.of(space, points, codes == MATCHED, match.placement.decoder, depths)
             groups = [(known.artefact(cells) or kind, cells) for kind, cells in groups]
+        # Those large enough to be named come first; then by kind, and then the largest first.
         groups.sort(key=lambda group: (len(group[1]) < FEWEST_NAMED, KINDS.index(group[0]), -len(group[1])))
         numbers = np.full(len(codes), -1, np.int32)
         for number, (_, cells) in enumerate(groups):

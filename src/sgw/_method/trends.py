@@ -4,10 +4,10 @@ In overlapping windows of time, a gene's mean abundance in the query and in the 
 
     log2(query / reference) = offset + deviation(time)
 
-The offset is what a factor on the gene, such as a batch effect, does. It is the weighted median over the
-windows, so a difference in part of the course stays out of it. What the deviation has beyond its standard
-errors is the gene's effect. If moving the reference's curve in time explains most of it, the gene is earlier
-or later in the query.
+The offset absorbs a constant factor on the gene, such as a batch effect. It is the weighted median over the
+windows, so a difference in part of the course stays out of it. The gene's effect is its largest deviation
+beyond three standard errors. If moving the reference's curve in time explains most of the deviation, the gene
+is earlier or later in the query.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,9 @@ from sgw._runtime.csr import with_values
 N_BINS, CELLS_A_BIN = 40, 5  # each bin's cells get one weight, so that both sides have one density over time
 WINDOW = 0.12  # its half-width, as a share of the cells
 STANDARD_ERRORS = 3.0
-LEAST_EFFECT = 0.25  # in log2: less is no difference to speak of
-FLOOR = 0.1  # of a gene's highest mean is added to all, so that ratios of traces count for little
-PSEUDOCOUNT = 3  # and so are so many counts a window
+LEAST_EFFECT = 0.25  # in log2: a smaller effect counts as no difference
+FLOOR = 0.1  # share of a gene's highest mean, added to all its means to damp ratios of trace amounts
+PSEUDOCOUNT = 3  # counts added to each window, for the same reason
 MOST_SHIFT, LEAST_EXPLAINED = 0.3, 0.75  # shares of the cells, and of the squared deviations
 
 
@@ -42,11 +42,11 @@ class Trends(NamedTuple):
     """Each of the first arrays has an entry for each gene, on the scale of log2 or of the time."""
 
     kinds: np.ndarray  # "earlier", "later", "shape", "offset" or "same"
-    effects: np.ndarray  # the least that the difference can be
+    effects: np.ndarray  # a lower bound on the size of the difference
     differences: np.ndarray  # at its peak, beyond the offset; or the offset, if there is no more than that
     offsets: np.ndarray
     shifts: np.ndarray  # NaN unless it is earlier or later
-    spans: np.ndarray  # genes x (start, peak, end); NaN unless the difference lies somewhere
+    spans: np.ndarray  # genes x (start, peak, end); NaN unless the difference is local in time
     times: np.ndarray  # of the windows
     curves: tuple[Curves, Curves]  # of the reference and the query
 
@@ -84,8 +84,9 @@ def curves(abundances: sparse.csr_matrix, weights: np.ndarray) -> Curves:
     means, squares = weights @ abundances, weights @ with_values(abundances, np.square)
     variances = np.maximum(squares - means**2, 0)
     inverse_sizes = (weights**2).sum(axis=1, keepdims=True)
-    # A gene's variance over its mean is the size of a count, or of a burst. A cell's least value is one too.
-    least = np.minimum.reduceat(abundances.data, abundances.indptr[:-1][np.diff(abundances.indptr) > 0])
+    # A gene's variance over its mean is the size of a count, or of a burst. So is a cell's least value.
+    row_starts = abundances.indptr[:-1][np.diff(abundances.indptr) > 0]
+    least = np.minimum.reduceat(abundances.data, row_starts)
     counts = np.maximum(variances.sum(axis=0) / np.maximum(means.sum(axis=0), 1e-12), least.mean())
     steps = counts * inverse_sizes + 1e-12
     return Curves(means, variances * inverse_sizes + steps**2, steps)

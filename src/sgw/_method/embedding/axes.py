@@ -7,7 +7,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
 N_SPARE, ENTRIES_A_BLOCK = 10, 2**19
-STRIDES = 4, 2, 1, 1  # early products need only point the way, so among many cells they take every few
+STRIDES = 4, 2, 1, 1  # early iterations need only a rough direction, so they may take every nth cell
 CELLS_AN_AXIS = 20
 
 
@@ -15,7 +15,7 @@ def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     """Return the leading singular values and, as rows, their axes.
 
     This is the subspace iteration of scikit-learn's `randomized_svd`, but on threads, with the same result
-    for any number, and without its factorisations of a row for every cell.
+    for any number of them, and without its factorisations of matrices that have a row for every cell.
     """
     count = min(count, *centred.shape)
     if centred.shape[1] <= 4 * (count + N_SPARE):
@@ -25,9 +25,9 @@ def leading_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 
     def product(basis: np.ndarray, stride: int) -> np.ndarray:
         rows = np.ascontiguousarray(basis.T, centred.dtype)
-        some = centred[:: np.clip(len(centred) // (CELLS_AN_AXIS * len(rows)), 1, stride)]
-        blocks = [some[own] for own in spans(len(some), ENTRIES_A_BLOCK // some.shape[1] + 1)]
-        return np.asarray(sum(thread_map(lambda own: rows @ own.T @ own, blocks))).T
+        cells = centred[:: np.clip(len(centred) // (CELLS_AN_AXIS * len(rows)), 1, stride)]
+        blocks = [cells[span] for span in spans(len(cells), ENTRIES_A_BLOCK // cells.shape[1] + 1)]
+        return np.asarray(sum(thread_map(lambda block: rows @ block.T @ block, blocks))).T
 
     basis = np.random.default_rng(0).normal(size=(centred.shape[1], count + N_SPARE))
     for stride in STRIDES[:-1]:

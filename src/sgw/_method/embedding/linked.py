@@ -55,7 +55,7 @@ def with_links(
     loadings = _fitted(embedding, expressions, merged)
     if len(merged[0].weights) > settings.most_cellwise_links:
         return replace(embedding, loadings=loadings)
-    # A link counts by the root of its weight and of how much it varies.
+    # Scale each link by sqrt(weight / deviation), so that its spread is the root of their product.
     deviations = np.prod([side.deviations for side in merged], axis=0) ** (1 / len(merged))
     factors = np.diag(np.sqrt(merged[0].weights / deviations))
     projected = project(
@@ -79,7 +79,7 @@ def _fitted(
     merged: list[MergedLinks],
     most_cells: int | None = None,
 ) -> list[Loadings]:
-    """Fit each side's loadings on its sampled cells that have a point: on all, unless a most is given."""
+    """Fit each side's loadings on its sampled cells that have a point: on `most_cells` of them, or all."""
 
     def fit(index: int) -> Loadings:
         sample, rows = expressions[index].sample, expressions[index].sampled_rows

@@ -53,7 +53,7 @@ def merge_links(expressions: list[Expression], links: Links, settings: Settings)
 
     merged = []
     for index, columns in enumerate(links.columns):
-        # Scaled in full, a feature that is seldom detected would be all noise.
+        # The variances are damped: at unit variance, a seldom detected feature would be all noise.
         deviations = np.sqrt(variances[index] + settings.link_damping * variances[index].mean())
         group_deviations = np.bincount(groups, shares * deviations)
         entries = shares * group_deviations[groups] / deviations

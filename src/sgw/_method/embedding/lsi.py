@@ -2,6 +2,8 @@
 
 The log frequencies of the features (TF) are weighted by their rarity (IDF), each cell is scaled to unit
 length, and the matrix is factorised by a truncated SVD. It stays sparse throughout.
+
+    point = unit_length((cell * idf) @ axes),  idf = 1 / sqrt(variance + lsi_damping * mean variance)
 """
 
 import numpy as np
@@ -46,7 +48,7 @@ def lsi_components(expressions: list[Expression], count: int, settings: Settings
 
 
 def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """Return features x components, and how much of a fitted cell's coordinate it would have if held out."""
+    """Return features x components, and factors that shrink fitted cells' scores to held-out size."""
     # Importing scikit-learn takes half a second, which only peaks should cost.
     from sklearn.preprocessing import normalize
     from sklearn.utils.extmath import randomized_svd

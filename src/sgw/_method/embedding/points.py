@@ -204,10 +204,10 @@ def _in_joint_space(sides: list[Side], sources: Sources) -> Embedding:
     info(f"aligning in the joint embedding {sources.joint_rep!r}")
     placed = [leading_columns(matrix, sources.n_pcs) for matrix in matrices]
     if placed[0].shape[1] > WIDEST_EMBEDDING:
-        some = np.vstack(
+        sample = np.vstack(
             [values[order_of_points(values)[: n_fitted(matrices, len(sides))]] for values in placed]
         )
-        axes = leading_axes(some - some.mean(axis=0), WIDEST_EMBEDDING)[1].T
+        axes = leading_axes(sample - sample.mean(axis=0), WIDEST_EMBEDDING)[1].T
         placed = [values @ axes for values in placed]
     return normalised(placed, sides, "joint_rep", {})
 

@@ -1,4 +1,4 @@
-"""Every side's cells as points, at one size."""
+"""Every side's cells as points, centred and scaled to unit spread."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -83,17 +83,16 @@ def normalised(
                 f"{len(side.rows) - len(values)} cells of {side.title} are all zero, or constant, on the "
                 "features used, and are left unmatched."
             )
-    groups = [
-        at_unit_spread(own) for own in ([[values] for values in placed] if mode == "geometry" else [placed])
-    ]
-    points = [own for together, _ in groups for own in together]
+    spaces = [[values] for values in placed] if mode == "geometry" else [placed]
+    groups = [at_unit_spread(space) for space in spaces]
+    points = [side_points for together, _ in groups for side_points in together]
     units = [unit for together, unit in groups for _ in together]
     depths = [_depths(expressions.get(index), side) for index, side in enumerate(sides)]
     return Embedding(sides, points, units, depths, mode)
 
 
 def _depths(expression: Expression | None, side: Side) -> np.ndarray | None:
-    """Count the features that each cell detects, if that tells its depth, as in a panel it does not."""
+    """Count the features that each cell detects, as its depth. None for a panel, which is too narrow."""
     if expression is None or expression.matrix.shape[1] < MANY_FEATURES:
         return None
     return expression.depths[side.usable]
@@ -101,33 +100,34 @@ def _depths(expression: Expression | None, side: Side) -> np.ndarray | None:
 
 def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
     """Return the sides in float32, centred and scaled together, and the spread that they had."""
-    (centre, unit), points = _centre_and_spread(placed), [np.empty(own.shape, np.float32) for own in placed]
+    centre, unit = _centre_and_spread(placed)
+    points = [np.empty(values.shape, np.float32) for values in placed]
 
     def fill(side: int, span: slice) -> None:
         np.divide(placed[side][span] - centre, unit, out=points[side][span], casting="same_kind")
 
-    parts = [(side, span) for side, own in enumerate(placed) for span in spans(len(own), 2**13)]
-    thread_map(lambda own: fill(*own), parts)
+    parts = [(side, span) for side, values in enumerate(placed) for span in spans(len(values), 2**13)]
+    thread_map(lambda part: fill(*part), parts)
     return points, unit
 
 
 def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    means, extents = zip(
-        *thread_map(lambda own: (own.mean(axis=0, dtype=float), float(own.max()) - float(own.min())), placed),
-        strict=True,
-    )
+    def mean_and_extent(points: np.ndarray) -> tuple[np.ndarray, float]:
+        return points.mean(axis=0, dtype=float), float(points.max()) - float(points.min())
+
+    means, extents = zip(*thread_map(mean_and_extent, placed), strict=True)
     centre, extent = np.mean(means, axis=0), max(extents)  # the extent keeps the squares in range
+    samples = [points[:: len(points) // 20_000 + 1] for points in placed]
     spread = extent * np.mean(
-        [np.linalg.norm(((own[:: len(own) // 20_000 + 1] - centre) / extent).std(axis=0)) for own in placed]
+        [np.linalg.norm(((sample - centre) / extent).std(axis=0)) for sample in samples]
     )
     return centre, float(spread or extent)
 
 
 def _check_spread(side: Side, values: np.ndarray, may_be_tiny: bool) -> None:
     varies = any((values[span] != values[0]).any() for span in spans(len(values), 1024))
-    if not (
-        len(values) if may_be_tiny and len(values) < FEWEST_CELLS else varies and len(values) >= FEWEST_CELLS
-    ):
+    is_usable = varies if len(values) >= FEWEST_CELLS else may_be_tiny and len(values) > 0
+    if not is_usable:
         raise ValueError(
             f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "
             "Check its matrix, or pass another `layer` or `use_rep`."

@@ -44,13 +44,13 @@ def separate_points(
 def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndarray:
     """Scale rows to unit length if they fan out from the origin, as cells' scores on topics or factors do.
 
-    A cut of a PCA can lie to one side of the origin too, but has negative values.
+    A subset of the cells of a PCA can lie to one side of the origin too, but has negative values.
     """
     if points.shape[1] < settings.fewest_dimensions or points.min() < 0:
         return points
-    some = points[:: len(points) // 20_000 + 1].astype(float)
-    some /= np.abs(some).max() or 1
-    short, long = np.quantile(some @ some.mean(axis=0), [0.05, 0.95])
+    sample = points[:: len(points) // 20_000 + 1].astype(float)
+    sample /= np.abs(sample).max() or 1
+    short, long = np.quantile(sample @ sample.mean(axis=0), [0.05, 0.95])
     if not 0 < settings.same_depth_ratio * short < long:
         return points
     info(f"the rows of `{name}` differ in depth: scaled each to unit length")
@@ -67,6 +67,6 @@ def n_fitted(matrices: list[Matrix], n_sides: int) -> int:
 
 
 def leading_columns(matrix: Matrix, n_columns: int | None) -> np.ndarray:
-    """Read so many columns of an embedding, or all."""
+    """Read the first `n_columns` of an embedding, or all if that is None."""
     dtype = np.float32 if matrix.data.dtype == np.float32 else float
     return matrix.read(np.arange(matrix.shape[1])[:n_columns], dtype)

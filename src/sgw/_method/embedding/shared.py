@@ -12,7 +12,7 @@ from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 
 WELL_EXPRESSED, UBIQUITOUS = 0.2, 0.9  # the share of cells in which a feature is detected
-FEWEST_EXPECTED = 10  # detections, for none to be no chance
+FEWEST_EXPECTED = 10  # expected detections, for a count of zero not to be chance
 LEAST_PADDED = 0.02  # of the well-expressed features; markers of absent types are rarely zero in every cell
 FAINT = 0.25  # of the usual rate of detection
 
@@ -23,11 +23,11 @@ def measured_by_all(expressions: list[Expression], columns: list[np.ndarray]) ->
     kept = ~np.any(
         [side.is_missing[chosen] for side, chosen in zip(expressions, columns, strict=True)], axis=0
     )
-    for expression, own in zip(expressions, rates, strict=True):
+    for expression, observed in zip(expressions, rates, strict=True):
         expected = rates.max(axis=0) >= max(WELL_EXPRESSED, FEWEST_EXPECTED / expression.matrix.shape[0])
-        if own.any() and (lacking := expected & (own == 0)).any():
-            # Where padding is plain, the faint features that are all zero were padded too.
-            padded = own == 0 if lacking.sum() >= LEAST_PADDED * expected.sum() else lacking
+        if observed.any() and (lacking := expected & (observed == 0)).any():
+            # If the side is clearly padded, take its faint features that are all zero for padding too.
+            padded = observed == 0 if lacking.sum() >= LEAST_PADDED * expected.sum() else lacking
             info(
                 f"{padded.sum()} features are zero throughout `{expression.matrix.name}`: left out as padding"
             )
@@ -82,7 +82,7 @@ def on_every_panel(
 
 def _detection_rates(expressions: list[Expression], columns: list[np.ndarray]) -> np.ndarray:
     pairs = zip(expressions, columns, strict=True)
-    return np.array([own.n_detected[chosen] / own.matrix.shape[0] for own, chosen in pairs])
+    return np.array([side.n_detected[chosen] / side.matrix.shape[0] for side, chosen in pairs])
 
 
 def _not_none(kept: np.ndarray) -> np.ndarray:
@@ -99,23 +99,25 @@ def at_one_depth(
 ) -> list[Expression]:
     """Equalise the totals over the shared features, which differ if each side was normalised over its own."""
     if len(columns[0]) < MANY_FEATURES or not all(
-        own.scale.kind == "linear" or own.scale.base for own in expressions
+        side.scale.kind == "linear" or side.scale.base for side in expressions
     ):
         return expressions
     # An unknown scale with another base is first brought to the natural one.
-    expressions = [own if own.scale.base in (None, math.e) else own.times(1.0) for own in expressions]
-    depths = np.array([own.depth(chosen) for own, chosen in zip(expressions, columns, strict=True)])
+    expressions = [side if side.scale.base in (None, math.e) else side.times(1.0) for side in expressions]
+    depths = np.array([side.depth(chosen) for side, chosen in zip(expressions, columns, strict=True)])
     if depths.max() <= settings.same_depth_ratio * depths.min() or not depths.all():
         return expressions
     info(f"bringing the shared features to {depths.min():,.0f} a cell on every side")
-    return [own.times(depths.min() / depth) for own, depth in zip(expressions, depths, strict=True)]
+    return [side.times(depths.min() / depth) for side, depth in zip(expressions, depths, strict=True)]
 
 
 def warn_of_scales(expressions: list[Expression]) -> str | None:
     """Warn if the sides could not be brought to one scale, and return the cause."""
-    scaled = [own.matrix.name for own in expressions if own.scale.is_scaled]
-    known = [own for own in expressions if own.scale.kind == "linear"]
-    unknown = [own for own in expressions if own.scale.kind in ("unknown", "centred") and not own.scale.base]
+    scaled = [side.matrix.name for side in expressions if side.scale.is_scaled]
+    known = [side for side in expressions if side.scale.kind == "linear"]
+    unknown = [
+        side for side in expressions if side.scale.kind in ("unknown", "centred") and not side.scale.base
+    ]
     if scaled:
         cause = f"`{scaled[0]}` has been scaled or holds residuals"
         warn(

@@ -21,7 +21,7 @@ def cover(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the centres with one more for each missed group, each cell's centre, and rows for the sample.
 
-    With those, each centre has enough cells for their neighbours to be of their own population.
+    With those rows, each centre has enough cells for their neighbours to be of their own population.
     """
     owners, offsets = (found[:, 0] for found in nearest(points, centres, 1))
     n_skipped = max(len(points) - max(int(SEARCHED_SHARE * len(points)), int(effort * FEWEST_SEARCHED)), 0)
@@ -33,7 +33,7 @@ def cover(
     owners[searched] = nearest(points[searched], centres, 1)[0][:, 0]
     turns = rng.random(len(points))
     turns[sample] -= 1  # those already sampled go first
-    # Only early turns can be among a centre's first, and sorting the others would take longest.
+    # Each centre keeps its cells of lowest turn. Drop the high turns first, as sorting them would be slow.
     early = np.flatnonzero(turns < 20 * size / np.bincount(owners)[owners])
     return centres, owners, early[first_of_each(owners[early], turns[early], 2 * size)]
 
@@ -54,7 +54,8 @@ def _missed_groups(
     leaves = Leaves.of(points, np.arange(len(points)), owners)
     groups = nearest_by_leaves(leaves, leaves, size, effort)[0]
     means = by_rows(groups, 1 / groups.shape[1], len(points)) @ points
-    gaps, chosen = nearest(means, centres, 1)[1][:, 0], list[int]()
+    gaps = nearest(means, centres, 1)[1][:, 0]
+    chosen: list[int] = []
     means, gaps = means[gaps > typical_offset].astype(float), gaps[gaps > typical_offset]
     while len(chosen) < len(centres) / 4 and gaps.max(initial=0) > typical_offset:
         chosen.append(int(gaps.argmax()))

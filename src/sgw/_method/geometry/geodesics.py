@@ -1,4 +1,10 @@
-"""A connected neighbour graph, and distances along it."""
+"""A connected neighbour graph, and distances along it.
+
+The default distance blends the number of hops, the length of the path and the straight line:
+
+    edge length = hop_share + (1 - hop_share) * Euclidean length / mean Euclidean length
+    distance = (1 - straight_share) * shortest path + straight_share * straight line, each over its mean
+"""
 
 import numpy as np
 from scipy import sparse
@@ -17,12 +23,12 @@ def neighbor_graph(
     """Link each point to the given neighbours, both ways, and join up the pieces."""
     graph = by_rows(rows, np.maximum(distances, 1e-12), len(points))
     graph = graph.maximum(graph.T)
-    n_pieces, pieces = connected_components(graph, connection="strong")  # the same, and needs no transpose
+    n_pieces, pieces = connected_components(graph, connection="strong")  # same as "weak", without a transpose
     return graph if n_pieces == 1 else graph.maximum(_bridges(points, pieces, n_pieces, settings)).tocsr()
 
 
 def _bridges(points: np.ndarray, pieces: np.ndarray, n_pieces: int, settings: Settings) -> sparse.csr_matrix:
-    """Link pieces by their closest points: a spanning tree, and any link nearly as short as its own.
+    """Link pieces by their closest points: a minimum spanning tree, plus links nearly as short.
 
     A tree alone would make three equidistant clusters into a chain, by chance.
     """

@@ -27,7 +27,8 @@ def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np
     rows = rng.permutation(len(points))[: max(SKETCHED_POINTS, 2 * count)]
     components = principal_components(points[rows], SKETCHED_DIMENSIONS)
     components -= components.min(axis=0)
-    hashes, short, long = rng.integers(2**62, size=components.shape[1]), 0.0, float(components.max()) or 1.0
+    hashes = rng.integers(2**62, size=components.shape[1])
+    short, long = 0.0, float(components.max()) or 1.0  # bounds on the side of a box
     for _ in range(N_BISECTIONS):
         side = (short + long) / 2
         boxes = np.unique((components / side).astype(np.int64) @ hashes, return_inverse=True)[1]
@@ -40,7 +41,7 @@ def by_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np
 
 
 def by_settled_geosketch(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Move a geometric sketch off the outliers that it favours, to the centres of its cells."""
+    """Move a geometric sketch off the outliers that it favours, by a few steps of k-means."""
     return settle(points, by_geosketch(points, count, rng), SETTLING_STEPS)
 
 

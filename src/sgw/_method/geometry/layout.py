@@ -14,7 +14,7 @@ from sgw._settings import Settings
 
 RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are added
 MOST_LANDMARKS = 2_000
-# The default number of landmarks, or its most, is what each search can afford.
+# The default number of landmarks (an upper bound, on small data) is what each search can afford.
 DEFAULT_LANDMARKS = {"adaptive": 400, "settled": 150, "plain": 100}
 FEWEST_ADAPTIVE, BATCHES_IN_FULL = 50, 6
 DEFAULT_NEIGHBORS, NEIGHBORS_IN_A_BATCH = 50, 15  # paths need many, but batches are matched without paths
@@ -108,7 +108,8 @@ def choose_landmarks(
         centres, members = _split_by_population(sampled, centres, layout.populations[sample])
     used, members = np.unique(members, return_inverse=True)
     offsets = np.linalg.norm(sampled - centres[used][members], axis=1)
-    sources = np.lexsort((offsets, members))[np.searchsorted(np.sort(members), np.arange(len(used)))]
+    group_starts = np.searchsorted(np.sort(members), np.arange(len(used)))
+    sources = np.lexsort((offsets, members))[group_starts]
     return Choice(sample, centres[used], sources, members, regions)
 
 
@@ -151,8 +152,9 @@ def _distinct_sample(
 
 
 def _first_seen(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    own = np.ascontiguousarray(points[rows] + 0.0)  # -0.0 has other bytes than 0.0
-    return rows[np.sort(np.unique(own.view(f"V{own[0].nbytes}").ravel(), return_index=True)[1])]
+    values = np.ascontiguousarray(points[rows] + 0.0)  # -0.0 has other bytes than 0.0
+    row_bytes = values.view(f"V{values[0].nbytes}").ravel()
+    return rows[np.sort(np.unique(row_bytes, return_index=True)[1])]
 
 
 def _split_by_population(
@@ -164,8 +166,9 @@ def _split_by_population(
     np.add.at(counts, (nearest(points, centres, 1)[0][:, 0], codes), 1)
     lacking = np.setdiff1d(codes, counts.argmax(axis=1))
     owners = np.r_[counts.argmax(axis=1), lacking]
-    centres, members = np.vstack([centres, means_by_label(points, codes)[lacking]]), np.zeros(len(codes), int)
+    centres = np.vstack([centres, means_by_label(points, codes)[lacking]])
+    members = np.zeros(len(codes), int)
     for code in range(codes.max() + 1):
-        own = np.flatnonzero(owners == code)
-        members[codes == code] = own[nearest(points[codes == code], centres[own], 1)[0][:, 0]]
+        owned = np.flatnonzero(owners == code)
+        members[codes == code] = owned[nearest(points[codes == code], centres[owned], 1)[0][:, 0]]
     return centres, members

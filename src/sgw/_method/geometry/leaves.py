@@ -26,11 +26,12 @@ class Leaves:
     def of(
         cls, points: np.ndarray, rows: np.ndarray, groups: np.ndarray | None = None, finest: int = LEAF
     ) -> Self:
-        """Sort some rows, down to runs of `finest`. `groups` numbers all points, and no leaf spans two."""
+        """Sort `rows` down to runs of `finest`. `groups` labels all points; no leaf spans two groups."""
         points = np.ascontiguousarray(points, np.float32)
-        own = np.zeros(len(rows), int) if groups is None else groups[rows]
-        sizes = np.bincount(own)
-        rows = rows[np.argsort(own.astype(np.min_scalar_type(len(sizes))), kind="stable")].astype(np.int32)
+        labels = np.zeros(len(rows), int) if groups is None else groups[rows]
+        sizes = np.bincount(labels)
+        label_type = np.min_scalar_type(len(sizes))
+        rows = rows[np.argsort(labels.astype(label_type), kind="stable")].astype(np.int32)
         starts = np.cumsum(sizes) - sizes
         parts = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(starts // ROWS_A_CHUNK)) + 1)
         thread_map(lambda part: _sort(points, rows, starts[part], sizes[part], max(finest, LEAF)), parts)
@@ -55,7 +56,7 @@ class Leaves:
         return Leaves.of(means, np.arange(len(means)))
 
     def search(self, among: "Leaves", wanted: np.ndarray, k: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each point's nearest among the first `most` rows of the leaves that its leaf wants.
+        """Return each point's `k` nearest among the first `most` rows of the leaves `wanted` for its leaf.
 
         Their distances come too, and are infinite where those leaves hold too few.
         """
@@ -64,20 +65,21 @@ class Leaves:
         parts = (order[span] for span in spans(len(order), PAIRS_A_CHUNK // (LEAF * most) + 1))
         chunks = [(self.rows[part], wanted[part], k, most) for part in parts]
         found = map_chunks(_search_chunk, chunks, shared=(self.points, among))
-        for (own, *_), results in zip(chunks, found, strict=True):
+        row_type = f"V{4 * k}"  # a whole row as one value, which is faster to put
+        for (leaves, *_), results in zip(chunks, found, strict=True):
             for whole, part in zip((rows, distances), results, strict=True):
-                whole.view(f"V{4 * k}").put(own[own >= 0], part.view(f"V{4 * k}"))  # row by row is faster
+                whole.view(row_type).put(leaves[leaves >= 0], part.view(row_type))
         return rows, distances
 
 
 def least(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places and the roots of the `k` least along the last axis, in order. It may be spoiled.
+    """Return the indices and roots of the `k` least along the last axis, sorted. May overwrite `squares`.
 
-    Each value's last bits are replaced by its place: NumPy selects plain numbers several times as fast as
+    Each value's last bits are replaced by its index: NumPy selects plain numbers several times as fast as
     it selects indices, and ties then go to the first.
     """
     packed, mask = squares.astype(float, copy=False).view(np.int64), 2 ** squares.shape[-1].bit_length() - 1
-    if squares.dtype == float:  # those of a float32 are free
+    if squares.dtype == float:  # in a widened float32, those bits are already zero
         packed &= ~mask
     packed |= np.arange(squares.shape[-1])
     packed.partition(k - 1)
@@ -106,10 +108,8 @@ def _search_chunk(
     origins = queries[:, :1]  # measured from one of the queries, float32 keeps the digits of short distances
     queries = lifted(queries, origins, as_queries=True)
     for block in spans(len(leaves), PAIRS_A_BLOCK // (LEAF * most) + 1):
-        candidates, width = (
-            lifted(among.points.take(offered[block], axis=0), origins[block]),
-            sizes[block].max(),
-        )
+        candidates = lifted(among.points.take(offered[block], axis=0), origins[block])
+        width = sizes[block].max()
         candidates[..., -1][offered[block] < 0] = np.finfo(np.float32).max / 2
         squares = queries[block, :width] @ candidates.transpose(0, 2, 1)
         places[block, :width], distances[block, :width] = least(squares, k)
@@ -121,12 +121,12 @@ def _sort(points: np.ndarray, rows: np.ndarray, starts: np.ndarray, sizes: np.nd
     """Order each run of rows so that each `finest` lie together, by halving along a long direction."""
     while (sizes > finest).any():
         starts, sizes = starts[sizes > finest], sizes[sizes > finest]
-        some = points.take(rows[starts[:, None] + np.arange(LEAF) * sizes[:, None] // LEAF], axis=0)
-        some -= some[:, :1]  # or the sums below would round away a tight group's extent
-        some -= np.full((1, LEAF), 1 / LEAF, np.float32) @ some
-        # One power step, from the point that lies furthest out.
-        furthest = some[np.arange(len(some)), np.einsum("...i,...i", some, some).argmax(axis=1)]
-        directions = ((some @ furthest[..., None]).transpose(0, 2, 1) @ some)[:, 0]
+        sample = points.take(rows[starts[:, None] + np.arange(LEAF) * sizes[:, None] // LEAF], axis=0)
+        sample -= sample[:, :1]  # or the sums below would round away a tight group's extent
+        sample -= np.full((1, LEAF), 1 / LEAF, np.float32) @ sample
+        # One step of power iteration, from the point that lies furthest out.
+        furthest = sample[np.arange(len(sample)), np.einsum("...i,...i", sample, sample).argmax(axis=1)]
+        directions = ((sample @ furthest[..., None]).transpose(0, 2, 1) @ sample)[:, 0]
         runs = np.repeat(np.arange(len(sizes)), sizes)
         places = np.arange(len(runs)) + (starts - np.cumsum(sizes) + sizes)[runs]
         along = np.einsum("ij,ij->i", points.take(rows[places], axis=0), directions.take(runs, axis=0))

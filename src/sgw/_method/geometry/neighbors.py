@@ -1,4 +1,4 @@
-"""Nearest neighbours, at a cost a query that is bounded however many points there are."""
+"""Nearest neighbours: exact in small searches, approximate in large ones, at a bounded cost per query."""
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,7 @@ def nearest(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarray
         return _nearest_one(queries, points)
     if len(queries) * len(points) <= MOST_EXACT_PAIRS or len(points) <= THOROUGH:
         return _exactly(queries, points, k)
-    seekers, offered = (Leaves.of(own, np.arange(len(own))) for own in (queries, points))
+    seekers, offered = (Leaves.of(cells, np.arange(len(cells))) for cells in (queries, points))
     return nearest_by_leaves(seekers, offered, k, fewest=THOROUGH)
 
 
@@ -63,10 +63,12 @@ def _nearest_one(queries: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, n
     lifts = lifted(points, origin)
 
     def of_span(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        own = lifted(queries[span], origin, as_queries=True)
-        parts = spans(len(own), PAIRS_A_BLOCK // len(points) + 1)
-        rows = np.concatenate([(own[part] @ lifts.T).argmin(axis=1) for part in parts], dtype=np.int32)
-        offsets = own[:, :-2] / 2 + lifts.take(rows, axis=0)[:, :-2]
+        query_lifts = lifted(queries[span], origin, as_queries=True)
+        parts = spans(len(query_lifts), PAIRS_A_BLOCK // len(points) + 1)
+        rows = np.concatenate(
+            [(query_lifts[part] @ lifts.T).argmin(axis=1) for part in parts], dtype=np.int32
+        )
+        offsets = query_lifts[:, :-2] / 2 + lifts.take(rows, axis=0)[:, :-2]
         return rows, np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
 
     rows, distances = zip(*thread_map(of_span, spans(len(queries), 2**14)), strict=True)
@@ -79,9 +81,10 @@ def _exactly(queries: np.ndarray, points: np.ndarray, k: int) -> tuple[np.ndarra
     rows, distances = (np.empty((len(queries), k), dtype) for dtype in (np.int32, np.float32))
 
     def fill(span: slice) -> None:
-        own = lifted(queries[span], origin, as_queries=True)
-        for block in spans(len(own), max(PAIRS_A_BLOCK // len(points), min(LEAF, 2**22 // len(points) + 1))):
-            rows[span][block], distances[span][block] = least(own[block] @ columns, k)
+        query_lifts = lifted(queries[span], origin, as_queries=True)
+        block_size = max(PAIRS_A_BLOCK // len(points), min(LEAF, 2**22 // len(points) + 1))
+        for block in spans(len(query_lifts), block_size):
+            rows[span][block], distances[span][block] = least(query_lifts[block] @ columns, k)
 
     thread_map(fill, spans(len(queries), PAIRS_A_CHUNK // len(points) + LEAF))
     return rows, distances
@@ -97,7 +100,7 @@ def means_by_label(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def settle(points: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
-    """Move each centre to the mean of the points nearest to it, repeatedly. Drop those that get none."""
+    """Run steps of Lloyd's k-means from these centres, and drop those that get no points."""
     points = np.asarray(points, np.float32)
     for _ in range(n_steps):
         labels = nearest(points, centres, 1)[0][:, 0]
@@ -106,7 +109,7 @@ def settle(points: np.ndarray, centres: np.ndarray, n_steps: int) -> np.ndarray:
 
 
 def farthest_first(points: np.ndarray, count: int) -> list[int]:
-    """Choose rows that cover a few points, each the furthest from those before it."""
+    """Choose rows by farthest-first traversal. It takes all pairwise distances, so points must be few."""
     squares = squared_distances(points, points)
     chosen = [int(squares.sum(axis=1).argmax())]
     while len(chosen) < min(count, len(points)):

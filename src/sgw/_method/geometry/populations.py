@@ -1,4 +1,9 @@
-"""Weights by which each population counts about the same, however many cells it has."""
+"""Weights by which each population counts about the same, however many cells it has.
+
+Each landmark's weight is proportional to its size over a Gaussian kernel density:
+
+    size[i] / sum_j(size[j] * exp(-distance[i, j]² / width))
+"""
 
 import numpy as np
 
@@ -6,7 +11,7 @@ from sgw._settings import Settings
 
 
 def nearness(ratios: np.ndarray) -> np.ndarray:
-    """Return `exp(-ratios)` in float32, for which NumPy's is vectorised, and never a slow subnormal."""
+    """Return `exp(-ratios)` in float32, which NumPy vectorises, clipped to avoid slow subnormal numbers."""
     return np.exp(-np.minimum(ratios, 50).astype(np.float32))
 
 

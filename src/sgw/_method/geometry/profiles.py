@@ -1,4 +1,11 @@
-"""Place the cells of both sides in one space, given a coupling of their landmarks."""
+"""Place the cells of both sides in one space, given a coupling of their landmarks.
+
+With `D` a cell's distances to its side's landmarks, and `p` and `q` the row and column sums of the plan `P`,
+
+    first side:  [D * sqrt(p), D @ P / sqrt(q)]      second side:  [D @ P.T / sqrt(p), D * sqrt(q)]
+
+`D` is smoothed and centred first, and the profiles are then reduced by one PCA.
+"""
 
 import numpy as np
 from scipy.linalg import eigh
@@ -20,18 +27,18 @@ def by_profiles(
         return [np.zeros((len(space.points), 1), np.float32) for space in spaces]
     rows, columns = plan.sum(axis=1), plan.sum(axis=0)
     root_rows, root_columns = np.sqrt(rows), np.sqrt(columns)
-    own1, own2 = _denoised(spaces[0], distances[0], rows), _denoised(spaces[1], distances[1], columns)
+    first, second = _denoised(spaces[0], distances[0], rows), _denoised(spaces[1], distances[1], columns)
     profiles = [
-        np.hstack([own1 * root_rows, own1 @ plan / np.maximum(root_columns, 1e-300)]),
-        np.hstack([own2 @ plan.T / np.maximum(root_rows, 1e-300), own2 * root_columns]),
+        np.hstack([first * root_rows, first @ plan / np.maximum(root_columns, 1e-300)]),
+        np.hstack([second @ plan.T / np.maximum(root_rows, 1e-300), second * root_columns]),
     ]
     stacked = np.vstack(profiles)
     centre = stacked.mean(axis=0)
-    some = stacked[:: len(stacked) // 500 + 1] - centre
-    leading = max(len(some) - PROFILE_DIMENSIONS, 0), len(some) - 1
-    sizes, mixtures = (part[..., ::-1] for part in eigh(some @ some.T, subset_by_index=leading))
-    axes = some.T @ mixtures / np.sqrt(2 * plan.sum() * np.maximum(sizes, 1e-12 * sizes[0] + 1e-200))
-    return [space.extend((own - centre) @ axes) for space, own in zip(spaces, profiles, strict=True)]
+    sample = stacked[:: len(stacked) // 500 + 1] - centre
+    leading = max(len(sample) - PROFILE_DIMENSIONS, 0), len(sample) - 1
+    sizes, mixtures = (part[..., ::-1] for part in eigh(sample @ sample.T, subset_by_index=leading))
+    axes = sample.T @ mixtures / np.sqrt(2 * plan.sum() * np.maximum(sizes, 1e-12 * sizes[0] + 1e-200))
+    return [space.extend((side - centre) @ axes) for space, side in zip(spaces, profiles, strict=True)]
 
 
 def _denoised(space: Space, profiles: np.ndarray, mass: np.ndarray) -> np.ndarray:

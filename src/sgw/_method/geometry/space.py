@@ -36,7 +36,7 @@ class Space:
 
     @property
     def n_neighbors(self) -> int:
-        """The links of a sampled cell."""
+        """The number of neighbours that each sampled cell links to."""
         return int(self.links[0].shape[1])
 
     @cached_property
@@ -65,7 +65,7 @@ class Space:
 
     @cached_property
     def scatter(self) -> np.ndarray:
-        """The sum, over the sample, of how a cell scatters about its neighbours' mean."""
+        """The scatter matrix of the sampled cells about their neighbours' means."""
         offsets = self.points[self.sample] - self.denoised
         return offsets.T @ offsets
 
@@ -90,7 +90,7 @@ class Space:
 
     @cached_property
     def _walk(self) -> np.ndarray:
-        """Landmarks x landmarks: the population around each, as a short walk on the graph finds it."""
+        """Landmarks x landmarks: the population around each, as a short random walk on the graph finds it."""
         members, count = self.members[self.sample], len(self.landmarks)
         pairs = count * members[:, None] + members[self.neighbors[self.sample]]
         contacts = np.bincount(pairs.ravel(), minlength=count**2).reshape(count, count)
@@ -148,7 +148,7 @@ class Space:
         return self.sample.astype(np.int32).take(self.neighbors)
 
     def affordable(self, n_links: int) -> int:
-        """Return how many of these links each cell may have, lest those of very many fill the memory."""
+        """Cap the number of links per cell, so that the graph of very many cells fits in memory."""
         return min(max(MOST_LINKS_IN_ALL // len(self.points), FEWEST_LINKS), n_links)
 
     def cell_graph(self) -> sparse.csr_matrix:
@@ -180,12 +180,12 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), layout.effort)
     links = rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1]
     if size < len(points):
-        own = rows[:, :n_smoothing], distances[:, :n_smoothing]
+        of_sample = rows[:, :n_smoothing], distances[:, :n_smoothing]
         finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
         regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
         seekers = Leaves.of(points, np.arange(len(points)), regions, finest)
         rows, distances = nearest_by_leaves(seekers, offered, n_smoothing, layout.effort)
-        rows[sample], distances[sample] = own
+        rows[sample], distances[sample] = of_sample
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:
         rows = _within_populations(rows, layout.populations, sample)
@@ -210,8 +210,13 @@ def build_spaces(
     points: list[np.ndarray], layouts: list[Layout], settings: Settings, rng: np.random.Generator
 ) -> list[Space]:
     """Build each side's space."""
+
+    def build(side: tuple[np.ndarray, Layout, np.random.Generator]) -> Space:
+        side_points, layout, side_rng = side
+        return build_space(side_points, layout, settings, side_rng)
+
     sides = zip(points, layouts, generators(rng, len(points)), strict=True)
-    return thread_map(lambda own: build_space(own[0], own[1], settings, own[2]), sides, "Finding neighbours")
+    return thread_map(build, sides, "Finding neighbours")
 
 
 def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:

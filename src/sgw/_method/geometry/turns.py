@@ -9,7 +9,7 @@ def ranks_in_runs(groups: np.ndarray) -> np.ndarray:
 
 
 def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
-    """Return the rows of each group's first few, in the order of their turns."""
+    """Return each group's `count` rows of lowest turn, ordered by group and then by turn."""
     order = np.lexsort((turns, groups))
     return order[ranks_in_runs(groups[order]) < count]
 
