@@ -1,6 +1,8 @@
 """The joint embedding: the sides' components without batch effects, each cell drawn towards its matches.
 
-`merging.py` takes out the batch effects. The drawing takes out the noise that still keeps batches apart.
+`merging.py` removes the batch effects. The noise that still keeps batches apart is then reduced by
+
+    point <- (1 - match_pull) * point + match_pull * (mean of its matches, weighted by the plan)
 """
 
 import numpy as np
@@ -51,17 +53,18 @@ def in_frame(
     corrected: np.ndarray | None,
     coupling: sparse.csr_matrix,
 ) -> np.ndarray:
-    """Place a query on the reference's axes, drawn to its matches. A last column sets the rest apart.
+    """Place a query on the reference's axes, drawn to its matches. A last column marks unmatched cells.
 
     `reference` and the first space hold the same cells: in the frame, and as they were matched. `corrected`
     is the query in that space, if it has a place there.
     """
-    masses, (first, second) = coupling.T @ np.ones(len(reference)), (own.points for own in spaces)
+    masses, (first, second) = coupling.T @ np.ones(len(reference)), (space.points for space in spaces)
     matched = masses > 0
     if corrected is not None:
         centre, mean = first.mean(axis=0), reference.mean(axis=0)
-        own = (corrected - centre) @ np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0] + mean
-        positions = drawn_to_matches(own, spaces[1], [coupling.T], [reference])
+        to_frame = np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0]
+        projected = (corrected - centre) @ to_frame + mean
+        positions = drawn_to_matches(projected, spaces[1], [coupling.T], [reference])
     else:  # an unmatched cell keeps its offset from the nearest matched one, on whatever axes there are
         positions = coupling.T @ reference / np.where(matched, masses, 1)[:, None]
         offsets, width = second[~matched], min(second.shape[1], reference.shape[1])
@@ -79,15 +82,15 @@ def drawn_to_matches(
     partners: list[np.ndarray],
     is_uncertain: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Move each cell part of the way to the mean of its matches or, lacking any, of its own neighbours.
+    """Move each cell part of the way to the mean of its matches or, lacking any, of its neighbours.
 
     Each plan couples the cells of the space, as rows, with the points of one of the `partners`.
     An uncertain population, such as one donor's, lies apart as a whole, and so is also shifted as a whole.
     """
     sums, masses = np.zeros(points.shape, np.float32), np.zeros(len(points), np.float32)
-    for plan, theirs in zip(plans, partners, strict=True):
-        sums += plan.astype(np.float32, copy=False) @ theirs
-        masses += plan @ np.ones(len(theirs))
+    for plan, partner_points in zip(plans, partners, strict=True):
+        sums += plan.astype(np.float32, copy=False) @ partner_points
+        masses += plan @ np.ones(len(partner_points))
     alone, neighbors = masses == 0, space.neighbor_cells
     sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]
     sums *= (space.settings.match_pull / masses)[:, None]
@@ -116,12 +119,12 @@ def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
     Stored results must come out as they did, so the numbers here are part of the format.
     """
     centre = np.vstack(parts).mean(axis=0)
-    parts = [own - own.mean(axis=0) + centre for own in parts]
+    parts = [points - points.mean(axis=0) + centre for points in parts]
     step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
-    pool, moved = np.vstack([own[::step] for own in parts]), []
-    samples = np.repeat(np.arange(len(parts)), [len(own[::step]) for own in parts])
-    for index, own in enumerate(parts):
+    pool, moved = np.vstack([points[::step] for points in parts]), []
+    samples = np.repeat(np.arange(len(parts)), [len(points[::step]) for points in parts])
+    for index, points in enumerate(parts):
         others = pool[samples != index]
-        near = nearest(own, others, 3)[0]
-        moved.append((own + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
+        near = nearest(points, others, 3)[0]
+        moved.append((points + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
     return moved

@@ -1,8 +1,12 @@
 """Move any number of batches into one space, by one least-squares fit over their landmarks.
 
-Landmarks of two batches that are mutually near are anchored, and attract each other. A batch resists with
-a Gaussian prior on its moves: one shift, plus a smooth bend. Cells follow their landmarks, so distances
-within a population stay as they were.
+Mutual nearest neighbours among the landmarks x of two batches are anchors, with weights w. The moves m
+minimise
+
+    sum_anchors w_ij |x_i + m_i - x_j - m_j|^2 + sum_batches trace(m' K^-1 m)
+
+where K is a batch's Gaussian process prior: one shift, plus a smooth bend. Cells follow their landmarks, so
+distances within a population stay as they were.
 """
 
 from collections.abc import Iterator
@@ -55,17 +59,17 @@ class Merging:
         some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
         width = population_width(squared_distances(some, some), settings)
         priors = [
-            _prior(own, width, 0 if is_first_fixed and not index else settings.batch_flexibility)
-            for index, own in enumerate(homes)
+            _prior(home, width, 0 if is_first_fixed and not index else settings.batch_flexibility)
+            for index, home in enumerate(homes)
         ]
-        places = homes if starts is None else [own @ metric for own in starts]
+        places = homes if starts is None else [start @ metric for start in starts]
         for rounds_left in reversed(range(n_rounds)):
             anchors = _anchors(homes, places, admitted, settings)
-            pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(own) for own in homes])[:-1])
-            responses = thread_map(lambda own: _response(*own), zip(priors, pulls, strict=True))
+            pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(home) for home in homes])[:-1])
+            responses = thread_map(lambda arguments: _response(*arguments), zip(priors, pulls, strict=True))
             merging = cls(spaces, anchors, responses)
             if rounds_left:
-                places = [own + move for own, move in zip(homes, merging.moves(homes), strict=True)]
+                places = [home + move for home, move in zip(homes, merging.moves(homes), strict=True)]
         return merging
 
     @classmethod
@@ -78,42 +82,45 @@ class Merging:
     ) -> Self:
         """Merge the populations that were matched, starting from the metrics in which they were.
 
-        Each space has the columns of one plan. If there is a space more, it leads and has the rows of all.
+        Each space has the columns of one plan. An extra space comes first and has the rows of all plans.
         """
-        matched = [own.getnnz(axis=0) > 0 for own in plans]
+        matched = [plan.getnnz(axis=0) > 0 for plan in plans]
         if len(spaces) > len(plans):
-            matched.insert(0, np.any([own.getnnz(axis=1) > 0 for own in plans], axis=0))
+            matched.insert(0, np.any([plan.getnnz(axis=1) > 0 for plan in plans], axis=0))
             metrics = [None, *metrics]
         starts = [
-            own.positions if metric is None else metric.moved(own.positions)
-            for own, metric in zip(spaces, metrics, strict=True)
+            space.positions if metric is None else metric.moved(space.positions)
+            for space, metric in zip(spaces, metrics, strict=True)
         ]
         admitted = [
-            means_by_label(1.0 * own[:, None], space.members)[:, 0] > 0.5
-            for own, space in zip(matched, spaces, strict=True)
+            means_by_label(1.0 * is_matched[:, None], space.members)[:, 0] > 0.5
+            for is_matched, space in zip(matched, spaces, strict=True)
         ]
         return cls.of(spaces, admitted, spaces[0].settings, starts=starts, is_first_fixed=is_first_fixed)
 
     def moved(self, points: list[np.ndarray]) -> list[np.ndarray]:
         """Take the batch effects out of the spaces' points, or of any other coordinates of their cells."""
-        moves = self.moves([space.to_landmarks(own) for space, own in zip(self.spaces, points, strict=True)])
+        moves = self.moves(
+            [space.to_landmarks(cells) for space, cells in zip(self.spaces, points, strict=True)]
+        )
         return [
-            own + space.to_cells(move) for space, own, move in zip(self.spaces, points, moves, strict=True)
+            cells + space.to_cells(move)
+            for space, cells, move in zip(self.spaces, points, moves, strict=True)
         ]
 
     def shifts(self) -> np.ndarray:
         """Return the square of how far each batch moves as a whole."""
-        moves = self.moves([own.positions for own in self.spaces])
+        moves = self.moves([space.positions for space in self.spaces])
         return np.array(
-            [np.sum((own.weights @ move) ** 2) for own, move in zip(self.spaces, moves, strict=True)]
+            [np.sum((space.weights @ move) ** 2) for space, move in zip(self.spaces, moves, strict=True)]
         )
 
     def moves(self, positions: list[np.ndarray]) -> list[np.ndarray]:
-        """Let the batches answer each other in damped steps, all at once, so that order cannot matter.
+        """Solve for the moves by damped block Jacobi sweeps, so that the batches' order cannot matter.
 
-        The steps have Nesterov's momentum: the donors of a study hold each other, and so move slowly as one.
+        Nesterov momentum is added: a study's donors anchor each other, and so move only slowly as a group.
         """
-        homes, bounds = np.vstack(positions), np.cumsum([len(own) for own in positions])[:-1]
+        homes, bounds = np.vstack(positions), np.cumsum([len(batch) for batch in positions])[:-1]
         moves = ahead = np.zeros(homes.shape, np.float32)
         anchors = self.anchors.astype(np.float32)
         at_home = (self.anchors @ homes - self.anchors.sum(axis=1).A * homes).astype(np.float32)
@@ -124,9 +131,9 @@ class Merging:
         return np.split(moves, bounds)
 
 
-def _prior(positions: np.ndarray, width: float, give: float) -> np.ndarray:
+def _prior(positions: np.ndarray, width: float, flexibility: float) -> np.ndarray:
     """Return the covariance of a batch's moves: one shift, and a smooth bend."""
-    return give * (1 + nearness(squared_distances(positions, positions) / width))
+    return flexibility * (1 + nearness(squared_distances(positions, positions) / width))
 
 
 def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -139,14 +146,14 @@ def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _anchors(
     homes: list[np.ndarray], places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings
 ) -> sparse.csr_matrix:
-    """Weigh the mutually near pairs, so that a landmark's add up to about 1 if they are short."""
+    """Weight mutual nearest neighbours, so that a landmark's weights sum to about 1 if all are short."""
     stacked, (rows, columns) = np.vstack(places), _mutual_pairs(places, settings)
     both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
     rows, columns = rows[both], columns[both]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
     offsets = (first - second for first, second in _ends(stacked, rows, columns))
-    squares = np.concatenate([np.einsum("ij,ij->i", own, own) for own in offsets])
+    squares = np.concatenate([np.einsum("ij,ij->i", offset, offset) for offset in offsets])
     counts = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
     lengths = squares / _usual_squares(homes, rows, columns, squares)
@@ -166,19 +173,20 @@ def _ends(
 def _usual_squares(
     homes: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
-    """Return what is usual for each anchor: among all, or among those of its two batches if they fit.
+    """Return each anchor's typical squared length: the overall median, or its two batches' if larger.
 
-    Two studies lie further apart than two donors, and so do two tissues. Only in the first case do the ends
-    of the anchors stand out from their batches in the same way.
+    Two studies lie further apart than two donors, but so do two tissues. So the batches' median applies only
+    if the anchors' ends lie in similar directions from their batches' means, as they do for studies.
     """
     batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
-    bearings = np.vstack([unit_rows(own - own.mean(axis=0)) for own in homes])
-    cosines = np.concatenate([np.einsum("ij,ij->i", *own) for own in _ends(bearings, rows, columns)])
+    bearings = np.vstack([unit_rows(home - home.mean(axis=0)) for home in homes])
+    cosines = np.concatenate([np.einsum("ij,ij->i", *ends) for ends in _ends(bearings, rows, columns)])
     pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
         batches[rows] * len(homes) + batches[columns]
     )
-    (own, fit), overall = pairs.transform("median").to_numpy().T, np.median(squares) + 1e-12
-    return np.where(fit > 0.5, np.maximum(own, overall), overall)
+    pair_median, fit = pairs.transform("median").to_numpy().T
+    overall = np.median(squares) + 1e-12
+    return np.where(fit > 0.5, np.maximum(pair_median, overall), overall)
 
 
 def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
@@ -187,15 +195,13 @@ def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
     if count <= 2 * len(STRIDES) + 1:
         partners, found = set(combinations(range(count), 2)), []
     else:
-        ends = ((own, (own + stride) % count) for own in range(count) for stride in STRIDES)
-        partners, found = {(min(own), max(own)) for own in ends}, [_nearest_of_all(places)]
+        ends = ((batch, (batch + stride) % count) for batch in range(count) for stride in STRIDES)
+        partners, found = {(min(pair), max(pair)) for pair in ends}, [_nearest_of_all(places)]
 
     def mutual(pair: tuple[int, int]) -> np.ndarray:
         squares = squared_distances(places[pair[0]], places[pair[1]])
-        return (
-            np.array(np.logical_and(*nearest_pairs(squares, settings.n_mutual)).nonzero())
-            + starts[list(pair), None]
-        )
+        is_mutual = np.logical_and(*nearest_pairs(squares, settings.n_mutual))
+        return np.array(is_mutual.nonzero()) + starts[list(pair), None]
 
     found += thread_map(mutual, partners)
     pairs = np.hstack(found)
@@ -210,7 +216,8 @@ def _nearest_of_all(places: list[np.ndarray]) -> np.ndarray:
     So a population comes together even if the few batches that have it are never compared.
     """
     stacked, batches = np.vstack(places), np.repeat(np.arange(len(places)), list(map(len, places)))
-    leaves = Leaves.of(stacked, own := np.arange(len(stacked)))
+    rows = np.arange(len(stacked))
+    leaves = Leaves.of(stacked, rows)
     near = nearest_by_leaves(leaves, leaves, N_SEARCHED)[0]
-    best = near[own, (batches[near] != batches[:, None]).argmax(axis=1)]
-    return np.array([own, best])[:, (best[best] == own) & (batches < batches[best])]
+    best = near[rows, (batches[near] != batches[:, None]).argmax(axis=1)]
+    return np.array([rows, best])[:, (best[best] == rows) & (batches < batches[best])]

@@ -1,4 +1,7 @@
-"""Group the unmatched cells into populations, within each sample and across samples."""
+"""Group the unmatched cells into populations, within each sample and across samples.
+
+Landmarks are clustered by average linkage, on the cosine distance between their random walks' end points.
+"""
 
 import numpy as np
 import pandas as pd
@@ -36,19 +39,19 @@ def populations(
             linkage(pdist(ends, "cosine").clip(0), "average"), 1 - settings.least_contact, "distance"
         )
     found = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
-    return sorted((own for own in found if len(own) >= fewest), key=len, reverse=True)
+    return sorted((cells for cells in found if len(cells) >= fewest), key=len, reverse=True)
 
 
 def same_across_samples(distances: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Give one number to populations of different samples whose distances are under 1 on average."""
     if len(np.unique(samples)) < 2:
         return np.arange(len(samples))
-    distances = np.where(np.equal.outer(samples, samples), NEVER, distances)  # a sample holds those apart
+    distances = np.where(np.equal.outer(samples, samples), NEVER, distances)  # never join within a sample
     tree = linkage(distances[np.triu_indices(len(samples), 1)], "average")
     return pd.factorize(fcluster(tree, 1, "distance"))[0]
 
 
 def relative_squares(centres: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Return the squared distance of each two centres, over the product of theirs to the reference."""
+    """Return the squared distance of each two centres, over the product of their gaps to the reference."""
     gaps = np.sqrt((nearest(centres, reference, 2 * N_NEIGHBORS)[1].astype(float) ** 2).mean(axis=1)) + 1e-12
     return squared_distances(centres, centres) / np.outer(gaps, gaps)

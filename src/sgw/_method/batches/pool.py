@@ -12,7 +12,7 @@ from sgw._method.geometry.space import Space, build_space
 from sgw._method.geometry.turns import first_of_each, random_ranks
 from sgw._settings import Settings
 
-# Each batch meets the whole pool, so it shrinks as they grow in number.
+# Each batch is matched with the whole pool, so the pool shrinks as the batches grow in number.
 CELLS_MET, SMALLEST_POOL = 40_000, 1_500
 
 
@@ -20,7 +20,7 @@ CELLS_MET, SMALLEST_POOL = 40_000, 1_500
 class Pool:
     """Cells of every population, from as many batches as have it."""
 
-    cells: np.ndarray  # their places among all batches' cells in turn
+    cells: np.ndarray  # row numbers among all batches' cells, stacked
     points: np.ndarray
     batches: np.ndarray
     centres: np.ndarray | None  # of the landmarks, unless the cells are too few to be grouped beforehand

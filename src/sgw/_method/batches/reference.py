@@ -18,9 +18,9 @@ class Reference:
     """The cells kept of a prepared reference. All are numbered by their ids, which survive sorting."""
 
     kept: np.ndarray  # the sorted numbers of the cells that queries are aligned with
-    points: np.ndarray  # theirs, in the frame before it was denoised
-    batches: np.ndarray  # theirs; -1 for a batch that was not moved
-    populations: np.ndarray  # theirs, across batches
+    points: np.ndarray  # of the kept cells, in the frame before it was denoised
+    batches: np.ndarray  # of the kept cells; -1 for a batch that was not moved
+    populations: np.ndarray  # of the kept cells, across batches
     hosts: np.ndarray  # for every cell, the position among `kept` of one that is like it
     values: sparse.csr_matrix | None = None  # the kept cells' features, as the object held them
 
@@ -34,7 +34,7 @@ class KnownBatches:
 
     @classmethod
     def of(cls, reference: Reference, settings: Settings, rng: np.random.Generator) -> Self | None:
-        """Anchor the batches where they lie in the frame. None if there are no two."""
+        """Anchor the batches where they lie in the frame. None if there are fewer than two."""
         batches = np.setdiff1d(reference.batches, -1)
         if len(batches) < 2:
             return None

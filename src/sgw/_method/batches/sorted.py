@@ -14,19 +14,17 @@ def look_sorted(spaces: list[Space], settings: Settings) -> np.ndarray:
     noise = np.trace(noise_scatter(spaces, settings))
     return np.array(
         [
-            spread(own.diffuse(own.positions), own.weights)
-            < noise * (settings.least_structure + 1 / own.neighbors.shape[1])
-            for own in spaces
+            spread(space.diffuse(space.positions), space.weights)
+            < noise * (settings.least_structure + 1 / space.neighbors.shape[1])
+            for space in spaces
         ]
     )
 
 
 def moved_too_far(merging: Merging, proven: Merging, settings: Settings) -> np.ndarray:
     """Mark the batches that shift over twice as far as any does in a merge of the unsorted ones alone."""
-    noise, sizes = (
-        np.trace(noise_scatter(merging.spaces, settings)),
-        [len(own.points) for own in merging.spaces],
-    )
+    noise = np.trace(noise_scatter(merging.spaces, settings))
+    sizes = [len(space.points) for space in merging.spaces]
     return merging.shifts() > 4 * proven.shifts().max() + noise * (
         settings.shift_noise_share + 1 / np.array(sizes)
     )

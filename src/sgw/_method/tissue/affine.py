@@ -13,13 +13,13 @@ def affine(linear: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.nda
     return np.concatenate([linear, target - source @ linear], axis=-2)
 
 
-def inverse(one: np.ndarray) -> np.ndarray:
-    """Return the map that undoes one."""
-    return affine(np.linalg.inv(one[:-1]), one[-1:], 0 * one[-1:])
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Return the map that undoes the given one."""
+    return affine(np.linalg.inv(matrix[:-1]), matrix[-1:], 0 * matrix[-1:])
 
 
 def composed(first: np.ndarray, then: np.ndarray) -> np.ndarray:
-    """Return the map that does one and then another."""
+    """Return the map that applies `first` and after it `then`."""
     return np.vstack([first[:-1] @ then[:-1], moved(first[-1:], then)])
 
 
@@ -29,11 +29,11 @@ def scale_of(maps: np.ndarray) -> np.ndarray:
 
 
 def procrustes(sources: np.ndarray, targets: np.ndarray, free_scale: bool) -> np.ndarray:
-    """Return two maps: the best turn and shift from sources to targets, and the best with a mirror."""
-    source, target = (own.mean(axis=-2, keepdims=True) for own in (sources, targets))
+    """Return two Procrustes fits of sources to targets: the best rotation, and the best reflection."""
+    source, target = (points.mean(axis=-2, keepdims=True) for points in (sources, targets))
     sources, targets = sources - source, targets - target
     left, _, right = np.linalg.svd(sources.swapaxes(-1, -2) @ targets)
     signs, left = np.sign(np.linalg.det(left @ right)), np.array([left, left])
     left[..., -1] *= np.array([signs, -signs])[..., None]
-    sizes = [np.linalg.norm(own, axis=(-2, -1), keepdims=True) + 1e-12 for own in (sources, targets)]
+    sizes = [np.linalg.norm(points, axis=(-2, -1), keepdims=True) + 1e-12 for points in (sources, targets)]
     return affine(left @ right * (sizes[1] / sizes[0] if free_scale else 1), source, target)

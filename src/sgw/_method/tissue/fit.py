@@ -1,4 +1,9 @@
-"""How well two images agree where a pose makes them overlap."""
+"""How well two images agree where a pose makes them overlap.
+
+    score = sum_channels weight * arctanh(surest_correlation * r) * sqrt(overlap - least_section_overlap)
+
+r is a channel's Pearson correlation over the overlap. Poses that part known pairs are scored down.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,16 +29,17 @@ class Fit:
     probes: np.ndarray
     probe_values: np.ndarray
     weights: np.ndarray  # of the channels
-    n_probes: float  # that the smaller section would hold
+    n_probes: float  # how many probes the smaller section would hold
     known: list[np.ndarray]  # each side's places that the user paired
     settings: Settings
 
     @classmethod
     def of(cls, pair: ImagePair, blur: float, n_probes: int, rng: np.random.Generator) -> Self:
-        """Keep the detail at one blur, and draw probes so densely that the smaller section holds so many."""
+        """Band-pass the images, and draw probes at a density of `n_probes` in the smaller section."""
         (first, second), settings = pair.images, pair.settings
         values = [
-            (own.blurred(blur) - settings.backdrop * own.blurred(3 * blur))[own.inside] for own in pair.images
+            (image.blurred(blur) - settings.backdrop * image.blurred(3 * blur))[image.inside]
+            for image in pair.images
         ]
         lookup = np.where(first.inside, np.cumsum(first.inside).reshape(first.inside.shape) - 1, -1)
         n_probes = min(n_probes, pair.n_pixels)
@@ -83,13 +89,13 @@ def _correlate(
     counts, correlations = np.zeros(len(maps)), np.zeros((len(maps), n_channels))
     sums = np.zeros((5, n_channels), np.float32)
     for index in range(len(maps)):
-        own, count = maps[index], 0
+        pose, count = maps[index], 0
         sums[:] = 0
         for probe in range(len(probes)):
             x, y, z = probes[probe, 0], probes[probe, 1], probes[probe, 2]
-            i = x * own[0, 0] + y * own[1, 0] + z * own[2, 0] + own[3, 0] + 0.5
-            j = x * own[0, 1] + y * own[1, 1] + z * own[2, 1] + own[3, 1] + 0.5
-            k = x * own[0, 2] + y * own[1, 2] + z * own[2, 2] + own[3, 2] + 0.5
+            i = x * pose[0, 0] + y * pose[1, 0] + z * pose[2, 0] + pose[3, 0] + 0.5
+            j = x * pose[0, 1] + y * pose[1, 1] + z * pose[2, 1] + pose[3, 1] + 0.5
+            k = x * pose[0, 2] + y * pose[1, 2] + z * pose[2, 2] + pose[3, 2] + 0.5
             if not (0 <= i < lookup.shape[0] and 0 <= j < lookup.shape[1] and 0 <= k < lookup.shape[2]):
                 continue
             row = lookup[int(i), int(j), int(k)]

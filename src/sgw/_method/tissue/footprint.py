@@ -13,7 +13,7 @@ WIDEST_RADIUS = 3  # times the median: a stray cell is no evidence of tissue aro
 
 @dataclass(frozen=True)
 class Footprint:
-    """The distinct places of a section, and for each cell the radius of its nearest, two for each axis."""
+    """A section's distinct places, and the radius around each cell that holds two neighbours per axis."""
 
     coordinates: np.ndarray
     tree: KDTree
@@ -38,7 +38,7 @@ class Footprint:
     def locate(self, other: Self) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest cell to each of another section's, and their distance in the radii there.
 
-        A cell on the edge has too wide a radius, so the other section has a say in how sparse a place is.
+        A cell on the edge has too wide a radius, so the local spacing is a geometric mean of both sections'.
         """
         gaps, places = self.tree.query(other.coordinates, workers=n_threads())
         nearest = self.cells[places]

@@ -1,4 +1,8 @@
-"""Sections as images on pixels of one size, with a channel for each spatial pattern of expression."""
+"""Sections as images on pixels of one size, with a channel for each spatial pattern of expression.
+
+The channels are a minimum noise fraction transform: the solutions v of `noise @ v = s * total @ v` with the
+least s. The noise covariance comes from the difference between the two halves of a checkerboard of pixels.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -59,8 +63,8 @@ class Image:
         """Return the mean of the cells around each pixel."""
         axes = tuple(range(self.counts.ndim))
         sums, counts = (
-            ndimage.gaussian_filter(own, width, mode="constant", axes=axes)
-            for own in (self.sums, self.counts)
+            ndimage.gaussian_filter(totals, width, mode="constant", axes=axes)
+            for totals in (self.sums, self.counts)
         )
         return sums / np.maximum(counts, 1e-12)[..., None]
 
@@ -72,10 +76,10 @@ class Image:
         """Return the covariance of the channels' blurred values, and the part of it that is noise."""
         checkered = np.indices(self.counts.shape).sum(axis=0) % 2 == 0
         halves = (
-            replace(self, counts=self.counts * own, sums=self.sums * own[..., None])
-            for own in (checkered, ~checkered)
+            replace(self, counts=self.counts * mask, sums=self.sums * mask[..., None])
+            for mask in (checkered, ~checkered)
         )
-        first, second = (own.blurred(1)[self.inside].astype(float) for own in halves)
+        first, second = (half.blurred(1)[self.inside].astype(float) for half in halves)
         return np.array([np.atleast_2d(np.cov((first + sign * second).T / 2, ddof=0)) for sign in (1, -1)])
 
 
@@ -98,13 +102,16 @@ class ImagePair:
         settings: Settings,
     ) -> Self:
         """Draw both sections, and find the mixtures of their values that hold the least noise."""
-        images = [Image.of(places, own, pixel) for places, own in zip(coordinates, values, strict=True)]
-        total, noise = np.mean([own.covariances() for own in images], axis=0)
+        images = [
+            Image.of(places, expression, pixel)
+            for places, expression in zip(coordinates, values, strict=True)
+        ]
+        total, noise = np.mean([image.covariances() for image in images], axis=0)
         floor = (1e-3 * np.trace(total) / len(total) + 1e-12) * np.eye(len(total))
         noisiness, channels = (
-            own[..., : settings.n_patterns] for own in linalg.eigh(noise + floor, total + floor)
+            part[..., : settings.n_patterns] for part in linalg.eigh(noise + floor, total + floor)
         )
-        images = [replace(own, sums=own.sums @ channels.astype(np.float32)) for own in images]
+        images = [replace(image, sums=image.sums @ channels.astype(np.float32)) for image in images]
         weights = np.maximum(1 - noisiness, 0.01)
         known = [moved(coordinates[side][pairs[:, side]], images[side].to_pixels) for side in range(2)]
         return cls(images, weights / weights.sum(), known, settings)
@@ -112,10 +119,10 @@ class ImagePair:
     @property
     def n_pixels(self) -> int:
         """The size of the smaller section."""
-        return min(len(own.pixels) for own in self.images)
+        return min(len(image.pixels) for image in self.images)
 
     def negated(self) -> Self:
-        """Return a pair with the same shapes and textures, of which no part corresponds."""
+        """Return a null pair: the same shapes and textures, but no part corresponds."""
         first, second = self.images
         return replace(self, images=[first, replace(second, sums=-second.sums)])
 
@@ -131,20 +138,22 @@ def _box(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def pixel_size(coordinates: list[np.ndarray], n_pixels: int) -> float:
-    """Return the finest pixel that both sections fill, and that gives the smaller at most so many."""
-    rng, boxes = np.random.default_rng(0), [_box(own) for own in coordinates]
+    """Return the finest pixel that both sections fill, and that gives the smaller at most `n_pixels`."""
+    rng, boxes = np.random.default_rng(0), [_box(places) for places in coordinates]
     samples = [
-        np.unique(own[rng.permutation(len(own))[:CELLS_MEASURED]], axis=0) @ axes - low
-        for own, (axes, low, _) in zip(coordinates, boxes, strict=True)
+        np.unique(places[rng.permutation(len(places))[:CELLS_MEASURED]], axis=0) @ axes - low
+        for places, (axes, low, _) in zip(coordinates, boxes, strict=True)
     ]
     extents = np.array([high - low for _, low, high in boxes])
-    digits = 2.0 ** (17 * np.arange(extents.shape[1]))  # they make one number of a pixel's place
+    digits = 2.0 ** (17 * np.arange(extents.shape[1]))  # to encode a pixel's indices as one number
 
     def suits(pixel: float) -> bool:
         if (extents / pixel + 2 * MARGIN + 2).prod(axis=1).max() > MOST_PIXELS:
             return False
-        filled = [len(np.unique(np.rint(own / pixel) @ digits)) for own in samples]
-        are_full = all(len(own) >= CELLS_A_PIXEL * count for own, count in zip(samples, filled, strict=True))
+        filled = [len(np.unique(np.rint(sample / pixel) @ digits)) for sample in samples]
+        are_full = all(
+            len(sample) >= CELLS_A_PIXEL * count for sample, count in zip(samples, filled, strict=True)
+        )
         return are_full and min(filled) <= n_pixels and max(filled) <= MOST_PIXELS_OF_TISSUE
 
     fine, coarse = extents.max() / MOST_PIXELS, extents.max()

@@ -29,7 +29,7 @@ def register_pieces(
         """Lay some cells of one section on all of the other."""
         known = pairs[np.isin(pairs[:, side], rows)]
         known = np.column_stack([known[:, 1 - side], np.searchsorted(rows, known[:, side])])
-        parts = ([own[1 - side], own[side][rows]] for own in (coordinates, values))
+        parts = ([by_side[1 - side], by_side[side][rows]] for by_side in (coordinates, values))
         return find_registration(
             next(parts), next(parts), known, settings, rng, free_scale=free_scale, chosen=chosen
         )
@@ -39,49 +39,50 @@ def register_pieces(
         return whole
     if pieces := pieces_of(coordinates[1], settings):
         return _joined(
-            whole, [laid(1, own) for own in pieces], [coordinates[1][own] for own in pieces], settings
+            whole, [laid(1, piece) for piece in pieces], [coordinates[1][piece] for piece in pieces], settings
         )
-    # Only the second section moves, so a piece of the first that belongs elsewhere can only be pointed out.
+    # Only the second section moves, so a piece of the first that belongs elsewhere can only be reported.
     size, unplaced = spread(coordinates[0]), 0.0
     for rows in pieces_of(coordinates[0], settings):
-        found, own = laid(0, rows), coordinates[0][rows]
-        if _is_sure(found, settings) and _differ(whole.warped(found.warped(own)), own, size, settings):
+        found, places = laid(0, rows), coordinates[0][rows]
+        if _is_sure(found, settings) and _differ(whole.warped(found.warped(places)), places, size, settings):
             unplaced += len(rows) / len(coordinates[0])
     return replace(whole, unplaced=unplaced)
 
 
 def pieces_of(coordinates: np.ndarray, settings: Settings) -> list[np.ndarray]:
-    """Return the rows of each piece that is not negligible; none, if the section is in one."""
+    """Return the rows of each piece that is not negligible; none, if the section is one piece."""
     image = Image.of(coordinates, np.zeros((len(coordinates), 1)), pixel_size([coordinates], SEARCH_PIXELS))
-    # Grown by a pixel, tissue is not parted by chance gaps between its cells.
+    # Dilate by a pixel, so that chance gaps between cells do not split the tissue.
     numbers = ndimage.label(ndimage.binary_dilation(image.inside))[0]
     numbers = numbers[tuple(image.locate(moved(coordinates, image.to_pixels))[0].T)]
     least = max(settings.least_piece * len(numbers), settings.smallest_population**2)
     large = np.flatnonzero(np.bincount(numbers)[1:] >= least) + 1
-    return [np.flatnonzero(numbers == own) for own in large] if len(large) > 1 else []
+    return [np.flatnonzero(numbers == number) for number in large] if len(large) > 1 else []
 
 
 def _joined(
     whole: Registration, found: list[Registration], pieces: list[np.ndarray], settings: Settings
 ) -> Registration:
-    """Give a piece its own place if that is sure and free; else it follows the whole."""
+    """Use a piece's own registration if it is reliable and the place is free; else use the whole's."""
     size, taken = whole.scale * spread(np.vstack(pieces)), list[Footprint]()
     maps, is_loose, unplaced = [whole] * len(pieces), False, 0
-    for index in np.argsort([own.null_ratio for own in found], kind="stable"):
-        own = Footprint.of(found[index].warped(pieces[index]))
-        differs = _differ(own.coordinates, whole.warped(pieces[index]), size, settings)
-        is_free = all(np.median(other.locate(own)[1]) > settings.edge for other in taken)
+    for index in np.argsort([registration.null_ratio for registration in found], kind="stable"):
+        footprint = Footprint.of(found[index].warped(pieces[index]))
+        differs = _differ(footprint.coordinates, whole.warped(pieces[index]), size, settings)
+        is_free = all(np.median(other.locate(footprint)[1]) > settings.edge for other in taken)
         if is_free and (_is_sure(found[index], settings) or not differs):
             maps[index], is_loose = found[index], is_loose or differs
-            taken.append(own)
+            taken.append(footprint)
         else:
             unplaced += len(pieces[index])
     if is_loose:
         tree, owners = KDTree(np.vstack(pieces)), np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+        separate = [laid for laid in maps if laid is not whole]
         whole = replace(
-            min((own for own in maps if own is not whole), key=lambda own: own.null_ratio),
-            rigid=_piecewise([own.rigid for own in maps], tree, owners),
-            warped=_piecewise([own.warped for own in maps], tree, owners),
+            min(separate, key=lambda laid: laid.null_ratio),
+            rigid=_piecewise([laid.rigid for laid in maps], tree, owners),
+            warped=_piecewise([laid.warped for laid in maps], tree, owners),
         )
     return replace(whole, unplaced=unplaced / sum(map(len, pieces)))
 
@@ -99,8 +100,8 @@ def _piecewise(moves: list[Move], tree: KDTree, owners: np.ndarray) -> Move:
 
     def move(places: np.ndarray) -> np.ndarray:
         nearest, result = owners[tree.query(places)[1]], np.empty(places.shape)
-        for index, own in enumerate(moves):
-            result[nearest == index] = own(places[nearest == index])
+        for index, piece_move in enumerate(moves):
+            result[nearest == index] = piece_move(places[nearest == index])
         return result
 
     return move

@@ -20,7 +20,7 @@ Freedom = Literal["rigid", "scaled", "stretched"]  # the last gives each directi
 
 
 def search(pair: ImagePair, freedom: Freedom, rng: np.random.Generator) -> tuple[np.ndarray, Fit]:
-    """Return some poses that are each the best near by, and the fit that judged them."""
+    """Return locally optimal poses, best first, and the fit that scored them."""
     first = pair.images[0].pixels
     spacing = max((pair.n_pixels / COARSE_PROBES) ** (1 / first.shape[1]), 1)
     coarse, fine = Fit.of(pair, max(0.6 * spacing, 1), COARSE_PROBES, rng), Fit.of(pair, 1, FINE_PROBES, rng)
@@ -36,7 +36,7 @@ def search(pair: ImagePair, freedom: Freedom, rng: np.random.Generator) -> tuple
 
 
 def different(places: np.ndarray, gap: float, count: int) -> list[int]:
-    """Pick the first few ways to place some points that lie so far from each other, on average."""
+    """Greedily pick up to `count` placements of some points, over `gap` apart on average."""
     by_axis = np.ascontiguousarray(places.T, np.float32)
     is_left, kept = np.ones(len(places), bool), list[int]()
     while is_left.any() and len(kept) < count:
@@ -53,16 +53,16 @@ def _lengths(offsets: np.ndarray) -> np.ndarray:
 def _seeds(
     fit: Fit, pixels: np.ndarray, spacing: float, freedom: Freedom, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the least supports that fix a pose: matches that are alike in expression, and free of conflict."""
+    """Fit poses to minimal random sets of matches, alike in expression and consistent in distance."""
     n_dimensions, free_scale = pixels.shape[1], freedom != "rigid"
-    rows, columns = (rng.integers(len(own), size=N_MATCHES_TRIED) for own in (pixels, fit.probes))
-    first, second = (unit_rows(own * fit.weights) for own in (fit.values, fit.probe_values))
+    rows, columns = (rng.integers(len(places), size=N_MATCHES_TRIED) for places in (pixels, fit.probes))
+    first, second = (unit_rows(values * fit.weights) for values in (fit.values, fit.probe_values))
     likeness = np.einsum("ij,ij->i", first.take(rows, axis=0), second.take(columns, axis=0))
     likest = np.flatnonzero(likeness >= np.partition(likeness, -N_ALLOWED)[-N_ALLOWED])
     allowed = likest[np.argsort(-likeness[likest], kind="stable")[:N_ALLOWED]]
     matches = np.array([pixels[rows[allowed]], fit.probes[columns[allowed]]], np.float32).transpose(2, 0, 1)
 
-    # Each member of the supports is coordinates x sections x seeds.
+    # Each member holds one match of every set, as coordinates x sections x seeds.
     members = [matches.take(rng.integers(N_ALLOWED, size=N_SEEDS), axis=2)]
     if len(fit.known[0]):
         known = np.transpose(fit.known, (2, 0, 1))
@@ -70,7 +70,7 @@ def _seeds(
     for _ in range(n_dimensions - 1):
         offered = matches.take(rng.integers(N_ALLOWED, size=(N_SEEDS, N_DRAWS)), axis=2)
         suits = np.ones((N_SEEDS, N_DRAWS), bool)
-        for D1, D2 in (_lengths(offered - own[..., None]) for own in members):
+        for D1, D2 in (_lengths(offered - member[..., None]) for member in members):
             slack = np.minimum(D1, D2) * (WIDEST_SCALE - 1) + spacing if free_scale else spacing
             suits &= (np.abs(D1 - D2) < slack) & (min(3 * spacing, fit.size / 2) < D1)
         members.append(offered[..., np.arange(N_SEEDS), suits.argmax(axis=1)])
@@ -89,14 +89,14 @@ def _seeds(
 def _climbed(
     poses: np.ndarray, fit: Fit, steps: np.ndarray, freedom: Freedom, rng: np.random.Generator
 ) -> np.ndarray:
-    """Jog each pose at random by each step in turn, and keep what scores better."""
+    """Hill-climb: perturb each pose at random, by each step size in turn, and keep the best trial."""
     identity, centre = np.eye(poses.shape[2]), fit.probes.mean(axis=0, keepdims=True)
     radius, shape = np.linalg.norm(fit.probes.std(axis=0)) + 1, (len(poses), N_TRIALS)
     for size in steps:
-        sizes = size * np.minimum(np.arange(N_TRIALS), 1)[:, None, None]  # the first trial stays
+        sizes = size * np.minimum(np.arange(N_TRIALS), 1)[:, None, None]  # the first trial is unperturbed
         spin = rng.normal(size=shape + identity.shape) * sizes / radius / 3
         spin -= spin.swapaxes(-1, -2)
-        turns = np.linalg.solve(identity + spin, identity - spin)  # Cayley's map makes a rotation
+        turns = np.linalg.solve(identity + spin, identity - spin)  # the Cayley transform gives a rotation
         if freedom == "stretched":
             turns += rng.normal(size=turns.shape) * sizes / radius / 2
         elif freedom == "scaled":

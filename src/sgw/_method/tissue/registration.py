@@ -32,13 +32,13 @@ class Registration:
     stretches: np.ndarray  # what the warp does to lengths beyond that, along its main directions
     loss_ratios: np.ndarray  # the best score over that of each clearly different solution
     differences: np.ndarray  # how far each moves the section from the chosen one, in mean distances
-    is_close: bool  # whether another fits about as well
-    agreement: float  # the belief in the chosen one
+    is_close: bool  # whether another solution fits about as well
+    agreement: float  # the belief in the chosen solution
     null_ratio: float  # the best score of images that cannot correspond, over the best here
     unplaced: float = 0.0  # the share of a section in loose pieces that may lie wrong
 
     def then(self, other: Self) -> Self:
-        """Go on to where the other section was itself laid. What is doubtful there is so here."""
+        """Compose with the registration of the target section. Its doubts carry over."""
         return replace(
             self,
             rigid=lambda places: other.rigid(self.rigid(places)),
@@ -78,7 +78,8 @@ def find_registration(
         (pair, "stretched"),
     ]
     (poses, fit), (null_poses, null_fit), (stretched, _) = thread_map(
-        lambda own: search(*own[0], own[1]), zip(searches, generators(rng, 3), strict=True)
+        lambda arguments: search(*arguments),
+        [(*task, generator) for task, generator in zip(searches, generators(rng, 3), strict=True)],
     )
     null_ratio = null_fit.scores(null_poses[:1])[0] / fit.scores(poses[:1])[0]
 
@@ -86,9 +87,10 @@ def find_registration(
     poses = np.r_[poses[different(moved(fit.probes, poses), gap, MOST_SOLUTIONS)], stretched[:1]]
     warps = thread_map(bender.fitted, poses)
     bent = [fit.bent(warp) for warp in warps]
-    scores = np.array([own.scores(pose[None])[0] for own, pose in zip(bent, poses, strict=True)])
-    places = np.array([moved(own.probes, pose) for own, pose in zip(bent, poses, strict=True)])
-    # A free stretch always fits a little better. It counts if tissue cannot stretch so, unlike wrong units.
+    scores = np.array([bent_fit.scores(pose[None])[0] for bent_fit, pose in zip(bent, poses, strict=True)])
+    places = np.array([moved(bent_fit.probes, pose) for bent_fit, pose in zip(bent, poses, strict=True)])
+    # The last pose, with a free stretch, always fits a little better. Keep it only if it stretches more
+    # than tissue can, as wrong units would.
     is_elsewhere = len(different(places[np.r_[scores[:-1].argmax(), -1]], gap, 2)) > 1
     scores[-1] /= min(scale_of(poses[-1]), 1) ** (places.shape[2] / 2) if not free_scale else 1
     stretches = np.linalg.svd(poses[-1][:-1])[1] / (scale_of(poses[-1]) if free_scale else 1)
@@ -146,7 +148,7 @@ def _sharpened(
     pair = ImagePair.of(places, values, np.zeros((0, 2), int), pixel, coarse.settings)
     pose = composed(inverse(pair.images[1].to_pixels), pair.images[0].to_pixels)
     further = _in_coordinates(pair, Bender.of(pair, rng).fitted(pose), pose)
-    return lambda own: further(warped(own))
+    return lambda points: further(warped(points))
 
 
 def _nearest_pose(
@@ -155,11 +157,13 @@ def _nearest_pose(
     """Return the rigid map that is most like the warp where the sections overlap, and the stretches left."""
     sources = coordinates[:: len(coordinates) // CELLS_FOR_POSE + 1]
     targets = warped(sources)
-    on = first.locate(moved(targets, first.to_pixels))[1]
-    on |= on.mean() < 0.05
-    poses = procrustes(sources[on], targets[on], free_scale)
+    on_tissue = first.locate(moved(targets, first.to_pixels))[1]
+    on_tissue |= on_tissue.mean() < 0.05
+    poses = procrustes(sources[on_tissue], targets[on_tissue], free_scale)
     pose = poses[np.linalg.norm(moved(sources, poses) - targets, axis=(1, 2)).argmin()]
-    before, after = (own - own.mean(axis=0) for own in (moved(sources[on], pose), targets[on]))
+    before, after = (
+        points - points.mean(axis=0) for points in (moved(sources[on_tissue], pose), targets[on_tissue])
+    )
     strain = np.linalg.lstsq(before, after - before, rcond=1e-2)[0]
     return pose, np.linalg.svd(np.eye(len(strain)) + strain, compute_uv=False)
 

@@ -1,4 +1,10 @@
-"""Bend the second section, no more than the images call for, until its patterns lie on the first's."""
+"""Warp the second section smoothly until its expression patterns match the first's.
+
+The displacement is a Gaussian process on knots, with covariance exp(-d^2) + roughness * exp(-4 d) at the
+relative distance d. Gauss-Newton steps on its whitened amplitudes, with Cauchy weights, minimise
+
+    sum_probes weight * |difference of the images|^2 + stiffness * |amplitudes|^2
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -27,7 +33,7 @@ class Knots:
     roughness: float
 
     def covariance(self, points: np.ndarray) -> np.ndarray:
-        """Return how alike each point and each knot move."""
+        """Return the covariance of each point's move with each knot's."""
         gaps = cdist(points, self.places) / self.size
         return np.exp(-(gaps**2)) + self.roughness * np.exp(-4 * gaps)
 
@@ -52,7 +58,7 @@ class Level:
 
     field: np.ndarray  # the first's pixels x its value and its slope along each axis x channels
     probe_values: np.ndarray
-    say: float  # of a probe: blurring makes those of a patch repeat each other
+    probe_weight: float  # at most 1, as blurring makes nearby probes redundant
     inner: tuple[np.ndarray, np.ndarray]  # for the first's pixels, and for the probes
 
 
@@ -75,10 +81,11 @@ class Bender:
         for blur in BLURS:
             values = first.blurred(blur)
             field = np.stack([values, *np.gradient(values, axis=tuple(range(probes.shape[1])))], axis=-2)
-            say = min(len(second.pixels) / len(probes) / (2 * np.sqrt(np.pi) * blur) ** probes.shape[1], 1)
+            blur_area = (2 * np.sqrt(np.pi) * blur) ** probes.shape[1]
+            weight = min(len(second.pixels) / len(probes) / blur_area, 1)
             at = tuple(probes.T.astype(int))
             levels.append(
-                Level(field, second.blurred(blur)[at], say, (first.inner(blur), second.inner(blur)[at]))
+                Level(field, second.blurred(blur)[at], weight, (first.inner(blur), second.inner(blur)[at]))
             )
         places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], 3)
         knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
@@ -99,19 +106,21 @@ class Bender:
         pixels, on = self.first.locate(places)
         if not on.any():
             return amplitudes
-        found, own, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], self.basis[on]
+        found, observed, basis = level.field[tuple(pixels[on].T)], level.probe_values[on], self.basis[on]
         values = found[:, 0] + np.einsum("pd,pdc->pc", (places - pixels)[on], found[:, 1:])
         # Each channel may have its own offset and gain between the sections.
-        misses = own * values.std(axis=0) / (own.std(axis=0) + 1e-6) - values
+        misses = observed * values.std(axis=0) / (observed.std(axis=0) + 1e-6) - values
         deviations = misses.std(axis=0) + 1e-3
         misses, slopes = (misses - misses.mean(axis=0)) / deviations, found[:, 1:] / deviations
         # Near an edge a blur is one-sided, and would pull the section inwards.
-        say = level.say * np.minimum(level.inner[0][tuple(pixels[on].T)], level.inner[1][on])
-        weights = 2 * say / (1 + (misses**2).mean(axis=1))  # what only one side has must not pull
-        weighted, ways = weights[:, None, None] * slopes, range(places.shape[1])
+        edge_weights = level.probe_weight * np.minimum(
+            level.inner[0][tuple(pixels[on].T)], level.inner[1][on]
+        )
+        weights = 2 * edge_weights / (1 + (misses**2).mean(axis=1))  # unshared tissue must not pull
+        weighted, dims = weights[:, None, None] * slopes, range(places.shape[1])
         curvatures = weighted @ slopes.transpose(0, 2, 1)
-        lower = {(d, e): (basis.T * curvatures[:, d, e]) @ basis for d in ways for e in range(d + 1)}
-        hessian = np.block([[lower[max(d, e), min(d, e)] for e in ways] for d in ways])
+        lower = {(d, e): (basis.T * curvatures[:, d, e]) @ basis for d in dims for e in range(d + 1)}
+        hessian = np.block([[lower[max(d, e), min(d, e)] for e in dims] for d in dims])
         gradient = basis.T @ (weighted @ misses[..., None])[..., 0]
         sizes, axes = linalg.eigh(hessian, driver="evd")
         sizes, pushes = np.maximum(sizes, 0), axes.T @ (gradient.T.ravel() + hessian @ amplitudes.T.ravel())

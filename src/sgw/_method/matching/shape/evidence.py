@@ -20,7 +20,7 @@ NEGLIGIBLE_LOSS = 0.007  # with its penalties; no other view need be tried for a
 
 
 class ShapeEvidence:
-    """The distances within each side, and nothing across them but what the user knows."""
+    """Evidence from the distances within each side. Only the user's hints link the two sides."""
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class ShapeEvidence:
             sketches = Sketch.of(spaces[0], first), Sketch.of(spaces[1], second)
             levels[view] = Level.of_landmarks(view, sketches, hints, settings)
             candidates += search([levels[view].merged(*shares) for shares in groupings], full_overlap, rng)
-            if min(own.score for own in candidates) < np.log(NEGLIGIBLE_LOSS):
+            if min(candidate.score for candidate in candidates) < np.log(NEGLIGIBLE_LOSS):
                 break
         solutions = Solutions.among(candidates)
         check_chosen(chosen, len(solutions.found))
@@ -70,7 +70,7 @@ class ShapeEvidence:
         D1, D2 = first.separations() / np.sqrt(scale), second.separations() * np.sqrt(scale)
         problem = LandmarkProblem(D1, D2, plan, np.zeros(plan.shape))
         sure = vouched(landmarks.hints)
-        novelties = [own * ~known for own, known in zip(novelties, sure, strict=True)]
+        novelties = [novelty * ~known for novelty, known in zip(novelties, sure, strict=True)]
         return Proposal(problem, problem.tolerant_rho(np.outer(*sure)), scale, novelties)
 
     def propose(self) -> Proposal:
@@ -78,7 +78,7 @@ class ShapeEvidence:
         return self._proposal
 
     def refined(self, matched: list[np.ndarray]) -> None:
-        """Learn nothing: the search has already descended as far as it can."""
+        """Do nothing: the search has already refined its solution as far as it can."""
 
     def place(self, plan: np.ndarray) -> Placement:
         """Describe each cell by its distances to the coupled landmarks."""

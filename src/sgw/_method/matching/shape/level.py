@@ -1,4 +1,9 @@
-"""The two sides at one resolution: how to start, descend and judge matchings of their shapes."""
+"""The two sides at one resolution: how to start, descend and judge matchings of their shapes.
+
+    score = log(loss - floor) - overlap_penalty * log(coverage) - density_weight * agreement + violations
+
+Less is better. `loss` and `floor` are those of `relaxed.py`; `agreement` correlates the sides' densities.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -15,7 +20,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-ENTRIES_A_BATCH = 2**16  # plans of this size in all stay in the cache
+ENTRIES_A_BATCH = 2**16  # so that a batch of plans fits in the CPU cache
 N_REFITTING_STEPS = 16
 SCALES_TRIED = 1.4  # a part, at unit size, is this much larger or smaller than it is within the whole
 
@@ -35,7 +40,7 @@ class Level:
         cls, view: View, sketches: tuple[Sketch, Sketch], hints: tuple[Hints, Hints], settings: Settings
     ) -> Self:
         """Return the level at which each landmark is a group."""
-        first, second = (np.eye(len(own.weights)) for own in sketches)
+        first, second = (np.eye(len(sketch.weights)) for sketch in sketches)
         return cls(view, sketches, hints, (first, second), settings)
 
     def merged(self, first: np.ndarray, second: np.ndarray) -> Self:
@@ -46,7 +51,7 @@ class Level:
 
     def taken_from(self, other: Self, plans: np.ndarray) -> np.ndarray:
         """Express another level's plans at this one."""
-        first, second = ((own > 0) @ theirs.T for own, theirs in zip(self.shares, other.shares, strict=True))
+        first, second = ((new > 0) @ old.T for new, old in zip(self.shares, other.shares, strict=True))
         return (first @ plans @ second.T).astype(np.float32)
 
     @cached_property
@@ -55,7 +60,7 @@ class Level:
         weights = balanced_weights([side.weights for side in self.groups], list(self.hints))
         parts = [
             *(side.distances for side in self.groups),
-            *(np.maximum(own, 1e-5) for own in weights),
+            *(np.maximum(masses, 1e-5) for masses in weights),
             self.settings.tie_weight * self._tie_cost + forbidden(*self.hints, self.settings),
         ]
         D1, D2, a, b, cost = (part.astype(np.float32) for part in parts)
@@ -63,13 +68,15 @@ class Level:
 
     @cached_property
     def _tie_cost(self) -> np.ndarray:
-        """Each pair's mean squared distortion against what is known to correspond."""
-        first, second = (side.distances @ own.ties for side, own in zip(self.groups, self.hints, strict=True))
+        """Each pair's mean squared distortion relative to the known correspondences."""
+        first, second = (
+            side.distances @ hints.ties for side, hints in zip(self.groups, self.hints, strict=True)
+        )
         squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T
         return squares / max(first.shape[1], 1)
 
     def random_costs(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return first costs that each pin a scale and two matches: any one, then a far one that agrees."""
+        """Return initial costs that each fix a random scale, a match, and a distant consistent match."""
         problem, starts = self.problem, np.arange(count)
         roots = (SCALES_TRIED ** rng.uniform(-0.5, 0.5, (count, 1, 1))).astype(np.float32)
 
@@ -77,15 +84,15 @@ class Level:
             return (np.log(odds + 1e-20) + rng.gumbel(size=(count, odds.shape[-1]))).argmax(axis=1)
 
         def pinned(rows: np.ndarray, costs: np.ndarray) -> np.ndarray:
-            own = costs[starts, rows]
-            columns = draw(problem.b * np.exp(-(own - own.min(axis=1, keepdims=True)) / 0.1))
+            row_costs = costs[starts, rows]
+            columns = draw(problem.b * np.exp(-(row_costs - row_costs.min(axis=1, keepdims=True)) / 0.1))
             return costs + (problem.D1[rows][:, :, None] / roots - problem.D2[columns][:, None] * roots) ** 2
 
         rows, known = draw(problem.a), np.repeat(self._tie_cost[None].astype(np.float32), count, axis=0)
         return pinned(draw(problem.a * problem.D1[rows] ** 2), pinned(rows, known)) / 2
 
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
-        """Descend from each first cost, at its own overlap."""
+        """Descend from each initial cost, at its own overlap."""
         problem, batches = self.problem, spans(len(costs), max(ENTRIES_A_BATCH // costs[0].size, 1))
         return np.concatenate(
             thread_map(lambda batch: problem.descend(costs[batch], overlaps[batch], n_steps), batches)
@@ -128,7 +135,7 @@ class Level:
     def _log_coverage(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
         """Measure how much of both sides is matched: half by cells, half by populations.
 
-        A few rare populations may hold most of a shape, and what is left without them fits anything.
+        Populations count because a few rare ones may define the shape: without them, the rest fits anything.
         """
         logs = np.log(overlaps).sum(axis=1)
         for side, capacity in enumerate((self.problem.a, self.problem.b)):
@@ -146,23 +153,22 @@ class Level:
         return np.einsum("pij,pi,pj->p", plans, *deviations) / np.sqrt(variances[0] * variances[1])
 
     def _violations(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-        """Penalise plans that carry known cells astray or leave them out, or that run against the roots."""
+        """Penalise plans that misplace or omit known cells, or that reverse the order from the roots."""
         strays, lateness = np.zeros(len(plans)), np.zeros((2, len(plans)))
         for side, oriented in enumerate((plans, plans.transpose(0, 2, 1))):
-            own, theirs, images = self.hints[side], self.hints[1 - side], _conditional(oriented)
-            left_out = np.maximum(
-                1 - 2 * self._filled(plans, overlaps, side), 0
-            )  # as if moved a mean distance
-            if own.ties.size:
-                gaps = _gaps(own.ties.T @ images, theirs.ties.T, self.groups[1 - side].distances)
-                strays += (gaps**2).mean(axis=1) + ((left_out @ own.ties) ** 2).max(axis=1)
-            if own.ages.size:
+            hints, other_hints, images = self.hints[side], self.hints[1 - side], _conditional(oriented)
+            # A group that is left out counts as if it were moved by a mean distance.
+            left_out = np.maximum(1 - 2 * self._filled(plans, overlaps, side), 0)
+            if hints.ties.size:
+                gaps = _gaps(hints.ties.T @ images, other_hints.ties.T, self.groups[1 - side].distances)
+                strays += (gaps**2).mean(axis=1) + ((left_out @ hints.ties) ** 2).max(axis=1)
+            if hints.ages.size:
                 matched, capacity = oriented.sum(axis=2), self.groups[side].weights[None]
-                passed_over = (images * _ranks(theirs.ages, oriented.sum(axis=1))[:, None]).sum(axis=2)
-                rank = (self._youngest(own.ages, matched) * passed_over).sum(axis=1)
-                # Far from the root, paths say little of order. So only a start in the older half counts.
+                passed_over = (images * _ranks(other_hints.ages, oriented.sum(axis=1))[:, None]).sum(axis=2)
+                rank = (self._youngest(hints.ages, matched) * passed_over).sum(axis=1)
+                # Far from the root, path lengths order cells poorly: penalise only a start in the older half.
                 lateness[side] = 2 * np.maximum(2 * rank - 1, 0) ** 2
-                lateness[side] += (self._youngest(own.ages, capacity) * left_out).sum(axis=1) ** 2
+                lateness[side] += (self._youngest(hints.ages, capacity) * left_out).sum(axis=1) ** 2
         # Roots need not correspond: one side's youngest cells must meet the other's youngest matched ones.
         return (strays + lateness.min(axis=0)) / self.settings.different_from
 

@@ -1,4 +1,10 @@
-"""Partial entropic Gromov-Wasserstein with a free scale, from many starts at once."""
+"""Partial entropic Gromov-Wasserstein with a free scale, from many starts at once.
+
+    loss(T) = sum_ijkl (D1[i, k] / s1 - D2[j, l] / s2)^2 T[i, j] T[k, l]
+
+s1 and s2 are the root-mean-square distances under T's marginals. Each step linearises the loss, adds
+`linear_cost`, and takes Sinkhorn steps towards sum(T) = 1 with marginals at most a / overlap, b / overlap.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,10 +30,8 @@ class RelaxedProblem:
 
     def gradient(self, plans: np.ndarray) -> np.ndarray:
         """Return each pair's squared distortion against its plan, with both spaces scaled to unit size."""
-        rows, columns = (
-            plans @ np.ones_like(self.b, shape=plans.shape[2]),
-            np.ones_like(self.a, shape=plans.shape[1]) @ plans,
-        )
+        rows = plans @ np.ones_like(self.b, shape=plans.shape[2])
+        columns = np.ones_like(self.a, shape=plans.shape[1]) @ plans
         squares1, squares2 = rows @ self.D1**2, columns @ self.D2**2
         size1 = (squares1 * rows).sum(axis=1, keepdims=True) + 1e-12
         size2 = (squares2 * columns).sum(axis=1, keepdims=True) + 1e-12
@@ -44,7 +48,7 @@ class RelaxedProblem:
     def floor(self, plans: np.ndarray) -> np.ndarray:
         """Return the loss that each plan's blur alone accounts for, as if each side met its own copy.
 
-        There and back through a plan matches a side with itself, at twice the blur.
+        A plan composed with its transpose matches a side with itself, at twice the entropic blur.
         """
         rows, columns = plans.sum(axis=2, keepdims=True), plans.sum(axis=1, keepdims=True)
         turned = plans.transpose(0, 2, 1)
@@ -56,7 +60,7 @@ class RelaxedProblem:
         return self.loss(plans.sum(axis=2, keepdims=True) * plans.sum(axis=1, keepdims=True))
 
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
-        """Descend from first costs to plans that use the given share of each side."""
+        """Descend from initial costs to plans that use the given share of each side."""
         overlaps, costs = overlaps.astype(np.float32), costs.astype(np.float32)
         f, g = (np.zeros((len(costs), len(side)), np.float32) for side in (self.a, self.b))
         for step in range(n_steps):
@@ -67,11 +71,13 @@ class RelaxedProblem:
                 _Side(
                     weights,
                     overlap,
-                    np.exp(np.minimum(-own / epsilon, 20)),
-                    np.ones_like(own),
+                    np.exp(np.minimum(-potential / epsilon, 20)),
+                    np.ones_like(potential),
                     *np.empty((2, len(weights)), np.float32),
                 )
-                for weights, overlap, own in zip((self.a, self.b), overlaps.T.copy(), (f, g), strict=True)
+                for weights, overlap, potential in zip(
+                    (self.a, self.b), overlaps.T.copy(), (f, g), strict=True
+                )
             )
             _scale(plans, first, second)
             for potentials, side in ((f, first), (g, second)):
@@ -82,7 +88,7 @@ class RelaxedProblem:
 
 
 class _Side(NamedTuple):
-    """What Sinkhorn's steps need of one side. The last two are room for one plan's."""
+    """What Sinkhorn's steps need of one side. The last two fields are scratch space for one plan."""
 
     weights: np.ndarray
     overlaps: np.ndarray  # by plan
@@ -101,7 +107,7 @@ def _to_exponents(
     sharpness: float,
     peaks: np.ndarray,
 ) -> None:
-    """Turn costs into `(f + g - cost) * sharpness`, less each plan's largest. `peaks` is room for a row."""
+    """Turn costs into `(f + g - cost) * sharpness`, less each plan's largest. `peaks` is a scratch row."""
     _, n_rows, n_columns = costs.shape
     for plan in range(len(costs)):
         for row in range(n_rows):

@@ -27,7 +27,7 @@ class Candidate:
 
     @property
     def chance(self) -> float:
-        """From 0 to 1; from a half on, it fits no better than shapes do that have nothing in common."""
+        """A grade from 0 to 1. At 0.5 or more, the fit is no better than that of unrelated shapes."""
         return float(graded(np.array(self.level.misfit(self.plan) / self.level.settings.worst_misfit)))
 
 
@@ -50,4 +50,5 @@ def search(levels: list[Level], full_overlap: bool, rng: np.random.Generator) ->
     kept = np.flatnonzero(ranks < OVERLAPS_REFINED).tolist()
 
     plans, overlaps = fine.refit(fine.taken_from(coarse, plans[kept]), overlaps[kept]), overlaps[kept]
-    return [Candidate(fine, *own) for own in zip(plans, overlaps, fine.scores(plans, overlaps), strict=True)]
+    scores = fine.scores(plans, overlaps)
+    return [Candidate(fine, *fields) for fields in zip(plans, overlaps, scores, strict=True)]

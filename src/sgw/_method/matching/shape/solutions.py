@@ -20,20 +20,18 @@ class Solutions:
     @classmethod
     def among(cls, candidates: list[Candidate]) -> Self:
         """Keep the best candidate, and the best of those that differ clearly."""
-        scores, plans = (
-            np.array([own.score for own in candidates]),
-            np.array([own.plan for own in candidates]),
-        )
+        scores = np.array([candidate.score for candidate in candidates])
+        plans = np.array([candidate.plan for candidate in candidates])
         kept = candidates[scores.argmin()].level.clearly_different(plans, scores, MOST_SOLUTIONS)
         return cls([candidates[index] for index in kept], np.exp(np.minimum(scores[kept] - scores.min(), 50)))
 
     def rivals(self, chosen: int) -> Rivals:
         """Judge one solution against the others."""
         level, plan = self.found[chosen].level, self.found[chosen].plan
-        plans, settings = np.array([own.plan for own in self.found]), level.settings
+        plans, settings = np.array([candidate.plan for candidate in self.found]), level.settings
         differences, loss_ratios = level.differences(plan, plans), self.loss_ratios
         if self.found[0].overlap.min() < 1:
-            # Only density tells a course from its mirror image, and sides that overlap in part differ in it.
+            # Only density tells a trajectory from its reverse, and it differs if sides overlap in part.
             is_reversed = level.differences(self.found[0].plan, plans) > settings.reversed_from
             loss_ratios = np.where(is_reversed, loss_ratios**settings.reversal_exponent, loss_ratios)
         belief = beliefs(loss_ratios, settings)
