@@ -39,11 +39,11 @@ def _read_output(arguments: Sequence[str] | None) -> Path:
 
 def _report(reference: AnnData, query: AnnData) -> None:
     for name, adata in (("Reference", reference), ("Query", query)):
-        own = adata.obs[~adata.obs["has_counterpart"]]
+        unshared = adata.obs[~adata.obs["has_counterpart"]]
         print(
-            f"{name}: {adata.obs['sgw_matched'].sum()} of {adata.n_obs} cells matched. Of its {len(own)} "
-            f"{own['cell_type'].iloc[0]} cells, which the other side lacks, "
-            f"{(~own['sgw_matched']).sum()} were left unmatched."
+            f"{name}: {adata.obs['sgw_matched'].sum()} of {adata.n_obs} cells matched. Of its "
+            f"{len(unshared)} {unshared['cell_type'].iloc[0]} cells, which the other side lacks, "
+            f"{(~unshared['sgw_matched']).sum()} were left unmatched."
         )
     labelled = query.obs[query.obs["sgw_matched"]]
     right = labelled["cell_type_sgw"].astype(str) == labelled["cell_type"].astype(str)

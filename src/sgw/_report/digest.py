@@ -90,7 +90,7 @@ class Digest:
 
 
 def layout_of(pairings: list[_store.Pairing]) -> np.ndarray:
-    """Return a UMAP of the first object: a reference's own if it has one, or that of the merged batches."""
+    """Return a UMAP of the first object: a reference's stored one if any, or that of merged batches."""
     first = pairings[0].first
     adata: AnnData = first.side.adata
     if is_one_object(pairings):
@@ -125,19 +125,18 @@ def _labelled(pairings: list[_store.Pairing], groupby: Any, key: str) -> pd.Data
 def _verdicts(side: Side, key: str) -> tuple[pd.Series, pd.Series]:
     """Return the cells' status and population. A result of an earlier release says only which are matched."""
     if f"{key}_status" in side.adata.obs.columns:
-        return side.column(f"{key}_status", "key").astype(str), side.column(
-            f"{key}_population", "key"
-        ).astype(str)
+        status = side.column(f"{key}_status", "key").astype(str)
+        return status, side.column(f"{key}_population", "key").astype(str)
     is_matched = side.column(f"{key}_matched", "key")
     return is_matched.map({True: "matched", False: "new"}), pd.Series("none", is_matched.index)
 
 
 def _placed(pairings: list[_store.Pairing], layout: np.ndarray) -> np.ndarray:
-    """Put each cell at one of its matches, or of its nearest: their mean may lie in empty space."""
+    """Put each cell at one of its matches or nearest cells, since their mean may lie in empty space."""
     rng, places = np.random.default_rng(0), np.full((pairings[0].second.side.adata.n_obs, 2), np.nan)
     for pairing in pairings:
         weights = sparse.csr_matrix(row_normalised(pairing.plan.T) + guesses(pairing))
-        # The largest of these is a draw by weight (Efraimidis and Spirakis 2006).
+        # The largest key of a row is a weighted random sample (Efraimidis and Spirakis 2006).
         weights.data = rng.random(weights.nnz) ** (1 / np.maximum(weights.data, 1e-3)) + 1e-300
         has_place = weights.getnnz(axis=1) > 0
         matches = np.ravel(weights.argmax(axis=1))[has_place]
@@ -147,7 +146,7 @@ def _placed(pairings: list[_store.Pairing], layout: np.ndarray) -> np.ndarray:
 
 
 def _some(cells: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Draw so many cells at random, and more where a population would have hardly any."""
+    """Sample `count` cells at random, and more where a population would have hardly any."""
     shuffled = cells.sample(frac=1, random_state=0)
     is_needed = shuffled.groupby("population").cumcount() < FEWEST_DRAWN
     return shuffled[is_needed.to_numpy() | (np.arange(len(cells)) < count)]

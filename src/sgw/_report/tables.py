@@ -38,11 +38,11 @@ def populations_of(
 def with_doubted(
     table: pd.DataFrame, adata1: AnnData, adata2: Queries | None, groupby: str | None, key: str
 ) -> pd.DataFrame:
-    """Give a table of conditions the populations that the cells are marked with, which it may not list."""
+    """Add the new and uncertain populations marked in `.obs`, which a table by condition may lack."""
     if "condition" not in table:
         return table
     doubted = _doubted(adata1, adata2, groupby, key).assign(query=table["query"].iloc[0])
-    # Within one object, its own such rows are of cells that no label could be found for.
+    # For one object, keep the table's "new" rows: they hold cells for which no label was found.
     is_kept = table["population"].isna() | ((adata2 is None) & (table["verdict"] == "new"))
     return pd.concat([rows for rows in (table[is_kept], doubted) if len(rows)], ignore_index=True)
 

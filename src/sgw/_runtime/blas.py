@@ -7,7 +7,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-# The limit is the whole process's, so of calls that overlap the first sets it and the last lifts it.
+# The limit is process-wide, so among overlapping calls the first sets it and the last lifts it.
 _lock, _limit, _n_holders = threading.Lock(), ExitStack(), 0
 
 

@@ -25,7 +25,7 @@ def spans(length: int, size: int) -> list[slice]:
 
 
 def thinned(items: Any, most: int = 500) -> Any:
-    """Take at most so many items, evenly spaced."""
+    """Take at most `most` items, evenly spaced."""
     return items[:: max(len(items) - 1, 0) // most + 1]
 
 
@@ -52,7 +52,7 @@ def map_chunks(
     elif client := active_client():
         submit = _submitter(client, function, extra)
         futures = _ahead((submit(load(item)) for item in items), partial(_n_queued, client))
-        yield from progress((own.result() for own in futures), total=len(items))
+        yield from progress((future.result() for future in futures), total=len(items))
     elif len(items) < 2 or n_threads() == 1:
         yield from (function(load(item), *extra) for item in progress(items))
     else:
@@ -60,7 +60,7 @@ def map_chunks(
         try:
             started = (pool.submit(function, load(item), *extra) for item in items)
             futures = _ahead(started, lambda: CHUNKS_A_THREAD * n_threads())
-            yield from progress((own.result() for own in futures), total=len(items))
+            yield from progress((future.result() for future in futures), total=len(items))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -102,7 +102,7 @@ class _Parcel:
 
 
 def _submitter(client: Any, function: Callable[..., Any], shared: list[Any]) -> Callable[[Any], Any]:
-    """Return what starts `function(chunk, *shared)` on a cluster.
+    """Return a callable that submits `function(chunk, *shared)` to a cluster.
 
     Data go within tasks, which the scheduler can run again. Scattered data would die with their worker, and
     cannot be sent to a cluster that has scaled to zero.
@@ -113,7 +113,7 @@ def _submitter(client: Any, function: Callable[..., Any], shared: list[Any]) -> 
         with ignoring(UserWarning, "Sending large graph"):
             return client.submit(_unpacked, task, _Parcel(content), *others, key=name)
 
-    extra = [submit(_shared, own) for own in shared]
+    extra = [submit(_shared, content) for content in shared]
     return lambda chunk: submit(function, chunk, *extra)
 
 
@@ -131,7 +131,7 @@ def _n_queued(client: Any) -> int:
 
 
 def _ahead(started: Iterator[Any], n_running: Callable[[], int]) -> Iterator[Any]:
-    """Yield jobs in order, with so many started."""
+    """Yield jobs in order, keeping `n_running()` of them started."""
     running: deque[Any] = deque()
     while True:
         running.extend(islice(started, max(n_running() - len(running), 0)))

@@ -17,7 +17,7 @@ def is_dask_task() -> bool:
 def active_client() -> Any:
     """Return the current `dask.distributed` client, or None.
 
-    A task gets none: if it waited for tasks of its own, a cluster with every thread so taken would hang.
+    A task gets none: if every worker thread waited for subtasks, the cluster would deadlock.
     """
     distributed = sys.modules.get("distributed")
     if distributed is not None and not is_dask_task():

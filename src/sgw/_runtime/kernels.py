@@ -37,9 +37,9 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 def n_threads() -> int:
     """Return the number of threads to use: scanpy's `n_jobs`, or else `NUMBA_NUM_THREADS`, or every core.
 
-    `n_jobs` is 1 until it is set, so that value cannot be told from no wish.
+    `n_jobs` is 1 until it is set, so 1 is treated as unset.
     """
-    if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so threads of its own would only wait
+    if getattr(_thread, "is_one_of_many", False):  # the cores are busy, so nested threads would only wait
         return 1
     n_cores = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     n_jobs = getattr(scanpy_settings(), "n_jobs", None)
@@ -49,7 +49,7 @@ def n_threads() -> int:
 
 
 def generators(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
-    """Return one for each of some jobs, so that the order in which they run cannot matter."""
+    """Return a generator for each of `count` jobs, so that the order in which they run cannot matter."""
     return list(map(np.random.default_rng, rng.integers(2**32, size=count)))
 
 

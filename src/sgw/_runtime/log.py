@@ -34,7 +34,7 @@ def scanpy_settings() -> Any:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Keep this thread from saying anything, where the caller reports in its own words."""
+    """Suppress `say` in this thread, for callers that print their own messages."""
     token = _is_silent.set(True)
     try:
         yield

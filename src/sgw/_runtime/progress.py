@@ -20,7 +20,7 @@ LOG_SPACING = 4  # in a log, each line comes this many times as late as the last
 
 @dataclass
 class _Report:
-    """Where the work stands. A thread of its own draws it, so the clock runs during any long step."""
+    """Where the work stands. A separate thread draws it, so the clock runs during any long step."""
 
     stage: str
     share: float = 0.0  # of the loop that is running
@@ -52,7 +52,7 @@ class _Report:
         return f"sgw, {time.monotonic() - self.started:.0f} s: {self.stage}"
 
 
-# Work within reported work gets a report that is never shown, so that the outer stages keep their names.
+# A nested call gets a report that is never shown, so that the outer stages keep their names.
 _current: ContextVar[_Report | None] = ContextVar("report", default=None)
 
 

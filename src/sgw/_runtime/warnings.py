@@ -51,16 +51,16 @@ def noting_warnings() -> Iterator[list[str]]:
 @contextmanager
 def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
     """Add one filter, and take just that out again: `catch_warnings` would undo other threads' changes."""
-    # The comment makes the pattern ours, so that no like filter of the user's is removed.
-    own = "ignore", re.compile(f"{message}(?#sgw {threading.get_ident()})"), category, None, 0
+    # The regex comment makes this filter unique, so that an equal one of the user's is never removed.
+    rule = "ignore", re.compile(f"{message}(?#sgw {threading.get_ident()})"), category, None, 0
     filters = cast(list[Any], warnings.filters)
-    filters.insert(0, own)
+    filters.insert(0, rule)
     try:
         yield
     finally:
         for held in [filters] + [cast(list[Any], warnings.filters)] * (warnings.filters is not filters):
             with suppress(ValueError):
-                held.remove(own)
+                held.remove(rule)
 
 
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:

@@ -93,18 +93,18 @@ def branching_trajectory(
     samples = []
     for side, sign in enumerate((-0.5, 0.5)):
         branches, times = _place_cells(n_cells, n_shared, N_SHARED + side, random)
-        own_baseline = baseline + sign * batch_effect * shift
-        counts = _counts(_progress(branches, times), programmes, own_baseline, random)
+        side_baseline = baseline + sign * batch_effect * shift
+        counts = _counts(_progress(branches, times), programmes, side_baseline, random)
         samples.append(_annotated(counts, branches, times, side))
     return samples[0], samples[1]
 
 
 def _place_cells(
-    n_cells: int, n_shared: int, own_branch: int, random: np.random.Generator
+    n_cells: int, n_shared: int, unshared_branch: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's branch and pseudotime, in random order. The shared tree is evenly dense."""
     lengths = (ENDS - STARTS)[:N_SHARED]
-    branches = np.full(n_cells, own_branch)
+    branches = np.full(n_cells, unshared_branch)
     branches[:n_shared] = random.choice(N_SHARED, n_shared, p=lengths / lengths.sum())
     random.shuffle(branches)
     return branches, random.uniform(STARTS[branches] + COMMITMENT * (branches >= N_SHARED), ENDS[branches])

@@ -78,7 +78,7 @@ def matches(adata1: AnnData, adata2: Queries | None = None, *, n: int = 1, key: 
         ("cell", adata1, rows),
         ("match", adata1 if adata2 is None else adata2, plan.indices),
     ):
-        first, *others = names = [pd.Index(own.obs_names) for own in named(objects, "adata").values()]
+        first, *others = names = [pd.Index(adata.obs_names) for adata in named(objects, "adata").values()]
         table[column] = first.append(others)[found[best]]
         if is_many(objects):
             keys = list(objects) if isinstance(objects, Mapping) else range(len(names))
@@ -127,28 +127,27 @@ def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
     names2, members2 = groups_of(pairing.second, columns[1])
     share1, left1 = _shares(pairing.coupling, members1, members2)
     share2, left2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
-    mass, names = (
-        members1.T @ pairing.coupling @ members2,
-        (np.array(names1, object), np.array(names2, object)),
-    )
+    mass = members1.T @ pairing.coupling @ members2
     is_listed = (
         np.ones(mass.shape, bool) if np.prod(mass.shape) <= MOST_ROWS else mass.tocsr().sorted_indices()
     )
     rows, others = is_listed.nonzero()
     entries: list[Any] = [
-        own.tocsr()[rows, others].A1 if len(rows) else [] for own in (mass, share1, share2.T)
+        matrix.tocsr()[rows, others].A1 if len(rows) else [] for matrix in (mass, share1, share2.T)
     ]
     weights = [
-        own.getnnz(axis=0) / end.n_aligned
-        for own, end in ((members1, pairing.first), (members2, pairing.second))
+        members.getnnz(axis=0) / end.n_aligned
+        for members, end in ((members1, pairing.first), (members2, pairing.second))
     ]
     parts = [
-        (rows, names[0][rows], names[1][others], *entries),
+        (rows, np.array(names1, object)[rows], np.array(names2, object)[others], *entries),
         (np.arange(len(names1)), names1, UNMATCHED, left1 * weights[0], left1, np.nan),
         (len(names1), UNMATCHED, names2, left2 * weights[1], np.nan, left2),
     ]
     headings = "row", "group1", "group2", "mass", "share1", "share2"
-    table = pd.concat(pd.DataFrame(dict(zip(headings, own, strict=True))) for own in parts if np.size(own[0]))
+    table = pd.concat(
+        pd.DataFrame(dict(zip(headings, part, strict=True))) for part in parts if np.size(part[0])
+    )
     table = table.sort_values("row", kind="stable").drop(columns="row")
     table.insert(0, "batch", pairing.second.name)
     return table
@@ -164,8 +163,8 @@ def groups_of(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matri
 
 
 def _shares(
-    plan: sparse.csr_matrix, own: sparse.csr_matrix, other: sparse.csr_matrix
+    plan: sparse.csr_matrix, members: sparse.csr_matrix, other_members: sparse.csr_matrix
 ) -> tuple[sparse.csr_matrix, np.ndarray]:
     """Divide each group's cells among the other side's groups, and return the unmatched share too."""
-    means = row_normalised(own.T)
-    return means @ row_normalised(plan) @ other, means @ (plan.getnnz(axis=1) == 0)
+    means = row_normalised(members.T)
+    return means @ row_normalised(plan) @ other_members, means @ (plan.getnnz(axis=1) == 0)

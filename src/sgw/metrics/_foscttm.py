@@ -92,19 +92,19 @@ def _pairs(pairing: _store.Pairing, columns: list[str | None]) -> tuple[np.ndarr
     positions = []
     for end, column in zip((pairing.first, pairing.second), columns, strict=True):
         names = end.obs_names if column is None else pd.Index(end.side.column(column, "pair_by"))
-        own = pd.Series(np.arange(len(names)), names.astype(object))[names.notna()]
-        if own.index.has_duplicates:
+        by_name = pd.Series(np.arange(len(names)), names.astype(object))[names.notna()]
+        if by_name.index.has_duplicates:
             raise ValueError(
                 f"`pair_by`: several cells of {end.side.title} are called "
-                f"{own.index[own.index.duplicated()][0]!r}. Pass a column that tells its cells apart."
+                f"{by_name.index[by_name.index.duplicated()][0]!r}. Pass a column that tells its cells apart."
             )
-        positions.append(own)
+        positions.append(by_name)
     shared = positions[0].index.intersection(positions[1].index, sort=False)
     return positions[0].loc[shared].to_numpy(), positions[1].loc[shared].to_numpy()
 
 
 def _fraction_closer(partners: np.ndarray, placed: np.ndarray, matched: np.ndarray) -> float:
-    """Score each comparison 1 if the stranger is closer, -1 if farther and 0 if undecided, then average."""
+    """Return FOSCTTM. A non-partner counts 1 if closer than the partner, -1 if farther, 0 if undecided."""
     n_pairs = len(partners)
     partners, placed = np.vstack([partners[matched], partners[~matched]]), placed[matched]
     # The same routine as below, so that equal distances are equal to the last bit.

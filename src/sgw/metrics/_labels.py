@@ -1,4 +1,4 @@
-"""How many labels the alignment carries across rightly."""
+"""The accuracy of label transfer."""
 
 from collections.abc import Sequence
 
@@ -46,11 +46,13 @@ def label_accuracy(
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
     offered = [
-        pd.Categorical(own.first.side.column(columns[0], "labels")).remove_unused_categories()
-        for own in pairings
+        pd.Categorical(pairing.first.side.column(columns[0], "labels")).remove_unused_categories()
+        for pairing in pairings
     ]
-    right = np.concatenate([_right(*own, columns[1]) for own in zip(pairings, offered, strict=True)])
-    if all(own.isna().all() for own in offered) or not len(right):
+    right = np.concatenate(
+        [_right(pairing, known, columns[1]) for pairing, known in zip(pairings, offered, strict=True)]
+    )
+    if all(known.isna().all() for known in offered) or not len(right):
         raise ValueError(
             f"`labels`: one side has only missing values in {labels!r}. Pass a column that is known on both."
         )
@@ -58,7 +60,7 @@ def label_accuracy(
 
 
 def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.ndarray:
-    """Tell, for each cell of the second side that has a true label, whether it was treated rightly."""
+    """Tell, for each cell of the second side that has a true label, if it got it or was rightly unmatched."""
     truth = pairing.second.side.column(column, "labels")
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
     if pairing.vote == "plain":

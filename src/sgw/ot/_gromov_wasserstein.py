@@ -156,7 +156,7 @@ def _checked_problem(
     allowed: ArrayLike | None,
     cost: ArrayLike | None,
 ) -> Problem:
-    n, m = (max(getattr(own, "shape", ()), default=0) for own in (D1, D2))
+    n, m = (max(getattr(D, "shape", ()), default=0) for D in (D1, D2))
     require_memory(
         BYTES_A_DISTANCE * (n * n + m * m) + BYTES_A_PAIR * n * m,
         f"Matching {n:,} points with {m:,}",
@@ -205,9 +205,8 @@ def _choose_support(
         return problem.allowed, np.zeros(problem.allowed.shape)
     independent = np.outer(problem.a / max(problem.a.sum(), problem.b.sum()), problem.b)
     if problem.rho >= problem.diameter:  # nothing conflicts
-        return problem.allowed, independent if init is None else _within_total(
-            problem, init * problem.allowed
-        )
+        start = independent if init is None else _within_total(problem, init * problem.allowed)
+        return problem.allowed, start
     if init is not None:
         support = support_from_coupling(problem, init)
         return support, _within_total(problem, init * support)

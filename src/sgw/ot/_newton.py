@@ -32,7 +32,10 @@ def newton_step(gibbs: GibbsKernel, at: Scaling, b: np.ndarray, damping: float) 
 
 
 def _direction(gibbs: GibbsKernel, at: Scaling, b: np.ndarray, damping: float) -> np.ndarray:
-    """Solve `(diag(c + damping b) - P' diag(1 / a) P) x = b - c` over the rows and columns under the cap."""
+    """Solve `(diag(c + damping b) - P' diag(1 / a) P) x = b - c` over the rows and columns under the cap.
+
+    This is conjugate gradients with a Jacobi (diagonal) preconditioner.
+    """
     full_rows = at.row_scale < gibbs.max_row_scale
     weights = np.divide(at.row_scale**2, gibbs.a, out=np.zeros_like(gibbs.a), where=full_rows)
     residual = b - at.column_mass
@@ -40,8 +43,10 @@ def _direction(gibbs: GibbsKernel, at: Scaling, b: np.ndarray, damping: float) -
     residual *= free
     column_scale = np.exp(at.shift) * free
     diagonal = at.column_mass + damping * b
-    own = column_scale**2 * gibbs.pattern.column_sums(_weighted_squares, gibbs.values, weights)
-    preconditioner = np.divide(1, np.maximum(diagonal - own, damping * b), out=np.zeros_like(b), where=free)
+    gram_diagonal = column_scale**2 * gibbs.pattern.column_sums(_weighted_squares, gibbs.values, weights)
+    preconditioner = np.divide(
+        1, np.maximum(diagonal - gram_diagonal, damping * b), out=np.zeros_like(b), where=free
+    )
 
     solution, search = np.zeros_like(b), preconditioner * residual
     scaled_search = search * column_scale

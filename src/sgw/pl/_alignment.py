@@ -20,7 +20,8 @@ from sgw.pl._colours import Colouring
 from sgw.pl._names import label_on_data
 from sgw.pl._panels import Panel
 
-LEAST_INK, RARE_DOT = 400, 8  # areas: of all dots of one label, and of the largest that makes up for it
+# Marker areas: a rare label's dots grow until they total LEAST_INK, but each to at most RARE_DOT.
+LEAST_INK, RARE_DOT = 400, 8
 
 
 def alignment(
@@ -109,17 +110,15 @@ def alignment(
     keys = _colours.for_each_panel(sides, color, key, has_axes=ax is not None)
     if len(keys) > 1 and ax is not None:
         raise ValueError("`color` asks for several panels, and `ax` is one. Leave `ax` out, or pass one key.")
-    colourings = [_colours.colour_cells(ends, own, key, palette) for own in keys]
+    colourings = [_colours.colour_cells(ends, color_key, key, palette) for color_key in keys]
     couplings = [
         pairing.coupling if level == "cells" else _landmarks_as_cells(pairing) for pairing in pairings
     ]
-    matched, dots = (
-        _panels.have_matches(couplings, len(ends)),
-        _axes.dots(max(len(panel.points) for panel in panels), size),
-    )
+    matched = _panels.have_matches(couplings, len(ends))
+    dots = _axes.dots(max(len(panel.points) for panel in panels), size)
 
     axes = [ax] if len(keys) == 1 else _axes.grid(len(keys), _panels.figure_size(panels), projection)
-    for position, (own_key, colouring) in enumerate(zip(keys, colourings, strict=True)):
+    for position, (color_key, colouring) in enumerate(zip(keys, colourings, strict=True)):
         axes[position] = canvas = _panels.canvas(panels, axes[position], drawn=colouring.origins)
         any_unmatched = False
         for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
@@ -136,22 +135,18 @@ def alignment(
             else:
                 any_unmatched |= _draw_landmarks(canvas, panel, end, colours, has_match, dots)
         for index, (pairing, plan) in enumerate(zip(pairings, couplings, strict=True)):
-            places = [_places(own, ends) for own in (pairing.first, pairing.second)]
+            places = [_places(end, ends) for end in (pairing.first, pairing.second)]
             _draw_lines(canvas, panels, colouring, places, plan, len(range(index, n_lines, len(couplings))))
         if legend_loc is not None:
-            coloured = [own | (unmatched == "color") for own in matched]
-            marker = (
-                None
-                if not any_unmatched
-                else "o"
-                if unmatched == "grey"
-                else "x"
-                if level == "cells"
-                else None
-            )
-            _explain(canvas, panels, colouring, coloured, marker, own_key, legend_loc)
+            coloured = [has_match | (unmatched == "color") for has_match in matched]
+            marker: str | None = None
+            if any_unmatched and unmatched == "grey":
+                marker = "o"
+            elif any_unmatched and level == "cells":
+                marker = "x"
+            _explain(canvas, panels, colouring, coloured, marker, color_key, legend_loc)
         if len(keys) > 1:
-            canvas.set_title(own_key if isinstance(own_key, str) else None)
+            canvas.set_title(color_key if isinstance(color_key, str) else None)
     return _axes.finish(axes if len(keys) > 1 else axes[0], show, save, "alignment")
 
 
@@ -178,7 +173,7 @@ def _draw_cells(
     """Draw in random order, so that no label hides another."""
     order = _axes.evenly_drawn(len(colours), len(colours))
     # A rare colour among many cells would vanish, so its dots are larger and go on top.
-    kinds = np.unique(colours @ np.sqrt([2, 3, 5, 0]), return_inverse=True)[1]
+    kinds = np.unique(colours @ np.sqrt([2, 3, 5, 0]), return_inverse=True)[1]  # one code per RGB colour
     areas = np.full(len(kinds), dots["s"])
     if by_label:
         areas = np.maximum(areas, np.minimum(LEAST_INK / np.bincount(kinds)[kinds], RARE_DOT))
@@ -210,12 +205,12 @@ def _draw_landmarks(
 
 
 def _places(end: _store.End, shown: list[_store.End]) -> np.ndarray:
-    """Return where an end's cells are among all those shown, or -1. A pool's are spread over the panels."""
+    """Return each cell's index in the concatenated panels, or -1. Pooled batches span several panels."""
     places, start = np.full(end.side.adata.n_obs, -1), 0
-    for own in shown:
-        if own.side.argument == end.side.argument:
-            places[own.side.rows] = start + np.arange(len(own.cells))
-        start += len(own.cells)
+    for panel_end in shown:
+        if panel_end.side.argument == end.side.argument:
+            places[panel_end.side.rows] = start + np.arange(len(panel_end.cells))
+        start += len(panel_end.cells)
     return places[end.side.rows]
 
 
@@ -227,8 +222,8 @@ def _draw_lines(
     plan: sparse.csr_matrix,
     n_lines: int,
 ) -> None:
-    points = np.vstack([own.points for own in panels])
-    is_drawn = [(own >= 0) & np.isfinite(points[own, 0]) for own in places]
+    points = np.vstack([panel.points for panel in panels])
+    is_drawn = [(indices >= 0) & np.isfinite(points[indices, 0]) for indices in places]
     plan = (sparse.diags(1.0 * is_drawn[0]) @ plan).tocsc()
     plan.eliminate_zeros()
     candidates = np.flatnonzero((plan.getnnz(axis=0) > 0) & is_drawn[1])
@@ -236,7 +231,8 @@ def _draw_lines(
     if not len(columns):
         return
     starts, stops = places[0][np.asarray(plan[:, columns].argmax(axis=0)).ravel()], places[1][columns]
-    has_value, colours = np.concatenate([own.notna() for own in colouring.values]), np.vstack(colouring.cells)
+    has_value = np.concatenate([values.notna() for values in colouring.values])
+    colours = np.vstack(colouring.cells)
     colours = np.where(has_value[starts, None], colours[starts], colours[stops])
     segments = np.stack([points[starts], points[stops]], axis=1)
     style = {"colors": colours, "alpha": 0.3, "linewidths": 0.6, "zorder": 2}
@@ -255,8 +251,8 @@ def _explain(
     color: Any,
     legend_loc: str,
 ) -> None:
-    """Name the colours that were drawn, and no others."""
-    shown = [values[own] for values, own in zip(colouring.values, coloured, strict=True)]
+    """Add the legend, colour bar or on-data labels, for only the colours that were drawn."""
+    shown = [values[mask] for values, mask in zip(colouring.values, coloured, strict=True)]
     entries = {}
     names = dict.fromkeys([color] if isinstance(color, str) else filter(None, () if color is None else color))
     if colouring.scale is not None:

@@ -1,4 +1,4 @@
-"""What every plot does with its axes."""
+"""Helpers that all plots share: making axes, legends, saving and showing."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -45,7 +45,7 @@ def prepare(ax: Axes | None, size: tuple[float, float], projection: str = "2d") 
 
 
 def grid(count: int, size: tuple[float, float], projection: str) -> list[Any]:
-    """Return so many axes of one size in a new figure, two abreast from four on."""
+    """Return `count` equal axes in a new figure: in one column, or in two if there are four or more."""
     n_columns = 1 + (count >= 4)
     n_rows = -(-count // n_columns)
     figure = plt.figure(figsize=(n_columns * size[0], n_rows * (size[1] + 0.3)), layout="compressed")
@@ -54,10 +54,10 @@ def grid(count: int, size: tuple[float, float], projection: str) -> list[Any]:
 
 
 def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
-    """Keep the user's names from being read as math, save the figure, then show it or return the axes."""
-    for own in ax if isinstance(ax, list) else [ax]:
-        legend_texts = [] if (legend := own.get_legend()) is None else legend.get_texts()
-        for text in (*own.texts, *legend_texts, own.xaxis.label, own.yaxis.label, own.title):
+    """Turn off mathtext in the user's names, save the figure, then show it or return the axes."""
+    for panel in ax if isinstance(ax, list) else [ax]:
+        legend_texts = [] if (legend := panel.get_legend()) is None else legend.get_texts()
+        for text in (*panel.texts, *legend_texts, panel.xaxis.label, panel.yaxis.label, panel.title):
             as_typed(text)
     figure = np.ravel(ax)[0].figure.figure
     is_autosaved = save is None and sc.settings.autosave
@@ -75,7 +75,7 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
 
 
 def _path(save: Any, name: str) -> Path:
-    """As in scanpy, a text ends a name in `settings.figdir`. A path, or a text with a folder, is kept."""
+    """As in scanpy, a bare string is a file name's suffix in `settings.figdir`. Paths are used as given."""
     if not isinstance(save, bool | str | PathLike):
         raise TypeError(f'`save` is {save!r}. Pass True, the end of a name such as "_mine.png", or a path.')
     if isinstance(save, PathLike) or (isinstance(save, str) and Path(save).parent != Path()):
@@ -105,7 +105,7 @@ def legend(
     place: str = "right",
     markers: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
-    """Name colours to the right of the axes, above or below, with dots of one size whatever the data's."""
+    """Draw a legend of colours to the right of, above or below the axes, with markers of a fixed size."""
     if not colours:
         return
     handles = [
@@ -144,7 +144,7 @@ def note(ax: Axes, text: str) -> None:
 
 
 def evenly_drawn(n_items: int, most: int) -> np.ndarray:
-    """Return at most so many positions in random order, the same on every call."""
+    """Return at most `most` indices in random order, the same on every call."""
     return np.random.default_rng(0).permutation(n_items)[:most]
 
 

@@ -33,7 +33,7 @@ class Colouring:
     values: list[pd.Series]
     palette: dict[str, str]
     scale: ScalarMappable | None = None
-    origins: list[str | None] | None = None  # says of each side whether its values are its own
+    origins: list[str | None] | None = None  # a caption per side: are its values original or transferred?
 
 
 def read_values(side: Side, name: Any, argument: str) -> pd.Series | None:
@@ -64,8 +64,8 @@ def for_each_panel(sides: list[Side], color: Any, key: str, has_axes: bool) -> l
         return [color]
     if len(color) == len(sides) and all(isinstance(name, str) for name in color):
         found = [[_shown(side, name, key) for side in sides] for name in color]
-        own = [values[index] for index, values in enumerate(found)]
-        kinds = {None if values is None else values.dtype == "category" for values in own}
+        per_side = [values[index] for index, values in enumerate(found)]
+        kinds = {None if values is None else values.dtype == "category" for values in per_side}
         if kinds in ({True}, {False}) and any(values is None for row in found for values in row):
             return [color]
     return color
@@ -79,8 +79,8 @@ def _shown(side: Side, name: Any, key: str) -> pd.Series | None:
 def _column_shown(side: Side, name: Any, key: str) -> Any:
     if (added := transferred_name(name, key)) not in side.adata.obs.columns:
         return name
-    own = read_values(side, name, "color")
-    return added if own is None or own.isna().all() else name
+    values = read_values(side, name, "color")
+    return added if values is None or values.isna().all() else name
 
 
 def _origin(side: Side, name: Any, key: str) -> str | None:
@@ -96,20 +96,23 @@ def colour_cells(ends: list[_store.End], color: Any, key: str, palette: Any) -> 
     found = [
         None if name is None else _shown(side, name, key) for side, name in zip(sides, names, strict=True)
     ]
-    for side, name, own in zip(sides, names, found, strict=True):
-        if name is not None and own is None and (not isinstance(color, str) or all(x is None for x in found)):
+    may_be_missing = isinstance(color, str) and any(column is not None for column in found)
+    for side, name, column in zip(sides, names, found, strict=True):
+        if name is not None and column is None and not may_be_missing:
             checks.existing(name, side.adata.obs.columns, "color", f"{side.argument}.obs")
     values = [
-        pd.Series(np.full(len(side.rows), np.nan)) if own is None else own
-        for side, own in zip(sides, found, strict=True)
+        pd.Series(np.full(len(side.rows), np.nan)) if column is None else column
+        for side, column in zip(sides, found, strict=True)
     ]
     if all(name is None for name in names):
-        return Colouring([np.tile(to_rgba(MATCHED), (len(own), 1)) for own in values], values, {})
-    if any(own.dtype == "category" for own in values):
+        return Colouring([np.tile(to_rgba(MATCHED), (len(column), 1)) for column in values], values, {})
+    if any(column.dtype == "category" for column in values):
         colouring = _by_label(sides, names, values, palette, leader(ends))
     else:
         colouring = _by_number(values, palette)
-    return replace(colouring, origins=[_origin(*own, key) for own in zip(sides, names, strict=True)])
+    return replace(
+        colouring, origins=[_origin(side, name, key) for side, name in zip(sides, names, strict=True)]
+    )
 
 
 def leader(ends: Sequence[_store.End]) -> int:
@@ -118,7 +121,7 @@ def leader(ends: Sequence[_store.End]) -> int:
 
 
 def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring:
-    """Give each side a colour of its own."""
+    """Colour the cells by side."""
     values = [
         pd.Series(pd.Categorical([name] * len(side.rows))) for side, name in zip(sides, names, strict=True)
     ]
@@ -128,13 +131,13 @@ def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring
 def _by_label(
     sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any, lead: int = 0
 ) -> Colouring:
-    if any(own.dtype != "category" and (own.dropna() % 1).any() for own in values):
+    if any(column.dtype != "category" and (column.dropna() % 1).any() for column in values):
         raise TypeError("`color` holds labels on one side and numbers on another. Pass keys of one kind.")
-    values = [as_labels(own) for own in values]
+    values = [as_labels(column) for column in values]
     palette = _palette(sides, names, values, asked, lead)
     cells = [
-        to_rgba_array([*(palette[label] for label in own.cat.categories), NO_VALUE])[own.cat.codes]
-        for own in values
+        to_rgba_array([*(palette[label] for label in column.cat.categories), NO_VALUE])[column.cat.codes]
+        for column in values
     ]
     return Colouring(cells, values, palette)
 
@@ -152,13 +155,14 @@ def _palette(
     sides: list[Side], names: list[Any], values: list[pd.Series], asked: Any, lead: int
 ) -> dict[str, str]:
     sides, names, values = [sides[lead], *sides], [names[lead], *names], [values[lead], *values]
-    if names[0] in sides[0].adata.obs.columns and len(values[0].cat.categories):  # whichever cells are drawn
+    # Use all of the leading object's labels, so that colours do not depend on which cells are drawn.
+    if names[0] in sides[0].adata.obs.columns and len(values[0].cat.categories):
         values[0] = as_labels(checks.column(sides[0].adata, names[0], "color", sides[0].argument))
-    labels = list(dict.fromkeys(label for own in values for label in own.cat.categories))
+    labels = list(dict.fromkeys(label for column in values for label in column.cat.categories))
     chosen = _asked_for(asked, labels)
     for index, (side, name) in enumerate(zip(sides, names, strict=True)):
         for label, colour in _own_colours(side, name).items():
-            # Objects coloured apart tend to use one colour for different labels. The first keeps it.
+            # Objects plotted separately often store one colour for different labels. The first keeps it.
             if label not in chosen and ((index == 0 and asked is None) or colour not in chosen.values()):
                 chosen[label] = colour
     spare = spare_colours(set(chosen.values()))
@@ -171,12 +175,12 @@ def _asked_for(palette: Any, labels: list[str]) -> dict[str, str]:
         return {}
     try:
         if isinstance(palette, Mapping):
-            return {label_name(label): to_hex(spelled(own) or own) for label, own in palette.items()}
+            return {label_name(label): to_hex(spelled(colour) or colour) for label, colour in palette.items()}
         if (colormap := _colormap(palette)) is not None:
             colours = list(colormap(np.linspace(0, 1, len(labels))))
         else:
             colours = palette.by_key()["color"] if hasattr(palette, "by_key") else checks.listed(palette)
-        return dict(zip(labels, cycle([to_hex(spelled(own) or own) for own in colours])))
+        return dict(zip(labels, cycle([to_hex(spelled(colour) or colour) for colour in colours])))
     except (ValueError, TypeError, KeyError):
         raise ValueError(
             f"`palette` is {palette!r}. Pass a colour map, or a list or a dictionary of colours."
@@ -202,9 +206,9 @@ def spare_colours(taken: set[str]) -> Iterator[str]:
 
 
 def _by_number(values: list[pd.Series], palette: Any) -> Colouring:
-    values = [own.where(np.isfinite(own)) for own in values]
+    values = [column.where(np.isfinite(column)) for column in values]
     together = pd.concat(values).dropna()
     low, high = (together.min(), together.max()) if len(together) else (0, 1)
     colormap = (_colormap(palette) or mpl.colormaps[mpl.rcParams["image.cmap"]]).with_extremes(bad=NO_VALUE)
     scale = ScalarMappable(Normalize(low, high if high > low else low + 1), colormap)
-    return Colouring([scale.to_rgba(own.to_numpy()) for own in values], values, {}, scale)
+    return Colouring([scale.to_rgba(column.to_numpy()) for column in values], values, {}, scale)

@@ -13,7 +13,7 @@ from sgw import _store
 from sgw._input.sides import Queries
 from sgw.pl import _axes, _colours, _panels
 
-MATCHES_DRAWN = 120  # every two of them give a point
+MATCHES_DRAWN = 120  # each pair of matches gives one point
 SIZE = 5.0, 4.2
 
 
@@ -53,7 +53,7 @@ def distances(
     pairings = _panels.load(adata1, adata2, key)
     first, *others = _panels.titles_of(pairings, titles)
     samples = [_paired_distances(pairing) for pairing in pairings]
-    ax, top = _axes.prepare(ax, SIZE), 1.05 * max(own.max(initial=0) for own in samples) or 1.0
+    ax, top = _axes.prepare(ax, SIZE), 1.05 * max(sample.max(initial=0) for sample in samples) or 1.0
     diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
     bands = []
     for pairing, name, sample, colour in zip(
@@ -76,15 +76,16 @@ def distances(
 
 
 def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
-    """Return both sides' distances between every two of some matches among the remaining landmarks."""
+    """Sample matches of the remaining landmarks by mass. Return each side's distance for each pair."""
     plan = pairing.landmark_coupling * np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
     if not plan.any():
         return np.zeros((0, 2))
     steps = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
     drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), steps))
-    (rows, columns), (one, other) = np.unravel_index(drawn, plan.shape), np.triu_indices(len(drawn), 1)
+    rows, columns = np.unravel_index(drawn, plan.shape)
+    i, j = np.triu_indices(len(drawn), 1)
     problem = pairing.problem
-    return np.column_stack([problem.D1[rows[one], rows[other]], problem.D2[columns[one], columns[other]]])
+    return np.column_stack([problem.D1[rows[i], rows[j]], problem.D2[columns[i], columns[j]]])
 
 
 def convergence(
@@ -133,7 +134,7 @@ def convergence(
 
 
 def _batch_colours(pairings: list[_store.Pairing]) -> list[str]:
-    """Return a colour for each side after the first: its batch's own, if the object has any."""
+    """Return a colour for each side after the first: its batch's stored colour, if there is one."""
     if len(pairings) == 1:
         return [_colours.MATCHED]
     side, column = pairings[0].second.side, str(pairings[0].params.get("batch_key"))
@@ -172,10 +173,10 @@ def rho_path(
         )
     ax, batches = _axes.prepare(ax, SIZE), path.sort_values("rho").groupby("batch", observed=True)
     lines = []
-    for (batch, own), colour in zip(batches, _colours.spare_colours(set()), strict=False):
+    for (batch, table), colour in zip(batches, _colours.spare_colours(set()), strict=False):
         for column, style in (("mass", "o-"), ("distortion", ".--")):
             label = f"{batch}: " * (batches.ngroups > 1) + column
-            lines += ax.plot(own["rho"], own[column], style, color=colour, label=label)
+            lines += ax.plot(table["rho"], table[column], style, color=colour, label=label)
     ax.set(xscale="log", xlabel="rho", ylabel="mass, distortion", ylim=(0, None))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")

@@ -1,4 +1,4 @@
-"""Groups against groups."""
+"""A heatmap of the mass transported between groups of cells."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +55,8 @@ def group_mass(
     >>> ax = sgw.pl.group_mass(reference, query, groupby="cell_type", show=False)
     """
     pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
-    if len({id(own.first.side.adata) for own in pairings} | {own.first.side.batch for own in pairings}) > 2:
+    first_sides = [pairing.first.side for pairing in pairings]
+    if len({id(side.adata) for side in first_sides} | {side.batch for side in first_sides}) > 2:
         raise ValueError("`adata1` holds several samples. Pass the reference first, and them as `adata2`.")
     for pairing in pairings:
         for end, column in zip((pairing.first, pairing.second), columns, strict=True):
@@ -63,12 +64,12 @@ def group_mass(
     table = get.group_mass(adata1, adata2, groupby=groupby, key=key)
     table["share"] = table["share2"].where(table["group2"] != UNMATCHED, table["share1"])
     blocks = [
-        own.pivot(index="group1", columns="group2", values="share").loc[
-            own["group1"].unique(), own["group2"].unique()
+        rows.pivot(index="group1", columns="group2", values="share").loc[
+            rows["group1"].unique(), rows["group2"].unique()
         ]
-        for _, own in table.groupby("batch", sort=False)
+        for _, rows in table.groupby("batch", sort=False)
     ]
-    shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(own.shape[1] for own in blocks)])
+    shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(block.shape[1] for block in blocks)])
     ends = pairings[0].first, pairings[0].second
     palette = _colours.label_palette([end.side for end in ends], columns, palette, _colours.leader(ends))
     have_one_first_side = all(np.array_equal(ends[0].cells, pairing.first.cells) for pairing in pairings)
@@ -76,8 +77,8 @@ def group_mass(
         _sizes(ends[0], columns[0]).reindex(shares.index).tolist() if have_one_first_side else [],
         [
             size
-            for own, block in zip(pairings, blocks, strict=True)
-            for size in _sizes(own.second, columns[1]).reindex(block.columns)
+            for pairing, block in zip(pairings, blocks, strict=True)
+            for size in _sizes(pairing.second, columns[1]).reindex(block.columns)
         ],
     )
     first, *others = _panels.titles_of(pairings, titles)

@@ -50,11 +50,11 @@ def heatmap(
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
             _axes.as_typed(tick.label1)
             tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED))
-    for axis, own in zip(
+    for axis, counts in zip(
         (ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis), sizes, strict=True
     ):
-        texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in own]
-        axis.set_ticks(range(len(own)), texts, fontsize=0.8 * font["fontsize"], color="0.35")
+        texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in counts]
+        axis.set_ticks(range(len(counts)), texts, fontsize=0.8 * font["fontsize"], color="0.35")
         axis.set_tick_params(length=0, labelrotation=90 * (axis.axis_name == "x"))
         axis.set_label_text("cells" * bool(texts), fontsize="small", color="0.35")
     for draw_line, positions in zip((ax.axhline, ax.axvline), dividers, strict=True):

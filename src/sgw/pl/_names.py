@@ -1,4 +1,4 @@
-"""Names written on the cells that they name."""
+"""Labels written on the embedding, for `legend_loc="on data"`."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from sgw.pl import _axes
 
-LETTER = np.array([0.024, 0.045])  # about its width and height, in widths of a panel
+LETTER = np.array([0.024, 0.045])  # a letter's approximate width and height, in panel widths
 
 
 def label_on_data(ax: Any, points: np.ndarray, labels: pd.Series) -> None:
@@ -15,9 +15,9 @@ def label_on_data(ax: Any, points: np.ndarray, labels: pd.Series) -> None:
     placed, taken = np.isfinite(points[:, 0]), list[tuple[np.ndarray, np.ndarray]]()
     up = np.eye(points.shape[1])[-1]
     for label in labels[placed].value_counts().loc[lambda counts: counts > 0].index:
-        own = points[placed & (labels == label).to_numpy()]
+        cells = points[placed & (labels == label).to_numpy()]
         # The median of a population in two clusters lies between them, so take the cell nearest to it.
-        middle = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
+        middle = cells[np.linalg.norm(cells - np.median(cells, axis=0), axis=1).argmin()]
         size, steps = LETTER * [len(label), 1], np.arange(2 * len(taken) + 3)
         # The first place is just above the middle: a label must not hide a small population.
         places = middle + np.outer(0.045 + LETTER[1] * 1.01 * ((steps + 1) // 2) * (-1) ** (steps + 1), up)

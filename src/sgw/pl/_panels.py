@@ -19,8 +19,8 @@ from sgw.pl._components import jointly, separately
 SPACING = 1.28  # between the centres of panels, which are at most 1 wide
 INCHES_A_PANEL, WIDEST_FIGURE = 3.4, 10.0
 SIZE_IN_3D = 8.6, 6.6  # Matplotlib's 3-D axes are always square
-UNMATCHED_INK, UNMATCHED_DOT = 2_000, 16  # areas: of all spots with unmatched cells, and of the largest dot
-SPOTS_ACROSS = 100  # a panel; cells on one spot look like one
+UNMATCHED_INK, UNMATCHED_DOT = 2_000, 16  # marker areas: total for unmatched cells, and cap per dot
+SPOTS_ACROSS = 100  # grid squares across a panel; cells in one square look like one dot
 MOST_STRAYS = 100
 OUTLINE = 0.7  # points
 
@@ -48,7 +48,7 @@ class Panel:
 def load(adata1: Any, adata2: Any, key: str) -> list[_store.Pairing]:
     """Return the pairings. Of several, the reference is the first side, whichever was given first."""
     pairings = _store.load(adata1, adata2, key)
-    return pairings if len(pairings) == 1 else [own.as_aligned() for own in pairings]
+    return pairings if len(pairings) == 1 else [pairing.as_aligned() for pairing in pairings]
 
 
 def for_each_side(value: Any, n_sides: int, argument: str) -> list[Any]:
@@ -63,11 +63,11 @@ def titles_of(pairings: list[_store.Pairing], titles: Any) -> list[str]:
     ends = _store.sides_of(pairings)
     given = checks.one_a_side(titles, len(ends), "titles")
     pool = [pairings[0].first.name] * (len(ends) == len(pairings))
-    return pool + [own or title_of(end) for own, end in zip(given, ends, strict=True)]
+    return pool + [title or title_of(end) for title, end in zip(given, ends, strict=True)]
 
 
 def title_of(shown: Side | _store.End) -> str:
-    """Return the user's name for a side or, if it only has an argument's, its part in the alignment."""
+    """Return the side's name, with "adata1" or "adata2" replaced by "reference" or "query"."""
     if not isinstance(shown, _store.End):
         return shown.name if shown.batch is not None else "cells"
     role = "reference" if shown.is_first else "query"
@@ -77,7 +77,7 @@ def title_of(shown: Side | _store.End) -> str:
 
 
 def have_matches(couplings: Sequence[Any], n_sides: int) -> list[np.ndarray]:
-    """Tell for each side which of its items carry mass. The reference's may do so with any batch."""
+    """Return a mask per side of the points that carry mass; for the reference, in any of the couplings."""
     masses = [plan.sum(axis=0) for plan in couplings]
     if n_sides > len(couplings):
         masses.insert(0, sum(np.asarray(plan.sum(axis=1)).ravel() for plan in couplings))
@@ -90,15 +90,15 @@ def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, 
         [pairings] if isinstance(pairings, Side) else _store.sides_of(pairings)
     )
     _axes.choice(projection, ("2d", "3d"), "projection")
-    sides = [own if isinstance(own, Side) else own.side for own in shown]
+    sides = [end if isinstance(end, Side) else end.side for end in shown]
     n_dimensions, bases = int(projection[0]), for_each_side(basis, len(sides), "basis")
     bases = [
-        own or _spatial_key(end) or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
-        for own, side, end in zip(bases, sides, shown, strict=True)
+        name or _spatial_key(end) or ("umap" if "X_umap" in side.adata.obsm or side is end else None)
+        for name, side, end in zip(bases, sides, shown, strict=True)
     ]
     given = [
-        None if own is None else _read(side, own, n_dimensions)
-        for side, own in zip(sides, bases, strict=True)
+        None if name is None else _read(side, name, n_dimensions)
+        for side, name in zip(sides, bases, strict=True)
     ]
     embeddings = [points for points in given if points is not None]
     names: list[str | None] = [None] * len(sides)
@@ -108,41 +108,44 @@ def lay_out(pairings: list[_store.Pairing] | Side, basis: Any, projection: str, 
             embeddings, names, is_joint = joint[0], [joint[1]] * len(sides), True
         else:
             embeddings, names = separately(pairings, given, n_dimensions)
-    if max(own.shape[1] for own in embeddings) < 3 == n_dimensions:
+    if max(points.shape[1] for points in embeddings) < 3 == n_dimensions:
         raise ValueError(
             f'`projection="3d"` needs three columns, and `basis` {basis!r} has fewer. Make them with '
             '`sc.tl.umap(adata, n_components=3)`, or pass `basis="pca"`.'
         )
-    embeddings = [np.pad(own, ((0, 0), (0, n_dimensions - own.shape[1]))) for own in embeddings]
+    embeddings = [np.pad(points, ((0, 0), (0, n_dimensions - points.shape[1]))) for points in embeddings]
     if n_dimensions == 3:  # the third column is depth, so that the first two look as they do in 2-D
-        embeddings = [own[:, [0, 2, 1]] for own in embeddings]
+        embeddings = [points[:, [0, 2, 1]] for points in embeddings]
     # Batches of one embedding keep one frame, so that a place means the same in every panel.
     one_frame = is_joint or (sides[0].batch is not None and len(set(bases)) == 1 and bases[0] is not None)
     frames = [np.vstack(embeddings)] * len(sides) if one_frame else embeddings
-    if all(own and own == _spatial_key(end, in_one_unit=True) for own, end in zip(bases, shown, strict=True)):
+    if all(
+        name and name == _spatial_key(end, in_one_unit=True) for name, end in zip(bases, shown, strict=True)
+    ):
         # Sections are each centred, but drawn to one scale.
-        widest = max(np.ptp(own[np.isfinite(own[:, 0])], axis=0).max() for own in embeddings) / 2
+        widest = max(np.ptp(points[np.isfinite(points[:, 0])], axis=0).max() for points in embeddings) / 2
         frames = [
-            (np.nanmin(own, axis=0) + np.nanmax(own, axis=0)) / 2 + [[-widest], [widest]]
-            for own in embeddings
+            (np.nanmin(points, axis=0) + np.nanmax(points, axis=0)) / 2 + [[-widest], [widest]]
+            for points in embeddings
         ]
     centres = _centres(len(sides), n_dimensions)
     titles = [
-        own or title_of(end)
-        for own, end in zip(checks.one_a_side(titles, len(sides), "titles"), shown, strict=True)
+        title or title_of(end)
+        for title, end in zip(checks.one_a_side(titles, len(sides), "titles"), shown, strict=True)
     ]
     placed = [
-        _fitted(own, frame) + centre for own, frame, centre in zip(embeddings, frames, centres, strict=True)
+        _fitted(points, frame) + centre
+        for points, frame, centre in zip(embeddings, frames, centres, strict=True)
     ]
     return list(map(Panel, sides, titles, placed, names))
 
 
 def _spatial_key(end: Side | _store.End, in_one_unit: bool = False) -> str | None:
-    """Return the key by which a section was aligned, if it is one and still has that key."""
+    """Return the `spatial_key` of a tissue section; None for other data, or if `.obsm` has lost it."""
     if not isinstance(end, _store.End) or not end.is_section:
         return None
     params = end.params
-    keys = [str(own) for own in np.ravel(params["spatial_key"]) if own in end.side.adata.obsm]
+    keys = [str(key) for key in np.ravel(params["spatial_key"]) if key in end.side.adata.obsm]
     return keys[0] if keys and not (in_one_unit and params["free_scale"]) else None
 
 
@@ -277,10 +280,10 @@ def _to_outline(points: np.ndarray, has_match: np.ndarray) -> tuple[np.ndarray, 
     steps = (SPOTS_ACROSS * (points[rows] - points[rows].min(axis=0, initial=np.inf))).astype(int)
     spots = np.ravel_multi_index(steps.T, [SPOTS_ACROSS + 1] * points.shape[1], mode="clip")
     is_unmatched = ~has_match[rows]
-    prevail = (2 * np.bincount(spots, is_unmatched) > np.bincount(spots))[spots]
-    chosen = is_unmatched & prevail
+    mostly_unmatched = (2 * np.bincount(spots, is_unmatched) > np.bincount(spots))[spots]
+    chosen = is_unmatched & mostly_unmatched
     # Many strays among matched cells would hide those, and the whole region would look unmatched.
-    strays = np.flatnonzero(is_unmatched & ~prevail)
+    strays = np.flatnonzero(is_unmatched & ~mostly_unmatched)
     chosen[strays[_axes.evenly_drawn(len(strays), MOST_STRAYS)]] = True
     return rows[chosen], len(np.unique(spots[chosen]))
 

@@ -90,14 +90,14 @@ def populations(
                 name, rows[0].contrast.namings[0][: checks.KEYS_LISTED + 1], "genes", "both sides"
             )
     by_sample = sample_key is not None or design.has_conditions
-    batches = {own.batch: [row for row in rows if row.batch == own.batch] for own in rows}
+    batches = {row.batch: [other for other in rows if other.batch == row.batch] for row in rows}
     is_course, name_batches = rows[0].bounds is not None, len(batches) > 1 or design.has_conditions
     if ax is not None and (names or (is_course and len(batches) > 1)):
         raise ValueError("This figure has several panels, and `ax` is one. Leave `ax` out.")
     if is_course:
         axes = _course_axes(ax, len(batches), len(names))
-        for index, (batch, own) in enumerate(batches.items()):
-            _draw_course(axes[index * (1 + len(names)) :], own, names, by_sample, n_features)
+        for index, (batch, batch_rows) in enumerate(batches.items()):
+            _draw_course(axes[index * (1 + len(names)) :], batch_rows, names, by_sample, n_features)
             axes[index * (1 + len(names))].set_title(batch if name_batches else "")
         axes[-1].set_xlabel(groupby)
     else:
@@ -113,7 +113,7 @@ def populations(
 
 
 def _notes(row: Row, name_batch: bool, count: int) -> list[str]:
-    """Say what holds for all rows of a comparison, given its first."""
+    """Return the footnotes that apply to a whole comparison, given its first row."""
     notes = ["condition and batch cannot be told apart"] * row.is_confounded
     if shift := _with_arrows(row.contrast.shared, 2 * count):
         notes.append(f"in most populations: {shift}")
@@ -154,7 +154,7 @@ def _draw_types(
     places, shares = np.arange(len(rows)), 100 * np.array([_shares(row) for row in rows])
     # An uncertain population is a part of its label, and has no share of the reference to be compared with.
     shares[[row.is_counted_elsewhere for row in rows], 1] = np.nan
-    colours = [VERDICTS[own.verdict] for own in rows]
+    colours = [VERDICTS[row.verdict] for row in rows]
     for ax, values in zip(axes, [shares, *(_means(rows, name) for name in genes)], strict=True):
         ax.hlines(places, *values.T, color=colours, linewidth=2, alpha=0.5)
         ax.scatter(
@@ -192,11 +192,9 @@ def _draw_course(
     axes: list[Any], rows: list[Row], genes: list[str], by_sample: bool, n_features: int
 ) -> None:
     ax, stretches = axes[0], [row for row in rows if row.population is None and row.verdict != "beyond"]
-    bounds, shares = (
-        np.array([own.bounds for own in stretches]),
-        100 * np.array([_shares(row) for row in stretches]),
-    )
-    middles, colours = bounds.mean(axis=1), [VERDICTS[own.verdict] for own in stretches]
+    bounds = np.array([row.bounds for row in stretches])
+    shares = 100 * np.array([_shares(row) for row in stretches])
+    middles, colours = bounds.mean(axis=1), [VERDICTS[row.verdict] for row in stretches]
     width = 0.9 * np.diff(middles).min(initial=np.ptp(bounds) or 1)  # unequal widths would read as amounts
     ax.vlines(np.unique(bounds), 0, 1, "0.9", transform=ax.get_xaxis_transform(), zorder=0)
     ax.bar(middles, shares[:, 0], width, color=colours, edgecolor="white", gid="query")
@@ -246,7 +244,7 @@ def _shares(row: Row) -> tuple[float, float]:
 
 
 def _means(rows: list[Row], gene: str) -> np.ndarray:
-    """Return rows x its mean in the query and in the reference; NaN where there are no cells."""
+    """Return the gene's mean in the query and in the reference, as rows x 2; NaN without cells."""
     places = [place_of(gene, row.contrast.namings) for row in rows]
     pairs = zip(rows, places, strict=True)
     return np.array(

@@ -14,7 +14,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries, Side
 from sgw.pl import _axes, _colours, _panels
 
-Landmarks = tuple[np.ndarray, np.ndarray]  # a side's among its rows, and their weights
+Landmarks = tuple[np.ndarray, np.ndarray]  # positions among a side's rows, and weights
 
 
 def matched(
@@ -53,7 +53,7 @@ def matched(
     pairings = _panels.load(adata1, adata2, key)
     panels = _panels.lay_out(pairings, basis, projection, titles)
     flags = _panels.have_matches([pairing.coupling for pairing in pairings], len(panels))
-    ax = _panels.canvas(panels, ax, [f"{own.mean():.0%} matched" for own in flags])
+    ax = _panels.canvas(panels, ax, [f"{has_match.mean():.0%} matched" for has_match in flags])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
     table, dots = to_rgba_array(list(colours.values())), _axes.dots(max(map(len, flags)))
     for panel, has_match in zip(panels, flags, strict=True):

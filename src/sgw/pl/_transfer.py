@@ -141,15 +141,16 @@ def _label_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax:
     labels, _ = _with_unmatched_last(given, confidences)
     names, rows = labels.categories, labels.codes
     counts = np.zeros((len(names), len(BANDS)))
-    np.add.at(
-        counts, (rows, np.select([confidences > 0.9, confidences > 0.7, confidences >= 0], [0, 1, 2], 3)), 1
-    )
+    bands = np.select([confidences > 0.9, confidences > 0.7, confidences >= 0], [0, 1, 2], 3)
+    np.add.at(counts, (rows, bands), 1)
     ax, sizes = _axes.prepare(ax, (7, 0.3 * len(names) + 1.2)), counts.sum(axis=1)
     shares = 100 * counts / np.maximum(sizes, 1)[:, None]
-    for own, start, colour in zip(shares.T, (shares.cumsum(axis=1) - shares).T, BANDS.values(), strict=True):
-        ax.barh(range(len(names)), own, left=start, color=colour)
+    for widths, start, colour in zip(
+        shares.T, (shares.cumsum(axis=1) - shares).T, BANDS.values(), strict=True
+    ):
+        ax.barh(range(len(names)), widths, left=start, color=colour)
     for tick in ax.set_yticks(
-        range(len(names)), [f"{own} ({size:,.0f})" for own, size in zip(names, sizes, strict=True)]
+        range(len(names)), [f"{label} ({size:,.0f})" for label, size in zip(names, sizes, strict=True)]
     ):
         _axes.as_typed(tick.label1)
     ax.set(
@@ -164,7 +165,7 @@ def _label_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax:
 
 def _number_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
     ax = _axes.prepare(ax, (4.6, 4.2))
-    if np.isnan(confidences).all():  # a feature has none
+    if np.isnan(confidences).all():  # a transferred feature has no confidences
         ax.hist(given.dropna(), 30, color=_colours.MATCHED)
         ax.set_ylabel("cells")
     else:

@@ -58,7 +58,11 @@ def unmatched(
     """
     n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
     names = dict(
-        zip((own.second.name for own in pairings), _panels.titles_of(pairings, titles)[1:], strict=True)
+        zip(
+            (pairing.second.name for pairing in pairings),
+            _panels.titles_of(pairings, titles)[1:],
+            strict=True,
+        )
     )
     found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
     found = sorted(found, key=lambda description: -len(description.population.rows))[:MOST_POPULATIONS]

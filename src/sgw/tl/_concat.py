@@ -66,7 +66,7 @@ def concat(
 
 def _read_keys(keys: Any, arguments: list[str]) -> list[str]:
     if keys is None:
-        return [short_name(own) for own in arguments]
+        return [short_name(argument) for argument in arguments]
     if isinstance(keys, str) or len(set(map(str, keys))) != len(keys) or len(keys) != len(arguments):
         raise ValueError(
             f"`keys` is {keys!r}. Pass {'two' if len(arguments) == 2 else len(arguments)} different names."

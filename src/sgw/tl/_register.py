@@ -54,11 +54,11 @@ def register(
         if places[0].shape[1] > 2:
             raise ValueError("The coordinates already have a third column. Leave out `spacing`.")
         depths = [end.step * positive(spacing, "spacing") for end in ends]
-        places = [np.insert(own, 2, depth, axis=1) for own, depth in zip(places, depths, strict=True)]
-    stacked = {name: np.zeros((own.n_obs, places[0].shape[1])) for name, own in objects.items()}
-    for end, own in zip(ends, places, strict=True):
+        places = [np.insert(points, 2, depth, axis=1) for points, depth in zip(places, depths, strict=True)]
+    stacked = {name: np.zeros((adata.n_obs, places[0].shape[1])) for name, adata in objects.items()}
+    for end, points in zip(ends, places, strict=True):
         checks.writable(end.side.adata, end.side.argument)
-        stacked[end.side.argument][end.side.rows] = own
+        stacked[end.side.argument][end.side.rows] = points
     for name, adata in objects.items():
         with _store.editing(adata):
             adata.obsm[key_added] = stacked[name]
