@@ -1,8 +1,9 @@
-"""One space for two linked sides, by canonical correlation of their own components.
+"""One space for two linked sides, by canonical correlation analysis (CCA) of their components.
 
 Each side's components are centred and whitened over its matched cells. Two things then tie the axes of one
 side to those of the other: the product of their loadings on the links, B1 B2ᵀ, and their covariance across
-the matches. With the SVD of a blend of the two, A S Vᵀ, the sides meet at U1 A √S and U2 V √S.
+the matches. With the SVD of a blend of the two, A S Vᵀ, the whitened sides U1 and U2
+map to U1 A √S and U2 V √S.
 
 If the links are few, their values in each cell are further coordinates, and the matches are made again.
 """
@@ -26,7 +27,7 @@ N_REMATCHES = 4
 
 @dataclass(frozen=True)
 class LinkedSide:
-    """One side's own geometry, and what it measured of the links."""
+    """One side's geometry, and what it measured of the links."""
 
     space: Space
     loadings: Loadings
@@ -72,7 +73,7 @@ class _Affine:
 
 
 def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Settings) -> list[_Affine]:
-    """Return each side's map from its own points to the canonical axes, at unit spread among the matched."""
+    """Return each side's map from its points to the canonical axes, at unit spread among the matched."""
     masses = plan.sum(axis=1), plan.sum(axis=0)
     whiteners, loadings = [], []
     for side, mass in zip(sides, masses, strict=True):
@@ -84,7 +85,7 @@ def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Setting
         loadings.append(whiteners[-1].axes.T @ covariance @ side.loadings.centred_slopes)
     by_links = loadings[0] @ loadings[1].T
     by_matches = whiteners[0](sides[0].space.positions).T @ plan @ whiteners[1](sides[1].space.positions)
-    # The matches were made from the links. They add to a few, but would only confirm the errors of many.
+    # The matches come from the links: they help if those are few, but only repeat the errors of many.
     n_links = loadings[0].shape[1]
     cross = n_links * _unit_norm(by_links) + settings.matches_in_links * _unit_norm(by_matches)
     left, singular_values, right = np.linalg.svd(cross, full_matrices=False)

@@ -1,6 +1,6 @@
 """Choose between the shared space and links, by how held-out features agree.
 
-The shared space takes a value to mean the same on both sides, and so knows best what a side lacks. Where
+The shared space assumes one scale for both sides, and so is best at finding what a side lacks. Where
 each feature has its own scale on each side, it fails: it leaves out populations that belong together, or
 pairs them at random. The features then serve better as links.
 
@@ -71,6 +71,6 @@ def better_as_links(
 
 
 def _support(pairs: np.ndarray, agreement: Agreement) -> float:
-    """Return how well held-out features bear out weighted pairs of landmarks; 1 for the links' own pairs."""
+    """Return how well held-out features support weighted pairs of landmarks; 1 for the links' own pairs."""
     typical = np.vdot(agreement.plan, agreement.pair_correlations)
     return float(np.vdot(pairs, agreement.pair_correlations) / max(pairs.sum() * typical, 1e-12))

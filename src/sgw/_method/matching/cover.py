@@ -48,11 +48,11 @@ class CoverEvidence:
             offered = LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed)
             automatic = features.rho_for(offered, features.known)
         for cells in known_pairs:
-            own, theirs = (
+            from_first, from_second = (
                 distances[space.neighbors[cell, 0]]
                 for distances, space, cell in zip(self.distances, spaces, cells, strict=True)
             )
-            allowed &= np.abs(np.subtract.outer(own, theirs)) <= (rho or automatic)
+            allowed &= np.abs(np.subtract.outer(from_first, from_second)) <= (rho or automatic)
         problem = LandmarkProblem(D1, D2, allowed / allowed.size, np.zeros(allowed.shape), "gvc")
         self.proposal = Proposal(problem, automatic, scale * units[1] / units[0], novelties)
 
@@ -83,7 +83,7 @@ def _between_landmarks(space: Space, geodesics: np.ndarray) -> np.ndarray:
 
 
 def _spacing(distances: np.ndarray) -> float:
-    """Return the mean distance from a landmark to the next: no match can be more exact than that."""
+    """Return the mean distance from a landmark to its nearest, which limits the precision of a match."""
     return float(np.sort(distances, axis=1)[:, 1].mean())
 
 

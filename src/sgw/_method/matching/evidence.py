@@ -1,4 +1,4 @@
-"""What the loop asks of any kind of evidence."""
+"""The interface between the matching loop and each kind of evidence."""
 
 from dataclasses import dataclass, field
 from typing import Protocol, Self
@@ -11,13 +11,13 @@ from sgw._method.matching.problem import LandmarkProblem
 
 @dataclass(frozen=True)
 class Overlap:
-    """What the user says of who may be left out."""
+    """The user's settings for which cells may stay unmatched."""
 
     is_full: bool = False
     max_novelty: float = 0.5
 
     def admits(self, novelties: np.ndarray) -> np.ndarray:
-        """Mark those that are to be matched."""
+        """Mark the cells or landmarks that are to be matched."""
         return self.is_full | (novelties < self.max_novelty)
 
 
@@ -51,19 +51,15 @@ class Placement:
     rivals: Rivals = field(default_factory=Rivals)
     chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
     metric: LearnedMetric | None = None
-    compared_points: list[np.ndarray] | None = (
-        None  # the points that the metric applies to, if not the sides' own
-    )
+    compared_points: list[np.ndarray] | None = None  # what the metric applies to, if not `Space.points`
     corrected_points: np.ndarray | None = None  # the second side in the first's space, if they share one
     cell_novelties: list[np.ndarray] | None = None  # where the evidence is finer than the landmarks
-    decoder: np.ndarray | None = (
-        None  # takes the compared_points points to the features that they were made from
-    )
+    decoder: np.ndarray | None = None  # takes the compared points to the features that they were made from
     is_unverified: bool = False  # there was no second population to test the match against
 
 
 class Evidence(Protocol):
-    """Features, shapes, sections and the paper's geodesics differ in these three answers alone."""
+    """Features, shapes, sections and the paper's geodesics differ only in these three methods."""
 
     def propose(self) -> Proposal:
         """Pose the sGW problem among the landmarks."""

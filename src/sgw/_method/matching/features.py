@@ -1,4 +1,10 @@
-"""Evidence from features, or an embedding, that the two sides share apart from a batch effect."""
+"""Evidence from features, or an embedding, that the two sides share apart from a batch effect.
+
+Each landmark that may have a counterpart is paired with its nearest under the learned metric (see `metric`):
+
+    cost  = squared distance / its median among the mutual nearest neighbours; 0 for known pairs
+    start = min(the two landmarks' weights, each divided by its number of pairs) / (1 + cost²)
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -29,7 +35,7 @@ class FeatureEvidence:
     verdicts: list[Verdict]
     overlap: Overlap
     decoder: np.ndarray | None  # axes x features, if the axes were made from features
-    chance: float = 0.0  # from 0 to 1; from a half on, the features bear each other out too little
+    chance: float = 0.0  # from 0 to 1; from a half on, the features agree no better than by chance
     is_uncorrected: ClassVar[bool] = True  # whether the space was made without a fit of one side to the other
 
     @classmethod
@@ -41,7 +47,7 @@ class FeatureEvidence:
         decoder: np.ndarray | None,
         rng: np.random.Generator,
     ) -> Self:
-        """Learn a first metric from all landmarks, and judge them in it. So do other draws of landmarks."""
+        """Learn a first metric and judge the landmarks' novelty in it, over several draws of landmarks."""
         settings = spaces[0].settings
         permitted, noise = ~forbidden(*hints, settings), noise_scatter(spaces, settings)
         known = known_anchors(spaces, hints) & permitted
@@ -54,13 +60,15 @@ class FeatureEvidence:
             if draw_rng is None:
                 return _compared(spaces, noise, permitted, known, overlap, settings)
             redrawn = spaces[0].redrawn(draw_rng), spaces[1].redrawn(draw_rng)
-            anything = np.ones([len(space.landmarks) for space in redrawn], bool)
-            return _compared(redrawn, noise, anything, ~anything, overlap, settings)
+            all_pairs = np.ones([len(space.landmarks) for space in redrawn], bool)
+            return _compared(redrawn, noise, all_pairs, ~all_pairs, overlap, settings)
 
-        # What the user knows is tied to these landmarks, and steadies the verdict by itself.
-        is_free = permitted.all() and not known.any() and all(space.layout.may_be_redrawn for space in spaces)
+        # Known pairs and labels are tied to these landmarks, and stabilise the verdict without redraws.
+        may_redraw = (
+            permitted.all() and not known.any() and all(space.layout.may_be_redrawn for space in spaces)
+        )
         comparison, *others = thread_map(
-            compare, [None, *generators(rng, settings.n_draws - 1 if is_free else 0)]
+            compare, [None, *generators(rng, settings.n_draws - 1 if may_redraw else 0)]
         )
         judged = verdicts([comparison, *others], decoder)
         for side, has_counterpart in enumerate(vouched(hints)):
@@ -88,8 +96,9 @@ class FeatureEvidence:
 
     def propose(self) -> Proposal:
         """Offer each landmark that may have a counterpart its nearest, at the cost of their distance."""
-        distances = [np.sqrt(squared_distances(own, own)) for own in self._positions]
-        unit = max(own @ D @ own for own, D in zip(self.comparison.weights, distances, strict=True)) or 1
+        distances = [np.sqrt(squared_distances(points, points)) for points in self._positions]
+        sides = zip(self.comparison.weights, distances, strict=True)
+        unit = max(weights @ D @ weights for weights, D in sides) or 1
         D1, D2 = (D * ~np.eye(len(D), dtype=bool) / unit for D in distances)
         pairs, measured = self.plausible_pairs(1) | self._core, self._core & np.isfinite(self._squares)
         usual = np.median(self._squares[measured]) + 1e-12 if measured.any() else 1
@@ -111,7 +120,7 @@ class FeatureEvidence:
         return max(self.comparison.settings.rho_multiple * typical, needed, LEAST_RHO)
 
     def refined(self, matched: list[np.ndarray]) -> Self | None:
-        """Learn the metric again without the unmatched landmarks, if any of them had a say in it.
+        """Learn the metric again without the unmatched landmarks, if any of them was an anchor.
 
         The novelties stand: judged under a metric fitted to them, the first verdicts would only be confirmed.
         """
@@ -135,7 +144,7 @@ class FeatureEvidence:
         corrected, whitening = self.metric.moved(second.points), self.metric.whitening.astype(np.float32)
         if (sample_moves := self.comparison.sample_effects[1].moves).any():
             corrected += second.to_cells(sample_moves)
-        joint = thread_map(lambda own: own @ whitening, [first.points, corrected])
+        joint = thread_map(lambda points: points @ whitening, [first.points, corrected])
         corrected += second.to_cells(moves)
         return Placement(
             joint,
@@ -159,12 +168,12 @@ class FeatureEvidence:
     def _squares(self) -> np.ndarray:
         """The learned squared distances; infinite for a forbidden pair or a landmark without counterpart."""
         offered = self.comparison.permitted & np.outer(*map(self.overlap.admits, self.novelties))
-        squares = squared_distances(*(own @ self.metric.whitening for own in self._positions))
+        squares = squared_distances(*(points @ self.metric.whitening for points in self._positions))
         return np.where(offered, squares, np.inf)
 
     @cached_property
     def _core(self) -> np.ndarray:
-        """The surest pairs: known, or each among the other's two nearest."""
+        """The surest pairs: known, or mutual nearest neighbours with k = 2."""
         return np.logical_and(*nearest_pairs(self._squares, 2)) | self.known
 
 
@@ -183,4 +192,4 @@ def _compared(
 
 def _shared_out(weights: list[np.ndarray], pairs: np.ndarray) -> list[np.ndarray]:
     """Divide each landmark's weight by its number of pairs."""
-    return [own / np.maximum(pairs.sum(axis=axis), 1) for own, axis in zip(weights, (1, 0), strict=True)]
+    return [mass / np.maximum(pairs.sum(axis=axis), 1) for mass, axis in zip(weights, (1, 0), strict=True)]

@@ -1,4 +1,11 @@
-"""Extend a few known labels to the cells around them, within one side."""
+"""Extend a few known labels to the cells around them, within one side.
+
+The model is a semi-supervised Gaussian mixture, fitted by EM, with one shrunk covariance for all classes:
+
+    p(x) = Σ_k prior_k N(x; mean_k, within) + prior_other N(x; centre, overall)
+
+A cell's class probabilities are softmax(log odds / temperature), with a cross-validated temperature.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -23,7 +30,7 @@ TEMPERATURES = np.geomspace(1, 64, 13)
 
 @dataclass(frozen=True)
 class Mixture:
-    """Gaussian classes with one covariance. The last column is a broad one, for what no label describes."""
+    """Gaussian classes with one covariance. The last column is a broad class, for cells that fit no label."""
 
     means: np.ndarray
     within: np.ndarray  # whitens a class
@@ -42,7 +49,7 @@ class Mixture:
     def balanced(self, points: np.ndarray, expected: np.ndarray, most: float) -> Self:
         """Shift the priors towards the expected shares (NaN for any), by at most so much in log odds.
 
-        This is sOT between cells and classes: the cap lets classes that are plain keep their own sizes.
+        This is sOT between cells and classes: the cap lets well-separated classes keep their sizes.
         """
         shares, shifts = softmax(self.log_odds(points), axis=1), np.zeros(len(expected))
         for _ in range(N_BALANCINGS):
@@ -53,7 +60,7 @@ class Mixture:
 
 
 def with_inferred_labels(priors: Priors, spaces: tuple[Space, Space], settings: Settings) -> Priors:
-    """Label the cells that belong with labelled ones, and say how surely. Others stay unknown."""
+    """Label the cells that belong with labelled ones, each with its probability. Others stay unknown."""
     if priors.classes is None:
         return priors
     (first, sure1), (second, sure2) = (
@@ -73,16 +80,13 @@ def _inferred(
     classes, labels = np.unique(codes[known], return_inverse=True)
     axes = whitening(noise_scatter((space,), settings))
 
-    def described(rows: np.ndarray | slice) -> np.ndarray:
+    def features_of(rows: np.ndarray | slice) -> np.ndarray:
         points = space.points[rows] @ axes
         # A cell's length is largely its depth, which no class accounts for.
         return unit_rows(points) if points.shape[1] >= settings.fewest_dimensions else points
 
-    sample, examples, expected = (
-        described(space.sample),
-        described(known),
-        _expected(classes, other_codes, settings),
-    )
+    sample, examples = features_of(space.sample), features_of(known)
+    expected = _expected(classes, other_codes, settings)
     examples = (examples + space.smoother[known] @ sample) / 2  # or one odd cell would misplace its class
     offsets = sample - space.smoother[space.sample] @ sample
     noise = offsets.T @ offsets / len(offsets)
@@ -93,13 +97,13 @@ def _inferred(
     inferred, sureness = codes.copy(), np.ones(len(codes))
     for span in spans(len(codes), 2**15):
         rows = span.start + np.flatnonzero(is_described[span] & (codes[span] < 0))
-        shares = softmax(mixture.log_odds(described(rows))[:, :-1] / temperature, axis=1)
+        shares = softmax(mixture.log_odds(features_of(rows))[:, :-1] / temperature, axis=1)
         inferred[rows], sureness[rows] = classes[shares.argmax(axis=1)], shares.max(axis=1)
     return inferred, sureness
 
 
 def _expected(classes: np.ndarray, other_codes: np.ndarray, settings: Settings) -> np.ndarray:
-    """Return the share of each class, then of all others, on the other side; NaN where it does not say."""
+    """Return the share of each class, then of all others, on the other side; NaN where it is unknown."""
     labelled = other_codes[other_codes >= 0]
     if len(labelled) < len(other_codes) / 2:  # a few examples a class say nothing of its size
         return np.full(len(classes) + 1, np.nan)
@@ -115,7 +119,7 @@ def _validated_fit(
     expected: np.ndarray,
     settings: Settings,
 ) -> tuple[Mixture, float]:
-    """Return the mixture, and the divisor of its log odds under which held-out examples are likeliest.
+    """Return the mixture, and the softmax temperature under which held-out examples are likeliest.
 
     The expected shares are used unless those examples show that they mislead.
     """
@@ -129,10 +133,9 @@ def _validated_fit(
         tested = folds == fold
         mixture = _fit(sample, noise, examples[~tested], labels[~tested], shares, settings)
         odds = (mixture.log_odds(examples[tested]) - mixture.log_priors)[:, :-1]
-        logs = log_softmax(odds / TEMPERATURES[:, None, None], axis=2)[
-            :, np.arange(len(odds)), labels[tested]
-        ]
-        # One may be mislabelled.
+        tempered = log_softmax(odds / TEMPERATURES[:, None, None], axis=2)  # temperatures x cells x classes
+        logs = tempered[:, np.arange(len(odds)), labels[tested]]
+        # The floor limits the harm of a mislabelled example.
         likelihoods[index] += np.logaddexp(logs, np.log(settings.mislabel_rate)).sum(axis=1)
     best = int(likelihoods[1].max() > likelihoods[0].max() + settings.proportion_trust)
     mixture = _fit(sample, noise, examples, labels, options[best], settings)

@@ -52,7 +52,7 @@ class LinkEvidence(FeatureEvidence):
 
 
 def _decoder(spaces: tuple[Space, Space], sides: list[LinkedSide]) -> np.ndarray:
-    """Regress the landmarks' values of the links on their joint positions, within the sides."""
+    """Regress the landmarks' link values on their joint positions, by ridge, with each side centred."""
     positions = np.vstack([_centred(space.positions) for space in spaces])
     values = np.vstack([_centred(side.space.positions) @ side.loadings.centred_slopes for side in sides])
     gram = positions.T @ positions

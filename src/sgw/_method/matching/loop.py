@@ -1,4 +1,4 @@
-"""The one loop: evidence proposes, sGW decides, the evidence learns. Then the cells follow the landmarks."""
+"""Couple the landmarks by turns of proposing pairs, solving sGW and refitting. Then couple the cells."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -36,9 +36,10 @@ class Match:
 
     def with_coupling(self, coupling: sparse.csr_matrix, max_novelty: float) -> Self:
         """Return the match with this coupling. A cell left out is at least as novel as the limit."""
+        limit = max(max_novelty, 0.5)
         novelties = [
-            np.maximum(own, max(max_novelty, 0.5) * (coupling.getnnz(axis=1 - side) == 0), dtype=np.float32)
-            for side, own in enumerate(self.novelties)
+            np.maximum(novelty, limit * (coupling.getnnz(axis=1 - side) == 0), dtype=np.float32)
+            for side, novelty in enumerate(self.novelties)
         ]
         return replace(self, cells=replace(self.cells, coupling=coupling), novelties=novelties)
 
@@ -54,12 +55,17 @@ def match(
 ) -> Match:
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
     proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, overlap)
-    novelties = [np.clip(space.to_cells(own), 0, 1) for space, own in zip(spaces, novelties, strict=True)]
+    novelties = [
+        np.clip(space.to_cells(novelty), 0, 1) for space, novelty in zip(spaces, novelties, strict=True)
+    ]
     if placement.cell_novelties is not None:
-        novelties = [np.maximum(*own) for own in zip(novelties, placement.cell_novelties, strict=True)]
-    overlapping = [overlap.admits(own) for own in novelties]
+        novelties = [
+            np.maximum(*estimates) for estimates in zip(novelties, placement.cell_novelties, strict=True)
+        ]
+    overlapping = [overlap.admits(novelty) for novelty in novelties]
     cells = recover(spaces, placement, overlapping, priors, settings, overlap.is_full)
-    placement, certainties, flukes = replace(placement, joint=[]), [], []  # they are large, and done with
+    placement = replace(placement, joint=[])  # frees the joint points, which are large
+    certainties, flukes = [], []
     for side, space in enumerate(spaces):
         left_out, agreements = cells.coupling.getnnz(axis=1 - side) == 0, placement.rivals.agreements
         flukes.append(_fluke(space, side, placement.chance, priors))
@@ -67,9 +73,9 @@ def match(
         certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
         certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
         flukes[side] = flukes[side][~left_out]
-    is_near_chance = any(len(own) and own.mean() >= 0.5 for own in flukes)
-    if is_near_chance:  # what then looks plain to a few labels is often wrong too
-        certainties = [np.minimum(own, 0.5) for own in certainties]
+    is_near_chance = any(len(fluke) and fluke.mean() >= 0.5 for fluke in flukes)
+    if is_near_chance:  # labels inferred from a few examples are then often wrong too
+        certainties = [np.minimum(certainty, 0.5) for certainty in certainties]
     found = Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
     return found.with_coupling(cells.coupling, overlap.max_novelty)
 
@@ -85,7 +91,7 @@ def match_landmarks(
         novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
         if rho is None and proposal.ceilings is not None:
             novelties = list(map(np.minimum, novelties, proposal.ceilings))
-        matched = [overlap.admits(own) for own in novelties]
+        matched = [overlap.admits(novelty) for novelty in novelties]
         if not rounds_left or (refined := evidence.refined(matched)) is None:
             break
         evidence = refined
@@ -103,7 +109,7 @@ def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray
 
 
 def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:
-    """Return, for each landmark, the evidence's novelty or, if more, how far rho dropped its population.
+    """Return, for each landmark, the greater of the evidence's novelty and a grade of the mass rho dropped.
 
     A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
     """

@@ -48,7 +48,7 @@ class _Markers:
 
     @classmethod
     def of(cls, positions: np.ndarray, others: np.ndarray, decoder: np.ndarray, settings: Settings) -> Self:
-        """Find them. Each row of `others` weighs the landmarks of the other populations."""
+        """Find the markers. Each row of `others` weighs the landmarks of the other populations."""
         others = (others / (others.sum(axis=1, keepdims=True) + TINY)).astype(np.float32)
         values = positions @ decoder
         means = others @ values
@@ -82,14 +82,14 @@ class MarkerEvidence(NamedTuple):
 def marker_evidence(
     comparison: Comparison, decoder: np.ndarray, trusted: list[np.ndarray]
 ) -> list[MarkerEvidence]:
-    """Return it for each side. `trusted` weighs each landmark by how likely it is to have a counterpart."""
+    """Return each side's evidence. `trusted` is each landmark's probability of having a counterpart."""
     spaces, settings, partners = comparison.spaces, comparison.settings, _partners(comparison)
     positions = [spaces[side].diffuse(comparison.unmoved[side]).astype(np.float32) for side in (0, 1)]
     apart = list(map(comparison.apartness, positions))
     evidence = []
     for side, space in enumerate(spaces):
         other, partner = 1 - side, partners[side]
-        # Populations with one partner may be two states of a type, so what parts them marks no type.
+        # Populations with one partner may be two states of a type, so their differences are no markers.
         other_types = apart[side] * apart[other][np.ix_(partner, partner)]
         markers = _Markers.of(positions[side], other_types * comparison.weights[side], decoder, settings)
         of_partners = _Markers.of(
@@ -99,13 +99,13 @@ def marker_evidence(
 
         # The partner's markers count for little, unless the side is sorted and so has none of its own.
         weight = np.maximum(settings.partner_markers, 1 - contrast)
-        # The batch effect may or may not lift the markers, so the better of the two readings counts.
-        readings = [
+        # The batch effect may or may not lift the markers, so the better of the two estimates counts.
+        estimates = [
             markers.retention_at(of_partners.positions - shifts) ** (1 - weight)
             * of_partners.retention_at(markers.positions + shifts) ** weight
             for shifts in (0, comparison.shifts_by_others[side])
         ]
-        retention = space.diffuse(np.max(readings, axis=0))
+        retention = space.diffuse(np.max(estimates, axis=0))
         typical = _typical(retention, comparison.anchored_weights(side), trusted[side], settings)
         others_share = np.maximum(
             apart[side] @ comparison.weights[side], (apart[other] @ comparison.weights[other])[partner]

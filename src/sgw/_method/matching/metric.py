@@ -1,4 +1,11 @@
-"""The space that the matches teach: one shift and stretch, and a metric in which batch directions fade."""
+"""Learn a batch correction and a Mahalanobis distance from anchors, which are mutual nearest neighbours.
+
+    residual = x - (stretch * y + shift), for x on the first side and y on the second
+    d²(x, y) = residualᵀ scatter⁻¹ residual
+    scatter  = noise + trust * fading * (the weighted covariance of the anchors' residuals)
+
+So directions in which anchors disagree count less. Finding anchors and fitting alternate `N_STEPS` times.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +26,7 @@ N_STEPS = 4
 
 @dataclass(frozen=True)
 class LearnedMetric:
-    """`stretch * x + shift` takes the second side to the first. Distances count against `scatter`."""
+    """`stretch * x + shift` takes the second side to the first. Distances are Mahalanobis in `scatter`."""
 
     shift: np.ndarray
     stretch: float
@@ -52,7 +59,7 @@ def whitening(scatter: np.ndarray) -> np.ndarray:
 
 
 def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
-    """Add a share of the mean variance to every direction."""
+    """Regularise a covariance by shrinkage: add a share of the mean variance to its diagonal."""
     return scatter + (settings.shrinkage * np.trace(scatter) / len(scatter) + 1e-12) * np.eye(len(scatter))
 
 
@@ -60,11 +67,11 @@ def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
     """Return how cells vary within a population: the scatter about their neighbours' mean."""
     smoothed = [space for space in spaces if space.neighbors.shape[1] > 1]
     if smoothed:
-        total = np.sum([own.scatter for own in smoothed], axis=0)
-        return shrunk(total / sum(len(own.sample) for own in smoothed), settings)
+        total = np.sum([space.scatter for space in smoothed], axis=0)
+        return shrunk(total / sum(len(space.sample) for space in smoothed), settings)
     # Too few cells to be averaged: half-way to the nearest is the best guess.
     cells = [space.points[space.sample].astype(float) for space in spaces]
-    offsets = np.vstack([own - own[nearest(own, own, 2)[0][:, -1]] for own in cells]) / 2
+    offsets = np.vstack([points - points[nearest(points, points, 2)[0][:, -1]] for points in cells]) / 2
     return shrunk(offsets.T @ offsets / len(offsets), settings)
 
 
@@ -75,7 +82,7 @@ def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _reached(squares: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
-    """Mark so many of each row's nearest columns."""
+    """Mark each row's `counts` nearest columns, with ties."""
     ranks, ordered = np.minimum(counts, squares.shape[1]) - 1, np.array(squares, order="C")
     ordered.partition(last := ranks.max())
     bounds = (
@@ -88,15 +95,15 @@ def _reached(squares: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Anchoring:
-    """Landmarks that are mutually near, and what they teach."""
+    """Mutual nearest neighbours among the landmarks, and the metrics fitted to them."""
 
-    weights: np.ndarray  # the say of each pair of landmarks
+    weights: np.ndarray  # of each pair of landmarks; 0 unless it is an anchor
     close: LearnedMetric  # fits the anchors closely, so that a landmark without one stands out
-    metric: LearnedMetric  # keeps only as much of that as several populations bear out
+    metric: LearnedMetric  # corrects only as far as anchors in several populations agree
 
     @property
     def anchors(self) -> np.ndarray:
-        """Mark the pairs that have a say."""
+        """Mark the pairs that have a positive weight."""
         return self.weights > 0
 
 
@@ -109,7 +116,7 @@ def learn_metric(
     *,
     is_overlap_known: bool = False,
 ) -> Anchoring:
-    """Anchor landmarks that are mutually near and fit a metric to them, by turns."""
+    """Alternate between finding mutual nearest neighbours and fitting a metric to them."""
     neutral = LearnedMetric.neutral(len(noise))
     if not permitted.any():
         return Anchoring(np.zeros(permitted.shape), neutral, neutral)
@@ -121,22 +128,24 @@ def learn_metric(
             squares[~permitted] = np.inf
             of_rows = np.minimum(reaches[0], reaches[1][squares.argmin(axis=1)])
             of_columns = np.minimum(reaches[1], reaches[0][squares.argmin(axis=0)])
-            anchors = np.flatnonzero(_reached(squares, of_rows) & _reached(squares.T, of_columns).T | known)
-            # A type that one side lacks anchors to its sister. Such long anchors must not teach the metric.
+            are_mutual = _reached(squares, of_rows) & _reached(squares.T, of_columns).T
+            anchors = np.flatnonzero(are_mutual | known)
+            # A type that one side lacks anchors to its sister. Such long anchors get little weight.
             lengths, weights = squares.take(anchors).astype(float), np.zeros(squares.shape)
-            say = np.where(known.take(anchors), 1, 1 / (1 + (lengths / (np.median(lengths) + 1e-12)) ** 2))
-            weights.put(anchors, say / say.sum())
-            # With both sides' residuals fading, true partners stand out. Labels would blur.
+            relative_lengths = lengths / (np.median(lengths) + 1e-12)
+            anchor_weights = np.where(known.take(anchors), 1, 1 / (1 + relative_lengths**2))
+            weights.put(anchors, anchor_weights / anchor_weights.sum())
+            # Counting both sides' residuals makes true partners stand out, but would blur labels.
             close = fit_metric(positions, weights, noise, 2 * settings.residual_weight)
         return weights, close
 
     # With a fixed count, a large population that has moved would anchor only where it faces its partner.
-    sizes = (population_sizes(squared_distances(own, own), settings) for own in positions)
-    wide = [np.maximum(settings.mutual_share * own, settings.n_mutual).round().astype(int) for own in sizes]
-    narrow = [np.full(len(own), settings.n_mutual) for own in positions]
+    sizes = (population_sizes(squared_distances(points, points), settings) for points in positions)
+    wide = [np.maximum(settings.mutual_share * size, settings.n_mutual).round().astype(int) for size in sizes]
+    narrow = [np.full(len(points), settings.n_mutual) for points in positions]
     found = thread_map(anchored, [narrow, wide] if min(map(max, wide)) > settings.n_mutual else [narrow])
     # The cells' metric rests on the nearest anchors alone: more would drag a sorted side to the centre.
-    weights = found[0][0]
+    weights, _ = found[0]
     trust = 1.0 if is_overlap_known else _corroboration(positions, weights, noise)
     return Anchoring(*found[-1], fit_metric(positions, weights, noise, settings.residual_weight, trust))
 
@@ -144,16 +153,16 @@ def learn_metric(
 def fit_metric(
     positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray, fading: float, trust: float = 1.0
 ) -> LearnedMetric:
-    """Fit a metric to pairs of rows, whose weights sum to 1. What still differs is batch, and so fades.
+    """Fit a metric to pairs of rows, whose weights sum to 1. Their residuals count as batch effect.
 
     With less `trust` the metric does less, and with none it moves nothing.
     """
     shares, metric = (weights.sum(axis=1), weights.sum(axis=0)), whitening(noise)
-    centres = [share @ own for share, own in zip(shares, positions, strict=True)]
-    first, second = (own - centre for own, centre in zip(positions, centres, strict=True))
+    centres = [share @ points for share, points in zip(shares, positions, strict=True)]
+    first, second = (points - centre for points, centre in zip(positions, centres, strict=True))
     scatters = (first.T * shares[0]) @ first, (second.T * shares[1]) @ second
     # The 1 is a cell's noise: it keeps the stretch near 1 when the pairs have no spread to measure it by.
-    sizes = [np.vdot(own @ metric, metric) + 1 for own in scatters]
+    sizes = [np.vdot(scatter @ metric, metric) + 1 for scatter in scatters]
     stretch, cross = float(np.sqrt(sizes[0] / sizes[1]) ** trust), first.T @ weights @ second
     residuals = scatters[0] + stretch**2 * scatters[1] - stretch * (cross + cross.T)
     shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
@@ -165,8 +174,9 @@ def _corroboration(positions: list[np.ndarray], weights: np.ndarray, noise: np.n
 
     A shift brings any two clouds together, so one population cannot tell a batch effect from its identity.
     """
-    rows, whitened = weights.nonzero(), (own @ whitening(noise) for own in positions)
-    first, second = (nearness((squared_distances(own, own) / len(noise)) ** 2) for own in whitened)
-    together = np.maximum(first[rows[0]].take(rows[0], axis=1), second[rows[1]].take(rows[1], axis=1))
-    say = weights[rows].astype(np.float32)
-    return float(np.clip(2 * (1 - say @ together @ say), 0, 1))
+    rows, columns = weights.nonzero()
+    whitened = (points @ whitening(noise) for points in positions)
+    first, second = (nearness((squared_distances(points, points) / len(noise)) ** 2) for points in whitened)
+    together = np.maximum(first[rows].take(rows, axis=1), second[columns].take(columns, axis=1))
+    anchor_weights = weights[rows, columns].astype(np.float32)
+    return float(np.clip(2 * (1 - anchor_weights @ together @ anchor_weights), 0, 1))

@@ -14,7 +14,7 @@ MOST_CELLS = 200
 
 
 def are_mixed(space: Space, other: Space, is_asked: np.ndarray) -> np.ndarray:
-    """Mark the asked landmarks that are rare, and have half the neighbours across that full mixing gives."""
+    """Mark the rare asked landmarks with over half the cross-side neighbours that full mixing gives."""
     members = space.members[space.sample]
     # A landmark's cells, and those of the asked part of the population around it.
     sizes = np.bincount(members) + space.diffuse(1.0 * is_asked) * space.population_shares * len(members)
@@ -24,10 +24,9 @@ def are_mixed(space: Space, other: Space, is_asked: np.ndarray) -> np.ndarray:
     if not len(cells):
         return is_asked
     ours, theirs = space.points[space.sample], other.points[other.sample]
-    neighbors = nearest(ours[cells], np.vstack([ours, theirs]), space.settings.smallest_population + 1)[0][
-        :, 1:
-    ]
-    # Beyond its own size, even a population that stands alone has neighbours across.
+    k = space.settings.smallest_population + 1
+    neighbors = nearest(ours[cells], np.vstack([ours, theirs]), k)[0][:, 1:]  # without the cell itself
+    # Count fewer neighbours than the population has cells, or even an isolated one has some across.
     counts = np.clip(sizes[members[cells]] // 3, 1, neighbors.shape[1]).astype(int)
     n_across = np.cumsum(neighbors >= len(ours), axis=1)[np.arange(len(cells)), counts - 1]
     across, expected = (

@@ -72,7 +72,7 @@ def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -
         return counts
     around = space.diffuse(counts / space.weights[:, None])
     evidence = around.sum(axis=1, keepdims=True)
-    # Each step out has one vote against the landmark's own cells, so that a stray label cannot decide.
+    # The surroundings get one vote per diffusion step, so that one stray label cannot decide a landmark.
     votes = counts + settings.n_diffusion_steps * around / np.maximum(evidence, 1e-300)
     informed = evidence >= settings.least_label_evidence * np.median(evidence[counts.any(axis=1)])
     return informed * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
@@ -87,23 +87,23 @@ def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
 
 def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
     """Reweigh so that a known class weighs the same on both sides, and one that a side lacks, nothing."""
-    totals = [own @ side.classes for own, side in zip(weights, hints, strict=True)]
+    totals = [mass @ side.classes for mass, side in zip(weights, hints, strict=True)]
     common = np.sqrt(totals[0] * totals[1])
     balanced = []
-    for own, side, total, other in zip(weights, hints, totals, hints[::-1], strict=True):
+    for mass, side, total, other in zip(weights, hints, totals, hints[::-1], strict=True):
         if common.any():
             unknown_there = ~other.classes.any(axis=1)
             # A class that the other side has not labelled may still lie among its unlabelled cells.
             factors = np.where(common > 0, common / np.maximum(total, 1e-300), unknown_there.mean() > 0.05)
-            own = own * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
-        balanced.append(own / own.sum())
+            mass = mass * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
+        balanced.append(mass / mass.sum())
     return balanced
 
 
 def vouched(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
     """Mark the landmarks that hold a known pair's cell, or mostly a label that both sides have."""
     shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
-    return [own.ties.any(axis=1) | (own.classes[:, shared].sum(axis=1) > 0.5) for own in hints]
+    return [side.ties.any(axis=1) | (side.classes[:, shared].sum(axis=1) > 0.5) for side in hints]
 
 
 def known_anchors(spaces: tuple[Space, Space], hints: tuple[Hints, Hints]) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The sGW problem among the landmarks."""
+"""The supervised Gromov-Wasserstein (sGW) problem among the landmarks, as posed to `sgw.ot`.
+
+The distortion of two matches (i, j) and (k, l) is |D1[i, k] - D2[j, l]|. Rho bounds it on the plan's support.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -71,7 +74,7 @@ class LandmarkProblem:
     def tolerant_rho(self, known: np.ndarray | bool = False) -> float:
         """Return the least rho that nine proposed matches in ten obey with nearly all the others.
 
-        Known pairs overrule shape, so there is room for each landmark's strongest that is known.
+        Known pairs overrule shape, so rho also admits each known pair that is a landmark's strongest.
         """
         distortions = self.distortions(self.start)
         worst = np.partition(distortions, rank := 99 * (len(distortions) - 1) // 100)[:, rank]

@@ -131,7 +131,7 @@ def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Sett
     n_links = first.coefficients.shape[1]
     # A few links can spare only one or two at a time. Many are as good with half.
     n_folds = min(MOST_FOLDS if n_links <= settings.most_cellwise_links else FEWEST_FOLDS, n_links)
-    # The links are dealt out by their strength, so that the folds are alike.
+    # The links are assigned in order of strength, so that the folds are alike.
     sizes = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
     folds = np.argsort(np.argsort(-sizes, kind="stable")) % n_folds
     covariances, variances, means = np.zeros(n_links), np.zeros((2, n_links)), np.zeros((2, n_links))

@@ -46,8 +46,8 @@ def recover(
     joint = placement.joint if priors.sureness is None else _apart_by_class(placement.joint, priors)
     reach = np.inf if full_overlap else settings.cutoff
     stage("Finding each cell's candidates")
-    sides = zip(joint, map(np.flatnonzero, overlapping), (own.members for own in spaces), strict=True)
-    leaves = thread_map(lambda own: Leaves.of(*own), sides)
+    sides = zip(joint, map(np.flatnonzero, overlapping), (space.members for space in spaces), strict=True)
+    leaves = thread_map(lambda arguments: Leaves.of(*arguments), sides)
     (forward, cutoff1), (backward, cutoff2) = (
         _affinities(
             spaces[side],
@@ -60,7 +60,9 @@ def recover(
     )
     del joint, sides, leaves
     stage("Coupling the cells")
-    a, b = thread_map(lambda own: _capacities(*own), zip(spaces, (backward, forward), strict=True))
+    a, b = thread_map(
+        lambda arguments: _capacities(*arguments), zip(spaces, (backward, forward), strict=True)
+    )
     for shares, capacities in ((forward, a), (backward, b)):
         scale_rows(shares, capacities.astype(np.float32) / 2)
     # Sorted matrices add by merging, which is much faster.
@@ -84,13 +86,15 @@ def recover(
 
 
 def _apart_by_class(joint: list[np.ndarray], priors: Priors) -> list[np.ndarray]:
-    """Add columns that part the classes, so that a cell finds its own even if shape put it among another."""
+    """Add columns that separate the classes, so that a cell finds its class even if shape misplaced it."""
     assert priors.classes is not None
-    n_classes = max(own.max() for own in priors.classes) + 1
+    n_classes = max(classes.max() for classes in priors.classes) + 1
     codes = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, CLASS_DIMENSIONS)))
     codes = unit_rows(np.linalg.qr(codes)[0]) * CLASS_GAP * np.linalg.norm(joint[0].std(axis=0))
     codes = np.vstack([codes, 0 * codes[:1]]).astype(np.float32)  # the last is for cells with no class
-    return [np.hstack([own, codes[classes]]) for own, classes in zip(joint, priors.classes, strict=True)]
+    return [
+        np.hstack([points, codes[classes]]) for points, classes in zip(joint, priors.classes, strict=True)
+    ]
 
 
 def _affinities(
@@ -100,7 +104,7 @@ def _affinities(
     classes: tuple[np.ndarray, ...] | None,
     reach: float,
 ) -> tuple[sparse.csr_matrix, float]:
-    """Share each cell out among its candidates, by nearness. A cell with none gets an empty row."""
+    """Split each cell's mass among its candidates by a Gaussian kernel. With none, its row is empty."""
     k = int(np.clip(overlapping[1].sum() // 5, 1, space.affordable(space.settings.n_candidates)))
     rows, distances = nearest_by_leaves(leaves[0], leaves[1], k, space.layout.effort)
     inside = overlapping[0][space.sample].astype(np.float32)
@@ -119,9 +123,8 @@ def _affinities(
             permitted &= (mine < 0) | (theirs < 0) | (mine == theirs)
         excess = distances[span] ** 2 - distances[span, :1] ** 2
         shares = np.exp(-np.minimum(excess / widths[span, None], LARGEST_COST)) * permitted
-        distances[span] = shares / np.maximum(
-            shares.sum(axis=1, keepdims=True), 1e-30
-        )  # in place, for memory
+        # The shares overwrite the distances, to save memory.
+        distances[span] = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
 
     thread_map(share_out, spans(len(rows), 2**14))
     return by_rows(rows, distances, len(overlapping[1])), float(np.median(cutoffs[overlapping[0]]))
@@ -135,7 +138,5 @@ def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:
     n_cells = incoming.shape[1]
     received = np.asarray(incoming.sum(axis=0, dtype=float)).ravel() * n_cells / incoming.shape[0]
     pooled = (space.smoother.T @ received) / np.maximum(space.smoother.T @ np.ones(n_cells), 1e-12)
-    return (
-        np.clip(space.smoother @ pooled, space.settings.least_cell_capacity * min(1, pooled.max() or 1), 1)
-        / n_cells
-    )
+    floor = space.settings.least_cell_capacity * min(1, pooled.max() or 1)
+    return np.clip(space.smoother @ pooled, floor, 1) / n_cells

@@ -15,9 +15,7 @@ class SampleEffects(NamedTuple):
     """What the samples within a side do to its landmarks."""
 
     moves: np.ndarray  # that bring each onto the same population of the leading sample
-    recurrence: (
-        np.ndarray
-    )  # the share of its squared offset that lies along the moves of unrelated populations
+    recurrence: np.ndarray  # the share of its squared offset along the moves of unrelated populations
 
 
 def sample_effects(
@@ -25,15 +23,14 @@ def sample_effects(
 ) -> SampleEffects:
     """Measure how far each landmark lies off its twin, and how much of that offset recurs.
 
-    Its twin is the landmark that its nearest partner prefers; `squares` are the distances to the partners.
+    Its twin is the nearest partner of its nearest partner; `squares` are the squared distances across sides.
     It moves onto the twin if unrelated populations lie off their own twins in the same direction.
     """
-    offsets = space.diffuse(positions[squares.argmin(axis=0)[squares.argmin(axis=1)]] - positions)
-    twins, at_home = positions + offsets, squared_distances(positions, positions)
-    weights, apart = (
-        population_weights(at_home, settings),
-        np.minimum(at_home, squared_distances(twins, twins)),
-    )
+    twin_rows = squares.argmin(axis=0)[squares.argmin(axis=1)]
+    offsets = space.diffuse(positions[twin_rows] - positions)
+    twins, within_side = positions + offsets, squared_distances(positions, positions)
+    weights = population_weights(within_side, settings)
+    apart = np.minimum(within_side, squared_distances(twins, twins))
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
     reach = settings.population_width * (weights @ apart @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
     unrelated = weights * (1 - nearness((apart / reach[:, None]) ** 2))

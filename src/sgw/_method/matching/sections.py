@@ -1,4 +1,4 @@
-"""Evidence from two tissue sections, once one has been laid on the other."""
+"""Evidence from two tissue sections, once one has been registered to the other."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -39,7 +39,7 @@ class SectionEvidence:
     spaces: tuple[Space, Space]
     registration: Registration
     warped: np.ndarray  # the second's coordinates
-    nearest: list[np.ndarray]  # for each side's cells, that of the other
+    nearest: list[np.ndarray]  # for each side's cells, the nearest cell of the other
     outside: list[np.ndarray]  # for each cell, from 0 to 1; from a half on it lies off the other section
     facing: np.ndarray  # the first's landmarks, in the order of the second's leading ones
     radius: float  # of a cell's nearest neighbours, on the sparser side
@@ -53,21 +53,21 @@ class SectionEvidence:
         registration: Registration,
         rng: np.random.Generator,
     ) -> Self:
-        """Give the second section a landmark facing each that it covers, and its own elsewhere."""
+        """Give the second section a landmark facing each of the first's that it covers, and more outside."""
         settings, warped = first.settings, registration.warped(sections[1].coordinates)
-        footprints = [Footprint.of(own) for own in (sections[0].coordinates, warped)]
+        footprints = [Footprint.of(places) for places in (sections[0].coordinates, warped)]
         nearest, gaps1 = footprints[1].locate(footprints[0])
         nearest_back, gaps2 = footprints[0].locate(footprints[1])
-        outside = [graded(own / settings.edge) for own in (gaps1, gaps2)]
+        outside = [graded(gaps / settings.edge) for gaps in (gaps1, gaps2)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
         cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
 
         points = sections[1].as_points()
         choice = choose_landmarks(points, layout, settings, rng)
-        own = choice.sample[choice.sources]
-        own = np.setdiff1d(own[outside[1][own] >= 0.5] if len(cells) >= FEWEST_FACING else own, cells)
-        second = build_space(points, replace(layout, cells=np.r_[cells, own]), settings, rng)
-        radius = max(own.radius for own in footprints)
+        extra = choice.sample[choice.sources]
+        extra = np.setdiff1d(extra[outside[1][extra] >= 0.5] if len(cells) >= FEWEST_FACING else extra, cells)
+        second = build_space(points, replace(layout, cells=np.r_[cells, extra]), settings, rng)
+        radius = max(footprint.radius for footprint in footprints)
         return cls(
             sections,
             (first, second),
@@ -81,14 +81,14 @@ class SectionEvidence:
 
     def propose(self) -> Proposal:
         """Offer each landmark the one that it faces, unless the tissue there is another."""
-        (first, second), own = self.spaces, np.arange(len(self.facing))
+        (first, second), columns = self.spaces, np.arange(len(self.facing))
         places = self.sections[0].coordinates[first.landmarks]
         posed = self.registration.rigid(self.sections[1].coordinates[second.landmarks])
         # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
-        posed[own] += places[self.facing] - self.warped[second.landmarks[own]]
+        posed[columns] += places[self.facing] - self.warped[second.landmarks[columns]]
         D1, D2 = (squareform(pdist(points)) for points in (places, posed))
         novelties, start = self._novelties(), np.zeros((len(D1), len(D2)))
-        start[self.facing, own] = np.minimum(first.weights[self.facing], second.weights[own])
+        start[self.facing, columns] = np.minimum(first.weights[self.facing], second.weights[columns])
         start *= (novelties[0] < 0.5)[:, None]
         problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
@@ -106,8 +106,8 @@ class SectionEvidence:
         usual = np.linalg.norm(values[some] - self._corrected[self.nearest[0][some]], axis=1).mean()
         centre, weight = self.sections[0].coordinates[some[0]], settings.expression_reach / (usual or 1)
         joint = [
-            np.hstack([(places - centre) / self.radius, weight * own], dtype=np.float32)
-            for places, own in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
+            np.hstack([(places - centre) / self.radius, weight * expression], dtype=np.float32)
+            for places, expression in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
         ]
         agreements = [np.full(len(space.landmarks), found.agreement) for space in self.spaces]
         return Placement(
@@ -124,7 +124,8 @@ class SectionEvidence:
     def _means(self) -> list[np.ndarray]:
         """The expression around the landmarks that face each other."""
         first, second = (
-            space.to_landmarks(own.values) for space, own in zip(self.spaces, self.sections, strict=True)
+            space.to_landmarks(section.values)
+            for space, section in zip(self.spaces, self.sections, strict=True)
         )
         return [first[self.facing], second[: len(self.facing)]]
 
@@ -133,7 +134,7 @@ class SectionEvidence:
         """The stretch and shift that take the second's expression to the first's."""
         if len(self.facing) < FEWEST_FACING:
             return 1.0, np.zeros(self.sections[0].values.shape[1])
-        sizes = [np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1)) for own in self._means]
+        sizes = [np.median(np.linalg.norm(means - np.median(means, axis=0), axis=1)) for means in self._means]
         stretch = float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
         return stretch, np.median(self._means[0] - stretch * self._means[1], axis=0)
 
@@ -164,7 +165,7 @@ class SectionEvidence:
         return novelties
 
     def _foreign_cells(self) -> list[np.ndarray]:
-        """Do the same for each cell's neighbourhood, as a landmark may straddle the edge of such tissue."""
+        """Grade each cell's neighbourhood too, as a landmark may straddle the edge of a foreign tissue."""
         grades = [np.zeros(len(space.points), np.float32) for space in self.spaces]
         if len(self.facing) < FEWEST_FACING:
             return grades
@@ -172,8 +173,7 @@ class SectionEvidence:
         smoothed = [space.smoother @ values[space.sample] for space, values in sides]
         for side in (0, 1):
             inside = np.flatnonzero(self.outside[side] < 0.5)
-            squares = ((smoothed[side][inside] - smoothed[1 - side][self.nearest[side][inside]]) ** 2).sum(
-                axis=1
-            )
+            partners = self.nearest[side][inside]
+            squares = ((smoothed[side][inside] - smoothed[1 - side][partners]) ** 2).sum(axis=1)
             grades[side][inside] = self._foreignness(squares, float(np.median(squares)) if len(inside) else 0)
         return grades

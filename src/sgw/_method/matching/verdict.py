@@ -1,6 +1,7 @@
 """The novelty of a population, from two lines of evidence, each taken on several draws of landmarks.
 
-    far     = the probability that it has no counterpart, by how far it lies from the other side
+    far     = the probability that it has no counterpart, by how far it lies from the other side:
+              expit(intercept + `Comparison.measures` @ slopes + loss_weight * max(marker loss, 0))
     lacking = the grade to which its partner lacks its markers
     novelty = min(far, max(lacking, most_doubt))
 
@@ -107,7 +108,7 @@ def _grades(
     margins = [_margins(*side, settings) for side in zip(measures, of_markers, strict=True)]
     grades = []
     for side, markers in enumerate(of_markers):
-        # Two far populations that are each other's partner are judged as one, lest one match a stranger.
+        # Two far populations that are each other's partner share a verdict, or one would be mismatched.
         other, partners = 1 - side, markers.partners
         are_pair = markers.is_mutual & (far[other][partners] >= 0.5)
         margin = np.where(are_pair, (margins[side] + margins[other][partners]) / 2, margins[side])
