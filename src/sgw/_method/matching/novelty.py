@@ -124,18 +124,18 @@ class Comparison:
 
     @cached_property
     def _cosine_distances(self) -> list[np.ndarray]:
-        return thread_map(self._cosine_distance, (0, 1))
+        return thread_map(self._least_cosine_distance, (0, 1))
 
-    def _cosine_distance(self, side: int) -> np.ndarray:
+    def _least_cosine_distance(self, side: int) -> np.ndarray:
         """Return each landmark's cosine distance to its partner: 0 if they are alike, 1 if unrelated.
 
         It is the lesser of two: without batch correction, and after `shifts_by_others`. A population's own
         anchors are left out of that shift, or two types with no counterpart would pull each other together.
         """
-        uncorrected = self._cosine_distances(side, self.unmoved[side])
+        uncorrected = self._cosine_to_partners(side, self.unmoved[side])
         if self._spreads.max() < np.trace(self.noise) and not self.is_overlap_known:
             return uncorrected  # each side varies less than noise, so no other population gives a shift
-        shifted = self._cosine_distances(side, self.unmoved[side] + self.shifts_by_others[side])
+        shifted = self._cosine_to_partners(side, self.unmoved[side] + self.shifts_by_others[side])
         return np.minimum(uncorrected, shifted)
 
     def apartness(self, positions: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class Comparison:
             )
         return shifts
 
-    def _cosine_distances(self, side: int, ours: np.ndarray) -> np.ndarray:
+    def _cosine_to_partners(self, side: int, ours: np.ndarray) -> np.ndarray:
         """Return the cosine distance of each of `ours` to its nearest partner, about the sides' middle."""
         theirs, noise = self.unmoved[1 - side], np.trace(self.noise)
         centres = self.weights[side] @ ours, self.weights[1 - side] @ theirs
