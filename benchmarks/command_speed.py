@@ -99,12 +99,9 @@ def size_references(data, folder):
     atlas, reference = folder / "atlas.h5ad", folder / "reference.h5ad"
     for n_cells in (60_000, 1_000_000):
         drawn_atlas(data, n_cells).write_h5ad(atlas)
-        seconds, memory = run(
-            *SGW, "prepare", atlas, "--label", "cell_type", "--out", reference, "--overwrite"
-        )
+        seconds, _ = run(*SGW, "prepare", atlas, "--label", "cell_type", "--out", reference, "--overwrite")
         sizes = [path.stat().st_size / 1e6 for path in (atlas, reference)]
-        cost = f"in {seconds:.0f} s and {memory:.1f} GB"
-        print(f"{n_cells:,} cells: {sizes[0]:.0f} MB to {sizes[1]:.1f} MB, {cost}")
+        print(f"{n_cells:,} cells: {sizes[0]:.0f} MB to {sizes[1]:.1f} MB, in {seconds:.0f} s")
 
 
 def weigh_queries(data, folder):
@@ -120,7 +117,8 @@ def weigh_queries(data, folder):
         print(f"{count} queries of 2,000 cells, with the report: {seconds:.0f} s and {memory:.2f} GB")
 
 
-ROWS = {"annotate": time_annotating, "reference": size_references, "queries": weigh_queries}
+# A process inherits the peak memory of its parent, so the row that measures it goes first.
+ROWS = {"queries": weigh_queries, "annotate": time_annotating, "reference": size_references}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -64,7 +64,7 @@ def better_as_links(
         if agreement.levels < settings.least_levels:
             anchors = evidence.comparison.anchoring.weights
             if drops_true_pairs or _support(anchors, agreement) < settings.anchor_support:
-                return replace(measurements, mode="links")  # later steps must not compare the values either
+                return replace(measurements, mode="links")  # the sides are two assays
         elif drops_true_pairs and agreement.correlation > settings.contrasts_to_levels * agreement.levels:
             return measurements  # the scales are near enough for later steps to compare the values
     return None
