@@ -55,7 +55,7 @@ def prepare(
     hosts[rows] = nearest(points[space.sample], points[kept], 1)[0][space.neighbors[:, 0], 0]
     hosts[rows[kept]] = np.arange(len(kept))
     populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]
-    return Reference(rows[kept], _rounded(joint[kept]), codes[kept], populations, hosts), _rounded(frame)
+    return Reference(rows[kept], _rounded(joint[kept]), codes[kept], populations, hosts), frame
 
 
 def _kept(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
