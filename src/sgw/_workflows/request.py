@@ -1,9 +1,9 @@
 """The arguments of `align`, and those that steer the matching once checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from sgw._method.matching.priors import Priors
 from sgw._method.matching.problem import Search
 from sgw._settings import Settings, current
 
+Keys = str | Sequence[str | None] | None  # one key for all sides, or one for each
+Cell = str | int  # by name or by row
+
 
 @dataclass(frozen=True)
 class Options:
@@ -29,24 +32,24 @@ class Options:
     sources: Sources
     batch_key: str | None = None
     shared_features: bool = True
-    links: Any = None
-    spatial_key: Any = None
-    free_scale: Any = False
-    n_neighbors: Any = None
-    downsample: Any = "geosketch"
-    n_landmarks: Any = None
-    landmarks: Any = None
-    geodesics: Any = None
-    search: Any = "mass"
-    overlap: Any = "auto"
-    max_novelty: Any = 0.5
-    rho: Any = "auto"
-    labels: Any = None
-    missing_labels: Any = None
-    pairs: Any = None
-    roots: Any = None
-    solution: Any = 0
-    rng: Any = 0
+    links: Any = None  # a table, a mapping or a list, as `_input.links` reads them
+    spatial_key: Keys = None
+    free_scale: bool = False
+    n_neighbors: int | None = None
+    downsample: Literal["geosketch", "mapper"] | None = "geosketch"
+    n_landmarks: int | None = None
+    landmarks: Any = None  # as `_input.cells` reads them
+    geodesics: Keys = None
+    search: Search = "mass"
+    overlap: Literal["auto", "full"] = "auto"
+    max_novelty: float = 0.5
+    rho: float | Literal["auto"] = "auto"
+    labels: Keys = None
+    missing_labels: str | float | Sequence[str | float] | None = None
+    pairs: Sequence[tuple[Cell, Cell]] | None = None
+    roots: Sequence[Cell] | None = None
+    solution: int = 0
+    rng: int | np.random.Generator | None = 0
     settings: Settings = field(default_factory=current)
 
     @classmethod

@@ -10,10 +10,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._runtime.progress import reporting
 from sgw._workflows.alignment import align_objects
-from sgw._workflows.request import Options
-
-Keys = str | Sequence[str | None] | None
-Cell = str | int
+from sgw._workflows.request import Cell, Keys, Options
 
 
 @reporting("Reading the data")
