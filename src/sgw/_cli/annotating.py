@@ -32,6 +32,7 @@ from sgw._input.labels import holds_labels
 from sgw._input.names import FEWEST_LINKS
 from sgw._input.objects import has_raw
 from sgw._input.peaks import are_peaks
+from sgw._method.status import STATUSES
 from sgw._report.digest import CELLS_DRAWN, Digest, layout_of
 from sgw._report.findings import Findings, counted
 from sgw._report.tables import populations_of
@@ -229,9 +230,7 @@ def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Out
             continue
         append_csv(result.cells, cells)
         sizes = result.cells["sgw_status"].value_counts()
-        verdicts = ", ".join(
-            f"{sizes.get(status, 0):,} {status}" for status in ("matched", "uncertain", "new")
-        )
+        verdicts = ", ".join(f"{sizes.get(status, 0):,} {status}" for status in STATUSES)
         click.echo(f"[{number}/{len(queries)}] {name}: {verdicts}", err=True)
         for message in result.warnings:
             click.echo(f"Warning: {name}: {in_one_line(message)}", err=True)

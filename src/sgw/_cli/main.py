@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+_labels = partial(click.option, "--label", "labels", multiple=True, required=True, metavar="COLUMN")
 _common = _options(
     click.option("--layer", help="Read this layer instead of .X. By default, counts or logs are found."),
     click.option("--use-raw", is_flag=True, default=None, help="Read .raw instead of .X."),
@@ -88,14 +90,7 @@ def main(traceback: bool) -> None:
 
 @main.command()
 @click.argument("atlas", type=PATH)
-@click.option(
-    "--label",
-    "labels",
-    multiple=True,
-    required=True,
-    metavar="COLUMN",
-    help="A column of .obs to keep. Repeat for more.",
-)
+@_labels(help="A column of .obs to keep. Repeat for more.")
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="The .h5ad file to write.")
 @click.option(
     "--batch", metavar="COLUMN", help="The atlas's donors or technologies, whose effects are taken out."
@@ -116,13 +111,8 @@ def prepare(**options: Any) -> None:
 @main.command()
 @click.argument("reference", type=PATH)
 @click.argument("queries", type=PATH, nargs=-1, required=True, metavar="QUERY...")
-@click.option(
-    "--label",
-    "labels",
-    multiple=True,
-    required=True,
-    metavar="COLUMN",
-    help="A column of the reference to transfer. Repeat for more; the table and the report are on the first.",
+@_labels(
+    help="A column of the reference to transfer. Repeat for more; the table and the report are on the first."
 )
 @_of_aligning
 @click.option("--h5ad", is_flag=True, help="Also write each query, annotated, to FOLDER/annotated.")

@@ -112,12 +112,14 @@ def _read_matrix(matrix: Path) -> AnnData:
 def check_columns(adata: AnnData, path: Path, flag: str, columns: Iterable[str | None]) -> None:
     """Refuse a column that a file lacks, before any work is done."""
     for column in columns:
-        if column is not None and column not in adata.obs.columns:
+        if column is None:
+            continue
+        if column not in adata.obs.columns:
             known = ", ".join(map(repr, adata.obs.columns[: checks.KEYS_LISTED])) or "none"
             raise ValueError(f"{flag} names {column!r}, which is no column of {path}. Its columns: {known}.")
-        if column is not None and adata.obs[column].isna().all():
+        if adata.obs[column].isna().all():
             raise ValueError(f"{flag} names {column!r}, which is empty in {path}.")
-        if column is not None and flag == "--batch" and adata.obs[column].nunique() > adata.n_obs / 2:
+        if flag == "--batch" and adata.obs[column].nunique() > adata.n_obs / 2:
             raise ValueError(f"--batch names {column!r}, which has another value for most cells of {path}.")
 
 

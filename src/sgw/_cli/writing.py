@@ -71,19 +71,11 @@ def append_csv(table: pd.DataFrame, path: Path) -> None:
     """Add rows to a CSV file. Lists become text, and text stays text when a spreadsheet opens it."""
     table = table.copy()
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = (
-            table[name].map(_as_text, na_action="ignore")
-            if _is_category(table[name])
-            else table[name].map(_as_text)
-        )
+        table[name] = table[name].map(_as_text, na_action="ignore")
     table.columns = list(map(_as_text, table.columns))
     table.to_csv(
         path, mode="a", header=not path.exists(), index=False, float_format="%.6g", lineterminator="\r\n"
     )
-
-
-def _is_category(values: pd.Series) -> bool:
-    return isinstance(values.dtype, pd.CategoricalDtype)
 
 
 def _as_text(value: Any) -> Any:

@@ -11,6 +11,7 @@ from scipy import sparse
 from sgw import _store
 from sgw._input.sides import Side
 from sgw._method.geometry.umap import umap_of
+from sgw._method.status import STATUSES
 from sgw._runtime.csr import row_normalised
 from sgw._settings import current
 from sgw._workflows.census.groups import is_one_object
@@ -76,7 +77,7 @@ class Digest:
         params = dict(pairings[0].params)
         return cls(
             name,
-            cells["status"].value_counts().reindex(["matched", "uncertain", "new"], fill_value=0),
+            cells["status"].value_counts().reindex(list(STATUSES), fill_value=0),
             counts.reindex(columns=list(GRADES), fill_value=0),
             cells["batch"].nunique(),
             _some(cells.dropna(subset="x"), n_drawn).drop(columns="confidence"),

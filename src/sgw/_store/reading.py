@@ -243,6 +243,10 @@ class Pairing:
         """Whether each cell of the second side has a match among the remaining cells."""
         return self.plan.getnnz(axis=0) > 0
 
+    def best_matches(self, cells: np.ndarray) -> np.ndarray:
+        """Return the strongest match of each of some matched cells of the second side."""
+        return np.ravel(self.plan.tocsc()[:, cells].argmax(axis=0)) if len(cells) else cells
+
     @property
     def landmark_coupling(self) -> np.ndarray:
         """The sGW coupling of the landmarks."""

@@ -43,8 +43,7 @@ def gain_distances(
     for pairing in pairings:
         matched = thinned(np.flatnonzero(pairing.is_matched), CELLS_AVERAGED)
         if len(matched):
-            partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0))
-            shifts[id(pairing)] = difference(pairing, matched, partners)
+            shifts[id(pairing)] = difference(pairing, matched, pairing.best_matches(matched))
     gains = np.array([difference(*member) - shifts.get(id(member[0]), 0) for member in members]).clip(0)
     gains /= np.linalg.norm(gains, axis=1, keepdims=True) + 1e-12
     return np.maximum(1 - gains @ gains.T, 0) / (1 - SAME_FROM)

@@ -143,7 +143,7 @@ def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Set
     if measured is None:
         return [Contrast.empty()] * len(populations)
     matched = thinned(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
-    partners = np.ravel(pairing.plan.tocsc()[:, matched].argmax(axis=0)) if len(matched) else matched
+    partners = pairing.best_matches(matched)
     in_query = [matched, *(cells for population in populations for cells in population.in_query)]
     query = _Values.of(common or CommonFeatures({argument: measured}), pairing.second, in_query)
     reference = None
