@@ -63,6 +63,14 @@ def test_a_bad_file_or_a_bad_matrix_loses_only_its_own_result(reference):
         next(stream)
 
 
+@pytest.mark.parametrize(
+    "wrong", [{"search": "best"}, {"max_novelty": 2}, {"n_landmarks": 0}, {"rho": "low"}]
+)
+def test_a_wrong_option_is_refused_at_once_rather_than_skipping_every_query(reference, wrong):
+    with pytest.raises(ValueError, match=f"`{next(iter(wrong))}` is"):
+        sgw.tl.align_each(reference, samples(2), skip_errors=True, **wrong)
+
+
 def test_a_generator_that_fails_is_not_taken_for_finished(reference):
     def opened():
         yield from samples(1)

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components, floyd_warshall
 from scipy.spatial.distance import cdist
 
-from sgw._method.geometry.landmarks import by_geosketch
+from sgw._method.geometry.landmarks import by_grid_sketch
 from sgw._method.geometry.layout import RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import build_space
 from sgw._method.matching.shape.sketch import Sketch
@@ -87,7 +87,7 @@ def test_the_users_populations_share_no_landmark_and_no_verdict():
 def test_a_geometric_sketch_follows_area_and_not_density(seed):
     rng = np.random.default_rng(seed)
     points = rng.random((1000, 2)) + np.where(np.arange(1000)[:, None] < 200, [3, 0], 0)
-    sketch = by_geosketch(points, 40, rng)
+    sketch = by_grid_sketch(points, 40, rng)
     assert len(np.unique(sketch, axis=0)) == 40
     assert (cdist(sketch, points).min(axis=1) == 0).all()
     assert 14 <= (sketch[:, 0] > 2).sum() <= 26  # half of the area, with a fifth of the points

@@ -1,16 +1,21 @@
 """Arguments that name cells: priors, and the user's own landmarks."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from sgw._input import checks
 from sgw._input.matrix import Matrix
-from sgw._input.scalars import count
 from sgw._input.sides import Side
 from sgw._method.geometry.layout import MOST_LANDMARKS, RANDOM_SAMPLE, Layout
+
+Cell = str | int  # by name or by row
+Cells: TypeAlias = Sequence[Cell] | np.ndarray | pd.Index | pd.Series  # or as a mask
+# A boolean column of `.obs` or cells: for all sides, or for each.
+Landmarks: TypeAlias = str | Cells | Sequence[str | Cells | None]
 
 FEWEST_LANDMARKS = 3
 MOST_EDGES = 10_000_000  # in the graph among the sampled cells
@@ -18,7 +23,8 @@ MOST_EDGES = 10_000_000  # in the graph among the sampled cells
 
 def find_rows(side: Side, cells: Any, argument: str) -> np.ndarray:
     """Return the rows in the side's object of cells given by name, by position or as a mask."""
-    names, cells = pd.Index(side.adata.obs_names), np.asarray(cells)
+    names = pd.Index(side.adata.obs_names)
+    cells = np.asarray(cells)
     if cells.dtype == bool and cells.shape == names.shape:
         return np.flatnonzero(cells)
     if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iuUOT"):
@@ -41,9 +47,11 @@ def find_rows(side: Side, cells: Any, argument: str) -> np.ndarray:
 
 def read_pairs(sides: list[Side], pairs: Any, roots: Any) -> list[np.ndarray]:
     """Return, for each side after the first, the known pairs as positions within the two sides."""
+    # Each group of cells that correspond, with the argument that it is from and the size that it must have.
     groups = [("pairs", pair, 2) for pair in ([] if pairs is None else _listed(pairs, "pairs"))]
-    groups += [] if roots is None else [("roots", roots, len(sides))]
-    known: list[list[tuple[int, int]]] = [[] for _ in sides[1:]]
+    if roots is not None:
+        groups.append(("roots", roots, len(sides)))
+    pairs_by_side: list[list[tuple[int, int]]] = [[] for _ in sides[1:]]
     for argument, group, size in groups:
         cells = _listed(group, argument)
         if len(cells) != size:
@@ -54,8 +62,8 @@ def read_pairs(sides: list[Side], pairs: Any, roots: Any) -> list[np.ndarray]:
                 f"`{argument}` holds {group!r}. Pass cells of different batches, one of the reference."
             )
         for index in positions.keys() - {0}:
-            known[index - 1].append((positions[0], positions[index]))
-    return [np.array(side_pairs, int).reshape(-1, 2) for side_pairs in known]
+            pairs_by_side[index - 1].append((positions[0], positions[index]))
+    return [np.array(side_pairs, int).reshape(-1, 2) for side_pairs in pairs_by_side]
 
 
 def _listed(value: Any, argument: str) -> list[Any]:
@@ -78,38 +86,28 @@ def _positions_by_side(sides: list[Side], cells: list[Any], argument: str) -> di
 
 
 def read_layouts(
-    sides: list[Side], downsample: Any, n_landmarks: Any, n_neighbors: Any, landmarks: Any, geodesics: Any
+    sides: list[Side], layout: Layout, landmarks: Landmarks | None, geodesics: Any
 ) -> list[Layout]:
-    """Check how landmarks are to be found, and refuse at once a number that cannot be solved."""
-    if downsample not in ("geosketch", "mapper", None):
-        raise ValueError(f'`downsample` is {downsample!r}. Pass "geosketch", "mapper" or None.')
-    n_neighbors = None if n_neighbors is None else count(n_neighbors, "n_neighbors")
-    n_landmarks = None if n_landmarks is None else count(n_landmarks, "n_landmarks")
-    if landmarks is not None and geodesics is not None:
-        raise ValueError("`geodesics` brings its own landmarks. Leave out `landmarks`.")
-    in_one_object = len({id(side.adata) for side in sides}) == 1
-    if landmarks is not None and in_one_object:
-        landmarks = [landmarks] * len(sides)
+    """Add each side's given landmarks to a layout, and refuse at once a number that cannot be solved."""
+    is_one_object = len({id(side.adata) for side in sides}) == 1
+    repeated = [landmarks] * len(sides) if landmarks is not None and is_one_object else landmarks
+    landmarks_by_side = checks.one_a_side(repeated, len(sides), "landmarks")
+    geodesics_keys = checks.one_a_side(geodesics, len(sides), "geodesics")
     layouts = []
-    for side, chosen, key in zip(
-        sides,
-        checks.one_a_side(landmarks, len(sides), "landmarks"),
-        checks.one_a_side(geodesics, len(sides), "geodesics"),
-        strict=True,
-    ):
-        cells, distances = None, None
+    for side, side_landmarks, key in zip(sides, landmarks_by_side, geodesics_keys, strict=True):
+        cells = distances = None
         if key is not None:
             cells, distances = _read_geodesics(side, key)
-        elif chosen is not None:
-            cells = _read_landmarks(side, chosen)
-        if cells is not None:
-            _check_count(len(cells), side, "`landmarks`" if key is None else "`geodesics`")
-        elif downsample is None:
+            _check_count(len(cells), side, "`geodesics`")
+        elif side_landmarks is not None:
+            cells = _read_landmarks(side, side_landmarks)
+            _check_count(len(cells), side, "`landmarks`")
+        elif layout.downsample is None:
             _check_count(len(side.rows), side, "`downsample=None`")
-        elif n_landmarks is not None:
-            _check_count(min(n_landmarks, len(side.rows)), side, "`n_landmarks`")
-        _check_neighbors(n_neighbors, side)
-        layouts.append(Layout(downsample, n_landmarks, n_neighbors, cells, distances))
+        elif layout.n_landmarks is not None:
+            _check_count(min(layout.n_landmarks, len(side.rows)), side, "`n_landmarks`")
+        _check_neighbors(layout.n_neighbors, side)
+        layouts.append(replace(layout, cells=cells, geodesics=distances))
     return layouts
 
 
@@ -131,13 +129,13 @@ def _check_neighbors(n_neighbors: int | None, side: Side) -> None:
         )
 
 
-def _read_landmarks(side: Side, chosen: Any) -> np.ndarray:
-    if not isinstance(chosen, str):
-        return np.flatnonzero(np.isin(side.rows, find_rows(side, chosen, "landmarks")))
-    flags = side.column(chosen, "landmarks")
+def _read_landmarks(side: Side, landmarks: Any) -> np.ndarray:
+    if not isinstance(landmarks, str):
+        return np.flatnonzero(np.isin(side.rows, find_rows(side, landmarks, "landmarks")))
+    flags = side.column(landmarks, "landmarks")
     if not pd.api.types.is_bool_dtype(flags):
         raise TypeError(
-            f"`landmarks` names {chosen!r}, which is not boolean. Pass a column of True and False."
+            f"`landmarks` names {landmarks!r}, which is not boolean. Pass a column of True and False."
         )
     return np.flatnonzero(flags.fillna(False).to_numpy(bool))
 

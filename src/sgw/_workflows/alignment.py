@@ -10,10 +10,10 @@ from sgw._input.scalars import generator
 from sgw._input.sides import is_many, read_sides
 from sgw._runtime.warnings import noting_warnings
 from sgw._workflows.batches import align_batches, are_pooled
+from sgw._workflows.options import Options
 from sgw._workflows.pair import align_sides
 from sgw._workflows.queries import are_mapped, map_all
 from sgw._workflows.report import announce
-from sgw._workflows.request import Options
 
 
 def align_objects(
@@ -26,7 +26,8 @@ def align_objects(
         raise ValueError(
             "`reference` names a batch of `adata1`, but here `adata1` is the reference. Leave it out."
         )
-    sides, rng = read_sides(adata1, adata2, options.batch_key, reference), generator(options.rng)
+    sides = read_sides(adata1, adata2, options.batch_key, reference)
+    rng = generator(options.rng)
     objects = {side.argument: side.adata for side in sides}
     _store.check_destinations(objects, key, copy)
     with noting_warnings() as warnings:

@@ -16,17 +16,19 @@ from sgw._method.batches.sorted import look_sorted, moved_too_far
 from sgw._method.embedding.points import embed
 from sgw._method.embedding.result import Embedding
 from sgw._method.geometry.space import Space, build_spaces
+from sgw._method.matching import loop
 from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.loop import Match, match
+from sgw._method.matching.loop import Match
 from sgw._method.matching.priors import Priors, hints_from
 from sgw._method.status import Statuses
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.csr import scale_rows, scaled_rows
 from sgw._runtime.kernels import generators, thread_map
 from sgw._runtime.progress import stage
+from sgw._workflows.options import Options
 from sgw._workflows.pair import Aligned
 from sgw._workflows.report import report_batches
-from sgw._workflows.request import Options, Request
+from sgw._workflows.request import Request, stored_params
 
 
 def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:
@@ -44,9 +46,11 @@ class Batches:
     embedding: Embedding
     spaces: list[Space]
     pool: Pool
-    others: list[_store.Summary]  # for each batch, what is stored of the space that it was matched with
+    pool_summaries: list[
+        _store.Summary
+    ]  # for each batch, what is stored of the pool that it was matched with
     matches: list[Match]  # their couplings have a row for each of the pool's cells of other batches
-    held: np.ndarray  # whether each looks sorted, and lies too far from its matches to be moved onto them
+    stays_apart: np.ndarray  # whether each looks sorted, and lies too far from its matches to be moved
     merged: list[np.ndarray]  # the points without batch effects
     components: list[np.ndarray]  # the standard components, also without batch effects
 
@@ -54,43 +58,63 @@ class Batches:
     def aligned(cls, sides: list[Side], options: Options, rng: np.random.Generator) -> Self:
         """Merge, judge each batch against the merged others, and merge again without unmatched cells."""
         order = by_size(sides)
-        sides, options = [sides[index] for index in order], options.reordered(order)
-        request, settings = Request.read(sides, options), options.settings
+        sides = [sides[index] for index in order]
+        options = options.reordered(order)
+        settings = options.settings
+        request = Request.read(sides, options)
         layouts = options.layouts(sides)
         embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
         layouts = [layout.among_batches(len(sides)) for layout in request.complete(layouts, embedding)]
         spaces = build_spaces(embedding.points, layouts, settings, rng)
 
         stage("Merging the batches")
+        # A batch of one sorted type would anchor to whatever type is nearest, so it sits out the first fit.
         is_sorted = look_sorted(spaces, settings) & (not request.overlap.is_full)
-        admitted = [
-            np.full(len(space.landmarks), not flag) for space, flag in zip(spaces, is_sorted, strict=True)
+        may_anchor = [
+            np.full(len(space.landmarks), not is_sorted[index]) for index, space in enumerate(spaces)
         ]
-        proven = Merging.of(spaces, admitted, settings)
-        pool = Pool.of(proven.moved(embedding.points), layouts[0].effort, settings, rng)
-        others, matches = _matched_with_pool(spaces, pool, request, embedding, rng)
+        first_merging = Merging.of(spaces, may_anchor, settings)
+        pool = Pool.of(first_merging.moved(embedding.points), layouts[0].effort, settings, rng)
+        pool_summaries, matches = _match_with_pool(spaces, pool, request, embedding, rng)
 
         stage("Merging what was matched")
-        metrics, held = [found.placement.metric for found in matches], np.zeros(len(sides), bool)
-        merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
-        if is_sorted.any() and (held := is_sorted & moved_too_far(merging, proven, settings)).any():
-            merging = Merging.after(spaces, _plans(matches, pool, held), metrics)
+        metrics = [match.placement.metric for match in matches]
+        stays_apart = np.zeros(len(sides), bool)
+        merging = Merging.after(spaces, _plans(matches, pool, stays_apart), metrics)
+        if is_sorted.any():
+            stays_apart = is_sorted & moved_too_far(merging, first_merging, settings)
+        if stays_apart.any():
+            merging = Merging.after(spaces, _plans(matches, pool, stays_apart), metrics)
         merged = merging.moved(embedding.points)
-        components = merged if embedding.components is None else merging.moved(embedding.components)
-        return cls(order, request, embedding, spaces, pool, others, matches, held, merged, components)
+        return cls(
+            order=order,
+            request=request,
+            embedding=embedding,
+            spaces=spaces,
+            pool=pool,
+            pool_summaries=pool_summaries,
+            matches=matches,
+            stays_apart=stays_apart,
+            merged=merged,
+            components=merged if embedding.components is None else merging.moved(embedding.components),
+        )
 
     def joint(self) -> list[np.ndarray]:
         """Return each batch in the joint embedding."""
-        return among_all(self.components, self.spaces, _plans(self.matches, self.pool, self.held), self.pool)
+        plans = _plans(self.matches, self.pool, self.stays_apart)
+        return among_all(self.components, self.spaces, plans, self.pool)
 
     def statuses(self) -> list[Statuses]:
         """Return what is concluded of each batch's cells."""
-        batches = zip(self.matches, self.spaces, self.embedding.depths, strict=True)
-        return thread_map(lambda batch: Statuses.of(batch[0], 1, *batch[1:]), batches)
+
+        def of_batch(index: int) -> Statuses:
+            return Statuses.of(self.matches[index], 1, self.spaces[index], self.embedding.depths[index])
+
+        return thread_map(of_batch, range(len(self.matches)))
 
     def report(self) -> None:
         """Log the outcome and give its warnings."""
-        report_batches(self.embedding, self.matches, self.request, self.held)
+        report_batches(self.embedding, self.matches, self.request, self.stays_apart)
 
 
 def embedded_rows(embedding: Embedding) -> np.ndarray:
@@ -101,82 +125,96 @@ def embedded_rows(embedding: Embedding) -> np.ndarray:
 def align_batches(sides: list[Side], options: Options, rng: np.random.Generator) -> Aligned:
     """Return the batches in the order given, each with the record of its match with the pool."""
     with one_blas_thread():
-        found = Batches.aligned(sides, options, rng)
-        judged = found.statuses()
-    embedding, pool, back = found.embedding, found.pool, np.argsort(found.order)
-    found.report()
+        batches = Batches.aligned(sides, options, rng)
+        statuses = batches.statuses()
+    batches.report()
+
     stage("Storing the result")
-    rows, joint, pairs = embedded_rows(embedding)[pool.cells], found.joint(), []
-    by_row = np.argsort(rows)
+    embedding, pool = batches.embedding, batches.pool
+    given_order = np.argsort(batches.order)
+    pool_rows = embedded_rows(embedding)[pool.cells]
+    by_row = np.argsort(pool_rows)
+    joint = batches.joint()
     features = embedding.paired and embedding.paired.with_pool()
-    for index in back:
-        cells = places_in(by_row, np.flatnonzero(pool.batches != index))
-        others = Side(sides[0].adata, rows[by_row], sides[0].argument, _store.POOL, cells)
-        match = found.matches[index]
-        match = replace(match, placement=replace(match.placement, corrected_points=found.merged[index]))
-        summaries = found.others[index], _store.summary_of(found.spaces[index])
-        statuses = Statuses.of_cells(match, 0, options.settings), judged[index]
-        both, paired = (others, embedding.sides[index]), features and features.among(0, index + 1)
-        pairs.append(_store.Pair(both, summaries, match, statuses, (None, joint[index]), paired))
-    params = options.params(found.request, embedding, found.spaces[0].layout) | {"reference": sides[0].batch}
-    record = _store.build_record(pairs, params, options.as_given(rng), options.settings, pool.points[by_row])
+    pairs = []
+    for index in given_order:
+        other_cells = places_in(by_row, np.flatnonzero(pool.batches != index))
+        pool_side = Side(sides[0].adata, pool_rows[by_row], sides[0].argument, _store.POOL, other_cells)
+        match = _with_corrected_points(batches.matches[index], batches.merged[index])
+        pairs.append(
+            _store.Pair(
+                (pool_side, embedding.sides[index]),
+                (batches.pool_summaries[index], _store.summary_of(batches.spaces[index])),
+                match,
+                (Statuses.of_cells(match, 0, options.settings), statuses[index]),
+                (None, joint[index]),
+                features and features.among(0, index + 1),
+            )
+        )
+    params = stored_params(options, batches.request, embedding, batches.spaces[0].layout)
+    params["reference"] = sides[0].batch
+    record = _store.build_record(
+        pairs, params, options.for_rematching(rng), options.settings, pool.points[by_row]
+    )
     return Aligned(
-        [embedding.sides[index] for index in back],
-        [found.spaces[index] for index in back],
+        [embedding.sides[index] for index in given_order],
+        [batches.spaces[index] for index in given_order],
         [pair.match for pair in pairs],
         record,
     )
 
 
-def _matched_with_pool(
+def _with_corrected_points(match: Match, points: np.ndarray | None) -> Match:
+    return replace(match, placement=replace(match.placement, corrected_points=points))
+
+
+def _match_with_pool(
     spaces: list[Space], pool: Pool, request: Request, embedding: Embedding, rng: np.random.Generator
 ) -> tuple[list[_store.Summary], list[Match]]:
     """Run the loop on each batch and the pool's cells of all others."""
-    sides = embedding.sides
-    known = request.classes or [np.full(len(side.rows), -1) for side in sides]
-    classes = [codes[side.usable] for codes, side in zip(known, sides, strict=True)]
-    settings = spaces[0].settings
-    pooled, rngs = np.concatenate(classes)[pool.cells], generators(rng, len(spaces))
+    sides, settings = embedding.sides, spaces[0].settings
+    classes = request.classes or [np.full(len(side.rows), -1) for side in sides]
+    classes = [codes[side.usable] for codes, side in zip(classes, sides, strict=True)]
+    pool_classes = np.concatenate(classes)[pool.cells]
+    rngs = generators(rng, len(spaces))
 
-    def matched(index: int) -> tuple[_store.Summary, Match]:
-        pair = pool.without(index, settings, rngs[index]), spaces[index]
-        labels = pooled[pool.batches != index], classes[index]
-        priors = Priors(classes=labels if min(codes.max() for codes in labels) >= 0 else None)
-        evidence = FeatureEvidence.of(
-            pair, hints_from(priors, *pair, settings), request.overlap, embedding.decoder, rngs[index]
-        )
-        found = match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
-        return _store.summary_of(pair[0]), replace(
-            found, placement=replace(found.placement, corrected_points=None)
-        )
+    def match_batch(index: int) -> tuple[_store.Summary, Match]:
+        pool_space = pool.without(index, settings, rngs[index])
+        pair = pool_space, spaces[index]
+        labels = pool_classes[pool.batches != index], classes[index]
+        are_both_labelled = all(codes.max() >= 0 for codes in labels)
+        priors = Priors(classes=labels if are_both_labelled else None)
+        hints = hints_from(priors, *pair, settings)
+        evidence = FeatureEvidence.of(pair, hints, request.overlap, embedding.decoder, rngs[index])
+        match = loop.match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
+        # The merging gives the corrected points, so these large ones are freed.
+        return _store.summary_of(pool_space), _with_corrected_points(match, None)
 
-    others, matches = zip(
-        *thread_map(matched, range(len(spaces)), "Matching each batch with the others"), strict=True
-    )
-    return list(others), _agreed(list(matches), pool, request.overlap.max_novelty)
+    results = thread_map(match_batch, range(len(spaces)), "Matching each batch with the others")
+    pool_summaries, matches = zip(*results, strict=True)
+    return list(pool_summaries), _made_consistent(list(matches), pool, request.overlap.max_novelty)
 
 
-def _plans(matches: list[Match], pool: Pool, held: np.ndarray) -> list[sparse.csr_matrix]:
-    """Return the couplings, without any match of a batch that is held."""
-    plans = [found.cells.coupling for found in matches]
-    if not held.any():
+def _plans(matches: list[Match], pool: Pool, stays_apart: np.ndarray) -> list[sparse.csr_matrix]:
+    """Return the couplings, without any match of a batch that stays apart."""
+    plans = [match.cells.coupling for match in matches]
+    if not stays_apart.any():
         return plans
     return [
-        scaled_rows(plan, ~held[pool.batches[pool.batches != index]] & ~held[index])
+        scaled_rows(plan, ~stays_apart[pool.batches[pool.batches != index]] & ~stays_apart[index])
         for index, plan in enumerate(plans)
     ]
 
 
-def _agreed(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:
-    """Drop matches to cells that are unmatched in their own batch's coupling, so that all couplings agree."""
-    plans = [found.cells.coupling for found in matches]
+def _made_consistent(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:
+    """Drop matches to cells that are unmatched in their own batch's coupling, until none is left."""
+    plans = [match.cells.coupling for match in matches]
     while True:
         is_matched = np.concatenate([plan.getnnz(axis=0) > 0 for plan in plans])[pool.cells]
-        kept = [is_matched[pool.batches != index] for index in range(len(plans))]
-        if not any(plan.getnnz(axis=1)[~rows].any() for plan, rows in zip(plans, kept, strict=True)):
-            return [
-                found.with_coupling(plan, max_novelty) for found, plan in zip(matches, plans, strict=True)
-            ]
-        for plan, rows in zip(plans, kept, strict=True):
-            scale_rows(plan, rows)
+        row_masks = [is_matched[pool.batches != index] for index in range(len(plans))]
+        if not any(plan.getnnz(axis=1)[~mask].any() for plan, mask in zip(plans, row_masks, strict=True)):
+            break
+        for plan, mask in zip(plans, row_masks, strict=True):
+            scale_rows(plan, mask)
             plan.eliminate_zeros()
+    return [match.with_coupling(plan, max_novelty) for match, plan in zip(matches, plans, strict=True)]

@@ -36,7 +36,8 @@ class Clues:
     ) -> Self:
         """Gather them for the further side at `index`."""
         settings = spaces[0].settings
-        pair, priors = (spaces[0], spaces[index]), request.priors(embedding.sides, index)
+        pair = spaces[0], spaces[index]
+        priors = request.priors(embedding.sides, index)
         if embedding.mode != "geometry" or request.search == "gvc":
             priors = priors.with_roots_paired()
         # Many shared features say more of a cell than a few labels far from it do.

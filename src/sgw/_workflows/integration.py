@@ -16,7 +16,7 @@ N_STEPS = 2  # towards the other samples' cells; one leaves two technologies in 
 
 def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> Embeddings:
     """Return the embedding of each object, by its argument."""
-    first, ends = pairings[0].first, _store.sides_of(pairings)
+    first = pairings[0].first
     if (placed := pairings[0].second.embedding) is None:
         return amid_matches(pairings, objects)
     embeddings = {
@@ -29,7 +29,7 @@ def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]
                 "was aligned. Run `sgw.tl.align` again."
             )
         embeddings[first.side.argument] = frame.copy()
-    for end in ends:
+    for end in _store.sides_of(pairings):
         if (placed := end.embedding) is not None:
             embeddings[end.side.argument][end.side.rows] = placed
     if len(pairings) > 1 and not first.is_pool:
@@ -39,18 +39,18 @@ def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]
 
 def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     """Bring together, across samples, each population that the reference lacks or fits badly."""
-    found = doubted_populations(pairings, FEWEST_CELLS)
-    found = [population for population in found if population.kind in ("new", "uncertain")]
-    if not found:
+    doubted = doubted_populations(pairings, FEWEST_CELLS)
+    populations = [population for population in doubted if population.kind in ("new", "uncertain")]
+    if not populations:
         return
     is_older = "sgw_version" not in pairings[0].params  # an earlier release's result must come out as it did
     if is_older:
-        numbers = np.array([population.number for population in found])
+        numbers = np.array([population.number for population in populations])
     else:  # a population may be new in one sample, and uncertain in another
-        samples = np.array([id(population.pairing) for population in found])
-        numbers = same_across_samples(distances_between(found, pairings), samples)
+        samples = np.array([id(population.pairing) for population in populations])
+        numbers = same_across_samples(distances_between(populations, pairings), samples)
     for number in np.flatnonzero(np.bincount(numbers) > 1):
-        members = [found[index] for index in np.flatnonzero(numbers == number)]
+        members = [populations[index] for index in np.flatnonzero(numbers == number)]
         targets = [(embeddings[member.pairing.second.side.argument], member.rows) for member in members]
         points = [embedding[rows] for embedding, rows in targets]
         for _ in range(1 if is_older else N_STEPS):

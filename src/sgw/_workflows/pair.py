@@ -23,9 +23,12 @@ from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw._workflows.clues import Clues
+from sgw._workflows.options import Options
 from sgw._workflows.report import report
-from sgw._workflows.request import Options, Request
+from sgw._workflows.request import Request, stored_params
 from sgw._workflows.series import Series
+
+SWAP = np.array([1, 0])
 
 
 @dataclass(frozen=True)
@@ -53,21 +56,22 @@ def align_sides(
     """
     # Of two batches that are equals the larger goes first, so that their given order does not matter.
     are_equals = not is_first_fixed and len(sides) == 2 and options.gives_one_space
-    if is_turned := are_equals and by_size(sides)[0] == 1:
-        sides, options = sides[::-1], options.reordered(np.array([1, 0]))
-    request, settings = Request.read(sides, options), options.settings
+    is_turned = are_equals and by_size(sides)[0] == 1
+    if is_turned:
+        sides, options = sides[::-1], options.reordered(SWAP)
+    request = Request.read(sides, options)
     layouts = options.layouts(sides)
     series = Series.read(sides, options)
-    joint: Sequence[np.ndarray | None] = [None] * len(sides)
-    is_embedded &= series is None
+    is_embedded = is_embedded and series is None
     if not options.gives_one_space:
         sides = list(map(large_enough, sides))
+
     with one_blas_thread():
         embedding = corrected(
             embed(
                 sides,
                 options.sources,
-                settings,
+                options.settings,
                 rng,
                 shared_features=options.shared_features,
                 links=options.links,
@@ -75,54 +79,39 @@ def align_sides(
             )
         )
         if series is None:
-            spaces, clues = gather_clues(embedding, layouts, request, settings, rng)
-            evidences = [pair.features for pair in clues if pair.features is not None]
-            if (measurements := better_as_links(embedding, evidences, settings)) is not None:
-                info("each feature has its own scale on each side, so the shared features serve as links")
-                n_pcs = options.sources.n_pcs
-                embedding = corrected(embed_by_links(embedding.sides, measurements, {}, n_pcs, settings, rng))
-                spaces, clues = gather_clues(embedding, layouts, request, settings, rng)
-            matches = [pair.match(request, settings, rng) for pair in clues]
+            spaces, clues = gather_clues(embedding, layouts, request, options.settings, rng)
+            if (linked := _embedding_by_links(embedding, clues, options, rng)) is not None:
+                embedding = corrected(linked)
+                spaces, clues = gather_clues(embedding, layouts, request, options.settings, rng)
+            matches = [pair.match(request, options.settings, rng) for pair in clues]
         else:
             spaces, matches = series.match(embedding, request.complete(layouts, embedding), request, rng)
-        sides, layouts = embedding.sides, request.complete(layouts, embedding)
-        statuses = [
-            _statuses(found, spaces, embedding, index) for index, found in enumerate(matches, start=1)
-        ]
+        sides = embedding.sides
+        layouts = request.complete(layouts, embedding)
+        statuses = [_statuses(match, spaces, embedding, index) for index, match in enumerate(matches, 1)]
+        joint: Sequence[np.ndarray | None] = [None] * len(sides)
         if is_embedded and not embedding.is_apart:
             stage("Merging what was matched")
-            are_uncertain = [judged[1].codes == UNCERTAIN for judged in statuses]
+            are_uncertain = [second.codes == UNCERTAIN for _, second in statuses]
             components = embedding.components or embedding.points
             joint = around_first(components, spaces, matches, are_uncertain, is_first_fixed)
+
     if is_turned:
-        sides, spaces, joint, statuses = sides[::-1], spaces[::-1], joint[::-1], [statuses[0][::-1]]
+        sides, spaces, joint = sides[::-1], spaces[::-1], joint[::-1]
+        statuses = [statuses[0][::-1]]
         embedding = replace(embedding, sides=sides, paired=embedding.paired and embedding.paired.among(1, 0))
         matches = [turned(matches[0], spaces[1])]
-        options = options.reordered(np.array([1, 0]))
-    for side, found, judged in zip(sides[1:], matches, statuses, strict=True):
+        options = options.reordered(SWAP)
+    is_reference_large = not is_embedded and series is None
+    for side, match, pair_statuses in zip(sides[1:], matches, statuses, strict=True):
         report(
-            (sides[0], side),
-            found,
-            judged,
-            request,
-            embedding,
-            is_reference_large=not is_embedded and series is None,
+            (sides[0], side), match, pair_statuses, request, embedding, is_reference_large=is_reference_large
         )
+
     stage("Storing the result")
-    summaries = list(map(_store.summary_of, spaces))
-    pairs = [
-        _store.Pair(
-            (sides[0], sides[index]),
-            (summaries[0], summaries[index]),
-            found,
-            (judged[0], judged[1]),
-            (joint[0], joint[index]),
-            embedding.paired and embedding.paired.among(0, index),
-        )
-        for index, (found, judged) in enumerate(zip(matches, statuses, strict=True), start=1)
-    ]
-    params = options.params(request, embedding, layouts[0])
-    record = _store.build_record(pairs, params, options.as_given(rng), settings)
+    pairs = _pairs_to_store(embedding, spaces, matches, statuses, joint)
+    params = stored_params(options, request, embedding, layouts[0])
+    record = _store.build_record(pairs, params, options.for_rematching(rng), options.settings)
     if series is not None:
         series.add_to(record)
     return Aligned(sides, spaces, matches, record)
@@ -141,10 +130,47 @@ def gather_clues(
     return spaces, [Clues.of(embedding, spaces, index, request, rng) for index in range(1, len(spaces))]
 
 
-def _statuses(found: Match, spaces: list[Space], embedding: Embedding, index: int) -> list[Statuses]:
-    """Judge the first side, and the further one at `index`."""
-    positions = 0, index
-    return thread_map(
-        lambda side: Statuses.of(found, side, spaces[positions[side]], embedding.depths[positions[side]]),
-        (0, 1),
-    )
+def _embedding_by_links(
+    embedding: Embedding, clues: list[Clues], options: Options, rng: np.random.Generator
+) -> Embedding | None:
+    """Embed the sides anew with their shared features as links, if those then fit better."""
+    evidences = [pair.features for pair in clues if pair.features is not None]
+    measurements = better_as_links(embedding, evidences, options.settings)
+    if measurements is None:
+        return None
+    info("each feature has its own scale on each side, so the shared features serve as links")
+    return embed_by_links(embedding.sides, measurements, {}, options.sources.n_pcs, options.settings, rng)
+
+
+def _statuses(match: Match, spaces: list[Space], embedding: Embedding, index: int) -> list[Statuses]:
+    """Return the statuses of the first side's cells, and of those of the further side at `index`."""
+
+    def of_side(side: int) -> Statuses:
+        position = index if side else 0
+        return Statuses.of(match, side, spaces[position], embedding.depths[position])
+
+    return thread_map(of_side, (0, 1))
+
+
+def _pairs_to_store(
+    embedding: Embedding,
+    spaces: list[Space],
+    matches: list[Match],
+    statuses: list[list[Statuses]],
+    joint: Sequence[np.ndarray | None],
+) -> list[_store.Pair]:
+    summaries = list(map(_store.summary_of, spaces))
+    pairs = []
+    for index, match in enumerate(matches, 1):
+        first_statuses, second_statuses = statuses[index - 1]
+        pairs.append(
+            _store.Pair(
+                (embedding.sides[0], embedding.sides[index]),
+                (summaries[0], summaries[index]),
+                match,
+                (first_statuses, second_statuses),
+                (joint[0], joint[index]),
+                embedding.paired and embedding.paired.among(0, index),
+            )
+        )
+    return pairs

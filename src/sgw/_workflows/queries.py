@@ -15,8 +15,8 @@ from sgw._runtime.chunks import attempt
 from sgw._runtime.progress import progress
 from sgw._runtime.warnings import warn
 from sgw._workflows.mapper import Mapper
+from sgw._workflows.options import Options
 from sgw._workflows.report import announce
-from sgw._workflows.request import Options
 
 
 def are_mapped(adata1: Any, adata2: Any, options: Options) -> bool:
@@ -37,12 +37,13 @@ def map_all(
         raise ValueError("`adata1` is among the queries. Leave it out, or pass a copy of it.")
     _store.check_destinations({"adata1": checks.annotated_data(adata1, "adata1")} | queries, key, copy)
     samples = [side for name, query in queries.items() for side in samples_of(query, options.batch_key, name)]
-    mapper, title = Mapper.of(adata1, options), f"Mapping {len(samples)} sample{'s' * (len(samples) > 1)}"
+    mapper = Mapper.of(adata1, options)
+    title = f"Mapping {len(samples)} sample{'s' * (len(samples) > 1)}"
     results: dict[str, list[Any]] = {name: [] for name in queries}
     for side, result in zip(samples, progress(mapper.map(samples), title, len(samples)), strict=True):
         if isinstance(result, Exception):
             raise result
-        results[side.argument].append((side.rows, *result))
+        results[side.argument].append((side.rows, result.graph, result.record))
 
     with _store.quietly():
         reference = copied(adata1) if copy else adata1
@@ -67,39 +68,48 @@ def map_each(
     reference: AnnData, mapper: Mapper, queries: Iterable[Any], key: str, skip_errors: bool
 ) -> Iterator[AnnData | None]:
     """Yield each query once it holds its result. An error comes in its turn, though a cluster reads ahead."""
-    source, waiting, fatal = iter(queries), deque[list[Side]](), list[Exception]()
+    source = iter(queries)
+    waiting = deque[list[Side]]()  # the samples of each query that has been read, but not yet yielded
+    fatal_errors: list[Exception] = []
 
-    def checked(query: Any, name: str) -> list[Side]:
+    def checked_samples(query: Any, name: str) -> list[Side]:
         sides = samples_of(query, mapper.target.options.batch_key, name)
         _store.check_destinations({name: query}, key, copy=False)
         return sides
 
     def samples() -> Iterator[Side | Exception]:
+        """Yield each query's samples or, in their place, the one error that reading it gave."""
         for index in count():
-            if isinstance(query := attempt(next, source), StopIteration):
+            query = attempt(next, source)
+            if isinstance(query, StopIteration):
                 return
             if isinstance(query, Exception) and isinstance(source, Generator):
-                fatal.append(query)  # a generator that raised is exhausted: skipping would lose the rest
-            sides = query if isinstance(query, Exception) else attempt(checked, query, f"queries[{index}]")
+                fatal_errors.append(query)  # a generator that raised is over: skipping would lose the rest
+            sides = (
+                query
+                if isinstance(query, Exception)
+                else attempt(checked_samples, query, f"queries[{index}]")
+            )
             waiting.append([] if isinstance(sides, Exception) else sides)
             yield from [sides] if isinstance(sides, Exception) else sides
 
-    results, is_saved = mapper.map(samples()), False
-    for index, first in enumerate(results):
+    results = mapper.map(samples())
+    is_saved = False
+    for index, first_result in enumerate(results):
         sides = waiting.popleft()
-        found: list[Any] = [first, *islice(results, max(len(sides) - 1, 0))]
-        if errors := [result for result in found if isinstance(result, Exception)]:
-            if not skip_errors or errors[0] in fatal:
+        query_results: list[Any] = [first_result, *islice(results, max(len(sides) - 1, 0))]
+        if errors := [result for result in query_results if isinstance(result, Exception)]:
+            if not skip_errors or errors[0] in fatal_errors:
                 raise errors[0]
             warn(f"`queries[{index}]` is skipped. {type(errors[0]).__name__}: {errors[0]}")
             yield None
             continue
         if not is_saved:
             mapper.save(reference, key)
-        is_saved, query = True, sides[0].adata
+            is_saved = True
+        query = sides[0].adata
+        by_sample = zip(sides, query_results, strict=True)
         _store.write_query(
-            query,
-            [(side.rows, graph, record) for side, (graph, record) in zip(sides, found, strict=True)],
-            key,
+            query, [(side.rows, result.graph, result.record) for side, result in by_sample], key
         )
         yield query

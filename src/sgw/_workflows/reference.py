@@ -18,47 +18,53 @@ from sgw._method.matching.shape.sketch import grouped
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw._workflows.batches import Batches, embedded_rows
-from sgw._workflows.request import Options
+from sgw._workflows.options import Options
 
 N_KEPT = 8_000  # cells, if there are as many; more made the labels no better
 N_POPULATIONS = 40  # in each of which a batch has its own offset
 
 
 def prepare(
-    whole: Side, batches: list[Side], options: Options, rng: np.random.Generator
+    whole: Side, sides: list[Side], options: Options, rng: np.random.Generator
 ) -> tuple[Reference, np.ndarray]:
     """Return the reference with its cells numbered by row, and the frame: their joint embedding.
 
-    The frame's last column is 0. It is there to lift what the reference lacks.
+    `sides` are its batches. The frame's last column is 0. It is there to lift what the reference lacks.
     """
     settings = options.settings
-    if len(batches) > 1:
-        found = Batches.aligned(batches, options, rng)
-        found.report()
-        embedding, drawn, numbers = found.embedding, found.joint(), np.where(found.held, -1, found.order)
-        points, joint = np.vstack(found.merged), np.vstack(found.components)
-        del found
+    if len(sides) > 1:
+        batches = Batches.aligned(sides, options, rng)
+        batches.report()
+        embedding = batches.embedding
+        joint = batches.joint()
+        batch_numbers = np.where(batches.stays_apart, -1, batches.order)
+        points, components = np.vstack(batches.merged), np.vstack(batches.components)
+        del batches
     else:
-        embedding = embed(batches, options.sources, settings, rng, shared_features=True, purpose="merging")
-        drawn, numbers = [], np.zeros(1, int)
-        points, joint = embedding.points[0], (embedding.components or embedding.points)[0]
-    rows, codes = embedded_rows(embedding), np.repeat(numbers, list(map(len, embedding.points)))
+        embedding = embed(sides, options.sources, settings, rng, shared_features=True, purpose="merging")
+        joint = []
+        batch_numbers = np.zeros(1, int)
+        points, components = embedding.points[0], (embedding.components or embedding.points)[0]
+    rows = embedded_rows(embedding)
+    batch_codes = np.repeat(batch_numbers, list(map(len, embedding.points)))
     del embedding
+
     stage("Choosing the cells to keep")
     space = build_space(points, Layout(style="adaptive"), settings, rng)
-    kept = _kept(space, settings, rng)
+    kept = _cells_to_keep(space, settings, rng)
     kept = kept[np.argsort(rows[kept])]
-
-    frame = np.zeros((len(whole.rows), joint.shape[1] + 1), np.float32)
+    frame = np.zeros((len(whole.rows), components.shape[1] + 1), np.float32)
+    frame[rows, :-1] = np.vstack(joint or [drawn_to_matches(components, space, [], [])])
+    # A cell's host is the kept cell that stands for it: the one nearest to its nearest sampled cell.
+    hosts_of_sample = nearest(points[space.sample], points[kept], 1)[0][:, 0]
     hosts = np.full(len(whole.rows), -1, np.int32)
-    frame[rows, :-1] = np.vstack(drawn or [drawn_to_matches(joint, space, [], [])])
-    hosts[rows] = nearest(points[space.sample], points[kept], 1)[0][space.neighbors[:, 0], 0]
+    hosts[rows] = hosts_of_sample[space.neighbors[:, 0]]
     hosts[rows[kept]] = np.arange(len(kept))
     populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]
-    return Reference(rows[kept], _rounded(joint[kept]), codes[kept], populations, hosts), frame
+    return Reference(rows[kept], _rounded(components[kept]), batch_codes[kept], populations, hosts), frame
 
 
-def _kept(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
+def _cells_to_keep(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
     """Choose a dozen cells of every landmark, and then cells at random, from the space's sample first."""
     ranks = random_ranks(space.members, rng)
     turns = np.full(len(ranks), 2.0)  # the lowest go first

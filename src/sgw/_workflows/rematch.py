@@ -1,6 +1,6 @@
 """Match any two sets of cells from batches that were merged, without reading their features again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,13 +10,13 @@ from sgw._input.labels import share_any_label
 from sgw._input.objects import computed
 from sgw._input.order import order_of_points
 from sgw._input.sides import Side
-from sgw._method.embedding.points import Sources
 from sgw._method.embedding.result import Embedding
 from sgw._method.status import Statuses
 from sgw._runtime.warnings import holding_warnings
 from sgw._settings import Settings, current
+from sgw._workflows.options import Options
 from sgw._workflows.pair import gather_clues
-from sgw._workflows.request import Options, Request
+from sgw._workflows.request import Request
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,18 @@ class Merged:
         """Take all their cells, or those that a mask over the object marks."""
         rows = np.concatenate([batch.side.rows for batch in batches])
         order = np.argsort(rows)
-        order = order if chosen is None else order[chosen[rows[order]]]
+        if chosen is not None:
+            order = order[chosen[rows[order]]]
         points = np.vstack([np.asarray(batch.points_in_common) for batch in batches])[order]
-        is_placed, side = np.asarray(points.any(axis=1)), batches[0].side
-        is_placed |= not is_placed.any()  # cells that are all zero take no part, unless there is no other
-        placed = order_of_points(points)
-        placed = placed[is_placed[placed]]
+        has_point = np.asarray(points.any(axis=1))
+        has_point |= not has_point.any()  # cells that are all zero take no part, unless there is no other
+        embedded = order_of_points(points)
+        embedded = embedded[has_point[embedded]]
+        side = batches[0].side
         return cls(
-            Side(side.adata, rows[order], side.argument, embedded=placed),
-            points[placed],
-            np.concatenate([batch.had_counterpart for batch in batches])[order][placed],
+            Side(side.adata, rows[order], side.argument, embedded=embedded),
+            points[embedded],
+            np.concatenate([batch.had_counterpart for batch in batches])[order][embedded],
             batches[0].record,
         )
 
@@ -72,17 +74,15 @@ def rematched(first: Merged, second: Merged, settings: Settings) -> _store.Pairi
 
 def _options_of(record: _store.Record, sides: list[Side], settings: Settings) -> Options:
     """Return the options that `align` was given, as far as they apply to any two sets of its cells."""
-    given, params = computed(record["options"]), record["params"]
-    labels = given.pop("labels", None)
-    missing = list(given.pop("missing_labels", ())) or None
-    if given.get("downsample") == "none":  # the batches may each be few enough for that, but not together
-        del given["downsample"]
-    options = Options(
-        Sources(), overlap=params["overlap"], max_novelty=params["max_novelty"], settings=settings, **given
-    )
+    stored = computed(record["options"])
+    labels = stored.pop("labels", None)
+    missing = list(stored.pop("missing_labels", ())) or None
+    if stored.get("downsample") == "none":  # the batches may each be few enough for that, but not together
+        del stored["downsample"]
+    stored |= {name: record["params"][name] for name in ("overlap", "max_novelty")}
     if share_any_label(sides, labels, missing):
-        return replace(options, labels=labels, missing_labels=missing)
-    return options
+        stored |= {"labels": labels, "missing_labels": missing}
+    return Options.read(stored | {"settings": settings})
 
 
 def pairings_with_first(pairings: list[_store.Pairing], key: str, is_within: bool) -> list[_store.Pairing]:
@@ -90,6 +90,7 @@ def pairings_with_first(pairings: list[_store.Pairing], key: str, is_within: boo
     first = pairings[0].first
     if not first.is_pool:
         return pairings
-    held = _store.batches_held(first.side.adata, key, first.side.argument)
-    source, others = (Merged.of(held[:1]), pairings[1:]) if is_within else (Merged.of(held), pairings)
+    batches = _store.batches_held(first.side.adata, key, first.side.argument)
+    source = Merged.of(batches[:1] if is_within else batches)
+    others = pairings[1:] if is_within else pairings
     return [rematched(source, Merged.of([pairing.second]), current()) for pairing in others]

@@ -15,14 +15,17 @@ from sgw._runtime.log import info, say
 from sgw._runtime.warnings import AmbiguityWarning, warn
 from sgw._workflows.request import Request
 
-LEAST_OVERLAP_UNREMARKED, BATCHES_LISTED = 0.05, 5
-LEAST_MATCHED, LEAST_SURE = 0.5, 0.1  # shares of a side
+# Shares of a side, under which there is a warning that...
+LEAST_OVERLAP_UNREMARKED = 0.05  # next to nothing matched
+LEAST_MATCHED = 0.5  # most of it is left out
+LEAST_SURE = 0.1  # hardly any match is sure
+BATCHES_LISTED = 5
 ARTEFACTS = {"doublets": "of doublets", "shallow": "of shallow cells"}
 
 
 def report(
     sides: tuple[Side, Side],
-    found: Match,
+    match: Match,
     statuses: list[Statuses],
     request: Request,
     embedding: Embedding,
@@ -34,32 +37,35 @@ def report(
     Most of a large reference is expected to be left out by any one of its queries.
     """
     first, second = sides
-    overlap = [(judged.codes != NEW).mean() for judged in statuses]
+    overlap = [(side_statuses.codes != NEW).mean() for side_statuses in statuses]
     outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
-    info(f"{outcome} (rho = {found.rho:.2g})")
-    is_unsure = found.is_ambiguous or found.placement.is_unverified  # which gets a warning of its own
+    info(f"{outcome} (rho = {match.rho:.2g})")
+    is_unsure = match.is_ambiguous or match.placement.is_unverified  # which gets a warning of its own
     if max(overlap) < LEAST_OVERLAP_UNREMARKED:
-        warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(found, request, embedding)}")
+        warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(match, request, embedding)}")
     elif (overlap[1] if is_reference_large else min(overlap)) < LEAST_MATCHED:
         side = second if overlap[1] < LEAST_MATCHED else first
-        warn(f"Most of {side.title} is left out: {outcome}. {_if_that_is_unexpected(found, request)}")
-    elif not is_unsure and max((judged.codes == MATCHED).mean() for judged in statuses) < LEAST_SURE:
+        warn(f"Most of {side.title} is left out: {outcome}. {_if_that_is_unexpected(match, request)}")
+    elif (
+        not is_unsure
+        and max((side_statuses.codes == MATCHED).mean() for side_statuses in statuses) < LEAST_SURE
+    ):
         warn(
             f"Hardly any match of {first.title} and {second.title} is sure. The batch effect is very large, "
             "or they are unrelated. Check the markers in `sgw.get.unmatched` before you use the labels."
         )
-    if max(overlap) >= LEAST_OVERLAP_UNREMARKED and found.placement.is_unverified:
+    if max(overlap) >= LEAST_OVERLAP_UNREMARKED and match.placement.is_unverified:
         warn(
             f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
             "be told from a difference in cell type. They were matched; check that they are the same type."
         )
-    if found.is_near_chance:
+    if match.is_near_chance:
         warn(
             f"The alignment of {first.title} and {second.title} is a guess, so confidences are low. "
             + _what_would_settle_it(request, embedding),
             AmbiguityWarning,
         )
-    elif (rivals := found.placement.rivals).is_close and request.solution == 0:
+    elif (rivals := match.placement.rivals).is_close and request.solution == 0:
         if request.by_coordinates:
             cause, clues = "a section fits about as well when it is slid, turned or mirrored", "`pairs`"
         else:
@@ -73,12 +79,14 @@ def report(
         )
 
 
-def report_batches(embedding: Embedding, matches: list[Match], request: Request, held: np.ndarray) -> None:
+def report_batches(
+    embedding: Embedding, matches: list[Match], request: Request, stays_apart: np.ndarray
+) -> None:
     """Report on batches that were each matched with all others, with each warning given once for all."""
-    shares = np.array([(found.cells.coupling.getnnz(axis=0) > 0).mean() for found in matches])
+    shares = np.array([(match.cells.coupling.getnnz(axis=0) > 0).mean() for match in matches])
     info(f"{shares.min():.0%} to {shares.max():.0%} of each batch have a counterpart in another")
 
-    def some(marked: np.ndarray) -> str:
+    def batches_in(marked: np.ndarray) -> str:
         names = ", ".join(
             repr(embedding.sides[index].batch) for index in np.flatnonzero(marked)[:BATCHES_LISTED]
         )
@@ -86,15 +94,16 @@ def report_batches(embedding: Embedding, matches: list[Match], request: Request,
 
     if (alone := shares < LEAST_OVERLAP_UNREMARKED).any():
         cause = _likeliest_cause(matches[alone.argmax()], request, embedding)
-        warn(f"Next to nothing matched in {some(alone)} so they stay apart. {cause}")
+        warn(f"Next to nothing matched in {batches_in(alone)} so they stay apart. {cause}")
     if (mostly_alone := ~alone & (shares < LEAST_MATCHED)).any():
         advice = _if_that_is_unexpected(matches[mostly_alone.argmax()], request)
-        warn(f"Most of each of {some(mostly_alone)} is left out. {advice}")
-    if (held & ~alone).any():
+        warn(f"Most of each of {batches_in(mostly_alone)} is left out. {advice}")
+    if (stays_apart & ~alone).any():
         warn(
-            f"{some(held & ~alone)} each look like a single population, and lie further from their matches "
-            "than batch effects explain here. They stay apart in the embedding, and their matches may be of "
-            'another type. If every type is in several batches, pass `overlap="full"` to `align`.'
+            f"{batches_in(stays_apart & ~alone)} each look like a single population, and lie further from "
+            "their matches than batch effects explain here. They stay apart in the embedding, and their "
+            'matches may be of another type. If every type is in several batches, pass `overlap="full"` to '
+            "`align`."
         )
 
 
@@ -115,15 +124,15 @@ def announce(records: Sequence[_store.Record], key: str) -> None:
     )
 
 
-def _advice_on_rho(found: Match, request: Request) -> str | None:
+def _advice_on_rho(match: Match, request: Request) -> str | None:
     """Blame the user's `rho`, if it is under the automatic one."""
-    if request.rho is None or request.rho >= found.proposal.rho:
+    if request.rho is None or request.rho >= match.proposal.rho:
         return None
     return f'`rho` = {request.rho:g} may be too small: raise it, pass "auto", or see `sgw.tl.rho_path`.'
 
 
-def _if_that_is_unexpected(found: Match, request: Request) -> str:
-    if advice := _advice_on_rho(found, request):
+def _if_that_is_unexpected(match: Match, request: Request) -> str:
+    if advice := _advice_on_rho(match, request):
         return advice
     if request.by_coordinates:
         return "If they should overlap more, check their units, or pass `pairs` of cells known to correspond."
@@ -139,7 +148,7 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
             "Their patterns of expression fit little better than unrelated ones do. Check that they overlap "
             "and have the same units, or pass `pairs` of cells known to correspond."
         )
-    if request.classes is not None and all(codes.max() >= 0 for codes in request.classes):
+    if request.has_labels_on_all_sides:
         return (
             "The cells with `labels` say too little about the rest. Label more of them, or coarser types, or "
             "link more features in `links`."
@@ -156,19 +165,19 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
     )
 
 
-def _admits_some(overlap: Overlap, found: Match) -> bool:
+def _admits_some(overlap: Overlap, match: Match) -> bool:
     return any(
-        overlap.admits(novelty).mean() > LEAST_OVERLAP_UNREMARKED for novelty in found.proposal.novelties
+        overlap.admits(novelty).mean() > LEAST_OVERLAP_UNREMARKED for novelty in match.proposal.novelties
     )
 
 
-def _likeliest_cause(found: Match, request: Request, embedding: Embedding) -> str:
-    was_proposed = _admits_some(request.overlap, found)
-    if was_proposed and (advice := _advice_on_rho(found, request)):
+def _likeliest_cause(match: Match, request: Request, embedding: Embedding) -> str:
+    was_proposed = _admits_some(request.overlap, match)
+    if was_proposed and (advice := _advice_on_rho(match, request)):
         return advice
-    if not was_proposed and _admits_some(Overlap(), found):
+    if not was_proposed and _admits_some(Overlap(), match):
         return f"`max_novelty` = {request.overlap.max_novelty:g} may be too low: raise it."
-    if request.classes is not None and all(codes.max() >= 0 for codes in request.classes):
+    if request.has_labels_on_all_sides:
         return (
             "Cells with different `labels` cannot match. Check their spelling, and list any that stand for "
             "no label in `missing_labels`."

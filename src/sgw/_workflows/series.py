@@ -20,9 +20,10 @@ from sgw._method.tissue.registration import Registration, spread, strains
 from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._runtime.warnings import warn
-from sgw._workflows.request import Options, Request
+from sgw._workflows.options import Options
+from sgw._workflows.request import Request
 
-CELLS_FOR_SPACING = 20_000
+CELLS_FOR_SPACING = 20_000  # the most on which the spacing of a section's cells is measured
 
 
 @dataclass(frozen=True)
@@ -30,26 +31,15 @@ class Series:
     """Sections and, once they are registered, the map from each further one to the first."""
 
     coordinates: list[Coordinates]
-    steps: list[int]
+    steps: list[int]  # how many places each lies after the first in the series; negative if before it
     options: Options
     registrations: dict[int, Registration]
 
     @classmethod
     def read(cls, sides: list[Side], options: Options) -> Self | None:
-        """Check the arguments. None if the sides are no sections."""
-        if not isinstance(options.free_scale, bool | np.bool_):
-            raise TypeError(f"`free_scale` is {options.free_scale!r}. Pass True or False.")
+        """Read the coordinates. None if the sides are no sections."""
         if options.spatial_key is None:
-            if options.free_scale:
-                raise ValueError(
-                    "`free_scale` is for tissue sections. Pass `spatial_key` too, or leave it out."
-                )
             return None
-        if options.search == "gvc" or options.landmarks is not None or options.geodesics is not None:
-            raise ValueError(
-                "`spatial_key` brings its own landmarks and search. Leave out `landmarks`, `geodesics` and "
-                "`search`."
-            )
         coordinates = read_coordinates(sides, options.spatial_key)
         return cls(coordinates, steps_in_series(sides, options.batch_key), options, {})
 
@@ -60,7 +50,8 @@ class Series:
         sections, settings = self._sections(embedding), self.options.settings
         for index in np.argsort(np.abs(self.steps), kind="stable")[1:]:
             self._register(index, sections, embedding.sides, request, rng)
-        spaces, matches = [build_space(sections[0].as_points(), layouts[0], settings, rng)], []
+        spaces = [build_space(sections[0].as_points(), layouts[0], settings, rng)]
+        matches = []
         for index in range(1, len(sections)):
             stage("Matching landmarks")
             evidence = SectionEvidence.of(
@@ -69,26 +60,18 @@ class Series:
             priors = request.priors(embedding.sides, index).with_roots_paired()
             spaces.append(evidence.spaces[1])
             matches.append(
-                match(
-                    evidence.spaces,
-                    evidence,
-                    priors,
-                    settings,
-                    rho=request.rho,
-                    overlap=request.overlap,
-                )
+                match(evidence.spaces, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
             )
         return spaces, matches
 
     def add_to(self, record: dict[str, Any]) -> None:
         """Store the registered coordinates of all cells, including those with no expression."""
-        first, others = self.coordinates[0], []
-        for index, found in sorted(self.registrations.items()):
+        first = self.coordinates[0]
+        others = []
+        for index, registration in sorted(self.registrations.items()):
             section = self.coordinates[index]
-            rigid, warped = (
-                section.as_columns_of(first, places)
-                for places in (found.rigid(section.places), found.warped(section.places))
-            )
+            rigid = section.as_columns_of(first, registration.rigid(section.places))
+            warped = section.as_columns_of(first, registration.warped(section.places))
             others.append((rigid, warped, self.steps[index]))
         _store.add_registration(record, first.given, others)
 
@@ -117,12 +100,13 @@ class Series:
         rng: np.random.Generator,
     ) -> None:
         """Lay a section on its neighbour, or straight on the first if cells of the two are known to pair."""
-        pairs, step = request.priors(sides, index).with_roots_paired().pairs, self.steps[index]
+        pairs = request.priors(sides, index).with_roots_paired().pairs
+        step = self.steps[index]
         below = 0 if len(pairs) else self.steps.index(step - np.sign(step))
         stage(f"Laying {sides[index].name} on {sides[below].name}")
         info(f"laying {sides[index].title} on {sides[below].title}")
         places = [sections[position].coordinates for position in (below, index)]
-        found = register_pieces(
+        registration = register_pieces(
             places,
             [sections[position].values for position in (below, index)],
             pairs,
@@ -131,45 +115,45 @@ class Series:
             free_scale=self.options.free_scale,
             chosen=request.solution,
         )
-        _warn_of_misfit(found, places, sides[below], sides[index], self.options)
-        self.registrations[index] = found.then(self.registrations[below]) if below else found
+        _warn_of_misfit(registration, places, sides[below], sides[index], self.options)
+        self.registrations[index] = registration.then(self.registrations[below]) if below else registration
 
 
 def _warn_of_misfit(
-    found: Registration, places: list[np.ndarray], first: Side, second: Side, options: Options
+    registration: Registration, places: list[np.ndarray], first: Side, second: Side, options: Options
 ) -> None:
     """Warn if the units seem to differ, or if a loose piece was not placed."""
-    settings, stretches = options.settings, found.stretches
-    of_shape, of_size = strains(stretches, settings)
+    settings, stretches = options.settings, registration.stretches
+    shape_strain, size_strain = strains(stretches, settings)
     # A crop changes only the size, and another technology only the spacing.
-    ratios = np.divide(*map(_size_and_spacing, places[::-1]))
+    ratios = _size_and_spacing(places[1]) / _size_and_spacing(places[0])
     if not options.free_scale and max(ratios.min(), 1 / ratios.max()) > settings.same_unit_ratio:
         warn(
             f"{second.title} is {ratios[0]:.3g} times as wide as {first.title}, and its cells lie "
             f"{ratios[1]:.3g} times as far apart, so their units seem to differ. Convert them, or pass "
             "`free_scale=True`."
         )
-    elif of_shape > 1:
+    elif shape_strain > 1:
         warn(
             f"{second.title} fits {first.title} only if it is stretched {stretches[0] / stretches[-1]:.2g} "
             "times as much one way as another. Its axes may have different units, as an array's rows and "
             "columns do, which `free_scale` does not mend. Pass true distances, or register with `warp=True`."
         )
-    elif of_size > 1:
+    elif size_strain > 1:
         warn(
             f"{second.title} fits {first.title} only if it is made {stretches.mean():.2f} times as large, so "
             "their units seem to differ. Convert them, or pass `free_scale=True`."
         )
-    if found.unplaced:
+    if registration.unplaced:
         warn(
-            f"{first.title} or {second.title} is in loose pieces, and {found.unplaced:.0%} of its cells "
-            "could not be placed by their own piece. They moved with the rest, which is wrong if they lay "
-            "otherwise on their slide. Look at `sgw.pl.overlay`, and if so align that piece alone."
+            f"{first.title} or {second.title} is in loose pieces, and {registration.unplaced:.0%} of its "
+            "cells could not be placed by their own piece. They moved with the rest, which is wrong if they "
+            "lay otherwise on their slide. Look at `sgw.pl.overlay`, and if so align that piece alone."
         )
 
 
 def _size_and_spacing(places: np.ndarray) -> np.ndarray:
-    some = places[np.random.default_rng(0).permutation(len(places))[:CELLS_FOR_SPACING]]
-    return np.array(
-        [spread(places), Footprint.of(some).radius * (len(some) / len(places)) ** (1 / places.shape[1])]
-    )
+    sample = places[np.random.default_rng(0).permutation(len(places))[:CELLS_FOR_SPACING]]
+    # All cells lie closer together than a sample's do, by a root of its share.
+    thinning = (len(sample) / len(places)) ** (1 / places.shape[1])
+    return np.array([spread(places), Footprint.of(sample).radius * thinning])

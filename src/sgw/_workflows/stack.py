@@ -26,18 +26,8 @@ def stacked(
     """Return the objects, which are keyed by argument, in one whose column `label` holds their `names`."""
     with _store.quietly():
         parts = _bare_parts(objects, pairings[0].as_aligned())
-        for tables in (
-            [part.var for part in parts],
-            [part.raw.var for part in parts if has_raw(part)],
-        ):
-            features = [table.index for table in tables]
-            if any(index.has_duplicates for index in features) and not all(
-                index.equals(features[0]) for index in features
-            ):
-                raise ValueError(
-                    "The objects repeat feature names. Call `var_names_make_unique()` on each, before "
-                    "setting any `.raw`."
-                )
+        _check_feature_names([part.var_names for part in parts])
+        _check_feature_names([part.raw.var_names for part in parts if has_raw(part)])
         clash = pd.Index(np.concatenate([part.obs_names.unique() for part in parts])).has_duplicates
         merged = ad.concat(
             parts, join=join, merge="same", label=label, keys=names, index_unique="-" if clash else None
@@ -45,7 +35,8 @@ def stacked(
         stack_columns(list(objects.values()), merged, key)
     if merged.obs_names.name in merged.obs.columns:  # files allow that only if the two are equal
         merged.obs_names = merged.obs_names.rename(None)
-    params, n_common = pairings[0].params, len(set.intersection(*(set(part.var_names) for part in parts)))
+    params = pairings[0].params
+    n_common = len(set.intersection(*(set(part.var_names) for part in parts)))
     if params["mode"] == "shared_features" and n_common < params["n_shared_features"] / 2:
         warn(
             f"The objects were aligned by other names than their `var_names`, of which only {n_common} are "
@@ -58,10 +49,19 @@ def stacked(
                 merged.obsm[name] = np.vstack(arrays)
     _store.stack_frame(merged, [pairing.as_aligned().first for pairing in pairings], objects)
     starts = np.cumsum([0, *(part.n_obs for part in parts[:-1])]).tolist()
-    _store.write_merged(
-        merged, pairings, dict(zip(objects, zip(names, starts, strict=True), strict=True)), key
-    )
+    names_and_starts = dict(zip(objects, zip(names, starts, strict=True), strict=True))
+    _store.write_merged(merged, pairings, names_and_starts, key)
     return merged
+
+
+def _check_feature_names(indexes: list[pd.Index]) -> None:
+    """Refuse repeated names, unless all objects have the same ones in the same order."""
+    are_equal = all(index.equals(indexes[0]) for index in indexes)
+    if not are_equal and any(index.has_duplicates for index in indexes):
+        raise ValueError(
+            "The objects repeat feature names. Call `var_names_make_unique()` on each, before setting any "
+            "`.raw`."
+        )
 
 
 def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[AnnData]:
@@ -79,7 +79,8 @@ def _bare_parts(objects: dict[str, AnnData], pairing: _store.Pairing) -> list[An
             matrices = dict.fromkeys(objects)
             break
         matrices[name] = objects[name].layers[layer]
-    parts, n_raw = [], sum(map(has_raw, objects.values()))
+    n_raw = sum(map(has_raw, objects.values()))
+    parts = []
     for adata, matrix in zip(objects.values(), matrices.values(), strict=True):
         stackable_layers = {
             name: _stackable(values) for name, values in adata.layers.items() if name is not None

@@ -14,8 +14,8 @@ from sgw._method.embedding.points import Sources
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.log import info
 from sgw._runtime.progress import reporting, stage
+from sgw._workflows.options import Options
 from sgw._workflows.reference import prepare, source_of
-from sgw._workflows.request import Options
 
 
 @reporting("Reading the data")

@@ -1,20 +1,20 @@
 """Landmarks and geodesics of one object."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.cells import read_layouts
+from sgw._input.cells import Cells
 from sgw._input.scalars import generator
 from sgw._input.sides import whole
-from sgw._method.embedding.points import Sources, embed
+from sgw._method.embedding.points import embed
 from sgw._method.geometry.space import Space, build_space
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import reporting
-from sgw._settings import current
+from sgw._workflows.options import Options
 
 
 @reporting("Choosing landmarks")
@@ -53,20 +53,19 @@ def landmarks(
     >>> round(float(adata.obs["sgw_landmark_weight"].sum()), 6)
     1.0
     """
-    space, usable = _space(
-        adata, key_added, (use_rep, layer, n_pcs), (downsample, n_landmarks, None, None), rng
-    )
+    space, usable = _build_space(adata, Options.read(locals()), key_added)
     weights = np.zeros(adata.n_obs)
     weights[usable[space.landmarks]] = space.weights
     with _store.editing(adata):
-        adata.obs[key_added], adata.obs[f"{key_added}_weight"] = weights > 0, weights
+        adata.obs[key_added] = weights > 0
+        adata.obs[f"{key_added}_weight"] = weights
 
 
 @reporting("Measuring geodesics")
 def geodesics(
     adata: AnnData,
     *,
-    landmarks: Any = "sgw_landmark",
+    landmarks: str | Cells = "sgw_landmark",
     use_rep: str | None = None,
     layer: str | None = None,
     n_pcs: int | None = None,
@@ -102,9 +101,7 @@ def geodesics(
     """
     if landmarks is None:
         raise ValueError("`landmarks` is None. Call `sgw.pp.landmarks` first, or pass cells of your own.")
-    space, usable = _space(
-        adata, key_added, (use_rep, layer, n_pcs), ("geosketch", None, n_neighbors, landmarks), rng
-    )
+    space, usable = _build_space(adata, Options.read(locals()), key_added)
     distances = np.full((adata.n_obs, len(space.landmarks)), space.profiles.max(), np.float32)
     distances[usable] = np.maximum(space.extend(space.profiles), 1e-12)
     distances[usable[space.landmarks], np.arange(len(space.landmarks))] = 0
@@ -112,15 +109,15 @@ def geodesics(
         adata.obsm[key_added] = distances
 
 
-def _space(
-    adata: AnnData, key_added: str, source: tuple[Any, Any, Any], layout: tuple[Any, Any, Any, Any], rng: Any
-) -> tuple[Space, np.ndarray]:
-    """Lay out one object as `align` would. Also returns the rows that have a position."""
-    sides, random, (use_rep, layer, n_pcs) = [whole(adata, "adata")], generator(rng), source
+def _build_space(adata: AnnData, options: Options, key_added: str) -> tuple[Space, np.ndarray]:
+    """Return one object's space, and the rows of the cells in it: those that are not all zero."""
+    sides = [whole(adata, "adata")]
+    rng = generator(options.rng)
     checks.storage_key(key_added, "key_added")
     checks.writable(adata, "adata")
-    (checked,) = read_layouts(sides, *layout, None)
+    (layout,) = options.layouts(sides)
     with one_blas_thread():
-        embedding = embed(sides, Sources(use_rep=use_rep, layer=layer, n_pcs=n_pcs), current(), random)
+        embedding = embed(sides, options.sources, options.settings, rng)
         usable = embedding.sides[0].usable
-        return build_space(embedding.points[0], checked.among(usable), current(), random), usable
+        layout = layout.among(usable)
+        return build_space(embedding.points[0], layout, options.settings, rng), usable

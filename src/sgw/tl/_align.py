@@ -7,10 +7,11 @@ import numpy as np
 from anndata import AnnData
 
 from sgw._input import checks
+from sgw._input.cells import Cell, Landmarks
 from sgw._input.sides import Queries
 from sgw._runtime.progress import reporting
 from sgw._workflows.alignment import align_objects
-from sgw._workflows.request import Cell, Keys, Options
+from sgw._workflows.options import Keys, LinkTable, Options
 
 
 @reporting("Reading the data")
@@ -23,7 +24,7 @@ def align(
     use_rep: Keys = None,
     joint_rep: Keys = None,
     shared_features: bool = True,
-    links: Any = None,
+    links: LinkTable | None = None,
     spatial_key: Keys = None,
     free_scale: bool = False,
     layer: Keys = None,
@@ -33,7 +34,7 @@ def align(
     n_neighbors: int | None = None,
     downsample: Literal["geosketch", "mapper"] | None = "geosketch",
     n_landmarks: int | None = None,
-    landmarks: Any = None,
+    landmarks: Landmarks | None = None,
     geodesics: Keys = None,
     search: Literal["mass", "gvc"] = "mass",
     overlap: Literal["auto", "full"] = "auto",
@@ -184,5 +185,5 @@ def align(
     >>> sgw.get.coupling(reference, query).shape == (reference.n_obs, query.n_obs)
     True
     """
-    options = Options.of(locals())
+    options = Options.read(locals())
     return align_objects(adata1, adata2, reference, options, checks.storage_key(key_added, "key_added"), copy)

@@ -8,8 +8,8 @@ from anndata import AnnData
 
 from sgw._input import checks
 from sgw._workflows.mapper import Mapper
+from sgw._workflows.options import Options
 from sgw._workflows.queries import map_each
-from sgw._workflows.request import Options
 from sgw.tl._align import align
 
 
@@ -45,12 +45,13 @@ def align_each(
     >>> for sample in sgw.tl.align_each(reference, (query[start::2].copy() for start in range(2))):
     ...     sgw.tl.transfer(reference, sample, obs="cell_type")
     """
-    arguments = inspect.signature(align).bind(adata1, **options)
-    arguments.apply_defaults()
-    if arguments.arguments["reference"] is not None or arguments.arguments["copy"]:
+    call = inspect.signature(align).bind(adata1, **options)
+    call.apply_defaults()
+    if call.arguments["reference"] is not None or call.arguments["copy"]:
         raise ValueError("`align_each` takes neither `reference` nor `copy`. Leave them out.")
     if isinstance(queries, AnnData | str | dict) or not isinstance(queries, Iterable):
         raise TypeError(f"`queries` is a {type(queries).__name__}. Pass a list or a generator of objects.")
-    key = checks.storage_key(arguments.arguments["key_added"], "key_added")
+    key = checks.storage_key(call.arguments["key_added"], "key_added")
     checks.writable(checks.annotated_data(adata1, "adata1"), "adata1")
-    return map_each(adata1, Mapper.of(adata1, Options.of(arguments.arguments)), queries, key, skip_errors)
+    mapper = Mapper.of(adata1, Options.read(call.arguments))
+    return map_each(adata1, mapper, queries, key, skip_errors)

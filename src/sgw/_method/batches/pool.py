@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sgw._method.geometry.coverage import cover
-from sgw._method.geometry.landmarks import by_settled_geosketch
+from sgw._method.geometry.landmarks import by_grid_sketch, settled
 from sgw._method.geometry.layout import DEFAULT_LANDMARKS, RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.geometry.turns import first_of_each, random_ranks
@@ -40,9 +40,9 @@ class Pool:
         cells, centres = np.arange(len(points)), None
         if len(points) > SMALLEST_POOL:
             some, smallest = rng.permutation(len(points))[:size], settings.smallest_population
-            centres = by_settled_geosketch(
-                points[some].astype(float), min(len(some) // smallest, DEFAULT_LANDMARKS["adaptive"]), rng
-            )
+            sampled = points[some].astype(float)
+            n_landmarks = min(len(some) // smallest, DEFAULT_LANDMARKS["adaptive"])
+            centres = settled(sampled, by_grid_sketch(sampled, n_landmarks, rng))
             centres, owners, _ = cover(points, centres, some, smallest, rng)
             if len(points) > size:
                 turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))

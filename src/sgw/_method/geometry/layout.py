@@ -16,8 +16,10 @@ RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are adde
 MOST_LANDMARKS = 2_000
 # The default number of landmarks (an upper bound, on small data) is what each search can afford.
 DEFAULT_LANDMARKS = {"adaptive": 400, "settled": 150, "plain": 100}
-FEWEST_ADAPTIVE, BATCHES_IN_FULL = 50, 6
-DEFAULT_NEIGHBORS, NEIGHBORS_IN_A_BATCH = 50, 15  # paths need many, but batches are matched without paths
+FEWEST_ADAPTIVE = 50  # landmarks, however small the side or many the batches
+BATCHES_IN_FULL = 6  # more batches than this share a budget of landmarks
+DEFAULT_NEIGHBORS = 50  # shortest paths need many
+NEIGHBORS_IN_A_BATCH = 15  # batches are matched without paths
 
 Style = Literal["plain", "settled", "adaptive"]
 
@@ -47,10 +49,10 @@ class Layout:
         is_free = self.cells is None and self.populations is None and self.downsample is not None
         return is_free and self.style == "adaptive" and self.effort == 1
 
-    def among_batches(self, count: int) -> Self:
+    def among_batches(self, n_batches: int) -> Self:
         """Return the layout of one of so many batches. Their tables of landmarks share one budget."""
-        least = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
-        effort = float(np.clip(np.sqrt(BATCHES_IN_FULL / count), least, 1))
+        least_effort = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
+        effort = float(np.clip(np.sqrt(BATCHES_IN_FULL / n_batches), least_effort, 1))
         return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_A_BATCH)
 
     def among(self, rows: np.ndarray) -> Self:
@@ -79,38 +81,45 @@ def choose_landmarks(
     points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator
 ) -> Choice:
     """Draw the sample, and choose the landmarks within it."""
-    sample = _distinct_sample(points, _required_rows(layout, settings, rng), _sample_size(layout), rng)
-    sampled, count = points[sample].astype(float), _count(len(sample), layout, settings)
-    takes_all = layout.centres is None and (layout.downsample is None or count >= len(sample))
+    required = _required_rows(layout, settings, rng)
+    sample = _distinct_sample(points, required, _sample_size(layout), rng)
+    sampled = points[sample].astype(float)
+    n_landmarks = _n_landmarks(len(sample), layout, settings)
+    takes_all = layout.centres is None and (layout.downsample is None or n_landmarks >= len(sample))
     if layout.cells is not None or takes_all:
         sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
         members = nearest(sampled, sampled[sources], 1)[0][:, 0]
         members[sources] = np.arange(len(sources))
         return Choice(sample, sampled[sources], sources, members)
 
-    if layout.centres is not None:
-        centres = layout.centres
-    elif layout.downsample == "mapper":
-        centres = landmarks.by_mapper(sampled, count, rng)
-    else:
-        choose = landmarks.by_geosketch if layout.style == "plain" else landmarks.by_settled_geosketch
-        centres = choose(sampled, count, rng)
+    centres = _centres(sampled, n_landmarks, layout, rng) if layout.centres is None else layout.centres
     regions = None
     if layout.style == "adaptive" and layout.n_landmarks is None and layout.centres is None:
-        centres, regions, needed = cover(
+        centres, regions, needed_rows = cover(
             points, centres, sample, settings.smallest_population, rng, layout.effort
         )
-        sample = np.union1d(sample, _first_seen(points, np.r_[sample, needed])).astype(np.int32)
+        distinct_rows = _first_seen(points, np.r_[sample, needed_rows])
+        sample = np.union1d(sample, distinct_rows).astype(np.int32)
         sampled = points[sample].astype(float)
     if layout.populations is None:
         members = nearest(sampled, centres, 1)[0][:, 0]
     else:
         centres, members = _split_by_population(sampled, centres, layout.populations[sample])
-    used, members = np.unique(members, return_inverse=True)
-    offsets = np.linalg.norm(sampled - centres[used][members], axis=1)
-    group_starts = np.searchsorted(np.sort(members), np.arange(len(used)))
+
+    # Centres without a cell are dropped. Each other one is represented by its nearest member.
+    occupied, members = np.unique(members, return_inverse=True)
+    centres = centres[occupied]
+    offsets = np.linalg.norm(sampled - centres[members], axis=1)
+    group_starts = np.searchsorted(np.sort(members), np.arange(len(centres)))
     sources = np.lexsort((offsets, members))[group_starts]
-    return Choice(sample, centres[used], sources, members, regions)
+    return Choice(sample, centres, sources, members, regions)
+
+
+def _centres(points: np.ndarray, n_landmarks: int, layout: Layout, rng: np.random.Generator) -> np.ndarray:
+    if layout.downsample == "mapper":
+        return landmarks.by_mapper(points, n_landmarks, rng)
+    seeds = landmarks.by_grid_sketch(points, n_landmarks, rng)
+    return seeds if layout.style == "plain" else landmarks.settled(points, seeds)
 
 
 def most_groups(n_cells: int) -> int:
@@ -123,21 +132,25 @@ def _sample_size(layout: Layout) -> int:
     return round(layout.effort * RANDOM_SAMPLE) if is_default else RANDOM_SAMPLE
 
 
-def _count(n_cells: int, layout: Layout, settings: Settings) -> int:
+def _n_landmarks(n_cells: int, layout: Layout, settings: Settings) -> int:
+    if layout.n_landmarks:
+        return layout.n_landmarks
     if layout.style == "adaptive":
-        count = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
+        n_supported = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
     else:
-        count = most_groups(n_cells)
-    return layout.n_landmarks or min(count, round(layout.effort * DEFAULT_LANDMARKS[layout.style]))
+        n_supported = most_groups(n_cells)
+    n_affordable = round(layout.effort * DEFAULT_LANDMARKS[layout.style])
+    return min(n_supported, n_affordable)
 
 
 def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator) -> np.ndarray:
     """List the user's landmarks or, failing those, a few cells of each of the user's populations."""
-    if layout.cells is not None or layout.populations is None:
-        return np.zeros(0, int) if layout.cells is None else layout.cells
-    return first_of_each(
-        layout.populations, rng.random(len(layout.populations)), settings.smallest_population
-    )
+    if layout.cells is not None:
+        return layout.cells
+    if layout.populations is None:
+        return np.zeros(0, int)
+    turns = rng.random(len(layout.populations))
+    return first_of_each(layout.populations, turns, settings.smallest_population)
 
 
 def _distinct_sample(
@@ -145,13 +158,15 @@ def _distinct_sample(
 ) -> np.ndarray:
     """Draw sorted rows. Copies are left out, since they would give neighbourhoods of no size."""
     rows = np.arange(len(points)) if len(points) <= size else rng.permutation(len(points))
-    rows, drawn = np.r_[required, rows], size + size // 8
-    while len(distinct := _first_seen(points, rows[:drawn])) < size and drawn < len(rows):
-        drawn *= 4
+    rows = np.r_[required, rows]
+    n_drawn = size + size // 8  # with some to spare for copies
+    while len(distinct := _first_seen(points, rows[:n_drawn])) < size and n_drawn < len(rows):
+        n_drawn *= 4
     return np.union1d(required, distinct[:size]).astype(np.int32)
 
 
 def _first_seen(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Drop each row whose point equals that of an earlier one."""
     values = np.ascontiguousarray(points[rows] + 0.0)  # -0.0 has other bytes than 0.0
     row_bytes = values.view(f"V{values[0].nbytes}").ravel()
     return rows[np.sort(np.unique(row_bytes, return_index=True)[1])]
@@ -162,13 +177,15 @@ def _split_by_population(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each population the centres at which it is the commonest, or else one of its own."""
     codes = np.unique(populations, return_inverse=True)[1]
-    counts = np.zeros((len(centres), codes.max() + 1), int)
+    counts = np.zeros((len(centres), codes.max() + 1), int)  # centres x populations
     np.add.at(counts, (nearest(points, centres, 1)[0][:, 0], codes), 1)
-    lacking = np.setdiff1d(codes, counts.argmax(axis=1))
-    owners = np.r_[counts.argmax(axis=1), lacking]
-    centres = np.vstack([centres, means_by_label(points, codes)[lacking]])
+    commonest = counts.argmax(axis=1)
+    without_centre = np.setdiff1d(codes, commonest)
+    centre_codes = np.r_[commonest, without_centre]
+    centres = np.vstack([centres, means_by_label(points, codes)[without_centre]])
     members = np.zeros(len(codes), int)
     for code in range(codes.max() + 1):
-        owned = np.flatnonzero(owners == code)
-        members[codes == code] = owned[nearest(points[codes == code], centres[owned], 1)[0][:, 0]]
+        candidates = np.flatnonzero(centre_codes == code)
+        nearest_candidates = nearest(points[codes == code], centres[candidates], 1)[0][:, 0]
+        members[codes == code] = candidates[nearest_candidates]
     return centres, members
