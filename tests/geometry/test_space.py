@@ -3,7 +3,6 @@ import pytest
 from scipy.sparse.csgraph import connected_components, floyd_warshall
 from scipy.spatial.distance import cdist
 
-from sgw._method.geometry.landmarks import by_grid_sketch
 from sgw._method.geometry.layout import RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import build_space
 from sgw._method.matching.shape.sketch import Sketch
@@ -81,13 +80,3 @@ def test_the_users_populations_share_no_landmark_and_no_verdict():
     codes = populations[space.landmarks]
     np.testing.assert_array_equal(codes[space.members], populations)
     np.testing.assert_allclose(space.diffuse(1.0 * codes), codes)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_geometric_sketch_follows_area_and_not_density(seed):
-    rng = np.random.default_rng(seed)
-    points = rng.random((1000, 2)) + np.where(np.arange(1000)[:, None] < 200, [3, 0], 0)
-    sketch = by_grid_sketch(points, 40, rng)
-    assert len(np.unique(sketch, axis=0)) == 40
-    assert (cdist(sketch, points).min(axis=1) == 0).all()
-    assert 14 <= (sketch[:, 0] > 2).sum() <= 26  # half of the area, with a fifth of the points

@@ -36,6 +36,12 @@ def test_shapes_alone_find_a_subset_in_another_dimension(downsample):
     first, second = blobs(CENTRES, [60] * 5, 0), blobs(CENTRES[:4], [60] * 4, 1)
     sgw.tl.align(first, second, use_rep="X_emb", search="gvc", downsample=downsample)
     assert min(accuracy(first, second), accuracy(second, first)) > 0.95
+    by_seed = []
+    for seed in range(1, 6):
+        sgw.tl.align(first, second, use_rep="X_emb", search="gvc", downsample=downsample, rng=seed)
+        by_seed.append(min(accuracy(first, second), accuracy(second, first)))
+    assert np.median(by_seed) > 0.95
+    assert min(by_seed) > 0.8
 
 
 @pytest.mark.parametrize(("root", "sign"), [(0, 1), (199, -1)])

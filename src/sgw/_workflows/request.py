@@ -61,7 +61,9 @@ class Request:
         completed = []
         for index, (layout, side) in enumerate(zip(layouts, embedding.sides, strict=True)):
             populations = self._populations(index)
-            layout = replace(layout, style=style, populations=populations)
+            layout = replace(
+                layout, style=style, uses_geosketch_package=is_as_in_paper, populations=populations
+            )
             completed.append(layout.among(side.usable))
         return completed
 

@@ -1,5 +1,6 @@
 """Landmarks and geodesics of one object."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -30,6 +31,9 @@ def landmarks(
     rng: int | np.random.Generator | None = 0,
 ) -> None:
     """Choose the cells that stand for all others. Reuse them with `align(..., landmarks="sgw_landmark")`.
+
+    By default the `geosketch` package (Hie et al., 2019) picks cells that cover the data evenly. A few steps
+    of k-means then move them off the outliers that it favours.
 
     Parameters
     ----------
@@ -119,5 +123,5 @@ def _build_space(adata: AnnData, options: Options, key_added: str) -> tuple[Spac
     with one_blas_thread():
         embedding = embed(sides, options.sources, options.settings, rng)
         usable = embedding.sides[0].usable
-        layout = layout.among(usable)
+        layout = replace(layout.among(usable), uses_geosketch_package=True)
         return build_space(embedding.points[0], layout, options.settings, rng), usable

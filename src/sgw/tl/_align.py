@@ -129,7 +129,9 @@ def align(
         **Landmarks, the few points that stand for all cells.** The most a side. With shared features the
         default follows the data; otherwise it is 150, or 100 with `"gvc"`, or half the cells if that is less.
     downsample
-        How they are chosen. `None` makes every cell one, up to 2,000 a side.
+        How they are chosen. `"geosketch"` is a geometric sketch: that of the `geosketch` package with
+        `search="gvc"`, and otherwise our faster version of it. `None` makes every cell one, up to 2,000
+        a side.
     landmarks
         Your own: a boolean column of `.obs`, or for each object its cells by name, position or mask.
     geodesics

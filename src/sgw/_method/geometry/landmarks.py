@@ -2,7 +2,14 @@
 
 A geometric sketch (Hie et al., Cell Systems, 2019) covers the data with equal boxes, and takes a cell from
 each box in turn. So it follows the data's extent and not its density, and reaches rare populations.
+
+    by_geosketch    the authors' package: for `search="gvc"` and `pp.landmarks`
+    by_grid_sketch  our faster version on a regular grid: for everything else
+    by_mapper       the paper's other choice
 """
+
+import io
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 
@@ -25,6 +32,23 @@ def principal_components(points: np.ndarray, n_components: int) -> np.ndarray:
     components = centred @ axes[:, :n_components]
     skews = (components**3).sum(axis=0)
     return components * np.where(skews < 0, -1, 1)
+
+
+def by_geosketch(points: np.ndarray, n_landmarks: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the points that the `geosketch` package picks. They must be distinct, and more than it picks."""
+    with ignoring(Warning):  # its import is noisy on newer Pythons
+        from geosketch import gs_gap
+
+    # The package draws from NumPy's global generator, and prints to stderr if no box size is just right,
+    # which does no harm. A copy of its function with other globals does neither, and is safe in threads.
+    replaced = {
+        "np": SimpleNamespace(**vars(np) | {"random": rng}),
+        "sys": SimpleNamespace(stderr=io.StringIO()),
+    }
+    sketch = FunctionType(gs_gap.__code__, gs_gap.__globals__ | replaced, argdefs=gs_gap.__defaults__)
+    # Its boxes lie along the axes, which it expects to be principal components.
+    components = principal_components(points, points.shape[1])
+    return points[sketch(components, n_landmarks, max_iter=N_BISECTIONS)]
 
 
 def by_grid_sketch(points: np.ndarray, n_landmarks: int, rng: np.random.Generator) -> np.ndarray:

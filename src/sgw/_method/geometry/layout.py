@@ -40,6 +40,7 @@ class Layout:
     centres: np.ndarray | None = None  # points that the landmarks are to be the nearest cells to
     populations: np.ndarray | None = None  # the user's own, as a code for each cell; -1 where unknown
     style: Style = "settled"
+    uses_geosketch_package: bool = False  # rather than our sketch on a grid: see `landmarks`
     effort: float = 1.0  # the share of the default sample and landmarks that can be afforded
     default_neighbors: int = DEFAULT_NEIGHBORS
 
@@ -118,7 +119,8 @@ def choose_landmarks(
 def _centres(points: np.ndarray, n_landmarks: int, layout: Layout, rng: np.random.Generator) -> np.ndarray:
     if layout.downsample == "mapper":
         return landmarks.by_mapper(points, n_landmarks, rng)
-    seeds = landmarks.by_grid_sketch(points, n_landmarks, rng)
+    sketch = landmarks.by_geosketch if layout.uses_geosketch_package else landmarks.by_grid_sketch
+    seeds = sketch(points, n_landmarks, rng)
     return seeds if layout.style == "plain" else landmarks.settled(points, seeds)
 
 
