@@ -68,10 +68,10 @@ def make_ups(sample: str, *, folder, seed) -> Iterator[Cut]:
     if len(kinds) > 1:
         yield cuts.batches(name, names, without(*kinds[::2]), without(*kinds[1::2]), size=1000, **common)
     if sample in OTHER_TISSUES:
-        own, other = (
+        same_tissue, other = (
             cuts.batches(*SAMPLES[key], size=1000, **common) for key in (sample, OTHER_TISSUES[sample])
         )
-        yield _cut(other.reference, own.query, own.truth)
+        yield _cut(other.reference, same_tissue.query, same_tissue.truth)
 
 
 def with_doublets(cut: Cut, seed) -> Cut:

@@ -41,7 +41,7 @@ def with_sgw(cut, weights) -> pd.DataFrame:
 
 def with_harmony(cut) -> dict[str, pd.Series]:
     embedding = peers.harmony_embedding(cut)
-    return {f"Harmony, {own}": peers.vote_if_near(cut, *embedding, own) for own in REJECTION_RATIOS}
+    return {f"Harmony, {ratio}": peers.vote_if_near(cut, *embedding, ratio) for ratio in REJECTION_RATIOS}
 
 
 def outcome(cut, removed, labels, is_doubted=False) -> dict[str, float]:
@@ -119,22 +119,22 @@ def report_confidence(cells: pd.DataFrame, labelled: pd.DataFrame) -> None:
         share = sure["weight"] @ sure[column] / (cells["weight"] @ cells[column])
         print(f"{name} labelled with over {SURE}: {share:.3f}")
     for least in (0, 0.7, SURE):
-        own = labelled[labelled["confidence"] > least]
+        confident = labelled[labelled["confidence"] > least]
         share, right = (
-            own["weight"].sum() / labelled["weight"].sum(),
-            np.average(own["is_right"], weights=own["weight"]),
+            confident["weight"].sum() / labelled["weight"].sum(),
+            np.average(confident["is_right"], weights=confident["weight"]),
         )
         print(f"confidence over {least}: {share:.2f} of the labels, {right:.2f} of them right")
 
 
 def report_reliability(cells: pd.DataFrame, claim: str, fact: str, ax) -> None:
     curve = reliability(cells, claim, fact)
-    each = [reliability(own, claim, fact) for _, own in cells.groupby("sample")]
-    median = np.median([calibration_error(own) for own in each])
+    each = [reliability(sample_cells, claim, fact) for _, sample_cells in cells.groupby("sample")]
+    median = np.median([calibration_error(sample_curve) for sample_curve in each])
     print(f"{claim}: calibration error {calibration_error(curve):.3f}, in the median pair {median:.3f}")
     print(curve.round(2).T.to_string())
-    for own in (own[own["share"] > 0.01] for own in each):
-        (line,) = ax.plot(own["claimed"], own["held"], color="0.8", linewidth=0.8)
+    for filled_bins in (sample_curve[sample_curve["share"] > 0.01] for sample_curve in each):
+        (line,) = ax.plot(filled_bins["claimed"], filled_bins["held"], color="0.8", linewidth=0.8)
     line.set_label("one pair of samples")
     ax.plot(curve["claimed"], curve["held"], "o-", label="all pairs")
     ax.plot([0, 1], [0, 1], "k:", label="ideal")

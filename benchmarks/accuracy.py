@@ -87,16 +87,16 @@ def report(runs: pd.DataFrame) -> None:
     show("By task, with the rarest", runs.pivot_table("every type", ["family", "task"], "method", sort=False))
     show("By task", runs.pivot_table("score", ["family", "task"], "method", sort=False))
 
-    own = runs[runs["method"] == "sgw"]
-    sure = own.groupby(["family", "task"], sort=False)[["n_sure", "n_sure_and_right"]].sum()
+    sgw_runs = runs[runs["method"] == "sgw"]
+    sure = sgw_runs.groupby(["family", "task"], sort=False)[["n_sure", "n_sure_and_right"]].sum()
     totals, each = sure.groupby("family").sum(), sure["n_sure_and_right"] / sure["n_sure"]
     shares = {
         "all": totals["n_sure_and_right"] / totals["n_sure"],
         "worst task": each.groupby("family").min(),
     }
     show("Right, of the labels with confidence over 0.9", pd.DataFrame(shares))
-    bands = pd.cut(own["score"], [-1, 0.5, 0.75, 1])
-    flags = own["ambiguous"].astype(bool).groupby([own["family"], bands], observed=True, sort=False)
+    bands = pd.cut(sgw_runs["score"], [-1, 0.5, 0.75, 1])
+    flags = sgw_runs["ambiguous"].astype(bool).groupby([sgw_runs["family"], bands], observed=True, sort=False)
     show("Flagged as ambiguous, by score", flags.agg(["sum", "size"]))
 
 

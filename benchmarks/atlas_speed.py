@@ -98,7 +98,9 @@ def _counted(n_cells, seed) -> tuple[sparse.csr_matrix, np.ndarray]:
     truth, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
     logs = truth.normal(0, 1.5, N_GENES) + 2.5 * (truth.random((N_TYPES // 3, N_GENES)) < 0.01)
     ends = np.cumsum(np.exp(logs + rng.normal(0, 0.3, N_GENES)), axis=1)
-    urns = np.array([np.searchsorted(own, rng.random(2**17) * own[-1]) for own in ends], np.int32)
+    urns = np.array(
+        [np.searchsorted(cumulative, rng.random(2**17) * cumulative[-1]) for cumulative in ends], np.int32
+    )
     kinds = rng.choice(len(urns), n_cells, p=rng.dirichlet(np.ones(len(urns))))
     genes = np.sort(urns[kinds[:, None], rng.integers(2**17, size=(n_cells, COUNTS_A_CELL))])
     starts = np.arange(n_cells + 1) * COUNTS_A_CELL
@@ -109,15 +111,15 @@ def _counted(n_cells, seed) -> tuple[sparse.csr_matrix, np.ndarray]:
 
 def _write_atlas(path, n_cells, n_batches):
     size, kinds = n_cells // n_batches, []
-    ad.AnnData(var=pd.DataFrame(index=[f"G{own}" for own in range(N_GENES)])).write_h5ad(path)
+    ad.AnnData(var=pd.DataFrame(index=[f"G{gene}" for gene in range(N_GENES)])).write_h5ad(path)
     with h5py.File(path, "a") as file:
         for seed in range(n_batches):
-            X, own = _counted(size, seed)
+            X, batch_kinds = _counted(size, seed)
             if kinds:
                 ad.io.sparse_dataset(file["X"]).append(X)
             else:
                 ad.io.write_elem(file, "X", X)
-            kinds.append(own)
+            kinds.append(batch_kinds)
         obs = pd.DataFrame({"cell_type": np.concatenate(kinds), "batch": np.arange(n_cells) // size})
         ad.io.write_elem(file, "obs", obs.astype(str).astype("category").rename(index=str))
 
@@ -131,7 +133,7 @@ def _neighbours(adata, _) -> str:
     some = np.random.default_rng(0).permutation(adata.n_obs)[:20_000]
     near = NearestNeighbors(n_neighbors=15).fit(adata.obsm["X_sgw"][some]).kneighbors()[1]
     codes = {name: adata.obs[name].cat.codes.to_numpy()[some] for name in ("cell_type", "batch")}
-    shares = (f"same {name} {np.mean(own[near] == own[:, None]):.3f}" for name, own in codes.items())
+    shares = (f"same {name} {np.mean(labels[near] == labels[:, None]):.3f}" for name, labels in codes.items())
     return f"matched {adata.obs['sgw_matched'].mean():.3f}; neighbours of the " + ", ".join(shares)
 
 
@@ -140,7 +142,7 @@ def counts(_):
         small, large = paths = Path(folder) / "small.h5ad", Path(folder) / "atlas.h5ad"
         _in_own_process(_write_atlas, small, 10_000, 4)
         _in_own_process(_write_atlas, large, 1_000_000, 100)
-        warm, make = (partial(ad.read_h5ad, own, backed="r") for own in paths)
+        warm, make = (partial(ad.read_h5ad, path, backed="r") for path in paths)
         name = f"a million cells in 100 batches, {large.stat().st_size / 2**30:.1f} GB on disk"
         measure(name, _merge_under_cap, make, warm, judge=_neighbours)
 

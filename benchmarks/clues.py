@@ -40,7 +40,9 @@ def _two_assays(name, folder, seed) -> list[ad.AnnData]:
     rna, other = cuts.load(folder, f"{name}_rna"), cuts.load(folder, f"{name}_other", counts=False)
     cells = np.random.default_rng(seed).permutation(rna.obs_names)
     shares = np.array_split(cells, 2) if len(cells) >= 1000 else (cells, np.sort(cells))
-    return [side[own[:MOST_CELLS]].copy() for side, own in zip((rna, other), shares, strict=True)]
+    return [
+        side[cell_names[:MOST_CELLS]].copy() for side, cell_names in zip((rna, other), shares, strict=True)
+    ]
 
 
 def antibodies(name, *, folder, seed) -> Cut:
@@ -87,7 +89,9 @@ def time_course(name, first=(0, 1), second=(0, 1), *, folder, seed) -> Cut:
     adata = cuts.load(folder, name, counts=False).copy()
     adata.obs["rank"] = adata.obs["stage"].rank(pct=True)
     halves = zip(cuts.halves(adata, np.random.default_rng(seed)), (first, second), strict=True)
-    return Cut(*cuts.own_pca([own[own.obs["rank"].between(*span)] for own, span in halves]), "stage", "X_emb")
+    return Cut(
+        *cuts.own_pca([half[half.obs["rank"].between(*span)] for half, span in halves]), "stage", "X_emb"
+    )
 
 
 def rooted(task, *, folder, seed) -> Cut:
@@ -102,7 +106,7 @@ def paired(task, *, folder, seed) -> Cut:
     cut = task(folder=folder, seed=seed)
     times, features = (
         cut.reference.obs[cut.column],
-        [_dense(own.obsm["withheld"]) for own in (cut.reference, cut.query)],
+        [_dense(side.obsm["withheld"]) for side in (cut.reference, cut.query)],
     )
     moments = times[times.between(cut.truth.min(), cut.truth.max())].quantile([0.1, 0.5, 0.9], "nearest")
     rows = [int((times - moment).abs().argmin()) for moment in moments.unique()]
@@ -113,6 +117,6 @@ def paired(task, *, folder, seed) -> Cut:
 def unrelated(name, other, *, folder, seed) -> Cut:
     """Two data sets of different tissues, embedded apart. No label can be right."""
     rng = np.random.default_rng(seed)
-    sides = [cuts.thin(cuts.load(folder, own), cuts.ALL, 1500, rng) for own in (name, other)]
+    sides = [cuts.thin(cuts.load(folder, data_name), cuts.ALL, 1500, rng) for data_name in (name, other)]
     sides[1].obs["cell_type"] = "other " + sides[1].obs["cell_type"].astype(str)
     return Cut(*cuts.own_pca(sides), "cell_type", "X_emb")

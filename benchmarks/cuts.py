@@ -74,7 +74,10 @@ def _sides(folder, name, names, rng) -> list[ad.AnnData]:
         return halves(load(folder, name), rng)
     if names[0] in ("_a", "_b"):
         return [load(folder, name + ending) for ending in names]
-    adata, choices = load(folder, name), [("batch", own) if isinstance(own, str) else own for own in names]
+    adata, choices = (
+        load(folder, name),
+        [("batch", choice) if isinstance(choice, str) else choice for choice in names],
+    )
     return [adata[adata.obs[column].astype(str) == value] for column, value in choices]
 
 
@@ -88,7 +91,7 @@ def batches(name, names, first: Shares = ALL, second: Shares = ALL, *, size=None
 def shared_types(folder, name, names) -> pd.Index:
     """List the types that are large enough to score on both sides, the commonest first."""
     counts = pd.concat(
-        [own.obs["cell_type"].value_counts() for own in _sides(folder, name, names, None)], axis=1
+        [side.obs["cell_type"].value_counts() for side in _sides(folder, name, names, None)], axis=1
     )
     least = counts.fillna(0).min(axis=1).drop("undefined", errors="ignore")
     return least[least >= SMALLEST_SCORED_TYPE].sort_values(ascending=False, kind="stable").index
@@ -112,8 +115,8 @@ def sorted_query(name, names, *, folder, seed) -> Cut:
 def mixed_query(name, names, *, folder, seed) -> Cut:
     """Give the query two samples: half of the reference's own, and the other. Odd seeds swap their roles."""
     rng = np.random.default_rng(seed)
-    own, other = _sides(folder, name, names, rng)[:: (-1) ** seed]
-    reference, rest = halves(own, rng)
+    reference_sample, other = _sides(folder, name, names, rng)[:: (-1) ** seed]
+    reference, rest = halves(reference_sample, rng)
     query = ad.concat([thin(rest, ALL, 1500, rng), thin(other, ALL, 1500, rng)], index_unique="-")
     return Cut(thin(reference, ALL, 3000, rng), query, "cell_type")
 
@@ -154,8 +157,8 @@ def embedded(adata, points) -> ad.AnnData:
 def own_pca(sides) -> list[ad.AnnData]:
     """Embed each side apart. Its features stay in `.obsm`, where only a benchmark looks."""
     apart = [embedded(side, sc.pp.pca(side.X, n_comps=n)) for side, n in zip(sides, (10, 15), strict=True)]
-    for own, side in zip(apart, sides, strict=True):
-        own.obsm["withheld"] = side.X.copy()
+    for embedded_side, side in zip(apart, sides, strict=True):
+        embedded_side.obsm["withheld"] = side.X.copy()
     return apart
 
 

@@ -35,11 +35,16 @@ def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:
     """Return the measures of each landmark and type in it. A side weighs 1, and its types about alike."""
     rng, objects = np.random.default_rng(0), (cut.reference, cut.query)
     embedding = embed(read_sides(*objects, None, None), Sources(), DEFAULTS, rng, shared_features=True)
-    spaces = tuple(build_space(own, Layout(style="adaptive"), DEFAULTS, rng) for own in embedding.points)
+    spaces = tuple(
+        build_space(points, Layout(style="adaptive"), DEFAULTS, rng) for points in embedding.points
+    )
     comparison = FeatureEvidence.of(
         spaces, hints_from(Priors(), *spaces, DEFAULTS), Overlap(), embedding.decoder, rng
     ).comparison
-    labels, tables = [np.asarray(own, str) for own in (cut.reference.obs[cut.column], cut.truth)], []
+    labels, tables = (
+        [np.asarray(cell_types, str) for cell_types in (cut.reference.obs[cut.column], cut.truth)],
+        [],
+    )
     for side in sides:
         cells = pd.DataFrame(
             {"landmark": spaces[side].members, "type": labels[side][embedding.sides[side].usable]}
@@ -64,7 +69,7 @@ def examples_of(sample: str, folder: Path) -> pd.DataFrame:
     sc.settings.verbosity = "error"
     removals = [examples(cut, (1,)) for _, cut in absences.removals(sample, folder=folder, seed=SEED)]
     make_ups = [examples(cut, (0, 1)) for cut in absences.make_ups(sample, folder=folder, seed=SEED)]
-    make_ups = [own.assign(weight=MAKE_UP_WEIGHT * own["weight"]) for own in make_ups]
+    make_ups = [table.assign(weight=MAKE_UP_WEIGHT * table["weight"]) for table in make_ups]
     return pd.concat(removals + make_ups).assign(data=absences.data_set(sample))
 
 
@@ -78,7 +83,9 @@ def fitted(table: pd.DataFrame) -> tuple[float, ...]:
 
 def all_weights(folder: Path) -> dict[str, tuple[float, ...]]:
     """Return the weights fitted without each data set, and under "" those fitted on all."""
-    table = pd.concat(Parallel(n_jobs=-1)(delayed(examples_of)(own, folder) for own in absences.SAMPLES))
+    table = pd.concat(
+        Parallel(n_jobs=-1)(delayed(examples_of)(sample, folder) for sample in absences.SAMPLES)
+    )
     return {name: fitted(table[table["data"] != name]) for name in [*table["data"].unique(), ""]}
 
 

@@ -37,9 +37,9 @@ def cohort(folder: Path, name: str):
     """Take equally many cells of each batch, and remove a quarter of its types."""
     rng, adata, parts = np.random.default_rng(0), cuts.load(folder, name), []
     obs = adata.obs[[COHORTS[name], "cell_type"]].astype(str).set_axis(["batch", "cell_type"], axis=1)
-    for _, own in obs.reset_index(drop=True).query("cell_type != 'undefined'").groupby("batch"):
-        kinds = rng.permutation(own["cell_type"].unique())
-        rows = own.index[own["cell_type"].isin(kinds[int(SHARE_REMOVED * len(kinds)) :])]
+    for _, batch_obs in obs.reset_index(drop=True).query("cell_type != 'undefined'").groupby("batch"):
+        kinds = rng.permutation(batch_obs["cell_type"].unique())
+        rows = batch_obs.index[batch_obs["cell_type"].isin(kinds[int(SHARE_REMOVED * len(kinds)) :])]
         parts.append(rng.permutation(rows)[: MOST_CELLS // obs["batch"].nunique()])
     adata = adata[rows := np.concatenate(parts)].copy()
     adata.obs = obs.iloc[rows].astype("category")
@@ -65,7 +65,7 @@ def scored(adata) -> pd.DataFrame:
         "Scanorama": peers.scanorama(components, adata.obs["batch"]),
         "PCA": components,
     }
-    adata.obsm.update({name: np.asarray(own, np.float32) for name, own in embeddings.items()})
+    adata.obsm.update({name: np.asarray(points, np.float32) for name, points in embeddings.items()})
     bench = Benchmarker(
         adata,
         "batch",

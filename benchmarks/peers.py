@@ -72,7 +72,7 @@ def scanorama(points: np.ndarray, batches: pd.Series) -> np.ndarray:
     from scanorama import assemble
 
     parts = list(batches.groupby(batches, observed=True).indices.values())
-    corrected = assemble([points[own] for own in parts], approx=False, verbose=0)
+    corrected = assemble([points[rows] for rows in parts], approx=False, verbose=0)
     return np.vstack(corrected)[np.argsort(np.concatenate(parts))]
 
 
@@ -96,8 +96,8 @@ def pca_and_vote(cut: Cut) -> pd.Series:
 def vote_if_near(cut: Cut, reference, query, ratio: float) -> pd.Series:
     """Leave out cells so many times as far from the reference as neighbours are from each other there."""
     distances, voters = _index(reference).kneighbors(query)
-    own, theirs = (_index(points).kneighbors()[0].mean(axis=1) for points in (query, reference))
-    usual = np.maximum(own, theirs[voters].mean(axis=1))
+    query_spacing, theirs = (_index(points).kneighbors()[0].mean(axis=1) for points in (query, reference))
+    usual = np.maximum(query_spacing, theirs[voters].mean(axis=1))
     return vote(cut, reference, query).where(distances.mean(axis=1) < ratio * usual)
 
 

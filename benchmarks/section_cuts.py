@@ -73,7 +73,7 @@ def dealt(file, name, kept, change=None, *, folder, seed) -> Sections:
         is_first & (along <= np.quantile(along, kept)),
         ~is_first & (along >= np.quantile(along, 1 - kept)),
     )
-    reference, query = (adata[own].copy() for own in masks)
+    reference, query = (adata[mask].copy() for mask in masks)
     truth = places[masks[1]]
     query.obsm["spatial"] = _posed(truth if change is None else change(truth, rng), rng)
     return Sections(reference, query, truth, {"free_scale": True} if change is rescaled else {})
@@ -86,7 +86,9 @@ def score(sections: Sections, coupling) -> float:
     if not mass.any():
         return 0.0
     if sections.truth is None:
-        first, second = (own.obs["cell_type"].to_numpy(str) for own in (sections.reference, sections.query))
+        first, second = (
+            section.obs["cell_type"].to_numpy(str) for section in (sections.reference, sections.query)
+        )
         alike = np.average(first[plan.row] == second[plan.col], weights=plan.data)
         return alike * min((mass > 0).mean() / LEAST_MATCHED, 1)
     places = np.asarray(sections.reference.obsm["spatial"], float)

@@ -81,11 +81,11 @@ def main() -> None:
         for seed in range(args.seeds)
     )
     runs = pd.DataFrame([row for rows in results for row in rows])
-    own = runs[runs["method"] == "sgw"]
-    show("Score", own.pivot_table("score", "cut", "tissue", sort=False))
-    show("Share flagged", own.pivot_table("flagged", "cut", "tissue", sort=False))
-    bands = pd.cut(own["score"], [-1, 0.6, 0.75, 1])
-    show("Flagged, by score", own.groupby(bands, observed=True)["flagged"].agg(["sum", "size"]))
+    sgw_runs = runs[runs["method"] == "sgw"]
+    show("Score", sgw_runs.pivot_table("score", "cut", "tissue", sort=False))
+    show("Share flagged", sgw_runs.pivot_table("flagged", "cut", "tissue", sort=False))
+    bands = pd.cut(sgw_runs["score"], [-1, 0.6, 0.75, 1])
+    show("Flagged, by score", sgw_runs.groupby(bands, observed=True)["flagged"].agg(["sum", "size"]))
     if args.nudges:
         means = runs.groupby("method")["score"].mean()
         show("Change of the mean score", (means - means["sgw"]).sort_values())

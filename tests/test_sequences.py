@@ -28,7 +28,7 @@ class Calls(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         cohort = ad.concat(
-            [drawn(own, 4 + seed) for seed, own in enumerate(["ABC", "ABD", "BCD"])], label="batch"
+            [drawn(kinds, 4 + seed) for seed, kinds in enumerate(["ABC", "ABD", "BCD"])], label="batch"
         )
         self.objects = {
             "reference": drawn("ABCD", 1),
@@ -45,7 +45,7 @@ class Calls(RuleBasedStateMachine):
     def read(self, form, key):
         """Work on copies, so that reading is no step."""
         arguments = [
-            [own.copy() for own in part] if isinstance(part, list) else part.copy()
+            [query.copy() for query in part] if isinstance(part, list) else part.copy()
             for part in self.arguments(form)
         ]
         sgw.tl.transfer(*arguments, obs="kind", key=key)

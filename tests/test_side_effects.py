@@ -161,7 +161,7 @@ def test_threads_compute_the_cached_properties_of_different_objects_at_once():
             return both_inside.wait()
 
     with ThreadPoolExecutor(2) as pool:
-        assert sorted(pool.map(lambda own: own.turn, [Batch(), Batch()])) == [0, 1]
+        assert sorted(pool.map(lambda batch: batch.turn, [Batch(), Batch()])) == [0, 1]
 
 
 @pytest.mark.parametrize(("n_jobs", "expected"), [(3, 3), (-1, 8), (-2, 7), (1, 8)])

@@ -34,4 +34,4 @@ def _mapped():
 @pytest.fixture
 def mapped(_mapped):
     """The reference and its queries, aligned as a list."""
-    return _mapped[0].copy(), [own.copy() for own in _mapped[1]]
+    return _mapped[0].copy(), [query.copy() for query in _mapped[1]]

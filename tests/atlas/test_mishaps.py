@@ -31,7 +31,7 @@ def test_a_killed_worker_process_costs_no_sample(reference):
                 holder = next(address for address, keys in client.has_what().items() if keys)
                 os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
             done.append(query)
-    assert [accuracy(reference, own) for own in done] == [1] * 10
+    assert [accuracy(reference, query) for query in done] == [1] * 10
 
 
 def test_a_cluster_that_has_scaled_to_zero_is_woken(mapped, reference, queries):
@@ -56,7 +56,7 @@ def test_a_bad_file_or_a_bad_matrix_loses_only_its_own_result(reference):
     with pytest.warns(sgw.SgwWarning, match=r"`queries\[[12]\]` is skipped") as caught:
         done = list(sgw.tl.align_each(reference, map(read, range(4)), skip_errors=True))
     assert len(caught) == 2
-    assert [None if own is None else accuracy(reference, own) for own in done] == [1, None, None, 1]
+    assert [None if query is None else accuracy(reference, query) for query in done] == [1, None, None, 1]
     stream = sgw.tl.align_each(reference, map(read, range(4)))
     assert next(stream) is good[0]
     with pytest.raises(OSError, match="truncated"):
@@ -74,14 +74,16 @@ def test_a_generator_that_fails_is_not_taken_for_finished(reference):
 
 def test_a_second_key_and_a_refused_stream_leave_the_first_result(mapped):
     sgw.tl.integrate(*mapped)
-    expected = [own.obsm.pop("X_sgw") for own in mapped[1]]
+    expected = [query.obsm.pop("X_sgw") for query in mapped[1]]
     sgw.tl.align(*mapped, key_added="coarse", n_pcs=5)
     before = snapshot(mapped[0])
     with pytest.raises(ValueError, match="rho"):
         list(sgw.tl.align_each(*mapped, rho=-1, n_pcs=3))
     assert snapshot(mapped[0]) == before
     sgw.tl.integrate(*mapped)
-    np.testing.assert_array_equal(np.vstack([own.obsm["X_sgw"] for own in mapped[1]]), np.vstack(expected))
+    np.testing.assert_array_equal(
+        np.vstack([query.obsm["X_sgw"] for query in mapped[1]]), np.vstack(expected)
+    )
 
 
 def test_a_stack_says_what_this_query_matched_and_not_an_earlier_one(reference, queries):

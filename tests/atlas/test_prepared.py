@@ -76,11 +76,17 @@ def test_cells_that_were_not_kept_keep_their_labels_in_a_stack(large, queries):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda own: own[1:].copy(), "lost or gained cells"),
-        (lambda own: ad.concat([own, own[:1]], uns_merge="first", index_unique="-"), "lost or gained cells"),
-        (lambda own: own[:, 1:].copy(), "features of `adata1`"),
-        (lambda own: own[:, ::-1].copy(), "features of `adata1`"),
-        (lambda own: ad.AnnData(own.X[::-1], own.obs, own.var, own.uns, obsm=dict(own.obsm)), "their values"),
+        (lambda adata: adata[1:].copy(), "lost or gained cells"),
+        (
+            lambda adata: ad.concat([adata, adata[:1]], uns_merge="first", index_unique="-"),
+            "lost or gained cells",
+        ),
+        (lambda adata: adata[:, 1:].copy(), "features of `adata1`"),
+        (lambda adata: adata[:, ::-1].copy(), "features of `adata1`"),
+        (
+            lambda adata: ad.AnnData(adata.X[::-1], adata.obs, adata.var, adata.uns, obsm=dict(adata.obsm)),
+            "their values",
+        ),
     ],
 )
 def test_a_changed_reference_is_refused_with_cures_that_work(reference, queries, change, message):
@@ -108,7 +114,9 @@ def test_a_frame_made_anew_is_noticed(reference, queries):
 def test_its_batches_are_merged_even_in_a_type_that_the_largest_lacks():
     centres, shifts = 10 * np.eye(5, 12), 2.5 * np.random.default_rng(0).normal(size=(4, 12)) / np.sqrt(3)
     sizes = [[150, 150, 150, 0, 0], [60, 60, 60, 60, 0], [40, 40, 40, 40, 0], [50, 50, 50, 50, 50]]
-    *donors, query = (clouds(centres, own, seed, shifts[seed]) for seed, own in enumerate(sizes))
+    *donors, query = (
+        clouds(centres, type_sizes, seed, shifts[seed]) for seed, type_sizes in enumerate(sizes)
+    )
     reference = ad.concat(donors, label="donor")
     sgw.pp.prepare_reference(reference, batch_key="donor", joint_rep="X_joint")
     near = NearestNeighbors(n_neighbors=15).fit(reference.obsm["X_sgw_prepared"]).kneighbors()[1]
@@ -120,7 +128,7 @@ def test_its_batches_are_merged_even_in_a_type_that_the_largest_lacks():
 
 
 def test_known_pairs_align_the_whole_reference_as_usual(reference, queries):
-    pairs = [tuple(own.obs["kind"].eq("A").idxmax() for own in (reference, queries[0]))]
+    pairs = [tuple(adata.obs["kind"].eq("A").idxmax() for adata in (reference, queries[0]))]
     expected = plan(*sgw.tl.align(reference, queries[0], pairs=pairs, copy=True))
     sgw.pp.prepare_reference(reference)
     sgw.tl.align(reference, queries[0], pairs=pairs)

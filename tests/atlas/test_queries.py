@@ -46,10 +46,10 @@ def test_tables_follow_a_dictionary(reference, queries):
         {"ill": 7 / 9, "well": 0.7}
     )
     np.testing.assert_array_equal(
-        plan(reference, named), np.hstack([plan(reference, own) for own in queries])
+        plan(reference, named), np.hstack([plan(reference, query) for query in queries])
     )
     table = sgw.get.matches(named, reference)
-    kinds = pd.concat([own.obs["kind"].astype(str) for own in queries])
+    kinds = pd.concat([query.obs["kind"].astype(str) for query in queries])
     assert (kinds[table["cell"]].to_numpy() == reference.obs["kind"][table["match"]].to_numpy()).all()
     assert table["query"].value_counts().to_dict() == {"ill": 140, "well": 140}
     assert sgw.get.group_mass(reference, named, groupby="kind")["batch"].unique().tolist() == list(named)
@@ -63,7 +63,7 @@ def test_the_samples_of_one_object_are_mapped_as_a_list_is(mapped, reference, qu
     query = ad.concat(queries, label="sample")[order].copy()
     sgw.tl.align(reference, query, batch_key="sample")
     reference, query = (
-        round_trip(own, tmp_path / f"{index}.{suffix}") for index, own in enumerate((reference, query))
+        round_trip(adata, tmp_path / f"{index}.{suffix}") for index, adata in enumerate((reference, query))
     )
     assert_same_plan(plan(reference, query), plan(*mapped)[:, order])
     assert accuracy(reference, query) == accuracy(query, reference) == 1

@@ -15,8 +15,8 @@ def markers(kind):
 
 def test_each_population_is_found_with_its_markers_and_one_number_across_samples(mapped):
     table = sgw.get.unmatched(*mapped, groupby="kind")
-    kinds = pd.concat([own.obs["kind"].astype(str) for own in mapped[1]])
-    table["kind"] = [kinds[own].unique().item() for own in table["cells"]]
+    kinds = pd.concat([query.obs["kind"].astype(str) for query in mapped[1]])
+    table["kind"] = [kinds[cell_names].unique().item() for cell_names in table["cells"]]
     assert sorted(zip(table["kind"], table["n_cells"], strict=True)) == [("E", 30), ("E", 40), ("F", 30)]
     assert table.groupby("kind")["population"].nunique().tolist() == [1, 1]
     assert table["population"].nunique() == 2

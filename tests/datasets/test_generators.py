@@ -12,7 +12,7 @@ from sgw.datasets import _trajectory
 
 
 def values(pair):
-    return np.concatenate([(own.X.toarray() if hasattr(own, "X") else own).ravel() for own in pair])
+    return np.concatenate([(side.X.toarray() if hasattr(side, "X") else side).ravel() for side in pair])
 
 
 @pytest.mark.parametrize("name", ["pbmc_pair", "branching_trajectory", "tissue_sections", "shapes", "disks"])
@@ -27,26 +27,26 @@ def test_the_seed_alone_decides(name):
 def test_the_truth_agrees_with_the_labels_and_can_be_saved(name, tmp_path):
     pair = getattr(datasets, name)()
     colours = []
-    for own, other in (pair, pair[::-1]):
-        shared = own.obs["cell_type"].isin(other.obs["cell_type"])
-        assert (own.obs["has_counterpart"] == shared).all()
-        assert own.obs["cell_type"][~shared].nunique() == 1
-        colours += zip(own.obs["cell_type"].cat.categories, own.uns["cell_type_colors"], strict=True)
-        own.write_h5ad(tmp_path / "own.h5ad")
-        assert ad.read_h5ad(tmp_path / "own.h5ad").obs["cell_type"].tolist() == own.obs["cell_type"].tolist()
+    for side, other in (pair, pair[::-1]):
+        shared = side.obs["cell_type"].isin(other.obs["cell_type"])
+        assert (side.obs["has_counterpart"] == shared).all()
+        assert side.obs["cell_type"][~shared].nunique() == 1
+        colours += zip(side.obs["cell_type"].cat.categories, side.uns["cell_type_colors"], strict=True)
+        side.write_h5ad(tmp_path / "own.h5ad")
+        assert ad.read_h5ad(tmp_path / "own.h5ad").obs["cell_type"].tolist() == side.obs["cell_type"].tolist()
     assert len(set(colours)) == len(dict(colours)) == len(set(dict(colours).values()))
     assert pair[0].obs_names.intersection(pair[1].obs_names).empty
 
 
 def test_the_pbmc_cuts_hold_scanpys_cells():
     source, pair = sc.datasets.pbmc68k_reduced(), datasets.pbmc_pair()
-    assert sum(own.n_obs for own in pair) == source.n_obs
-    for own in pair:
-        original = source[own.obs_names]
-        assert (own.X != original.raw.X).nnz == 0
-        assert np.array_equal(own.obsm["X_umap"], original.obsm["X_umap"])
+    assert sum(side.n_obs for side in pair) == source.n_obs
+    for side in pair:
+        original = source[side.obs_names]
+        assert (side.X != original.raw.X).nnz == 0
+        assert np.array_equal(side.obsm["X_umap"], original.obsm["X_umap"])
         is_t_cell = original.obs["bulk_labels"].str.match(r"CD[48]\+").to_numpy(bool)
-        assert np.array_equal(own.obs["cell_type"] == "T", is_t_cell)
+        assert np.array_equal(side.obs["cell_type"] == "T", is_t_cell)
 
 
 @pytest.mark.parametrize("overlap", [0.25, 0.8, 1])
@@ -68,7 +68,7 @@ def test_a_cells_time_on_its_lineage_adds_up_to_its_pseudotime():
 @pytest.mark.parametrize("batch_effect", [0, 0.5])
 def test_the_batch_effect_is_the_spread_of_log_fold_changes(batch_effect):
     pair = datasets.branching_trajectory(3000, overlap=1, batch_effect=batch_effect)
-    first, second = (own.X.mean(axis=0).A1 for own in pair)
+    first, second = (side.X.mean(axis=0).A1 for side in pair)
     assert np.log(first / second).std() == pytest.approx(batch_effect, abs=0.08)
 
 

@@ -45,8 +45,8 @@ def test_searching_every_leaf_agrees_with_brute_force(n, m, dimensions, k, n_gro
     rng, k = np.random.default_rng(n + m), min(k, m)
     queries, points = (1000 + rng.normal(size=(size, dimensions)).astype(np.float32) for size in (n, m))
     first, second = (
-        Leaves.of(own, np.arange(len(own)), rng.integers(n_groups, size=len(own)))
-        for own in (queries, points)
+        Leaves.of(cloud, np.arange(len(cloud)), rng.integers(n_groups, size=len(cloud)))
+        for cloud in (queries, points)
     )
     rows, distances = first.search(second, np.tile(np.arange(len(second.rows)), (len(first.rows), 1)), k, m)
     truth = cdist(queries, points)

@@ -64,8 +64,8 @@ def test_a_population_that_the_random_sample_misses_gets_a_landmark_of_its_own()
     points = np.random.default_rng(0).standard_normal((200_000, 10), np.float32)
     points[:15, 0] += 14
     space = space_of(points, style="adaptive")
-    own = np.flatnonzero(space.landmarks < 15)
-    np.testing.assert_array_equal(np.flatnonzero(np.isin(space.members, own)), np.arange(15))
+    rare_landmarks = np.flatnonzero(space.landmarks < 15)
+    np.testing.assert_array_equal(np.flatnonzero(np.isin(space.members, rare_landmarks)), np.arange(15))
 
 
 def test_adaptive_landmarks_grow_in_number_with_the_cells():

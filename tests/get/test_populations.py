@@ -48,7 +48,7 @@ def test_a_response_of_all_types_is_not_taken_for_a_batch_effect():
     sizes = dict.fromkeys("ABC", 80)
     table = table_of(*sgw.tl.align(cells(sizes, 1, 0), responding(cells(sizes, 2, 0), "ABC"), copy=True))
     assert table["verdict"].tolist() == ["changed"] * 3
-    assert all(set(own[:3]) == set(RESPONSE) for own in table["higher"])
+    assert all(set(genes[:3]) == set(RESPONSE) for genes in table["higher"])
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -71,14 +71,16 @@ def test_queries_of_one_sample_each_are_replicates(conditions):
     mice = {name: second[rows].copy() for name, rows in second.obs.groupby("mouse").indices.items()}
     objects = sgw.tl.align(first, mice, copy=True)
     assert table_of(*objects)["batch"].unique().tolist() == list(mice)
-    joined, whole = (table_of(*own, sample_key="mouse") for own in (objects, conditions))
+    joined, whole = (table_of(*sides, sample_key="mouse") for sides in (objects, conditions))
     columns = ["verdict", "n_cells", "n_reference", "share_sd", "n_samples"]
     pd.testing.assert_frame_equal(joined[columns], whole[columns])
 
 
 def test_each_of_many_batches_is_compared_with_the_others():
     kinds = {"x": "ABC", "y": "ABC", "z": "ABE"}
-    parts = {name: cells(dict.fromkeys(own, 60), seed, 0) for seed, (name, own) in enumerate(kinds.items())}
+    parts = {
+        name: cells(dict.fromkeys(types, 60), seed, 0) for seed, (name, types) in enumerate(kinds.items())
+    }
     adata = sgw.tl.align(ad.concat(parts, label="batch"), batch_key="batch", copy=True)
     table = table_of(adata).query("batch == 'z'")
     assert table["verdict"].to_dict() == {"A": "shared", "B": "shared", "C": "lost", "new": "new"}
@@ -87,7 +89,7 @@ def test_each_of_many_batches_is_compared_with_the_others():
 
 def test_a_large_prepared_reference_counts_all_its_cells():
     atlas, query = (
-        clouds(12 * np.eye(3, 6), own, seed) for seed, own in enumerate(([9000, 4000, 2000], [90] * 2))
+        clouds(12 * np.eye(3, 6), sizes, seed) for seed, sizes in enumerate(([9000, 4000, 2000], [90] * 2))
     )
     atlas, query = (ad.AnnData(side.obsm["X_joint"] + 8, side.obs, obsm=side.obsm) for side in (atlas, query))
     sgw.pp.prepare_reference(atlas, joint_rep="X_joint")
@@ -139,7 +141,7 @@ def test_a_missing_end_a_stall_and_a_branch_can_be_read_off():
     ],
 )
 def test_bad_arguments_are_named_and_change_nothing(conditions, options, message):
-    objects = [own.copy() for own in conditions]
+    objects = [adata.copy() for adata in conditions]
     for adata in objects:
         adata.obs["empty"], adata.obs["endless"] = np.nan, np.inf
     before = list(map(snapshot, objects))

@@ -29,7 +29,7 @@ def test_another_placeholder_is_pointed_out_with_advice_that_works(expected):
     sides = with_few_labels("to do")
     with pytest.warns(sgw.SgwWarning) as caught:
         sgw.tl.align(*sides, labels="known")
-    said = " ".join(str(own.message) for own in caught)
+    said = " ".join(str(warning.message) for warning in caught)
     assert "'to do' only in `adata2`" in said
     assert "share no population" not in said
     sgw.tl.align(*sides, labels="known", missing_labels="to do")

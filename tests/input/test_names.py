@@ -17,7 +17,7 @@ RENAMED = np.where(np.arange(80) < 15, SYMBOLS + "L", SYMBOLS)
 def named(first_var, second_var, n=40):
     sides = pair(n)
     for adata, var in zip(sides, (first_var, second_var), strict=True):
-        adata.var = pd.DataFrame({name: own for name, own in var.items() if name}, pd.Index(var[None]))
+        adata.var = pd.DataFrame({name: column for name, column in var.items() if name}, pd.Index(var[None]))
     return sides
 
 

@@ -139,7 +139,9 @@ def test_scaled_values_with_nothing_else_at_hand_are_used_with_a_warning(treatme
 
 
 def test_an_empty_result_names_scaling_as_its_likeliest_cause():
-    first, second = (scaled(cells(dict.fromkeys(own, 80), seed)) for seed, own in enumerate(("ABC", "DEF")))
+    first, second = (
+        scaled(cells(dict.fromkeys(kinds, 80), seed)) for seed, kinds in enumerate(("ABC", "DEF"))
+    )
     with pytest.warns(sgw.SgwWarning) as caught:
         sgw.tl.align(first, second)
     assert "likeliest cause is that `adata1.X` has been scaled" in str(caught[-1].message)

@@ -12,13 +12,13 @@ import sgw
 def legend_of(ax):
     legend = ax.get_legend()
     return {
-        text.get_text(): to_hex(own.get_color())
-        for text, own in zip(legend.get_texts(), legend.legend_handles, strict=True)
+        text.get_text(): to_hex(handle.get_color())
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
     }
 
 
 def drawn(ax, gid):
-    return [own for own in ax.collections if own.get_gid() == gid]
+    return [collection for collection in ax.collections if collection.get_gid() == gid]
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_a_list_of_colours_draws_a_panel_for_each(cuts, keys):
     assert [ax.get_title() for ax in axes] == keys
     for ax, key in zip(axes, keys, strict=True):
         alone = sgw.pl.alignment(*cuts, color=key)
-        np.testing.assert_array_equal(*(drawn(own, "cells")[1].get_facecolors() for own in (ax, alone)))
+        np.testing.assert_array_equal(*(drawn(panel, "cells")[1].get_facecolors() for panel in (ax, alone)))
 
 
 def test_a_list_that_can_only_be_one_key_a_side_still_is(cuts):
@@ -41,9 +41,9 @@ def test_a_list_that_can_only_be_one_key_a_side_still_is(cuts):
 def test_a_side_without_the_column_shows_what_was_transferred(cuts):
     del cuts[1].obs["cell_type"]
     ax, expected = (
-        sgw.pl.alignment(*cuts, color=own) for own in ("cell_type", ("cell_type", "cell_type_sgw"))
+        sgw.pl.alignment(*cuts, color=color) for color in ("cell_type", ("cell_type", "cell_type_sgw"))
     )
-    np.testing.assert_array_equal(*(drawn(own, "cells")[1].get_facecolors() for own in (ax, expected)))
+    np.testing.assert_array_equal(*(drawn(panel, "cells")[1].get_facecolors() for panel in (ax, expected)))
     assert "no value" not in legend_of(ax)
 
 
@@ -74,14 +74,14 @@ def test_sides_take_titles_in_charts(cuts):
 def test_the_heatmap_of_the_unmatched_shows_their_markers(cuts):
     ax = sgw.pl.unmatched(*cuts, groupby="cell_type")
     values = dict(
-        zip((own.get_text() for own in ax.get_xticklabels()), ax.images[0].get_array()[0], strict=True)
+        zip((tick.get_text() for tick in ax.get_xticklabels()), ax.images[0].get_array()[0], strict=True)
     )
     assert values["CD79A"] > 1
 
 
 def test_objects_without_any_embedding_are_drawn_and_saved_to_a_path(aligned_pair, tmp_path):
     ax = sgw.pl.alignment(*aligned_pair, color="kind", save=tmp_path / "picture.pdf")
-    assert [np.isfinite(own.get_offsets()).all(axis=1).sum() for own in drawn(ax, "cells")] == [200, 200]
+    assert [np.isfinite(dots.get_offsets()).all(axis=1).sum() for dots in drawn(ax, "cells")] == [200, 200]
     assert (tmp_path / "picture.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -54,8 +54,8 @@ def legend_of(ax):
 def test_cells_have_their_own_colours_or_grey(cuts):
     ax = sgw.pl.alignment(*cuts, color="cell_type")
     for adata, colours in zip(cuts, colours_by_row(ax, cuts), strict=True):
-        own = adata.uns["cell_type_colors"][adata.obs["cell_type"].cat.codes]
-        assert (colours == np.where(adata.obs["sgw_matched"], own, UNMATCHED)).all()
+        type_colours = adata.uns["cell_type_colors"][adata.obs["cell_type"].cat.codes]
+        assert (colours == np.where(adata.obs["sgw_matched"], type_colours, UNMATCHED)).all()
     left, right = (cells.get_offsets()[:, 0] for cells in drawn(ax, "cells"))
     assert left.max() < right.min()
     assert (legend_of(ax)["T"], legend_of(ax)["unmatched"]) == (cuts[0].uns["cell_type_colors"][0], UNMATCHED)
@@ -92,8 +92,8 @@ def test_a_label_has_one_colour_and_a_colour_one_label(cuts, palettes):
     colours = colours_by_row(sgw.pl.alignment(*cuts, color="kind"), cuts)
     seen = {
         pair
-        for own, adata in zip(colours, cuts, strict=True)
-        for pair in zip(adata.obs["kind"], own, strict=True)
+        for side_colours, adata in zip(colours, cuts, strict=True)
+        for pair in zip(adata.obs["kind"], side_colours, strict=True)
     }
     seen = [pair for pair in seen if pair[1] != UNMATCHED]
     assert len(seen) == len(dict(seen)) == len({colour for _, colour in seen}) >= 5
@@ -121,7 +121,10 @@ def test_a_gene_has_one_scale_on_both_sides(cuts):
     ax = sgw.pl.alignment(*cuts, color="LYZ")
     values = [adata[:, "LYZ"].X.toarray().ravel() for adata in cuts]
     assert ax.figure.axes[1].get_ylim() == pytest.approx((0, values[1].max()))
-    brightest = [colours[own.argmax()] for colours, own in zip(colours_by_row(ax, cuts), values, strict=True)]
+    brightest = [
+        colours[expression.argmax()]
+        for colours, expression in zip(colours_by_row(ax, cuts), values, strict=True)
+    ]
     assert brightest[0] != brightest[1] == "#fde725"
 
 

@@ -37,15 +37,18 @@ def test_it_renders_and_changes_nothing(name, case, cuts, three_batches, pooled,
     subset = cuts[0][::-3], cuts[1][:100]
     cases = {"subset": subset, "batches": [three_batches], "pooled": [pooled], "queries": mapped}
     arguments = cases.get(case, strangers)
-    objects = [own for part in arguments for own in (part if isinstance(part, list) else [part])]
-    before, style = [(own.obs.copy(), set(own.uns), own.is_view) for own in objects], mpl.rcParams.copy()
+    objects = [adata for part in arguments for adata in (part if isinstance(part, list) else [part])]
+    before, style = (
+        [(adata.obs.copy(), set(adata.uns), adata.is_view) for adata in objects],
+        mpl.rcParams.copy(),
+    )
     ax = np.ravel(PLOTS[name](*arguments))[0]
     ax.figure.draw_without_rendering()
     assert ax.has_data()
     assert mpl.rcParams == style
-    for own, (obs, keys, is_view) in zip(objects, before, strict=True):
-        pd.testing.assert_frame_equal(own.obs, obs)
-        assert (set(own.uns), own.is_view) == (keys, is_view)
+    for adata, (obs, keys, is_view) in zip(objects, before, strict=True):
+        pd.testing.assert_frame_equal(adata.obs, obs)
+        assert (set(adata.uns), adata.is_view) == (keys, is_view)
 
 
 @every_plot

@@ -36,13 +36,13 @@ def test_labels_are_drawn_as_typed(label):
         (sgw.pl.transfer, {"obs": label}),
         (sgw.pl.distances, {}),
         (sgw.pl.convergence, {}),
-        (lambda own, show: sgw.pl.rho_path(sgw.tl.rho_path(own, rhos=[0.3, 1]), show=show), {}),
+        (lambda aligned, show: sgw.pl.rho_path(sgw.tl.rho_path(aligned, rhos=[0.3, 1]), show=show), {}),
     ]:
         figure = plot(adata, show=False, **options).figure
         figure.canvas.draw()
-        holding = [own for own in figure.findobj(Text) if label in own.get_text() and own.get_visible()]
+        holding = [text for text in figure.findobj(Text) if label in text.get_text() and text.get_visible()]
         assert holding
-        assert not any(own.get_parse_math() and "$" in label for own in holding)
+        assert not any(text.get_parse_math() and "$" in label for text in holding)
 
 
 @pytest.mark.parametrize(

@@ -175,8 +175,8 @@ def test_genes_are_found_in_raw(aligned_pair):
     source.raw = source.copy()
     scaled = source.copy()
     sc.pp.scale(scaled)
-    for own, options in ((source[:, :40], {}), (scaled, {}), (logged(source), {"use_raw": True})):
-        sgw.tl.transfer(own, target, genes=["Gene1", "Gene70"], **options)
+    for reference, options in ((source[:, :40], {}), (scaled, {}), (logged(source), {"use_raw": True})):
+        sgw.tl.transfer(reference, target, genes=["Gene1", "Gene70"], **options)
         pd.testing.assert_frame_equal(target.obs[expected.columns], expected)
     sgw.tl.transfer(scaled, target, genes="Gene1", use_raw=False)
     assert target.obs["Gene1_sgw"].min() < 0
@@ -203,7 +203,7 @@ def test_a_backed_file_with_an_empty_raw_counts_as_having_none(expected_plan, tm
     assert sgw.tl.concat(first, second).raw is None
     in_memory = ad.AnnData(second.X[:], second.obs, second.var, uns=second.uns)
     pd.testing.assert_frame_equal(
-        *(sgw.get.populations(first, own, groupby="kind") for own in (second, in_memory))
+        *(sgw.get.populations(first, query, groupby="kind") for query in (second, in_memory))
     )
     assert sgw.tl.align(first, second, copy=True)[1].obs["sgw_matched"].equals(second.obs["sgw_matched"])
     second.file.close()

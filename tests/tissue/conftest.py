@@ -15,4 +15,4 @@ def _aligned():
 
 @pytest.fixture
 def aligned(_aligned):
-    return [own.copy() for own in _aligned]
+    return [section.copy() for section in _aligned]

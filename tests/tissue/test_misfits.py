@@ -35,8 +35,8 @@ def test_units_that_differ_a_little_or_by_axis_are_named(factors, free_scale, me
 def in_two_pieces():
     """Return sections that lack the same strip, and which cells of each lie beyond it."""
     pair = tissue_sections(2500, overlap=1, stretch=0, patchiness=1)
-    pair = [own[np.abs(own.obsm["true_spatial"][:, 0] - 1500) > 300].copy() for own in pair]
-    return pair, [own.obsm["true_spatial"][:, 0] > 1500 for own in pair]
+    pair = [section[np.abs(section.obsm["true_spatial"][:, 0] - 1500) > 300].copy() for section in pair]
+    return pair, [section.obsm["true_spatial"][:, 0] > 1500 for section in pair]
 
 
 def lay_elsewhere(section, piece):
@@ -72,7 +72,7 @@ def test_a_loose_piece_of_the_fixed_section_is_pointed_out():
     second = tissue_sections(2500, overlap=1, stretch=0, patchiness=1)[1]
     with pytest.warns(sgw.SgwWarning) as caught:
         sgw.tl.align(first, second, spatial_key="spatial")
-    assert any("loose pieces" in str(own.message) for own in caught)
+    assert any("loose pieces" in str(warning.message) for warning in caught)
 
 
 def test_the_warp_keeps_the_size_of_a_series():

@@ -19,7 +19,7 @@ def test_procrustes_agrees_with_scipy_and_maps_can_be_undone(seed, n_dimensions,
     rng = np.random.default_rng(seed)
     sources, turn = rng.normal(size=(20, n_dimensions)), ortho_group.rvs(n_dimensions, random_state=rng)
     targets = scale * (sources @ turn + 0.1 * rng.normal(size=sources.shape) + 5)
-    expected = orthogonal_procrustes(*(own - own.mean(axis=0) for own in (sources, targets)))[0]
+    expected = orthogonal_procrustes(*(points - points.mean(axis=0) for points in (sources, targets)))[0]
     handedness = np.sign(np.linalg.det(expected))
     found = procrustes(sources, targets, True)[int(handedness < 0)]
     np.testing.assert_allclose(found[:-1] / scale_of(found), expected, atol=1e-9)
@@ -33,7 +33,10 @@ def test_procrustes_agrees_with_scipy_and_maps_can_be_undone(seed, n_dimensions,
 def test_a_score_is_the_mean_fisher_z_times_the_root_of_the_overlap(n_dimensions):
     rng = np.random.default_rng(0)
     places = list(rng.random((2, 2000, n_dimensions)))
-    values = [np.sin(own @ rng.normal(size=(n_dimensions, 1)) * [3, 5, 8]).astype("f4") for own in places]
+    values = [
+        np.sin(coordinates @ rng.normal(size=(n_dimensions, 1)) * [3, 5, 8]).astype("f4")
+        for coordinates in places
+    ]
     pair = ImagePair.of(places, values, np.zeros((0, 2), int), pixel_size(places, 500), DEFAULTS)
     fit = Fit.of(pair, 1, 300, rng)
     poses = np.eye(n_dimensions + 1, n_dimensions) + np.zeros((40, 1, 1))
@@ -42,7 +45,9 @@ def test_a_score_is_the_mean_fisher_z_times_the_root_of_the_overlap(n_dimensions
     for pose in poses:
         pixels, on = pair.images[0].locate(moved(fit.probes, pose))
         rows = fit.lookup.reshape(pair.images[0].inside.shape)[tuple(pixels[on].T)]
-        r = [pearsonr(*own)[0] for own in zip(fit.values[rows].T, fit.probe_values[on].T, strict=True)]
+        r = [
+            pearsonr(*columns)[0] for columns in zip(fit.values[rows].T, fit.probe_values[on].T, strict=True)
+        ]
         z = np.arctanh(DEFAULTS.surest_correlation * np.array(r)) @ pair.weights
         expected.append(max(z, 0) * np.sqrt(max(on.sum() / 300 - DEFAULTS.least_section_overlap, 0)))
     assert max(expected) > 0.02

@@ -29,8 +29,8 @@ def _with(value):
 )
 def test_bad_coordinates_are_refused_and_change_nothing(sections, change, message):
     sections[1].obsm["spatial"] = change(sections[1].obsm["spatial"])
-    for own in sections:
-        own.X = own.X.toarray()
+    for section in sections:
+        section.X = section.X.toarray()
     before = list(map(snapshot, sections))
     with pytest.raises(ValueError, match=message):
         sgw.tl.align(*sections, spatial_key="spatial")
@@ -63,7 +63,7 @@ def test_cells_aligned_without_coordinates_cannot_be_registered(sections, functi
 
 
 def _drawn(ax):
-    return [own for own in ax.collections if own.get_gid() == "cells"]
+    return [collection for collection in ax.collections if collection.get_gid() == "cells"]
 
 
 def test_sections_are_drawn_to_one_scale(aligned):
@@ -71,8 +71,8 @@ def test_sections_are_drawn_to_one_scale(aligned):
     for basis in (None, "spatial"):
         ax = sgw.pl.alignment(first, second, basis=basis, show=False)
         factors = [
-            np.sort(pdist(dots.get_offsets())) / np.sort(pdist(own.obsm["spatial"]))
-            for dots, own in zip(_drawn(ax), (first, second), strict=True)
+            np.sort(pdist(dots.get_offsets())) / np.sort(pdist(section.obsm["spatial"]))
+            for dots, section in zip(_drawn(ax), (first, second), strict=True)
         ]
         np.testing.assert_allclose(np.concatenate(factors), factors[0][0])
         assert ax.get_aspect() == 1
@@ -83,6 +83,8 @@ def test_the_overlay_draws_registered_places_and_fades_the_unmatched(aligned, co
     (dots,) = _drawn(ax := sgw.pl.overlay(*aligned, color=color, show=False))
     ax.figure.draw_without_rendering()
     sgw.tl.register(*aligned, warp=True)
-    expected = np.vstack([own.obsm["spatial_registered"][own.obs["sgw_matched"]] for own in aligned])
+    expected = np.vstack(
+        [section.obsm["spatial_registered"][section.obs["sgw_matched"]] for section in aligned]
+    )
     solid = np.asarray(dots.get_offsets())[dots.get_facecolors()[:, 3] == 1]
     np.testing.assert_array_equal(np.unique(solid, axis=0), np.unique(expected, axis=0))

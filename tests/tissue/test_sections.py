@@ -27,11 +27,11 @@ def error(first, second, warp=True, among=None):
 
 def test_the_overlap_is_found_and_labels_follow(aligned):
     first, second = aligned
-    for own, other in (aligned, aligned[::-1]):
-        gaps = KDTree(other.obsm["true_spatial"]).query(own.obsm["true_spatial"])[0]
-        assert own.obs["sgw_matched"][gaps < NEAR].mean() > 0.97
-        assert not own.obs["sgw_matched"][gaps > 4 * NEAR].any()
-        assert (own.obs["sgw_matched"] == (own.obs["sgw_novelty"] < 0.5)).all()
+    for section, other in (aligned, aligned[::-1]):
+        gaps = KDTree(other.obsm["true_spatial"]).query(section.obsm["true_spatial"])[0]
+        assert section.obs["sgw_matched"][gaps < NEAR].mean() > 0.97
+        assert not section.obs["sgw_matched"][gaps > 4 * NEAR].any()
+        assert (section.obs["sgw_matched"] == (section.obs["sgw_novelty"] < 0.5)).all()
     sgw.tl.transfer(first, second, obs="layer")
     given = second.obs.dropna()
     assert (given["layer_sgw"] == given["layer"]).mean() > 0.95
@@ -49,8 +49,8 @@ def test_a_rigid_registration_keeps_distances_and_a_warp_does_better(aligned):
 def test_any_pose_and_unit_will_do(sections, mirror):
     turn = ortho_group.rvs(2, random_state=3) * [1, mirror]
     sections[1].obsm["spatial"] = sections[1].obsm["spatial"] @ turn + 1e7
-    for own in sections:
-        own.obsm["spatial"] = own.obsm["spatial"] * 1e-6
+    for section in sections:
+        section.obsm["spatial"] = section.obsm["spatial"] * 1e-6
     sgw.tl.align(*sections, spatial_key="spatial")
     sgw.tl.register(*sections, warp=True)
     misses = 1e6 * sections[1].obsm["spatial_registered"] - sections[1].obsm["true_spatial"]
@@ -127,7 +127,9 @@ def test_a_section_that_can_slide_is_flagged_and_pairs_settle_it():
     assert np.linalg.norm(second.obsm["spatial_registered"] - best, axis=1).mean() > 2 * NEAR
 
     spots = [[1100, 300], [2800, 600], [2000, 2700]]
-    pairs = zip(*(KDTree(own.obsm["true_spatial"]).query(spots)[1] for own in (first, second)), strict=True)
+    pairs = zip(
+        *(KDTree(section.obsm["true_spatial"]).query(spots)[1] for section in (first, second)), strict=True
+    )
     sgw.tl.align(first, second, spatial_key="spatial", pairs=list(pairs))
     assert error(first, second) < 2 * NEAR
 
@@ -186,10 +188,10 @@ def test_a_stored_result_follows_subsetting(aligned, form, tmp_path):
     sgw.tl.register(*aligned, warp=True)
     places, kept = aligned[1].obsm.pop("spatial_registered"), slice(None, None, -3)
     first, second = (
-        ad.experimental.read_lazy(save(own, tmp_path / f"{index}.zarr"))
+        ad.experimental.read_lazy(save(section, tmp_path / f"{index}.zarr"))
         if form == "lazy"
-        else round_trip(own, tmp_path / f"{index}.{form}")
-        for index, own in enumerate((aligned[0], aligned[1][kept].copy()))
+        else round_trip(section, tmp_path / f"{index}.{form}")
+        for index, section in enumerate((aligned[0], aligned[1][kept].copy()))
     )
     sgw.tl.register(second, first, warp=True)
     np.testing.assert_array_equal(second.obsm["spatial_registered"], places[kept])
@@ -240,7 +242,7 @@ def test_strays_copies_and_empty_cells_do_no_harm(sections):
 )
 def test_tiny_sections_give_a_feasible_coupling(sizes, n_dimensions):
     whole = tissue_sections(300, n_dimensions=n_dimensions)
-    first, second = (own[:size].copy() for own, size in zip(whole, sizes, strict=True))
+    first, second = (section[:size].copy() for section, size in zip(whole, sizes, strict=True))
     align_quietly(first, second, spatial_key="spatial")
     coupling = plan(first, second)
     assert coupling.sum() > 0.5 / max(sizes)

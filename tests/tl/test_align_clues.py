@@ -57,7 +57,7 @@ def time_course(start, end, seed):
 def test_staggered_time_courses_meet_in_the_middle(clue):
     first, second = time_course(0, 0.8, 0), time_course(0.2, 1, 1)
     pairs = [
-        tuple((own.obs["time"] - time).abs().idxmin() for own in (first, second)) for time in (0.3, 0.72)
+        tuple((side.obs["time"] - time).abs().idxmin() for side in (first, second)) for time in (0.3, 0.72)
     ]
     sgw.tl.align(first, second, use_rep="X_emb", **{clue: (0, 0) if clue == "roots" else pairs})
     sgw.tl.transfer(first, second, obs="time")

@@ -45,7 +45,7 @@ def test_the_landmark_coupling_obeys_the_rho_it_reports(options):
 
 @pytest.mark.parametrize("kinds", [("AB", "CD"), ("ABC", "DEF"), ("A", "BCD")])
 def test_nothing_in_common_leaves_everything_unmatched(kinds):
-    first, second = (cells(dict.fromkeys(own, 80), seed) for seed, own in enumerate(kinds))
+    first, second = (cells(dict.fromkeys(types, 80), seed) for seed, types in enumerate(kinds))
     with pytest.warns(sgw.SgwWarning, match="share no population"):
         sgw.tl.align(first, second)
     assert not plan(first, second).any()

@@ -27,9 +27,12 @@ def assay(prefix, seed, sizes=SIZES, noise=0.3, n_own=30):
     """Measure the eight markers, and features that the other assay lacks."""
     rng = np.random.default_rng(seed)
     kinds = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
-    own = np.random.default_rng(len(prefix)).normal(size=(len(CODES), n_own))[kinds]
+    unlinked_means = np.random.default_rng(len(prefix)).normal(size=(len(CODES), n_own))[kinds]
     values = np.hstack(
-        [2 * CODES[kinds] + noise * rng.normal(size=(len(kinds), 8)), own + 0.5 * rng.normal(size=own.shape)]
+        [
+            2 * CODES[kinds] + noise * rng.normal(size=(len(kinds), 8)),
+            unlinked_means + 0.5 * rng.normal(size=unlinked_means.shape),
+        ]
     )
     obs = pd.DataFrame(
         {"kind": pd.Categorical([chr(65 + kind) for kind in kinds])},
@@ -85,7 +88,7 @@ def test_five_shared_names_are_links():
         pd.read_csv(StringIO(pd.DataFrame(LINKS).to_csv())),
         np.array(LINKS),
         [(gene.upper(), tag) for gene, tag in LINKS],
-        [*((*own, 1) for own in LINKS), ("gene9", "tag9", 0)],
+        [*((*link, 1) for link in LINKS), ("gene9", "tag9", 0)],
     ],
 )
 def test_any_form_of_table_gives_the_same_result(links, linked_plan):
@@ -102,7 +105,7 @@ def test_a_negative_sign_turns_a_feature_round():
 def test_a_weight_lets_good_links_outvote_as_many_bad_ones():
     first, second = two_assays()
     bad = [(f"gene{index}", f"tag{(index + 3) % 8}", 0.02) for index in range(8)]
-    sgw.tl.align(first, second, links=[(*own, 1) for own in LINKS] + bad)
+    sgw.tl.align(first, second, links=[(*link, 1) for link in LINKS] + bad)
     assert accuracy(first, second) > 0.98
 
 
@@ -146,13 +149,15 @@ def test_hundreds_of_faint_links_add_up():
     for seed, adata in enumerate(sides):
         means = np.random.default_rng(9).normal(size=(6, 300))[adata.obs["kind"].cat.codes]
         adata.obsm["activity"] = means + 5 * np.random.default_rng(seed).normal(size=means.shape)
-    first, second = (ad.AnnData(own.obsm["activity"], own.obs, obsm={"X_own": own.X[:, 8:]}) for own in sides)
+    first, second = (
+        ad.AnnData(side.obsm["activity"], side.obs, obsm={"X_own": side.X[:, 8:]}) for side in sides
+    )
     sgw.tl.align(first, second, use_rep="X_own", links=list(first.var_names))
     assert accuracy(first, second) > 0.97
 
 
 def test_a_table_of_orthologues_does_what_shared_names_do():
-    first, second = (ad.AnnData(np.tile(own.X, 7), own.obs) for own in pair())
+    first, second = (ad.AnnData(np.tile(side.X, 7), side.obs) for side in pair())
     first.var_names = second.var_names = [f"GENE{index:03}" for index in range(first.n_vars)]
     expected = plan(*sgw.tl.align(first, second, copy=True))
     second.var_names = "mouse_" + second.var_names[::-1]

@@ -32,7 +32,7 @@ def test_novelty_grows_with_the_distance_from_the_nearest_counterpart():
         centres[0] += distance * np.linalg.svd(centres)[2][-1]
         second = clouds(centres, [100] * 5, 2)
         runs = [sgw.tl.align(first, second, joint_rep="X_joint", copy=True, rng=rng)[1] for rng in range(4)]
-        novelty = sum(own.obs["sgw_novelty"] for own in runs) / len(runs)  # one run's varies by 0.01
+        novelty = sum(run.obs["sgw_novelty"] for run in runs) / len(runs)  # one run's varies by 0.01
         novelties.append(novelty[second.obs["kind"] == "A"].mean())
     assert novelties == sorted(novelties)
     others = novelty[second.obs["kind"] != "A"].mean()

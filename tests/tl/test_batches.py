@@ -26,7 +26,7 @@ def test_two_batches_of_one_object_give_the_coupling_of_two_objects(expected_pla
 @pytest.fixture(scope="module")
 def three_batches():
     kinds = {"x": "ABD", "ref": "ABCD", "z": "BCE"}
-    parts = {name: cells(dict.fromkeys(own, 50), seed) for seed, (name, own) in enumerate(kinds.items())}
+    parts = {name: cells(dict.fromkeys(types, 50), seed) for seed, (name, types) in enumerate(kinds.items())}
     adata = ad.concat(parts, label="batch")
     adata.obs["label"] = adata.obs["kind"].where(adata.obs["batch"] == "ref")
     return sgw.tl.align(

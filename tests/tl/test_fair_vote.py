@@ -52,7 +52,9 @@ def test_the_votes_are_the_same_in_chunks_of_any_size(sisters, monkeypatch):
     monkeypatch.setattr(classify, "CELLS_A_CHUNK", 99)
     monkeypatch.setattr(classify, "ENTRIES_A_CHUNK", 770)
     sgw.tl.transfer(source, chunked, obs="kind", probabilities=True)
-    np.testing.assert_allclose(*(own.obsm["kind_sgw_probabilities"] for own in (whole, chunked)), atol=1e-6)
+    np.testing.assert_allclose(
+        *(target.obsm["kind_sgw_probabilities"] for target in (whole, chunked)), atol=1e-6
+    )
 
 
 def test_batches_of_one_object_get_the_labels_of_two_objects(sisters):

@@ -34,7 +34,7 @@ def neighbours_with_own(adata, column, basis="X_sgw"):
 
 def cohort():
     return stacked(
-        {name: cells(dict.fromkeys(own, 50), seed) for seed, (name, own) in enumerate(KINDS.items())}
+        {name: cells(dict.fromkeys(kinds, 50), seed) for seed, (name, kinds) in enumerate(KINDS.items())}
     )
 
 
@@ -98,9 +98,11 @@ def test_a_gradient_within_a_type_survives():
         parts[-1].obs["state"] = rng.random(450) * (parts[-1].obs["kind"] == "A")
         parts[-1].obsm["X_joint"][:, -1] += 15 * parts[-1].obs["state"]
     adata = merged(stacked(parts), joint_rep="X_joint")
-    own = adata[adata.obs["kind"] == "A"]
-    axis = np.linalg.svd(own.obsm["X_sgw"] - own.obsm["X_sgw"].mean(axis=0), full_matrices=False)[0][:, 0]
-    assert abs(spearmanr(axis, own.obs["state"])[0]) > 0.95
+    a_cells = adata[adata.obs["kind"] == "A"]
+    axis = np.linalg.svd(a_cells.obsm["X_sgw"] - a_cells.obsm["X_sgw"].mean(axis=0), full_matrices=False)[0][
+        :, 0
+    ]
+    assert abs(spearmanr(axis, a_cells.obs["state"])[0]) > 0.95
 
 
 @pytest.mark.parametrize("sizes", [[80, 80, 80, 80, 0, 0, 0, 0], [0, 0, 0, 0, 80, 80, 80, 80]])
@@ -118,7 +120,7 @@ def test_two_studies_of_three_donors_meet_only_if_they_hold_the_same_types(sizes
 
 def test_forty_donors_of_one_cell_and_more_all_get_a_place():
     sizes = [{"A": 1, "B": 1}, {"C": 1}] + [dict.fromkeys("ABC"[seed % 3 :] + "D", 24) for seed in range(38)]
-    adata = merged(stacked([cells(own, seed, 0.2) for seed, own in enumerate(sizes)]))
+    adata = merged(stacked([cells(type_sizes, seed, 0.2) for seed, type_sizes in enumerate(sizes)]))
     assert len(sgw.get.summary(adata)) == 40
     assert adata.obs["sgw_matched"].mean() > 0.99
     assert adata.obs["sgw_matched"].iloc[:3].all()
@@ -126,7 +128,10 @@ def test_forty_donors_of_one_cell_and_more_all_get_a_place():
 
 
 def test_a_sorted_batch_is_not_laid_on_another_type():
-    parts = [cells(own, seed, 0.1) for seed, own in enumerate([dict.fromkeys("ABC", 60)] * 2 + [{"E": 90}])]
+    parts = [
+        cells(type_sizes, seed, 0.1)
+        for seed, type_sizes in enumerate([dict.fromkeys("ABC", 60)] * 2 + [{"E": 90}])
+    ]
     with pytest.warns(sgw.SgwWarning, match="1 of 3 batches, such as '2', so they stay apart"):
         adata = merged(stacked(parts))
     assert adata.obs["sgw_matched"].equals(adata.obs["kind"] != "E")

@@ -37,7 +37,9 @@ def test_cells_are_matched_just_where_novelty_is_under_the_limit(graded_pair, li
 
 
 def test_a_higher_limit_matches_more_and_changes_no_probability():
-    strict, lenient = (sgw.tl.align(*pair(), max_novelty=own, rho=np.inf, copy=True)[1] for own in (0.5, 1))
+    strict, lenient = (
+        sgw.tl.align(*pair(), max_novelty=limit, rho=np.inf, copy=True)[1] for limit in (0.5, 1)
+    )
     assert matched(strict).to_dict() == {"A": 1, "B": 1, "C": 1, "E": 0}
     assert lenient.obs["sgw_matched"].all()
     np.testing.assert_allclose(strict.obs["sgw_novelty"], lenient.obs["sgw_novelty"], atol=1e-6)
