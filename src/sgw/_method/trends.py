@@ -17,13 +17,15 @@ from scipy import sparse
 
 from sgw._runtime.csr import with_values
 
-N_BINS, CELLS_A_BIN = 40, 5  # each bin's cells get one weight, so that both sides have one density over time
-WINDOW = 0.12  # its half-width, as a share of the cells
-STANDARD_ERRORS = 3.0
+N_BINS = 40  # at most; each bin's cells get one weight, so that both sides have one density over time
+CELLS_A_BIN = 5  # at least, on average, on the smaller side
+WINDOW_HALF_WIDTH = 0.12  # of the triangular kernel, as a share of the cells
+N_STANDARD_ERRORS = 3.0  # taken off a difference to give its effect
 LEAST_EFFECT = 0.25  # in log2: a smaller effect counts as no difference
-FLOOR = 0.1  # share of a gene's highest mean, added to all its means to damp ratios of trace amounts
+FLOOR_SHARE = 0.1  # of a gene's highest mean, added to all its means to damp ratios of trace amounts
 PSEUDOCOUNT = 3  # counts added to each window, for the same reason
-MOST_SHIFT, LEAST_EXPLAINED = 0.3, 0.75  # shares of the cells, and of the squared deviations
+MOST_SHIFT = 0.3  # the largest shift in time that is tried, as a share of the windows
+LEAST_EXPLAINED = 0.75  # the share of the squared deviations that a shift must remove
 
 
 class Curves(NamedTuple):
@@ -31,7 +33,7 @@ class Curves(NamedTuple):
 
     means: np.ndarray
     variances: np.ndarray  # of those means
-    steps: np.ndarray  # what one more count would add to a mean
+    count_steps: np.ndarray  # what one more count would add to a mean
 
     def take(self, windows: np.ndarray | slice, genes: np.ndarray | slice) -> "Curves":
         """Return some windows of some genes."""
@@ -65,15 +67,17 @@ def windows(reference_times: np.ndarray, query_times: np.ndarray) -> tuple[np.nd
         return np.zeros(0), []
     edges = np.unique(np.quantile(reference_times[are_inside[0]], np.arange(1, n_bins) / n_bins))
     bins = np.arange(len(edges) + 1)[:, None]
-    members = [
+    members = [  # for each side, bins x cells
         (np.searchsorted(edges, times, "right") == bins) & is_inside
         for times, is_inside in zip(sides, are_inside, strict=True)
     ]
     sizes = np.array([side.sum(axis=1) for side in members])
     is_shared = sizes.min(axis=0) > 0
     sizes, members = sizes[:, is_shared], [side[is_shared] for side in members]
-    places = (np.cumsum(sizes[0]) - sizes[0] / 2) / max(sizes[0].sum(), 1)
-    kernel = np.maximum(1 - np.abs(places[:, None] - places) / WINDOW, 0) / (1 / sizes).sum(axis=0)
+    quantiles = (np.cumsum(sizes[0]) - sizes[0] / 2) / max(sizes[0].sum(), 1)
+    # A triangular kernel over the reference's quantiles. A bin counts by the harmonic mean of its two sizes.
+    triangles = np.maximum(1 - np.abs(quantiles[:, None] - quantiles) / WINDOW_HALF_WIDTH, 0)
+    kernel = triangles / (1 / sizes).sum(axis=0)
     kernel /= kernel.sum(axis=1, keepdims=True)
     weights = [kernel @ (side / size[:, None]) for side, size in zip(members, sizes, strict=True)]
     return weights[0] @ reference_times, weights
@@ -81,42 +85,46 @@ def windows(reference_times: np.ndarray, query_times: np.ndarray) -> tuple[np.nd
 
 def curves(abundances: sparse.csr_matrix, weights: np.ndarray) -> Curves:
     """Return weighted means of cells x genes."""
-    means, squares = weights @ abundances, weights @ with_values(abundances, np.square)
-    variances = np.maximum(squares - means**2, 0)
+    means = weights @ abundances
+    mean_squares = weights @ with_values(abundances, np.square)
+    variances = np.maximum(mean_squares - means**2, 0)
     inverse_sizes = (weights**2).sum(axis=1, keepdims=True)
-    # A gene's variance over its mean is the size of a count, or of a burst. So is a cell's least value.
+    # The size of one count, or burst, is a gene's variance over its mean, or cells' least value if larger.
     row_starts = abundances.indptr[:-1][np.diff(abundances.indptr) > 0]
-    least = np.minimum.reduceat(abundances.data, row_starts)
-    counts = np.maximum(variances.sum(axis=0) / np.maximum(means.sum(axis=0), 1e-12), least.mean())
-    steps = counts * inverse_sizes + 1e-12
-    return Curves(means, variances * inverse_sizes + steps**2, steps)
+    least_values = np.minimum.reduceat(abundances.data, row_starts)
+    fano_factors = variances.sum(axis=0) / np.maximum(means.sum(axis=0), 1e-12)
+    count_sizes = np.maximum(fano_factors, least_values.mean())
+    count_steps = count_sizes * inverse_sizes + 1e-12
+    return Curves(means, variances * inverse_sizes + count_steps**2, count_steps)
 
 
 def compare(times: np.ndarray, reference: Curves, query: Curves) -> Trends:
     """Say how each gene's curves differ."""
     fit = _fit(reference, query)
-    excess = np.abs(fit.deviations) - STANDARD_ERRORS * fit.errors
+    excess = np.abs(fit.deviations) - N_STANDARD_ERRORS * fit.errors
     peaks, genes = excess.argmax(axis=0), np.arange(excess.shape[1])
     effects = np.maximum(excess[peaks, genes], 0)
     is_local = effects > LEAST_EFFECT
-    offset_effects = np.maximum(np.abs(fit.offsets) - STANDARD_ERRORS * fit.offset_errors, 0)
+    offset_effects = np.maximum(np.abs(fit.offsets) - N_STANDARD_ERRORS * fit.offset_errors, 0)
     is_offset = ~is_local & (offset_effects > LEAST_EFFECT)
 
     shifts = np.full(len(genes), np.nan)
-    shifts[is_local] = _shifts(times, *(side.take(slice(None), is_local) for side in (reference, query)))
+    shifts[is_local] = _shifts(
+        times, reference.take(slice(None), is_local), query.take(slice(None), is_local)
+    )
     kinds = np.select(
         [shifts < 0, shifts > 0, is_local, is_offset], ["earlier", "later", "shape", "offset"], "same"
     )
     spans = np.where(is_local[:, None], _spans(times, fit.deviations, peaks), np.nan)
     return Trends(
-        kinds,
-        np.where(is_offset, offset_effects, effects),
-        np.where(is_offset, fit.offsets, fit.deviations[peaks, genes]),
-        fit.offsets,
-        shifts,
-        spans,
-        times,
-        (reference, query),
+        kinds=kinds,
+        effects=np.where(is_offset, offset_effects, effects),
+        differences=np.where(is_offset, fit.offsets, fit.deviations[peaks, genes]),
+        offsets=fit.offsets,
+        shifts=shifts,
+        spans=spans,
+        times=times,
+        curves=(reference, query),
     )
 
 
@@ -124,22 +132,22 @@ class _Fit(NamedTuple):
     offsets: np.ndarray
     offset_errors: np.ndarray
     deviations: np.ndarray  # windows x genes
-    errors: np.ndarray
+    errors: np.ndarray  # the standard errors of those
 
 
 def _fit(reference: Curves, query: Curves) -> _Fit:
     """Split the log ratios into an offset and deviations. Errors are by the delta method."""
-    steps = np.maximum(reference.steps, query.steps)
-    levels = reference.means + steps, query.means + steps
-    variances = reference.variances / levels[0] ** 2 + query.variances / levels[1] ** 2 + 1e-6
-    offsets = _weighted_median(np.log2(levels[1] / levels[0]), 1 / np.sqrt(variances))
-    n_independent = min(len(variances), 1 / WINDOW)
+    count_steps = np.maximum(reference.count_steps, query.count_steps)
+    reference_levels, query_levels = reference.means + count_steps, query.means + count_steps
+    variances = reference.variances / reference_levels**2 + query.variances / query_levels**2 + 1e-6
+    offsets = _weighted_median(np.log2(query_levels / reference_levels), 1 / np.sqrt(variances))
+    n_independent = min(len(variances), 1 / WINDOW_HALF_WIDTH)
     offset_errors = np.sqrt(np.pi / 2 / n_independent / np.mean(1 / variances, axis=0)) / np.log(2)
 
     factors = 2**offsets
     expected, observed = reference.means, query.means / factors
-    floor = FLOOR * np.maximum(expected, observed).max(axis=0)
-    floor = floor + PSEUDOCOUNT * np.maximum(reference.steps, query.steps / factors)
+    floor = FLOOR_SHARE * np.maximum(expected, observed).max(axis=0)
+    floor = floor + PSEUDOCOUNT * np.maximum(reference.count_steps, query.count_steps / factors)
     errors = np.sqrt(
         reference.variances / (expected + floor) ** 2 + query.variances / (factors * (observed + floor)) ** 2
     )
@@ -155,25 +163,27 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _shifts(times: np.ndarray, reference: Curves, query: Curves) -> np.ndarray:
     """Return how much later each gene's curve runs in the query; NaN if no shift explains the difference."""
-    most = int(MOST_SHIFT * len(times))
-    steps, places = np.arange(-most, most + 1), np.arange(len(times))
+    max_lag = int(MOST_SHIFT * len(times))
+    indices = np.arange(len(times))
     misfits, delays = [], []
-    for step in steps:
-        sources = np.clip(places - step, 0, len(times) - 1)  # beyond its ends, a curve is taken to be flat
+    for lag in np.arange(-max_lag, max_lag + 1):
+        sources = np.clip(indices - lag, 0, len(times) - 1)  # beyond its ends, a curve is taken to be flat
         fit = _fit(reference.take(sources, slice(None)), query)
         misfits.append(np.sum(fit.deviations**2, axis=0))
         # Windows are not evenly spaced in time, so the delay is read where the curve is steep.
         slopes = np.abs(np.diff(reference.means[sources], axis=0, prepend=reference.means[sources[:1]]))
         delays.append((times - times[sources]) @ slopes / np.maximum(slopes.sum(axis=0), 1e-12))
-    best, genes = np.argmin(misfits, axis=0), np.arange(query.means.shape[1])
-    is_explained = np.min(misfits, axis=0) < (1 - LEAST_EXPLAINED) * misfits[most]
-    return np.where(is_explained, np.array(delays)[best, genes], np.nan)
+    best_lags, genes = np.argmin(misfits, axis=0), np.arange(query.means.shape[1])
+    unshifted_misfits = misfits[max_lag]
+    is_explained = np.min(misfits, axis=0) < (1 - LEAST_EXPLAINED) * unshifted_misfits
+    return np.where(is_explained, np.array(delays)[best_lags, genes], np.nan)
 
 
 def _spans(times: np.ndarray, deviations: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """Return the run of windows around each peak in which the deviation is at least half as large."""
     heights = deviations[peaks, np.arange(len(peaks))]
-    is_low, places = deviations * heights < heights**2 / 2, np.arange(len(times))[:, None]
-    starts = np.where(is_low & (places < peaks), places, -1).max(axis=0) + 1
-    ends = np.where(is_low & (places > peaks), places, len(times)).min(axis=0) - 1
+    is_low = deviations * heights < heights**2 / 2
+    indices = np.arange(len(times))[:, None]
+    starts = np.where(is_low & (indices < peaks), indices, -1).max(axis=0) + 1
+    ends = np.where(is_low & (indices > peaks), indices, len(times)).min(axis=0) - 1
     return np.column_stack([times[starts], times[peaks], times[ends]])

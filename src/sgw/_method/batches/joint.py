@@ -58,21 +58,23 @@ def in_frame(
     `reference` and the first space hold the same cells: in the frame, and as they were matched. `corrected`
     is the query in that space, if it has a place there.
     """
-    masses, (first, second) = coupling.T @ np.ones(len(reference)), (space.points for space in spaces)
-    matched = masses > 0
-    if corrected is not None:
-        centre, mean = first.mean(axis=0), reference.mean(axis=0)
-        to_frame = np.linalg.lstsq(first - centre, reference - mean, rcond=1e-3)[0]
-        projected = (corrected - centre) @ to_frame + mean
+    masses = coupling.T @ np.ones(len(reference))
+    reference_points, query_points = (space.points for space in spaces)
+    is_matched = masses > 0
+    if corrected is not None:  # map it to the frame by linear regression
+        points_mean, frame_mean = reference_points.mean(axis=0), reference.mean(axis=0)
+        to_frame = np.linalg.lstsq(reference_points - points_mean, reference - frame_mean, rcond=1e-3)[0]
+        projected = (corrected - points_mean) @ to_frame + frame_mean
         positions = drawn_to_matches(projected, spaces[1], [coupling.T], [reference])
     else:  # an unmatched cell keeps its offset from the nearest matched one, on whatever axes there are
-        positions = coupling.T @ reference / np.where(matched, masses, 1)[:, None]
-        offsets, width = second[~matched], min(second.shape[1], reference.shape[1])
-        if matched.any() and not matched.all():
-            hosts = np.flatnonzero(matched)[nearest(offsets, second[matched], 1)[0][:, 0]]
-            positions[~matched], offsets = positions[hosts], offsets - second[hosts]
-        positions[~matched, :width] += offsets[:, :width]
-    return np.column_stack([positions, ~matched]).astype(np.float32)
+        positions = coupling.T @ reference / np.where(is_matched, masses, 1)[:, None]
+        offsets = query_points[~is_matched]
+        n_axes = min(query_points.shape[1], reference.shape[1])
+        if is_matched.any() and not is_matched.all():
+            hosts = np.flatnonzero(is_matched)[nearest(offsets, query_points[is_matched], 1)[0][:, 0]]
+            positions[~is_matched], offsets = positions[hosts], offsets - query_points[hosts]
+        positions[~is_matched, :n_axes] += offsets[:, :n_axes]
+    return np.column_stack([positions, ~is_matched]).astype(np.float32)
 
 
 def drawn_to_matches(
@@ -91,8 +93,10 @@ def drawn_to_matches(
     for plan, partner_points in zip(plans, partners, strict=True):
         sums += plan.astype(np.float32, copy=False) @ partner_points
         masses += plan @ np.ones(len(partner_points))
-    alone, neighbors = masses == 0, space.neighbor_cells
-    sums[alone], masses[alone] = by_rows(neighbors[alone], 1, len(points)) @ points, neighbors.shape[1]
+    is_unmatched, neighbors = masses == 0, space.neighbor_cells
+    sums[is_unmatched] = by_rows(neighbors[is_unmatched], 1, len(points)) @ points
+    masses[is_unmatched] = neighbors.shape[1]
+    # From here on, the sums are turned into the moved points in place.
     sums *= (space.settings.match_pull / masses)[:, None]
     sums += (1 - space.settings.match_pull) * points
     if is_uncertain is not None and is_uncertain.any():
@@ -103,28 +107,30 @@ def drawn_to_matches(
     return sums
 
 
-def at_one_spread(parts: list[np.ndarray]) -> list[np.ndarray]:
+def at_one_spread(samples: list[np.ndarray]) -> list[np.ndarray]:
     """Give the samples of one population the same spread on each axis, about their own centres."""
-    offsets = [points - points.mean(axis=0) for points in parts]
+    offsets = [points - points.mean(axis=0) for points in samples]
     spread = np.vstack(offsets).std(axis=0)
-    factors = [(spread + 1e-6) / (sample.std(axis=0) + 1e-6) for sample in offsets]
+    factors = [(spread + 1e-6) / (offset.std(axis=0) + 1e-6) for offset in offsets]
     return [
-        points + (factor - 1) * sample for points, factor, sample in zip(parts, factors, offsets, strict=True)
+        points + (factor - 1) * offset
+        for points, factor, offset in zip(samples, factors, offsets, strict=True)
     ]
 
 
-def brought_together(parts: list[np.ndarray]) -> list[np.ndarray]:
+def brought_together(samples: list[np.ndarray]) -> list[np.ndarray]:
     """Move the samples of one population to their common centre, and each cell half-way to the others'.
 
     Stored results must come out as they did, so the numbers here are part of the format.
     """
-    centre = np.vstack(parts).mean(axis=0)
-    parts = [points - points.mean(axis=0) + centre for points in parts]
-    step = sum(map(len, parts)) // RANDOM_SAMPLE + 1
-    pool, moved = np.vstack([points[::step] for points in parts]), []
-    samples = np.repeat(np.arange(len(parts)), [len(points[::step]) for points in parts])
-    for index, points in enumerate(parts):
-        others = pool[samples != index]
-        near = nearest(points, others, 3)[0]
-        moved.append((points + by_rows(near, 1 / near.shape[1], len(others)) @ others) / 2)
+    centre = np.vstack(samples).mean(axis=0)
+    samples = [points - points.mean(axis=0) + centre for points in samples]
+    step = sum(map(len, samples)) // RANDOM_SAMPLE + 1
+    pool = np.vstack([points[::step] for points in samples])
+    pool_samples = np.repeat(np.arange(len(samples)), [len(points[::step]) for points in samples])
+    moved = []
+    for index, points in enumerate(samples):
+        others = pool[pool_samples != index]
+        neighbors = nearest(points, others, 3)[0]
+        moved.append((points + by_rows(neighbors, 1 / neighbors.shape[1], len(others)) @ others) / 2)
     return moved

@@ -29,9 +29,12 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-N_ROUNDS, N_SWEEPS = 3, 14
+N_ROUNDS = 3  # of anchoring and moving
+N_SWEEPS = 14  # of block Jacobi, in each solve for the moves
 STRIDES = 1, 2, 3, 5, 8, 13  # among many batches, each is compared with those so far before and after it
-N_SEARCHED, LANDMARKS_MEASURED = 32, 500
+N_SEARCHED = 32  # neighbours among which a landmark's nearest of another batch is sought
+LANDMARKS_MEASURED = 500  # at most, to find the width of a population
+LEAST_COSINE = 0.5  # of two batches' anchors, in the median, for their usual length to apply
 
 
 @dataclass(frozen=True)
@@ -54,22 +57,24 @@ class Merging:
         n_rounds: int = N_ROUNDS,
     ) -> Self:
         """Anchor and move by turns. Only `admitted` landmarks anchor, at first from their `starts`."""
-        metric = whitening(noise_scatter(spaces, settings))
-        homes = [space.positions @ metric for space in spaces]
-        some = np.vstack(homes)[:: sum(map(len, homes)) // LANDMARKS_MEASURED + 1]
-        width = population_width(squared_distances(some, some), settings)
+        whitener = whitening(noise_scatter(spaces, settings))
+        origins = [space.positions @ whitener for space in spaces]  # whitened, before any move
+        sample = np.vstack(origins)[:: sum(map(len, origins)) // LANDMARKS_MEASURED + 1]
+        width = population_width(squared_distances(sample, sample), settings)
         priors = [
-            _prior(home, width, 0 if is_first_fixed and not index else settings.batch_flexibility)
-            for index, home in enumerate(homes)
+            _prior(origin, width, 0 if is_first_fixed and not index else settings.batch_flexibility)
+            for index, origin in enumerate(origins)
         ]
-        places = homes if starts is None else [start @ metric for start in starts]
+        positions = origins if starts is None else [start @ whitener for start in starts]
         for rounds_left in reversed(range(n_rounds)):
-            anchors = _anchors(homes, places, admitted, settings)
-            pulls = np.split(anchors.sum(axis=1).A1, np.cumsum([len(home) for home in homes])[:-1])
-            responses = thread_map(lambda arguments: _response(*arguments), zip(priors, pulls, strict=True))
+            anchors = _anchors(origins, positions, admitted, settings)
+            degrees = np.split(anchors.sum(axis=1).A1, np.cumsum([len(origin) for origin in origins])[:-1])
+            responses = thread_map(lambda arguments: _response(*arguments), zip(priors, degrees, strict=True))
             merging = cls(spaces, anchors, responses)
             if rounds_left:
-                places = [home + move for home, move in zip(homes, merging.moves(homes), strict=True)]
+                positions = [
+                    origin + move for origin, move in zip(origins, merging.moves(origins), strict=True)
+                ]
         return merging
 
     @classmethod
@@ -84,9 +89,9 @@ class Merging:
 
         Each space has the columns of one plan. An extra space comes first and has the rows of all plans.
         """
-        matched = [plan.getnnz(axis=0) > 0 for plan in plans]
+        are_matched = [plan.getnnz(axis=0) > 0 for plan in plans]
         if len(spaces) > len(plans):
-            matched.insert(0, np.any([plan.getnnz(axis=1) > 0 for plan in plans], axis=0))
+            are_matched.insert(0, np.any([plan.getnnz(axis=1) > 0 for plan in plans], axis=0))
             metrics = [None, *metrics]
         starts = [
             space.positions if metric is None else metric.moved(space.positions)
@@ -94,7 +99,7 @@ class Merging:
         ]
         admitted = [
             means_by_label(1.0 * is_matched[:, None], space.members)[:, 0] > 0.5
-            for is_matched, space in zip(matched, spaces, strict=True)
+            for is_matched, space in zip(are_matched, spaces, strict=True)
         ]
         return cls.of(spaces, admitted, spaces[0].settings, starts=starts, is_first_fixed=is_first_fixed)
 
@@ -120,14 +125,16 @@ class Merging:
 
         Nesterov momentum is added: a study's donors anchor each other, and so move only slowly as a group.
         """
-        homes, bounds = np.vstack(positions), np.cumsum([len(batch) for batch in positions])[:-1]
-        moves = ahead = np.zeros(homes.shape, np.float32)
+        origins = np.vstack(positions)
+        bounds = np.cumsum([len(batch) for batch in positions])[:-1]
+        moves = lookahead = np.zeros(origins.shape, np.float32)
         anchors = self.anchors.astype(np.float32)
-        at_home = (self.anchors @ homes - self.anchors.sum(axis=1).A * homes).astype(np.float32)
+        initial_pulls = (self.anchors @ origins - self.anchors.sum(axis=1).A * origins).astype(np.float32)
         for sweep in range(N_SWEEPS):
-            pulls = np.split(anchors @ ahead + at_home, bounds)
-            last, moves = moves, (ahead + np.vstack(list(map(np.matmul, self.responses, pulls)))) / 2
-            ahead = moves + sweep / (sweep + 3) * (moves - last)
+            pulls = np.split(anchors @ lookahead + initial_pulls, bounds)
+            previous = moves
+            moves = (lookahead + np.vstack(list(map(np.matmul, self.responses, pulls)))) / 2
+            lookahead = moves + sweep / (sweep + 3) * (moves - previous)
         return np.split(moves, bounds)
 
 
@@ -144,20 +151,21 @@ def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _anchors(
-    homes: list[np.ndarray], places: list[np.ndarray], admitted: list[np.ndarray], settings: Settings
+    origins: list[np.ndarray], positions: list[np.ndarray], admitted: list[np.ndarray], settings: Settings
 ) -> sparse.csr_matrix:
     """Weight mutual nearest neighbours, so that a landmark's weights sum to about 1 if all are short."""
-    stacked, (rows, columns) = np.vstack(places), _mutual_pairs(places, settings)
-    both = np.concatenate(admitted)[[rows, columns]].all(axis=0)
-    rows, columns = rows[both], columns[both]
+    stacked = np.vstack(positions)
+    rows, columns = _mutual_pairs(positions, settings)
+    is_admitted = np.concatenate(admitted)[[rows, columns]].all(axis=0)
+    rows, columns = rows[is_admitted], columns[is_admitted]
     if not len(rows):
         return sparse.csr_matrix((len(stacked),) * 2)
     offsets = (first - second for first, second in _ends(stacked, rows, columns))
     squares = np.concatenate([np.einsum("ij,ij->i", offset, offset) for offset in offsets])
-    counts = np.bincount(np.r_[rows, columns])
+    n_anchors = np.bincount(np.r_[rows, columns])
     # A type that one of two batches lacks anchors to its sister. Such long anchors must not pull.
-    lengths = squares / _usual_squares(homes, rows, columns, squares)
-    weights = 1 / (1 + lengths**2) / np.sqrt(counts[rows] * counts[columns])
+    relative_squares = squares / _usual_squares(origins, rows, columns, squares)
+    weights = 1 / (1 + relative_squares**2) / np.sqrt(n_anchors[rows] * n_anchors[columns])
     upper = sparse.csr_matrix((weights, (rows, columns)), (len(stacked),) * 2)
     return upper + upper.T
 
@@ -171,53 +179,56 @@ def _ends(
 
 
 def _usual_squares(
-    homes: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, squares: np.ndarray
+    origins: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
     """Return each anchor's typical squared length: the overall median, or its two batches' if larger.
 
     Two studies lie further apart than two donors, but so do two tissues. So the batches' median applies only
     if the anchors' ends lie in similar directions from their batches' means, as they do for studies.
     """
-    batches = np.repeat(np.arange(len(homes)), list(map(len, homes)))
-    bearings = np.vstack([unit_rows(home - home.mean(axis=0)) for home in homes])
-    cosines = np.concatenate([np.einsum("ij,ij->i", *ends) for ends in _ends(bearings, rows, columns)])
-    pairs = pd.DataFrame({"squares": squares, "fit": cosines}).groupby(
-        batches[rows] * len(homes) + batches[columns]
-    )
-    pair_median, fit = pairs.transform("median").to_numpy().T
+    batches = np.repeat(np.arange(len(origins)), list(map(len, origins)))
+    directions = np.vstack([unit_rows(origin - origin.mean(axis=0)) for origin in origins])
+    cosines = np.concatenate([np.einsum("ij,ij->i", *ends) for ends in _ends(directions, rows, columns)])
+    batch_pairs = batches[rows] * len(origins) + batches[columns]
+    by_pair = pd.DataFrame({"squares": squares, "cosines": cosines}).groupby(batch_pairs)
+    pair_median, pair_cosine = by_pair.transform("median").to_numpy().T
     overall = np.median(squares) + 1e-12
-    return np.where(fit > 0.5, np.maximum(pair_median, overall), overall)
+    return np.where(pair_cosine > LEAST_COSINE, np.maximum(pair_median, overall), overall)
 
 
-def _mutual_pairs(places: list[np.ndarray], settings: Settings) -> np.ndarray:
-    """Return two rows of landmarks' numbers, the lower first, with no pair twice."""
-    count, starts = len(places), np.cumsum([0, *map(len, places)])
-    if count <= 2 * len(STRIDES) + 1:
-        partners, found = set(combinations(range(count), 2)), []
+def _mutual_pairs(positions: list[np.ndarray], settings: Settings) -> np.ndarray:
+    """Return mutual nearest neighbours as two rows of landmarks' numbers, the lower first, each pair once."""
+    n_batches, starts = len(positions), np.cumsum([0, *map(len, positions)])
+    if n_batches <= 2 * len(STRIDES) + 1:
+        batch_pairs = set(combinations(range(n_batches), 2))
+        blocks: list[np.ndarray] = []
     else:
-        ends = ((batch, (batch + stride) % count) for batch in range(count) for stride in STRIDES)
-        partners, found = {(min(pair), max(pair)) for pair in ends}, [_nearest_of_all(places)]
+        ends = ((batch, (batch + stride) % n_batches) for batch in range(n_batches) for stride in STRIDES)
+        batch_pairs = {(min(batch_pair), max(batch_pair)) for batch_pair in ends}
+        blocks = [_nearest_of_all(positions)]
 
-    def mutual(pair: tuple[int, int]) -> np.ndarray:
-        squares = squared_distances(places[pair[0]], places[pair[1]])
+    def mutual(batch_pair: tuple[int, int]) -> np.ndarray:
+        squares = squared_distances(positions[batch_pair[0]], positions[batch_pair[1]])
         is_mutual = np.logical_and(*nearest_pairs(squares, settings.n_mutual))
-        return np.array(is_mutual.nonzero()) + starts[list(pair), None]
+        return np.array(is_mutual.nonzero()) + starts[list(batch_pair), None]
 
-    found += thread_map(mutual, partners)
-    pairs = np.hstack(found)
-    return np.array(
-        sparse.csr_matrix((np.ones(pairs.shape[1], bool), tuple(pairs)), (starts[-1],) * 2).nonzero()
+    blocks += thread_map(mutual, batch_pairs)
+    landmark_pairs = np.hstack(blocks)
+    adjacency = sparse.csr_matrix(
+        (np.ones(landmark_pairs.shape[1], bool), tuple(landmark_pairs)), (starts[-1],) * 2
     )
+    return np.array(adjacency.nonzero())  # the matrix has merged the duplicates
 
 
-def _nearest_of_all(places: list[np.ndarray]) -> np.ndarray:
+def _nearest_of_all(positions: list[np.ndarray]) -> np.ndarray:
     """Pair each landmark with its nearest of any other batch, if that is mutual.
 
     So a population comes together even if the few batches that have it are never compared.
     """
-    stacked, batches = np.vstack(places), np.repeat(np.arange(len(places)), list(map(len, places)))
+    stacked = np.vstack(positions)
+    batches = np.repeat(np.arange(len(positions)), list(map(len, positions)))
     rows = np.arange(len(stacked))
     leaves = Leaves.of(stacked, rows)
-    near = nearest_by_leaves(leaves, leaves, N_SEARCHED)[0]
-    best = near[rows, (batches[near] != batches[:, None]).argmax(axis=1)]
-    return np.array([rows, best])[:, (best[best] == rows) & (batches < batches[best])]
+    neighbors = nearest_by_leaves(leaves, leaves, N_SEARCHED)[0]
+    partners = neighbors[rows, (batches[neighbors] != batches[:, None]).argmax(axis=1)]
+    return np.array([rows, partners])[:, (partners[partners] == rows) & (batches < batches[partners])]

@@ -13,7 +13,8 @@ from sgw._method.geometry.turns import first_of_each
 from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
-N_NEIGHBORS, CELLS_A_LANDMARK = 10, 40
+N_NEIGHBORS = 10  # of a cell, in the graph that links the landmarks
+CELLS_A_LANDMARK = 40  # at most, in that graph
 NEVER = 1e12  # a distance at which two populations are not joined, whatever the others'
 N_STEPS = 16  # with fewer, the walks from the two ends of a branch never meet
 
@@ -22,24 +23,24 @@ def populations(
     points: np.ndarray, landmarks: np.ndarray, is_unmatched: np.ndarray, fewest: int, settings: Settings
 ) -> list[np.ndarray]:
     """Return the rows of each unmatched population, the largest first. Scattered cells are in none."""
-    rows, seeds = np.flatnonzero(is_unmatched), landmarks[is_unmatched[landmarks]]
-    if len(rows) < fewest or not len(seeds):
+    rows, unmatched_landmarks = np.flatnonzero(is_unmatched), landmarks[is_unmatched[landmarks]]
+    if len(rows) < fewest or not len(unmatched_landmarks):
         return []
     owners = landmarks[nearest(points[rows], points[landmarks], 1)[0][:, 0]]
-    rows, owners = rows[is_unmatched[owners]], np.unique(owners[is_unmatched[owners]], return_inverse=True)[1]
+    rows = rows[is_unmatched[owners]]  # the cells whose nearest landmark is unmatched too
+    owners = np.unique(owners[is_unmatched[owners]], return_inverse=True)[1]
     clusters = np.zeros(owners.max() + 1, int)
     if len(clusters) > 1:
-        some = first_of_each(owners, rows, CELLS_A_LANDMARK)
-        near = nearest(points[rows[some]], points[rows[some]], N_NEIGHBORS)[0]
-        members = by_rows(owners[some, None], 1, len(clusters))
-        contacts = (members.T @ by_rows(near, 1, len(some)) @ members).toarray().astype(float)
+        sample = first_of_each(owners, rows, CELLS_A_LANDMARK)
+        neighbors = nearest(points[rows[sample]], points[rows[sample]], N_NEIGHBORS)[0]
+        members = by_rows(owners[sample, None], 1, len(clusters))
+        contacts = (members.T @ by_rows(neighbors, 1, len(sample)) @ members).toarray().astype(float)
         contacts += contacts.T
-        ends = np.linalg.matrix_power(contacts / contacts.sum(axis=1, keepdims=True), N_STEPS)
-        clusters = fcluster(
-            linkage(pdist(ends, "cosine").clip(0), "average"), 1 - settings.least_contact, "distance"
-        )
-    found = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
-    return sorted((cells for cells in found if len(cells) >= fewest), key=len, reverse=True)
+        walk_ends = np.linalg.matrix_power(contacts / contacts.sum(axis=1, keepdims=True), N_STEPS)
+        tree = linkage(pdist(walk_ends, "cosine").clip(0), "average")
+        clusters = fcluster(tree, 1 - settings.least_contact, "distance")
+    groups = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
+    return sorted((cells for cells in groups if len(cells) >= fewest), key=len, reverse=True)
 
 
 def same_across_samples(distances: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from sgw._method.geometry.turns import first_of_each, random_ranks
 from sgw._settings import Settings
 
 # Each batch is matched with the whole pool, so the pool shrinks as the batches grow in number.
-CELLS_MET, SMALLEST_POOL = 40_000, 1_500
+CELLS_MET = 40_000  # the pool's size times the number of batches
+SMALLEST_POOL = 1_500  # cells, however many batches there are
 
 
 @dataclass(frozen=True)
@@ -35,20 +36,21 @@ class Pool:
         rng: np.random.Generator,
     ) -> Self:
         """Choose among the merged batches' cells."""
-        points, batches = np.vstack(merged), np.repeat(np.arange(len(merged)), list(map(len, merged)))
-        size = int(np.clip(CELLS_MET // len(merged), SMALLEST_POOL, RANDOM_SAMPLE))
+        points = np.vstack(merged)
+        batches = np.repeat(np.arange(len(merged)), list(map(len, merged)))
+        pool_size = int(np.clip(CELLS_MET // len(merged), SMALLEST_POOL, RANDOM_SAMPLE))
         cells, centres = np.arange(len(points)), None
         if len(points) > SMALLEST_POOL:
-            some, smallest = rng.permutation(len(points))[:size], settings.smallest_population
-            centres = by_settled_geosketch(
-                points[some].astype(float), min(len(some) // smallest, DEFAULT_LANDMARKS["adaptive"]), rng
-            )
-            centres, owners, _ = cover(points, centres, some, smallest, rng)
-            if len(points) > size:
+            sample = rng.permutation(len(points))[:pool_size]
+            fewest_cells = settings.smallest_population
+            n_centres = min(len(sample) // fewest_cells, DEFAULT_LANDMARKS["adaptive"])
+            centres = by_settled_geosketch(points[sample].astype(float), n_centres, rng)
+            centres, owners, _ = cover(points, centres, sample, fewest_cells, rng)
+            if len(points) > pool_size:  # around each centre, the batches take turns to give a cell
                 turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
-                cells = first_of_each(owners, turns, max(size // len(centres), smallest))
+                cells = first_of_each(owners, turns, max(pool_size // len(centres), fewest_cells))
         cells = np.sort(cells)
-        return cls(cells, points[cells], batches[cells], centres, effort)
+        return cls(cells=cells, points=points[cells], batches=batches[cells], centres=centres, effort=effort)
 
     def without(self, batch: int, settings: Settings, rng: np.random.Generator) -> Space:
         """Return the space of the cells of all other batches."""

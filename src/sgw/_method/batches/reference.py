@@ -47,10 +47,10 @@ class KnownBatches:
 
     def without_effects(self, values: np.ndarray, usable: np.ndarray, n_kept: int) -> np.ndarray:
         """Take the batch effects out of some coordinates of the `usable` kept cells."""
-        of_all = np.tile(values.mean(axis=0), (n_kept, 1))
-        of_all[usable] = values
+        padded = np.tile(values.mean(axis=0), (n_kept, 1))  # the mean stands in for unusable cells
+        padded[usable] = values
         for rows, moved in zip(
-            self.members, self.merging.moved([of_all[rows] for rows in self.members]), strict=True
+            self.members, self.merging.moved([padded[rows] for rows in self.members]), strict=True
         ):
-            of_all[rows] = moved
-        return of_all[usable]
+            padded[rows] = moved
+        return padded[usable]

@@ -22,9 +22,8 @@ def look_sorted(spaces: list[Space], settings: Settings) -> np.ndarray:
 
 
 def moved_too_far(merging: Merging, proven: Merging, settings: Settings) -> np.ndarray:
-    """Mark the batches that shift over twice as far as any does in a merge of the unsorted ones alone."""
+    """Mark the batches that shift over twice as far as any does in `proven`, a merge of the unsorted ones."""
     noise = np.trace(noise_scatter(merging.spaces, settings))
-    sizes = [len(space.points) for space in merging.spaces]
-    return merging.shifts() > 4 * proven.shifts().max() + noise * (
-        settings.shift_noise_share + 1 / np.array(sizes)
-    )
+    n_cells = np.array([len(space.points) for space in merging.spaces])
+    allowance = noise * (settings.shift_noise_share + 1 / n_cells)
+    return merging.shifts() > 4 * proven.shifts().max() + allowance  # the shifts are squared

@@ -1,4 +1,4 @@
-"""Affine maps of rows: a matrix whose last row is the shift. Leading axes hold several maps."""
+"""Affine maps of rows: (d + 1) x d matrices whose last row is the shift. Leading axes hold several maps."""
 
 import numpy as np
 
@@ -30,10 +30,11 @@ def scale_of(maps: np.ndarray) -> np.ndarray:
 
 def procrustes(sources: np.ndarray, targets: np.ndarray, free_scale: bool) -> np.ndarray:
     """Return two Procrustes fits of sources to targets: the best rotation, and the best reflection."""
-    source, target = (points.mean(axis=-2, keepdims=True) for points in (sources, targets))
-    sources, targets = sources - source, targets - target
+    source_mean, target_mean = sources.mean(axis=-2, keepdims=True), targets.mean(axis=-2, keepdims=True)
+    sources, targets = sources - source_mean, targets - target_mean
     left, _, right = np.linalg.svd(sources.swapaxes(-1, -2) @ targets)
-    signs, left = np.sign(np.linalg.det(left @ right)), np.array([left, left])
-    left[..., -1] *= np.array([signs, -signs])[..., None]
+    signs = np.sign(np.linalg.det(left @ right))
+    left = np.array([left, left])
+    left[..., -1] *= np.array([signs, -signs])[..., None]  # determinants of 1 and -1, as in Kabsch's method
     sizes = [np.linalg.norm(points, axis=(-2, -1), keepdims=True) + 1e-12 for points in (sources, targets)]
-    return affine(left @ right * (sizes[1] / sizes[0] if free_scale else 1), source, target)
+    return affine(left @ right * (sizes[1] / sizes[0] if free_scale else 1), source_mean, target_mean)

@@ -17,7 +17,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import kernel, thread_map
 from sgw._settings import Settings
 
-POSES_A_CHUNK = 256
+POSES_A_CHUNK = 256  # scored by one thread at a time
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,12 @@ class Fit:
     """The first image, and probes: some pixels of the second."""
 
     lookup: np.ndarray  # for each pixel of the first, in three dimensions, its row of `values` or -1
-    values: np.ndarray
-    probes: np.ndarray
-    probe_values: np.ndarray
+    values: np.ndarray  # the first's pixels of tissue x channels
+    probes: np.ndarray  # probes x axes, in the second's pixels
+    probe_values: np.ndarray  # probes x channels
     weights: np.ndarray  # of the channels
     n_probes: float  # how many probes the smaller section would hold
-    known: list[np.ndarray]  # each side's places that the user paired
+    paired_places: list[np.ndarray]  # each side's places that the user paired
     settings: Settings
 
     @classmethod
@@ -43,11 +43,18 @@ class Fit:
         ]
         lookup = np.where(first.inside, np.cumsum(first.inside).reshape(first.inside.shape) - 1, -1)
         n_probes = min(n_probes, pair.n_pixels)
-        chosen = np.sort(
-            rng.permutation(len(second.pixels))[: n_probes * len(second.pixels) // pair.n_pixels]
+        n_drawn = n_probes * len(second.pixels) // pair.n_pixels
+        probe_rows = np.sort(rng.permutation(len(second.pixels))[:n_drawn])
+        return cls(
+            lookup=np.atleast_3d(lookup),
+            values=values[0],
+            probes=second.pixels[probe_rows],
+            probe_values=values[1][probe_rows],
+            weights=pair.weights,
+            n_probes=n_probes,
+            paired_places=pair.paired_places,
+            settings=settings,
         )
-        probes = second.pixels[chosen], values[1][chosen]
-        return cls(np.atleast_3d(lookup), values[0], *probes, pair.weights, n_probes, pair.known, settings)
 
     @property
     def size(self) -> float:
@@ -55,28 +62,32 @@ class Fit:
         share = self.n_probes / len(self.probes)
         return float(1.3 * np.linalg.norm(self.probes.std(axis=0)) * share ** (1 / self.probes.shape[1]) + 1)
 
-    def bent(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
+    def warped(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return the fit with the second section's places moved."""
-        return replace(self, probes=move(self.probes), known=[self.known[0], move(self.known[1])])
+        first, second = self.paired_places
+        return replace(self, probes=move(self.probes), paired_places=[first, move(second)])
 
     def scores(self, poses: np.ndarray) -> np.ndarray:
         """Return the evidence for each pose: the channels' mean Fisher's z, times the root of the overlap."""
         n_dimensions, settings = self.probes.shape[1], self.settings
+        # The kernel works in three dimensions, so a flat section is padded with zeros.
         probes, maps = np.zeros((len(self.probes), 3)), np.zeros((len(poses), 4, 3))
-        probes[:, :n_dimensions], maps[:, [*range(n_dimensions), 3], :n_dimensions] = self.probes, poses
-        parts = thread_map(
+        probes[:, :n_dimensions] = self.probes
+        maps[:, [*range(n_dimensions), 3], :n_dimensions] = poses
+        chunks = thread_map(
             lambda span: _correlate(maps[span], probes, self.probe_values, self.lookup, self.values),
             spans(len(poses), POSES_A_CHUNK),
         )
-        counts, correlations = map(np.concatenate, zip(*parts, strict=True))
-        overlaps = counts / self.n_probes * np.minimum(scale_of(poses), 1) ** n_dimensions
-        z = np.arctanh(np.minimum(settings.surest_correlation, 0.999) * correlations) @ self.weights
-        scores = np.maximum(z, 1e-6) * np.sqrt(
+        n_on_tissue, correlations = map(np.concatenate, zip(*chunks, strict=True))
+        overlaps = n_on_tissue / self.n_probes * np.minimum(scale_of(poses), 1) ** n_dimensions
+        fisher_z = np.arctanh(np.minimum(settings.surest_correlation, 0.999) * correlations) @ self.weights
+        scores = np.maximum(fisher_z, 1e-6) * np.sqrt(
             np.maximum(overlaps - settings.least_section_overlap, 1e-6 * overlaps)
         )
-        if len(self.known[0]):
-            misses = np.linalg.norm(moved(self.known[1], poses) - self.known[0], axis=2).mean(axis=1)
-            scores /= 1 + (misses / (settings.different_pose * self.size)) ** 4
+        if len(self.paired_places[0]):
+            targets, sources = self.paired_places
+            pair_errors = np.linalg.norm(moved(sources, poses) - targets, axis=2).mean(axis=1)
+            scores /= 1 + (pair_errors / (settings.different_pose * self.size)) ** 4
         return scores + 1e-30
 
 
@@ -86,10 +97,10 @@ def _correlate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return for each map how many probes land on tissue, and each channel's correlation over those."""
     n_channels = values.shape[1]
-    counts, correlations = np.zeros(len(maps)), np.zeros((len(maps), n_channels))
-    sums = np.zeros((5, n_channels), np.float32)
+    n_on_tissue, correlations = np.zeros(len(maps)), np.zeros((len(maps), n_channels))
+    sums = np.zeros((5, n_channels), np.float32)  # of a, b, a * a, b * b and a * b
     for index in range(len(maps)):
-        pose, count = maps[index], 0
+        pose, n_hits = maps[index], 0
         sums[:] = 0
         for probe in range(len(probes)):
             x, y, z = probes[probe, 0], probes[probe, 1], probes[probe, 2]
@@ -100,7 +111,7 @@ def _correlate(
                 continue
             row = lookup[int(i), int(j), int(k)]
             if row >= 0:
-                count += 1
+                n_hits += 1
                 for channel in range(n_channels):
                     a, b = values[row, channel], probe_values[probe, channel]
                     sums[0, channel] += a
@@ -108,12 +119,12 @@ def _correlate(
                     sums[2, channel] += a * a
                     sums[3, channel] += b * b
                     sums[4, channel] += a * b
-        counts[index] = count
+        n_on_tissue[index] = n_hits
         for channel in range(n_channels):
             a, b = sums[0, channel], sums[1, channel]
-            spread = (count * sums[2, channel] - a * a) * (count * sums[3, channel] - b * b)
+            spread = (n_hits * sums[2, channel] - a * a) * (n_hits * sums[3, channel] - b * b)
             if spread > 0:
                 correlations[index, channel] = max(
-                    min((count * sums[4, channel] - a * b) / spread**0.5, 1), -1
+                    min((n_hits * sums[4, channel] - a * b) / spread**0.5, 1), -1
                 )
-    return counts, correlations
+    return n_on_tissue, correlations

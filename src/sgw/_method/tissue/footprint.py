@@ -16,7 +16,7 @@ class Footprint:
     """A section's distinct places, and the radius around each cell that holds two neighbours per axis."""
 
     coordinates: np.ndarray
-    tree: KDTree
+    tree: KDTree  # of the distinct places
     cells: np.ndarray  # one at each place
     radii: np.ndarray
 
@@ -24,11 +24,11 @@ class Footprint:
     def of(cls, coordinates: np.ndarray) -> Self:
         """Measure the spacing of the cells."""
         places, cells, inverse = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
-        tree, count = KDTree(places), min(2 * places.shape[1] + 1, len(places))
-        radii = tree.query(places, [count], workers=n_threads())[0][:, 0]
-        return cls(
-            coordinates, tree, cells, np.minimum(radii, WIDEST_RADIUS * np.median(radii))[inverse.ravel()]
-        )
+        tree = KDTree(places)
+        n_nearest = min(2 * places.shape[1] + 1, len(places))  # counting the place itself
+        radii = tree.query(places, [n_nearest], workers=n_threads())[0][:, 0]
+        radii = np.minimum(radii, WIDEST_RADIUS * np.median(radii))
+        return cls(coordinates, tree, cells, radii[inverse.ravel()])
 
     @property
     def radius(self) -> float:
@@ -40,6 +40,6 @@ class Footprint:
 
         A cell on the edge has too wide a radius, so the local spacing is a geometric mean of both sections'.
         """
-        gaps, places = self.tree.query(other.coordinates, workers=n_threads())
-        nearest = self.cells[places]
+        gaps, place_rows = self.tree.query(other.coordinates, workers=n_threads())
+        nearest = self.cells[place_rows]
         return nearest, gaps / np.sqrt(self.radii[nearest] * self.radius * other.radii / other.radius)

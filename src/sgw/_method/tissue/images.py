@@ -5,7 +5,7 @@ least s. The noise covariance comes from the difference between the two halves o
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -15,10 +15,11 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
-MOST_PIXELS_OF_TISSUE, MOST_PIXELS = 40_000, 2**19
+MOST_PIXELS_OF_TISSUE = 40_000  # in the larger section
+MOST_PIXELS = 2**19  # in an image, with its background
 CELLS_A_PIXEL = 1.6  # on average, where there are any: with fewer, tissue is full of holes
-CELLS_MEASURED = 100_000
-MARGIN = 3  # pixels
+CELLS_MEASURED = 100_000  # at most, to find a section's axes and the size of a pixel
+MARGIN = 3  # empty pixels around a section
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,17 @@ class Image:
     sums: np.ndarray  # with one more axis, for the channels
 
     @classmethod
-    def of(cls, coordinates: np.ndarray, values: np.ndarray, pixel: float) -> Self:
+    def of(cls, coordinates: np.ndarray, values: np.ndarray, pixel_width: float) -> Self:
         """Pool cells along the section's own axes, so that its pose cannot matter."""
         axes, low, high = _box(coordinates)
-        to_pixels = np.vstack([axes / pixel, MARGIN - low / pixel])
-        shape = np.ceil((high - low) / pixel).astype(int) + 2 * MARGIN + 1
-        places = np.rint(moved(coordinates, to_pixels)).clip(-1, shape).astype(int)
-        is_shown = ((places >= 0) & (places < shape)).all(axis=1)
-        pixels = np.ravel_multi_index(tuple(places.T), shape, "clip")
-        pooling = by_rows(pixels[:, None], is_shown[:, None], shape.prod()).T
+        to_pixels = np.vstack([axes / pixel_width, MARGIN - low / pixel_width])
+        shape = np.ceil((high - low) / pixel_width).astype(int) + 2 * MARGIN + 1
+        indices = np.rint(moved(coordinates, to_pixels)).clip(-1, shape).astype(int)
+        is_shown = ((indices >= 0) & (indices < shape)).all(axis=1)
+        flat_indices = np.ravel_multi_index(tuple(indices.T), shape, "clip")
+        pooling = by_rows(flat_indices[:, None], is_shown[:, None], shape.prod()).T
         counts, sums = pooling @ np.ones(len(values), np.float32), pooling @ values
-        sums -= np.outer(counts, sums.sum(axis=0) / counts.sum())
+        sums -= np.outer(counts, sums.sum(axis=0) / counts.sum())  # centre each channel
         return cls(to_pixels, counts.reshape(shape), sums.reshape(*shape, -1))
 
     @cached_property
@@ -68,7 +69,7 @@ class Image:
         )
         return sums / np.maximum(counts, 1e-12)[..., None]
 
-    def inner(self, width: float) -> np.ndarray:
+    def edge_weights(self, width: float) -> np.ndarray:
         """Return 1 amid tissue, and next to 0 where a blur of this width reaches over its edge."""
         return np.clip(4 * ndimage.gaussian_filter(1.0 * self.inside, width, mode="constant") - 3, 0.01, 1)
 
@@ -80,6 +81,7 @@ class Image:
             for mask in (checkered, ~checkered)
         )
         first, second = (half.blurred(1)[self.inside].astype(float) for half in halves)
+        # The halves' sum holds signal and noise, and their difference only noise.
         return np.array([np.atleast_2d(np.cov((first + sign * second).T / 2, ddof=0)) for sign in (1, -1)])
 
 
@@ -89,7 +91,7 @@ class ImagePair:
 
     images: list[Image]
     weights: np.ndarray  # of the channels, by the share of each that is signal; they sum to 1
-    known: list[np.ndarray]  # each side's places that the user paired
+    paired_places: list[np.ndarray]  # each side's places that the user paired
     settings: Settings
 
     @classmethod
@@ -98,23 +100,22 @@ class ImagePair:
         coordinates: list[np.ndarray],
         values: list[np.ndarray],
         pairs: np.ndarray,
-        pixel: float,
+        pixel_width: float,
         settings: Settings,
     ) -> Self:
         """Draw both sections, and find the mixtures of their values that hold the least noise."""
         images = [
-            Image.of(places, expression, pixel)
+            Image.of(places, expression, pixel_width)
             for places, expression in zip(coordinates, values, strict=True)
         ]
         total, noise = np.mean([image.covariances() for image in images], axis=0)
-        floor = (1e-3 * np.trace(total) / len(total) + 1e-12) * np.eye(len(total))
-        noisiness, channels = (
-            part[..., : settings.n_patterns] for part in linalg.eigh(noise + floor, total + floor)
-        )
+        ridge = (1e-3 * np.trace(total) / len(total) + 1e-12) * np.eye(len(total))
+        noise_shares, channels = linalg.eigh(noise + ridge, total + ridge)
+        noise_shares, channels = noise_shares[: settings.n_patterns], channels[:, : settings.n_patterns]
         images = [replace(image, sums=image.sums @ channels.astype(np.float32)) for image in images]
-        weights = np.maximum(1 - noisiness, 0.01)
-        known = [moved(coordinates[side][pairs[:, side]], images[side].to_pixels) for side in range(2)]
-        return cls(images, weights / weights.sum(), known, settings)
+        weights = np.maximum(1 - noise_shares, 0.01)
+        paired = [moved(coordinates[side][pairs[:, side]], images[side].to_pixels) for side in range(2)]
+        return cls(images, weights / weights.sum(), paired, settings)
 
     @property
     def n_pixels(self) -> int:
@@ -127,37 +128,42 @@ class ImagePair:
         return replace(self, images=[first, replace(second, sums=-second.sums)])
 
 
-def _box(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Box(NamedTuple):
+    axes: np.ndarray  # as columns
+    low: np.ndarray
+    high: np.ndarray
+
+
+def _box(coordinates: np.ndarray) -> _Box:
     """Return a section's principal axes, and its ends along them without any far strays."""
-    some = coordinates[:: len(coordinates) // CELLS_MEASURED + 1]
-    offsets = np.linalg.norm(some - np.median(some, axis=0), axis=1)
-    some = some[offsets <= 3 * np.quantile(offsets, 0.9)]
-    axes = np.linalg.eigh(np.cov(some.T))[1]
-    along = some @ axes
-    return axes, along.min(axis=0), along.max(axis=0)
+    sample = coordinates[:: len(coordinates) // CELLS_MEASURED + 1]
+    offsets = np.linalg.norm(sample - np.median(sample, axis=0), axis=1)
+    sample = sample[offsets <= 3 * np.quantile(offsets, 0.9)]
+    axes = np.linalg.eigh(np.cov(sample.T))[1]
+    projected = sample @ axes
+    return _Box(axes, projected.min(axis=0), projected.max(axis=0))
 
 
 def pixel_size(coordinates: list[np.ndarray], n_pixels: int) -> float:
     """Return the finest pixel that both sections fill, and that gives the smaller at most `n_pixels`."""
-    rng, boxes = np.random.default_rng(0), [_box(places) for places in coordinates]
+    rng = np.random.default_rng(0)
+    boxes = [_box(places) for places in coordinates]
     samples = [
-        np.unique(places[rng.permutation(len(places))[:CELLS_MEASURED]], axis=0) @ axes - low
-        for places, (axes, low, _) in zip(coordinates, boxes, strict=True)
+        np.unique(places[rng.permutation(len(places))[:CELLS_MEASURED]], axis=0) @ box.axes - box.low
+        for places, box in zip(coordinates, boxes, strict=True)
     ]
-    extents = np.array([high - low for _, low, high in boxes])
-    digits = 2.0 ** (17 * np.arange(extents.shape[1]))  # to encode a pixel's indices as one number
+    extents = np.array([box.high - box.low for box in boxes])
+    strides = 2.0 ** (17 * np.arange(extents.shape[1]))  # to encode a pixel's indices as one number
 
-    def suits(pixel: float) -> bool:
-        if (extents / pixel + 2 * MARGIN + 2).prod(axis=1).max() > MOST_PIXELS:
+    def is_coarse_enough(width: float) -> bool:
+        if (extents / width + 2 * MARGIN + 2).prod(axis=1).max() > MOST_PIXELS:
             return False
-        filled = [len(np.unique(np.rint(sample / pixel) @ digits)) for sample in samples]
-        are_full = all(
-            len(sample) >= CELLS_A_PIXEL * count for sample, count in zip(samples, filled, strict=True)
-        )
-        return are_full and min(filled) <= n_pixels and max(filled) <= MOST_PIXELS_OF_TISSUE
+        n_filled = [len(np.unique(np.rint(sample / width) @ strides)) for sample in samples]
+        are_full = all(len(sample) >= CELLS_A_PIXEL * n for sample, n in zip(samples, n_filled, strict=True))
+        return are_full and min(n_filled) <= n_pixels and max(n_filled) <= MOST_PIXELS_OF_TISSUE
 
     fine, coarse = extents.max() / MOST_PIXELS, extents.max()
-    for _ in range(10):
+    for _ in range(10):  # bisection on a log scale
         middle = np.sqrt(fine * coarse)
-        fine, coarse = (fine, middle) if suits(middle) else (middle, coarse)
+        fine, coarse = (fine, middle) if is_coarse_enough(middle) else (middle, coarse)
     return float(coarse)

@@ -23,72 +23,85 @@ def register_pieces(
     free_scale: bool,
     chosen: int,
 ) -> Registration:
-    """Lay the second section on the first: whole, unless a piece of it clearly belongs elsewhere."""
+    """Lay the second section on the first: whole, unless a piece of it clearly belongs elsewhere.
 
-    def laid(side: int, rows: np.ndarray, chosen: int = 0) -> Registration:
+    `chosen` is the index of the solution to return. Pieces are tried only for the best, which is 0.
+    """
+
+    def register(side: int, rows: np.ndarray, solution_index: int = 0) -> Registration:
         """Lay some cells of one section on all of the other."""
-        known = pairs[np.isin(pairs[:, side], rows)]
-        known = np.column_stack([known[:, 1 - side], np.searchsorted(rows, known[:, side])])
-        parts = ([by_side[1 - side], by_side[side][rows]] for by_side in (coordinates, values))
+        row_pairs = pairs[np.isin(pairs[:, side], rows)]
+        row_pairs = np.column_stack([row_pairs[:, 1 - side], np.searchsorted(rows, row_pairs[:, side])])
+        places = [coordinates[1 - side], coordinates[side][rows]]
+        expression = [values[1 - side], values[side][rows]]
         return find_registration(
-            next(parts), next(parts), known, settings, rng, free_scale=free_scale, chosen=chosen
+            places,
+            expression,
+            row_pairs,
+            settings,
+            rng,
+            free_scale=free_scale,
+            solution_index=solution_index,
         )
 
-    whole = laid(1, np.arange(len(coordinates[1])), chosen)
+    whole = register(1, np.arange(len(coordinates[1])), chosen)
     if chosen:
         return whole
     if pieces := pieces_of(coordinates[1], settings):
-        return _joined(
-            whole, [laid(1, piece) for piece in pieces], [coordinates[1][piece] for piece in pieces], settings
-        )
+        registrations = [register(1, rows) for rows in pieces]
+        return _joined(whole, registrations, [coordinates[1][rows] for rows in pieces], settings)
     # Only the second section moves, so a piece of the first that belongs elsewhere can only be reported.
     size, unplaced = spread(coordinates[0]), 0.0
     for rows in pieces_of(coordinates[0], settings):
-        found, places = laid(0, rows), coordinates[0][rows]
-        if _is_sure(found, settings) and _differ(whole.warped(found.warped(places)), places, size, settings):
+        piece, places = register(0, rows), coordinates[0][rows]
+        if _is_sure(piece, settings) and _differ(whole.warped(piece.warped(places)), places, size, settings):
             unplaced += len(rows) / len(coordinates[0])
     return replace(whole, unplaced=unplaced)
 
 
 def pieces_of(coordinates: np.ndarray, settings: Settings) -> list[np.ndarray]:
-    """Return the rows of each piece that is not negligible; none, if the section is one piece."""
+    """Return the rows of each large connected component of tissue; none, if the section is one piece."""
     image = Image.of(coordinates, np.zeros((len(coordinates), 1)), pixel_size([coordinates], SEARCH_PIXELS))
     # Dilate by a pixel, so that chance gaps between cells do not split the tissue.
-    numbers = ndimage.label(ndimage.binary_dilation(image.inside))[0]
-    numbers = numbers[tuple(image.locate(moved(coordinates, image.to_pixels))[0].T)]
-    least = max(settings.least_piece * len(numbers), settings.smallest_population**2)
-    large = np.flatnonzero(np.bincount(numbers)[1:] >= least) + 1
-    return [np.flatnonzero(numbers == number) for number in large] if len(large) > 1 else []
+    labels = ndimage.label(ndimage.binary_dilation(image.inside))[0]
+    labels = labels[tuple(image.locate(moved(coordinates, image.to_pixels))[0].T)]
+    fewest_cells = max(settings.least_piece * len(labels), settings.smallest_population**2)
+    large_labels = np.flatnonzero(np.bincount(labels)[1:] >= fewest_cells) + 1
+    return [np.flatnonzero(labels == label) for label in large_labels] if len(large_labels) > 1 else []
 
 
 def _joined(
-    whole: Registration, found: list[Registration], pieces: list[np.ndarray], settings: Settings
+    whole: Registration, candidates: list[Registration], pieces: list[np.ndarray], settings: Settings
 ) -> Registration:
     """Use a piece's own registration if it is reliable and the place is free; else use the whole's."""
-    size, taken = whole.scale * spread(np.vstack(pieces)), list[Footprint]()
-    maps, is_loose, unplaced = [whole] * len(pieces), False, 0
-    for index in np.argsort([registration.null_ratio for registration in found], kind="stable"):
-        footprint = Footprint.of(found[index].warped(pieces[index]))
+    size = whole.scale * spread(np.vstack(pieces))
+    occupied: list[Footprint] = []
+    in_use = [whole] * len(pieces)
+    is_loose, n_unplaced = False, 0
+    for index in np.argsort([candidate.null_ratio for candidate in candidates], kind="stable"):
+        footprint = Footprint.of(candidates[index].warped(pieces[index]))
         differs = _differ(footprint.coordinates, whole.warped(pieces[index]), size, settings)
-        is_free = all(np.median(other.locate(footprint)[1]) > settings.edge for other in taken)
-        if is_free and (_is_sure(found[index], settings) or not differs):
-            maps[index], is_loose = found[index], is_loose or differs
-            taken.append(footprint)
+        is_free = all(np.median(other.locate(footprint)[1]) > settings.edge for other in occupied)
+        if is_free and (_is_sure(candidates[index], settings) or not differs):
+            in_use[index] = candidates[index]
+            is_loose = is_loose or differs
+            occupied.append(footprint)
         else:
-            unplaced += len(pieces[index])
+            n_unplaced += len(pieces[index])
     if is_loose:
-        tree, owners = KDTree(np.vstack(pieces)), np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-        separate = [laid for laid in maps if laid is not whole]
+        tree = KDTree(np.vstack(pieces))
+        owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+        separate = [used for used in in_use if used is not whole]
         whole = replace(
-            min(separate, key=lambda laid: laid.null_ratio),
-            rigid=_piecewise([laid.rigid for laid in maps], tree, owners),
-            warped=_piecewise([laid.warped for laid in maps], tree, owners),
+            min(separate, key=lambda used: used.null_ratio),
+            rigid=_piecewise([used.rigid for used in in_use], tree, owners),
+            warped=_piecewise([used.warped for used in in_use], tree, owners),
         )
-    return replace(whole, unplaced=unplaced / sum(map(len, pieces)))
+    return replace(whole, unplaced=n_unplaced / sum(map(len, pieces)))
 
 
-def _is_sure(found: Registration, settings: Settings) -> bool:
-    return not found.is_close and found.null_ratio < settings.most_null_score
+def _is_sure(registration: Registration, settings: Settings) -> bool:
+    return not registration.is_close and registration.null_ratio < settings.most_null_score
 
 
 def _differ(places: np.ndarray, others: np.ndarray, size: float, settings: Settings) -> bool:
@@ -99,9 +112,9 @@ def _piecewise(moves: list[Move], tree: KDTree, owners: np.ndarray) -> Move:
     """Return the map by which each place follows its nearest piece."""
 
     def move(places: np.ndarray) -> np.ndarray:
-        nearest, result = owners[tree.query(places)[1]], np.empty(places.shape)
+        nearest_piece, targets = owners[tree.query(places)[1]], np.empty(places.shape)
         for index, piece_move in enumerate(moves):
-            result[nearest == index] = piece_move(places[nearest == index])
-        return result
+            targets[nearest_piece == index] = piece_move(places[nearest_piece == index])
+        return targets
 
     return move

@@ -12,7 +12,7 @@ from sgw._method.matching.shape.level import Level
 from sgw._method.matching.shape.search import N_GROUPS, search
 from sgw._method.matching.shape.sketch import Sketch, grouped
 from sgw._method.matching.shape.solutions import Solutions
-from sgw._method.rivalry import check_chosen
+from sgw._method.rivalry import check_solution_index
 from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
@@ -28,10 +28,10 @@ class ShapeEvidence:
         hints: tuple[Hints, Hints],
         settings: Settings,
         full_overlap: bool,
-        chosen: int,
+        solution_index: int,
         rng: np.random.Generator,
     ) -> None:
-        groupings = [[grouped(space, count, rng) for space in spaces] for count in N_GROUPS]
+        groupings = [[grouped(space, n_groups, rng) for space in spaces] for n_groups in N_GROUPS]
         profiles, levels, candidates = {}, {}, []
         for view in views_of(spaces):
             first, second = profiles[view] = [profiles_in(space, view) for space in spaces]
@@ -41,37 +41,38 @@ class ShapeEvidence:
             if min(candidate.score for candidate in candidates) < np.log(NEGLIGIBLE_LOSS):
                 break
         solutions = Solutions.among(candidates)
-        check_chosen(chosen, len(solutions.found))
-        self.spaces, self.solution, self.rivals = spaces, solutions.found[chosen], solutions.rivals(chosen)
-        self.landmarks, self.profiles = levels[self.solution.level.view], profiles[self.solution.level.view]
+        check_solution_index(solution_index, len(solutions.candidates))
+        self.spaces = spaces
+        self.solution = solutions.candidates[solution_index]
+        self.rivals = solutions.rivals(solution_index)
+        self.landmark_level = levels[self.solution.level.view]
+        self.profiles = profiles[self.solution.level.view]
 
     @cached_property
     def _proposal(self) -> Proposal:
-        landmarks, overlap = self.landmarks, self.solution.overlap
-        coarse = landmarks.taken_from(self.solution.level, self.solution.plan[None])
-        plan = landmarks.refit(coarse, overlap[None])[0].astype(float)
-        plan[forbidden(*landmarks.hints, landmarks.settings)] = 0
+        level, overlap = self.landmark_level, self.solution.overlap
+        start = level.taken_from(self.solution.level, self.solution.plan[None])
+        plan = level.refit(start, overlap[None])[0].astype(float)
+        plan[forbidden(*level.hints, level.settings)] = 0
+        # A landmark is novel as far as the plan leaves its population's capacity unused.
         novelties = []
-        for side, (space, capacity) in enumerate(
-            zip(self.spaces, (landmarks.problem.a, landmarks.problem.b), strict=True)
-        ):
-            floor = landmarks.settings.least_capacity * space.weights
+        capacities = level.problem.a, level.problem.b
+        for side, (space, capacity) in enumerate(zip(self.spaces, capacities, strict=True)):
+            floor = level.settings.least_capacity * space.weights
             filled = plan.sum(axis=1 - side) * overlap[side] / np.maximum(capacity, floor)
             novelties.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
 
         plan = within_weights(plan, self.spaces[0].weights, self.spaces[1].weights)
-        # An entropic plan has no true zeros.
-        plan *= plan >= landmarks.settings.least_plan_entry * np.minimum.outer(
-            plan.max(axis=1), plan.max(axis=0)
-        )
+        # An entropic plan has no true zeros, so its small entries are set to zero.
+        plan *= plan >= level.settings.least_plan_entry * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
         plan *= plan > 1e-9 * plan.max()
-        first, second = landmarks.groups
+        first, second = level.groups
         scale = common_scale(first.distances, second.distances, plan)
         D1, D2 = first.separations() / np.sqrt(scale), second.separations() * np.sqrt(scale)
         problem = LandmarkProblem(D1, D2, plan, np.zeros(plan.shape))
-        sure = vouched(landmarks.hints)
-        novelties = [novelty * ~known for novelty, known in zip(novelties, sure, strict=True)]
-        return Proposal(problem, problem.tolerant_rho(np.outer(*sure)), scale, novelties)
+        are_vouched = vouched(level.hints)
+        novelties = [novelty * ~mask for novelty, mask in zip(novelties, are_vouched, strict=True)]
+        return Proposal(problem, problem.tolerant_rho(np.outer(*are_vouched)), scale, novelties)
 
     def propose(self) -> Proposal:
         """Refine the chosen solution from groups to landmarks."""
@@ -82,6 +83,6 @@ class ShapeEvidence:
 
     def place(self, plan: np.ndarray) -> Placement:
         """Describe each cell by its distances to the coupled landmarks."""
-        root = np.sqrt(self._proposal.scale)
-        joint = by_profiles(self.spaces, [self.profiles[0] / root, self.profiles[1] * root], plan)
+        root_scale = np.sqrt(self._proposal.scale)
+        joint = by_profiles(self.spaces, [self.profiles[0] / root_scale, self.profiles[1] * root_scale], plan)
         return Placement(joint, follows_density=True, rivals=self.rivals, chance=self.solution.chance)

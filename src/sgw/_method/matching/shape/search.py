@@ -8,12 +8,14 @@ import numpy as np
 from sgw._method.matching.evidence import graded
 from sgw._method.matching.shape.level import Level
 
-N_GROUPS = 32, 64, 150  # to scout, to choose the overlap, and to judge
-N_STARTS, N_SCOUTING_STEPS = 640, 8
-N_SCOUTED, N_LEADERS = 24, 5
-# The shares of the two sides that may have a counterpart.
+N_GROUPS = 32, 64, 150  # at each level: to try the starts, to choose the overlap, and to score
+N_STARTS = 640  # random initial costs
+N_ROUGH_STEPS = 8  # of descent from each start
+N_SURVIVORS = 24  # clearly different plans that go on to the second level
+N_LEADERS = 5  # of those, the ones that are refitted at every overlap
+N_OVERLAPS_REFINED = 2  # each leader's best overlaps, which go on to the third level
+# The shares of the two sides that may have a counterpart, 15 x 2. The first row is the full overlap.
 OVERLAPS = np.array(list(product((1, 0.85, 0.7, 0.55), repeat=2)))[:-1]
-OVERLAPS_REFINED = 2
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Candidate:
 
     level: Level
     plan: np.ndarray
-    overlap: np.ndarray
+    overlap: np.ndarray  # the matched share of each side
     score: float  # less is better
 
     @property
@@ -32,23 +34,26 @@ class Candidate:
 
 
 def search(levels: list[Level], full_overlap: bool, rng: np.random.Generator) -> list[Candidate]:
-    """Scout from many starts, refit the best few at every overlap, and judge those at a finer level.
+    """Descend from many starts, refit the best few at every overlap, and score those at a finer level.
 
     Few starts lead to a partial overlap, so there are many, each short and coarse.
     """
-    (rough, coarse, fine), choices = levels, OVERLAPS[:1] if full_overlap else OVERLAPS
-    overlaps = choices[np.arange(N_STARTS) % len(choices)]
-    plans = rough.descend(rough.random_costs(N_STARTS, rng), overlaps, N_SCOUTING_STEPS)
-    kept = rough.clearly_different(plans, rough.scores(plans, overlaps), N_SCOUTED)
+    rough, coarse, fine = levels
+    overlap_choices = OVERLAPS[:1] if full_overlap else OVERLAPS
+    overlaps = overlap_choices[np.arange(N_STARTS) % len(overlap_choices)]
+    plans = rough.descend(rough.random_costs(N_STARTS, rng), overlaps, N_ROUGH_STEPS)
+    survivors = rough.clearly_different(plans, rough.scores(plans, overlaps), N_SURVIVORS)
 
-    plans, overlaps = coarse.refit(coarse.taken_from(rough, plans[kept]), overlaps[kept]), overlaps[kept]
+    overlaps = overlaps[survivors]
+    plans = coarse.refit(coarse.taken_from(rough, plans[survivors]), overlaps)
     leaders = plans[coarse.clearly_different(plans, coarse.scores(plans, overlaps), N_LEADERS)]
 
-    overlaps = np.tile(choices, (len(leaders), 1))
-    plans = coarse.refit(np.repeat(leaders, len(choices), axis=0), overlaps)
+    overlaps = np.tile(overlap_choices, (len(leaders), 1))
+    plans = coarse.refit(np.repeat(leaders, len(overlap_choices), axis=0), overlaps)
     ranks = coarse.scores(plans, overlaps).reshape(len(leaders), -1).argsort(axis=1).argsort(axis=1)
-    kept = np.flatnonzero(ranks < OVERLAPS_REFINED).tolist()
+    finalists = np.flatnonzero(ranks < N_OVERLAPS_REFINED).tolist()
 
-    plans, overlaps = fine.refit(fine.taken_from(coarse, plans[kept]), overlaps[kept]), overlaps[kept]
+    overlaps = overlaps[finalists]
+    plans = fine.refit(fine.taken_from(coarse, plans[finalists]), overlaps)
     scores = fine.scores(plans, overlaps)
     return [Candidate(fine, *fields) for fields in zip(plans, overlaps, scores, strict=True)]

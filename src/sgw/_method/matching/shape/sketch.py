@@ -22,9 +22,9 @@ class Sketch:
     def of(cls, space: Space, profiles: np.ndarray) -> Self:
         """Summarise a space by its landmarks, given their distances to the sample."""
         members = space.members[space.sample]
-        between = means_by_label(profiles, members)
+        distances = means_by_label(profiles, members)
         radii = means_by_label(space.neighbor_distances[space.sample].astype(float), members).mean(axis=1)
-        return cls(space.weights, np.maximum(radii, 1e-6), (between + between.T) / 2)
+        return cls(space.weights, np.maximum(radii, 1e-6), (distances + distances.T) / 2)
 
     def separations(self) -> np.ndarray:
         """Return the distances less the landmarks' own extents, so that neighbours are close to 0 apart."""
@@ -38,12 +38,14 @@ class Sketch:
         )
 
 
-def grouped(space: Space, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Merge landmarks into at most so many groups. Return groups x landmarks, as shares of each group."""
-    count, n_landmarks = min(most, most_groups(len(space.sample))), len(space.landmarks)
-    if n_landmarks <= count:
+def grouped(space: Space, max_groups: int, rng: np.random.Generator) -> np.ndarray:
+    """Merge landmarks by k-means. Return groups x landmarks, as shares of each group."""
+    n_groups = min(max_groups, most_groups(len(space.sample)))
+    n_landmarks = len(space.landmarks)
+    if n_landmarks <= n_groups:
         return np.eye(n_landmarks)
-    seeds = rng.choice(n_landmarks, count, replace=False, p=space.weights)
-    labels = nearest(space.positions, settle(space.positions, space.positions[seeds], 5), 1)[0][:, 0]
+    seeds = rng.choice(n_landmarks, n_groups, replace=False, p=space.weights)
+    centres = settle(space.positions, space.positions[seeds], n_steps=5)
+    labels = nearest(space.positions, centres, 1)[0][:, 0]
     weights = (np.unique(labels)[:, None] == labels) * space.weights
     return weights / weights.sum(axis=1, keepdims=True)
