@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from sgw._input.objects import reopened
 
-KEYS_LISTED = 30
-LONGEST_NAME = 240  # bytes; .zarr makes a folder of each
+KEYS_LISTED = 30  # the most that a message lists
+MOST_NAME_BYTES = 240  # .zarr makes a folder of each name
 
 
 class MissingKeyError(KeyError, ValueError):
@@ -30,13 +30,13 @@ def annotated_data(value: Any, name: str) -> AnnData:
     return reopened(value)
 
 
-def existing(key: Any, keys: Iterable[Any], argument: str, place: str) -> Any:
+def existing(key: Any, keys: Iterable[Any], argument: str, container_name: str) -> Any:
     """Return the key if it is among `keys`; otherwise list those."""
-    keys = [known for known in keys if known is not None]
+    keys = [candidate for candidate in keys if candidate is not None]
     if not isinstance(key, str | int) or key not in keys:
-        listed = ", ".join(map(repr, keys[:KEYS_LISTED])) + (", ..." if len(keys) > KEYS_LISTED else "")
-        cure = f"Pass one of: {listed}." if keys else "It is empty; add the entry first."
-        raise MissingKeyError(f"`{argument}` names {key!r}, which is not in `{place}`. {cure}")
+        listing = ", ".join(map(repr, keys[:KEYS_LISTED])) + (", ..." if len(keys) > KEYS_LISTED else "")
+        cure = f"Pass one of: {listing}." if keys else "It is empty; add the entry first."
+        raise MissingKeyError(f"`{argument}` names {key!r}, which is not in `{container_name}`. {cure}")
     return key
 
 
@@ -77,8 +77,9 @@ def storage_key(key: Any, argument: str) -> str:
 
 def storable_name(name: Any) -> str:
     """Spell a name so that .h5ad and .zarr can use it for a column or a key."""
-    text = re.sub(r"[/\\\0]", "|", str(name)).encode()[:LONGEST_NAME].decode(errors="ignore")
-    return f"'{text}'" if text in ("", "_index", "zarr.json") or re.match(r"\.+$|\.z|__", text) else text
+    text = re.sub(r"[/\\\0]", "|", str(name)).encode()[:MOST_NAME_BYTES].decode(errors="ignore")
+    is_reserved = text in ("", "_index", "zarr.json") or re.match(r"\.+$|\.z|__", text) is not None
+    return f"'{text}'" if is_reserved else text
 
 
 def writable(adata: AnnData, name: str) -> None:

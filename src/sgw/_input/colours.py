@@ -8,7 +8,7 @@ from anndata import AnnData
 from sgw._input import checks
 from sgw._input.objects import computed
 
-UNMATCHED_COLOUR = "#c8c8c8"
+UNMATCHED_COLOUR = "#c8c8c8"  # light grey
 
 
 def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
@@ -17,12 +17,9 @@ def stored_colours(adata: AnnData, column: Any) -> dict[Any, str]:
         return {}
     palette = computed(adata.uns[f"{column}_colors"])
     categories = checks.column(adata, column, "color", "adata").astype("category").cat.categories
-    pairs = (
-        palette.items()
-        if isinstance(palette, Mapping)
-        else zip(categories, checks.listed(palette), strict=False)
-    )
-    colours = {category: spelled(colour) for category, colour in pairs}
+    if not isinstance(palette, Mapping):
+        palette = dict(zip(categories, checks.listed(palette), strict=False))
+    colours = {category: spelled(colour) for category, colour in palette.items()}
     return {category: colour for category, colour in colours.items() if colour is not None}
 
 
@@ -36,8 +33,9 @@ def spelled(colour: Any) -> str | None:
     if is_color_like(colour):
         return str(colour)
     # scanpy also takes some of R's names, from a table whose name varies with its version.
-    known = {name.lower().lstrip("_"): value for name, value in vars(scanpy_plotting()._utils).items()}
-    return known.get("additional_colors", {}).get(colour)
+    utils = vars(scanpy_plotting()._utils)
+    by_plain_name = {name.lower().lstrip("_"): value for name, value in utils.items()}
+    return by_plain_name.get("additional_colors", {}).get(colour)
 
 
 def scanpy_plotting() -> Any:

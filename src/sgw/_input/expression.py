@@ -1,4 +1,8 @@
-"""Bring matrices of measurements to one log scale, and project them, in a few passes over their tiles."""
+"""Bring matrices of measurements to one log scale, and project them, in a few passes over their tiles.
+
+This is library-size normalisation: value = log(1 + size factor * abundance), where a cell's size factor is
+10,000 over its total abundance. Abundances are the stored values with any logarithm undone; see `scales`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,16 +12,26 @@ import numpy as np
 from scipy import sparse
 
 from sgw._input.matrix import Matrix, Tile, dense_columns, map_tiles, within
-from sgw._input.order import LAST, hash_sums, mixed, order_of_rows, places_in, priorities
+from sgw._input.order import (
+    LAST_PRIORITY,
+    N_NONZERO,
+    PATTERN_HASH,
+    hash_sums,
+    mixed,
+    order_of_rows,
+    places_in,
+    priorities,
+)
 from sgw._input.scales import Scale, moments, recognise
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
 from sgw._runtime.csr import rows_in_place, unsigned, with_values
 from sgw._runtime.kernels import kernel, thread_map
 
-TARGET_SUM = 1e4
+TARGET_SUM = 1e4  # of each cell's abundances
+TARGET_TOLERANCE = 0.02  # logged cells whose total is within this share of the target are left as they are
 ENTRIES_A_BLOCK = 2**19  # entries log-transformed at a time, few enough to fit the CPU cache
-AS_IS = Scale("centred", "an embedding")
+AS_IS = Scale("centred", "an embedding")  # the scale of values that are not to be transformed
 
 
 @dataclass(frozen=True)
@@ -53,30 +67,29 @@ class Expression:
 
     def depth(self, columns: np.ndarray) -> float:
         """Return the median total of a cell's abundances at some columns."""
-        counted = np.isin(np.arange(self.matrix.shape[1]), columns).astype(np.float32)
+        indicator = np.isin(np.arange(self.matrix.shape[1]), columns).astype(np.float32)
         values = self.sampled_values
-        totals = (with_values(values, self.scale.abundances) if self.scale.base else values) @ counted
-        return float(
-            np.median(totals * (1 if self.size_factors is None else self.size_factors[self.sampled_rows]))
-        )
+        totals = (with_values(values, self.scale.abundances) if self.scale.base else values) @ indicator
+        factors = 1 if self.size_factors is None else self.size_factors[self.sampled_rows]
+        return float(np.median(totals * factors))
 
     def order_by(self, columns: np.ndarray | slice) -> np.ndarray:
-        """Order all rows: by these columns alone, wherever they stand, if the sample has them all."""
+        """Order all rows by a hash: of these columns alone, in any order, if every row is in the sample."""
         if len(self.sampled_rows) < len(self.order):
             return self.order
         weights = np.zeros(self.matrix.shape[1], np.uint64)
         weights[columns] = mixed(self.n_detected[columns])  # identify a feature by its detection count
-        return self.order[np.argsort(mixed(hash_sums(self.sampled_values, weights)[:, 1]), kind="stable")]
+        hashes = mixed(hash_sums(self.sampled_values, weights)[:, PATTERN_HASH])
+        return self.order[np.argsort(hashes, kind="stable")]
 
     def resampled(self, n_sampled: int) -> Self:
         """Return the same with a sample of so many cells, if that is more than it has."""
         if min(n_sampled, len(self.order)) <= len(self.sampled_rows):
             return self
-        return replace(
-            self, sampled_values=read_rows([self.matrix], [self.matrix.rows[self.order[:n_sampled]]])[0]
-        )
+        rows = self.matrix.rows[self.order[:n_sampled]]
+        return replace(self, sampled_values=read_rows([self.matrix], [rows])[0])
 
-    def normalised_over(self, is_counted: np.ndarray, total: float = TARGET_SUM) -> Self:
+    def normalised_over(self, is_counted: np.ndarray) -> Self:
         """Give every cell the same total over some features. Values of an unknown scale are left alone."""
         if self.scale.kind not in ("linear", "log"):
             return self
@@ -88,7 +101,7 @@ class Expression:
             keep_nan=True,
         ):
             totals[tile.cells] += sums
-        return replace(self, size_factors=total / np.where(totals > 0, totals, 1))
+        return replace(self, size_factors=_size_factors(totals))
 
     def times(self, factor: float | np.ndarray) -> Self:
         """Multiply the abundances, of all cells or of each."""
@@ -102,17 +115,17 @@ def survey(
     """Check every value and draw a sample. Unless `as_is`, abundances become the log of 10,000 a cell."""
     salt = int(rng.integers(2**63))
     totals = [np.zeros(matrix.shape[0]) for matrix in matrices]
-    counts = [np.zeros((2, matrix.shape[1]), int) for matrix in matrices]
+    counts = [np.zeros((2, matrix.shape[1]), int) for matrix in matrices]  # see `_TileSurvey`
     hashes = [np.zeros((matrix.shape[0], 3), np.uint64) for matrix in matrices]
-    kept = [_Blocks() for _ in matrices]
-    bounds = [_bound(matrix, n_sampled) for matrix in matrices]
-    for index, tile, found in map_tiles(
+    gathered = [_GatheredRows() for _ in matrices]
+    bounds = [_priority_bound(matrix, n_sampled) for matrix in matrices]
+    for index, tile, tile_survey in map_tiles(
         matrices, _survey_tile, lambda index, tile: (tile.columns.start, salt, bounds[index]), keep_nan=True
     ):
-        totals[index][tile.cells] += found.totals
-        counts[index][:, tile.columns] += found.counts
-        hashes[index][tile.cells] += found.hashes
-        kept[index].add(tile, found.kept_rows, found.kept_values)
+        totals[index][tile.cells] += tile_survey.totals
+        counts[index][:, tile.columns] += tile_survey.counts
+        hashes[index][tile.cells] += tile_survey.hashes
+        gathered[index].add(tile, tile_survey.kept_rows, tile_survey.kept_values)
 
     for matrix, (_, n_missing) in zip(matrices, counts, strict=True):
         # An outer join leaves whole columns of NaN, which are features that were not measured.
@@ -121,38 +134,41 @@ def survey(
     orders = [
         order_of_rows(sums, matrix.shape[1], salt) for sums, matrix in zip(hashes, matrices, strict=True)
     ]
-    wanted = [order[:n_sampled] for order in orders]
+    sampled_rows = [order[:n_sampled] for order in orders]
     # Tiles of some columns cannot tell which rows to keep, so those rows are read again.
-    missed = [index for index, rows in enumerate(wanted) if not kept[index].holds(rows)]
-    again = read_rows(
-        [matrices[index] for index in missed], [matrices[index].rows[wanted[index]] for index in missed]
-    )
-    read_again = dict(zip(missed, again, strict=True))
+    missed = [index for index, rows in enumerate(sampled_rows) if not gathered[index].holds(rows)]
+    missed_rows = [matrices[index].rows[sampled_rows[index]] for index in missed]
+    missed_values = read_rows([matrices[index] for index in missed], missed_rows)
+    read_again = dict(zip(missed, missed_values, strict=True))
 
     def recognised(index: int) -> Expression:
-        sample = read_again[index] if index in read_again else kept[index].take(wanted[index])
+        sample = read_again[index] if index in read_again else gathered[index].take(sampled_rows[index])
         scale = AS_IS if as_is else recognise(sample)
+        n_detected, n_missing = counts[index]
         return Expression(
-            matrices[index],
-            scale,
-            orders[index],
-            sample,
-            counts[index][0],
-            counts[index][1] > 0,
-            hashes[index][:, 0].astype(np.int32),
+            matrix=matrices[index],
+            scale=scale,
+            order=orders[index],
+            sampled_values=sample,
+            n_detected=n_detected,
+            is_missing=n_missing > 0,
+            depths=hashes[index][:, N_NONZERO].astype(np.int32),
         )
 
     return _normalised(thread_map(recognised, range(len(matrices))), totals)
 
 
-def _bound(matrix: Matrix, n_sampled: int) -> int:
+def _priority_bound(matrix: Matrix, n_sampled: int) -> int:
     """Return the priority up to which a tile keeps rows, so that almost surely enough are kept."""
+    # Priorities are uniform, so the number kept is binomial. The margin is six standard deviations.
     share = (n_sampled + 6 * np.sqrt(n_sampled) + 10) / matrix.shape[0]
-    return LAST if share >= 1 else int(share * LAST) * matrix.has_whole_rows
+    if share >= 1:
+        return LAST_PRIORITY
+    return int(share * LAST_PRIORITY) if matrix.has_whole_rows else 0
 
 
-class _Blocks:
-    """Some rows of a matrix, gathered tile by tile."""
+class _GatheredRows:
+    """Some rows of a matrix, gathered tile by tile. Tiles that start at the same row form a band."""
 
     def __init__(self) -> None:
         self.rows: dict[int, np.ndarray] = {}
@@ -178,11 +194,12 @@ class _Blocks:
 
 def read_rows(matrices: list[Matrix], rows: list[np.ndarray]) -> list[sparse.csr_matrix]:
     """Read some rows of each matrix's object, in the order given, with NaN as 0."""
-    ascending, kept = list(map(np.sort, rows)), [_Blocks() for _ in matrices]
-    parts = [matrix.only(some) for matrix, some in zip(matrices, ascending, strict=True)]
-    for index, tile, values in map_tiles(parts, _read_tile, lambda *_: (), keep_nan=True):
-        kept[index].add(tile, np.arange(values.shape[0]), values)
-    return [blocks.take(np.argsort(np.argsort(some))) for blocks, some in zip(kept, rows, strict=True)]
+    subsets = [matrix.only(np.sort(wanted)) for matrix, wanted in zip(matrices, rows, strict=True)]
+    gathered = [_GatheredRows() for _ in matrices]
+    for index, tile, values in map_tiles(subsets, _read_tile, lambda *_: (), keep_nan=True):
+        gathered[index].add(tile, np.arange(values.shape[0]), values)
+    ranks = (np.argsort(np.argsort(wanted)) for wanted in rows)
+    return [ascending.take(rank) for ascending, rank in zip(gathered, ranks, strict=True)]
 
 
 def log_normalised(values: sparse.csr_matrix, scale: Scale, columns: np.ndarray) -> sparse.csr_matrix:
@@ -192,11 +209,16 @@ def log_normalised(values: sparse.csr_matrix, scale: Scale, columns: np.ndarray)
     is_counted = np.zeros(values.shape[1], bool)
     is_counted[columns] = True
     totals = _totals_among(values, scale, is_counted)
-    return _on_log_scale(values, scale, TARGET_SUM / np.where(totals > 0, totals, 1))
+    return _on_log_scale(values, scale, _size_factors(totals))
+
+
+def _size_factors(totals: np.ndarray) -> np.ndarray:
+    return TARGET_SUM / np.where(totals > 0, totals, 1)
 
 
 def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list[Expression]:
     """Give the cells their size factors. `totals` are the sums of the values as stored."""
+    # Logged values of no common total need another pass, which sums their abundances instead.
     uneven = [
         index
         for index, expression in enumerate(expressions)
@@ -214,14 +236,21 @@ def _normalised(expressions: list[Expression], totals: list[np.ndarray]) -> list
     normalised = []
     for expression, sums in zip(expressions, totals, strict=True):
         if expression.scale.total is not None:
-            is_usual = expression.scale.base == math.e and np.isclose(
-                expression.scale.total, TARGET_SUM, rtol=0.02
-            )
-            expression = expression if is_usual else expression.times(TARGET_SUM / expression.scale.total)
+            has_target_sum = np.isclose(expression.scale.total, TARGET_SUM, rtol=TARGET_TOLERANCE)
+            if not (expression.scale.base == math.e and has_target_sum):
+                expression = expression.times(TARGET_SUM / expression.scale.total)
         elif expression.scale.kind in ("linear", "log"):
-            expression = expression.times(TARGET_SUM / np.where(sums > 0, sums, 1))
+            expression = expression.times(_size_factors(sums))
         normalised.append(expression)
     return normalised
+
+
+class Projection(NamedTuple):
+    """A side's cells on some axes, with the moments of each cell's values before projection."""
+
+    points: np.ndarray  # cells x axes
+    sums: np.ndarray
+    squares: np.ndarray  # the sums of squares
 
 
 def project(
@@ -229,25 +258,26 @@ def project(
     columns: list[np.ndarray],
     loadings: list[np.ndarray],
     n_summed: int | None = None,
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+) -> list[Projection]:
     """Return for each side its cells' values at `columns` times `loadings`, their sum, and sum of squares.
 
     The sums are over the first `n_summed` columns, or all. A column may be named twice.
     """
-    plans = []
-    for chosen, axes in zip(columns, loadings, strict=True):
-        distinct, places = np.unique(chosen, return_inverse=True)
-        is_summed = np.zeros(len(chosen))
+    merged = []
+    for side_columns, axes in zip(columns, loadings, strict=True):
+        distinct, positions = np.unique(side_columns, return_inverse=True)
+        is_summed = np.zeros(len(side_columns))
         is_summed[:n_summed] = 1
-        merging = sparse.csr_matrix((np.ones(len(chosen)), (places, np.arange(len(chosen)))))
-        plans.append((distinct, np.ascontiguousarray(merging @ np.c_[axes, is_summed], np.float32)))
+        # A column that is named twice gets the sum of its loadings. The flags become one more axis.
+        merging = sparse.csr_matrix((np.ones(len(side_columns)), (positions, np.arange(len(side_columns)))))
+        merged.append((distinct, np.ascontiguousarray(merging @ np.c_[axes, is_summed], np.float32)))
 
     def arguments(index: int, tile: Tile) -> tuple[Any, ...]:
-        used_columns, merged_loadings = plans[index]
-        which, offsets = within(used_columns, tile.columns)
+        used_columns, merged_loadings = merged[index]
+        inside, offsets = within(used_columns, tile.columns)
         factors = expressions[index].size_factors
         factors = None if factors is None else factors[tile.cells]
-        return offsets, merged_loadings[which], expressions[index].scale, factors
+        return offsets, merged_loadings[inside], expressions[index].scale, factors
 
     matrices = [expression.matrix for expression in expressions]
     # Sums are taken in float64 and rounded once, so that the tiling cannot matter.
@@ -255,13 +285,13 @@ def project(
         np.zeros((matrix.shape[0], axes.shape[1] + 2), np.float32 if matrix.has_whole_rows else float)
         for matrix, axes in zip(matrices, loadings, strict=True)
     ]
-    for index, tile, part in map_tiles(matrices, _project_tile, arguments, keep_nan=True):
-        totals[index][tile.cells] += part
+    for index, tile, tile_totals in map_tiles(matrices, _project_tile, arguments, keep_nan=True):
+        totals[index][tile.cells] += tile_totals
     rounded = (projected.astype(np.float32, copy=False) for projected in totals)
-    return [(projected[:, :-2], projected[:, -2], projected[:, -1]) for projected in rounded]
+    return [Projection(projected[:, :-2], projected[:, -2], projected[:, -1]) for projected in rounded]
 
 
-def _measured(values: Any) -> Any:
+def _as_float32(values: Any) -> Any:
     """Return float32 with NaN as 0, so that float32 and float64 input give the same result."""
 
     def convert(entries: np.ndarray) -> np.ndarray:
@@ -272,41 +302,44 @@ def _measured(values: Any) -> Any:
 
 
 def _read_tile(values: Any) -> sparse.csr_matrix:
-    return _compressed(_measured(values))
+    return _compressed(_as_float32(values))
 
 
-def _compressed(measured: Any) -> sparse.csr_matrix:
-    """Return measured values as CSR, with no stored zero."""
-    compressed = sparse.csr_matrix(measured)
+def _compressed(values: Any) -> sparse.csr_matrix:
+    """Return values as CSR, with no stored zero."""
+    compressed = sparse.csr_matrix(values)
     if not compressed.data.all():
         compressed = compressed.copy()
         compressed.eliminate_zeros()
     return compressed
 
 
-class _Surveyed(NamedTuple):
+class _TileSurvey(NamedTuple):
+    """What one pass learns of a tile."""
+
     totals: np.ndarray  # of each row
-    counts: np.ndarray  # for each column, of the values that are not zero, and of those that are NaN
-    hashes: np.ndarray
-    kept_rows: np.ndarray
+    counts: np.ndarray  # 2 x columns: the numbers of values that are not zero, and of those that are NaN
+    hashes: np.ndarray  # rows x 3; see `hash_sums`
+    kept_rows: np.ndarray  # those that may belong to the sample
     kept_values: sparse.csr_matrix
 
 
-def _survey_tile(values: Any, first_column: int, salt: int, bound: int) -> _Surveyed:
-    measured = _measured(values)
+def _survey_tile(values: Any, first_column: int, salt: int, bound: int) -> _TileSurvey:
+    cleaned = _as_float32(values)
     if sparse.issparse(values):
         totals, counts = np.zeros(values.shape[0]), np.zeros((2, values.shape[1]), np.int64)
-        _tally(*_stored(values), totals, counts)
+        _tally(*_kernel_arrays(values), totals, counts)
     else:
-        totals = measured @ np.ones(values.shape[1])
-        counts = np.array([np.count_nonzero(measured, axis=0), np.count_nonzero(values != values, axis=0)])
-    hashes = hash_sums(measured, mixed(first_column + np.arange(values.shape[1])))
+        totals = cleaned @ np.ones(values.shape[1])
+        counts = np.array([np.count_nonzero(cleaned, axis=0), np.count_nonzero(values != values, axis=0)])
+    hashes = hash_sums(cleaned, mixed(first_column + np.arange(values.shape[1])))
     rows = np.flatnonzero(priorities(hashes, values.shape[1], salt) <= np.uint64(bound))
-    kept = _compressed(measured if len(rows) == len(totals) else measured[rows])
-    return _Surveyed(totals, counts, hashes, rows, kept)
+    kept_values = _compressed(cleaned if len(rows) == len(totals) else cleaned[rows])
+    return _TileSurvey(totals=totals, counts=counts, hashes=hashes, kept_rows=rows, kept_values=kept_values)
 
 
-def _stored(values: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _kernel_arrays(values: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `indptr`, `indices` and `data` in the types that the kernels are compiled for."""
     return *unsigned(values.indptr, values.indices), np.require(values.data, np.float32, ["C", "W"])
 
 
@@ -327,14 +360,15 @@ def _tally(
 
 
 def _totals_of_tile(values: Any, scale: Scale) -> np.ndarray:
-    return scale.totals(_measured(values))
+    return scale.totals(_as_float32(values))
 
 
 def _totals_among(values: Any, scale: Scale, is_counted: np.ndarray) -> np.ndarray:
-    return with_values(_measured(values), scale.abundances) @ is_counted.astype(float)
+    return with_values(_as_float32(values), scale.abundances) @ is_counted.astype(float)
 
 
 def _on_log_scale(values: Any, scale: Scale, size_factors: np.ndarray | None) -> Any:
+    """Return log(1 + size factor * abundance), or the values themselves if there are no size factors."""
     if size_factors is None:
         return values
     factors = size_factors.astype(np.float32)
@@ -354,17 +388,17 @@ def _project_tile(
 ) -> np.ndarray:
     """Project a tile, and append the sum of squares over the features flagged in `loadings[:, -1]`."""
     projected = np.zeros((values.shape[0], loadings.shape[1] + 1))
-    places = np.full(values.shape[1], -1, np.int32)
-    places[columns] = np.arange(len(columns))
+    loading_rows = np.full(values.shape[1], -1, np.int32)
+    loading_rows[columns] = np.arange(len(columns))
     buffers = np.empty(len(columns) + 4, np.uint32), np.empty(len(columns) + 4)
     for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
         factors = None if size_factors is None else size_factors[span]
-        part = (
+        raw_block = (
             rows_in_place(values, span) if sparse.issparse(values) else dense_columns(values[span], columns)
         )
-        block = _on_log_scale(_measured(part), scale, factors)
+        block = _on_log_scale(_as_float32(raw_block), scale, factors)
         if sparse.issparse(block):
-            _add_products(*_stored(block), places, loadings, projected[span], *buffers)
+            _add_products(*_kernel_arrays(block), loading_rows, loadings, projected[span], *buffers)
         else:
             block = block.astype(float)
             projected[span, :-1] = block @ loadings.astype(float)
@@ -377,24 +411,24 @@ def _add_products(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
-    places: np.ndarray,
+    loading_rows: np.ndarray,
     loadings: np.ndarray,
     projected: np.ndarray,
     rows: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Project sparse rows. `places` are the columns' rows of `loadings`, or -1 if they are not used.
+    """Project sparse rows. `loading_rows` has each column's row of `loadings`, or -1 if it is not used.
 
     The last two arguments are scratch buffers for one cell's entries, plus four of padding.
     """
     for cell in range(len(projected)):
-        count, squares = 0, 0.0
+        n_used, squares = 0, 0.0
         for entry in range(indptr[cell], indptr[cell + 1]):  # branchless: the test is unpredictable
-            rows[count], weights[count] = places[indices[entry]], values[entry]
-            count += places[indices[entry]] >= 0
-        for spare in range(count, count + 4):
-            rows[spare], weights[spare] = 0, 0.0
-        for first in range(0, count, 4):  # unrolled by four, or storing the sums would dominate
+            rows[n_used], weights[n_used] = loading_rows[indices[entry]], values[entry]
+            n_used += loading_rows[indices[entry]] >= 0
+        for padding in range(n_used, n_used + 4):
+            rows[padding], weights[padding] = 0, 0.0
+        for first in range(0, n_used, 4):  # unrolled by four, or storing the sums would dominate
             a, b, c, d = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
             i, j, k, m = rows[first], rows[first + 1], rows[first + 2], rows[first + 3]
             for axis in range(loadings.shape[1]):
@@ -403,6 +437,6 @@ def _add_products(
                     + b * loadings[j, axis]
                     + (c * loadings[k, axis] + d * loadings[m, axis])
                 )
-        for entry in range(count):
+        for entry in range(n_used):
             squares += weights[entry] * weights[entry] * loadings[rows[entry], -1]
         projected[cell, -1] = squares

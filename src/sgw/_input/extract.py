@@ -32,20 +32,21 @@ def extracted(
 
 def take_rows(data: Any, rows: np.ndarray, *, portable: bool = False) -> Any:
     """Return some rows. If `portable`, a matrix in a file becomes a Dask array, which a worker can open."""
-    element = getattr(data, "group", data)
-    if portable and hasattr(element, "attrs") and getattr(getattr(element, "file", None), "mode", "r") == "r":
+    element = getattr(data, "group", data)  # the HDF5 or Zarr node, if there is one
+    is_in_file = hasattr(element, "attrs")
+    if portable and is_in_file and getattr(getattr(element, "file", None), "mode", "r") == "r":
         from anndata.experimental import read_elem_lazy
 
         data = read_elem_lazy(element, chunks=tile_shape(data))
-    elif portable and hasattr(element, "attrs"):  # the driver's lock keeps others out of the file
+    elif portable and is_in_file:  # open for writing: the driver's lock keeps workers out of the file
         data = data.to_memory() if hasattr(data, "to_memory") else data[...]
     if np.array_equal(rows, np.arange(data.shape[0])):
-        part = data
+        taken = data
     elif hasattr(getattr(data, "group", data), "attrs"):  # a file gives rows only in order
-        part = data[np.sort(rows)][np.argsort(np.argsort(rows))]
+        taken = data[np.sort(rows)][np.argsort(np.argsort(rows))]
     else:
-        part = data[rows]
+        taken = data[rows]
     # anndata's view classes would drag their object along.
-    if sparse.issparse(part):
-        return sparse.csr_matrix(part)
-    return np.asarray(part) if isinstance(part, np.ndarray) else part
+    if sparse.issparse(taken):
+        return sparse.csr_matrix(taken)
+    return np.asarray(taken) if isinstance(taken, np.ndarray) else taken

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from sgw._input.peaks import TYPE_COLUMNS
 from sgw._input.sides import Side
 from sgw._runtime.log import info
 
-CELLS_PEEKED = 200
-UNSCALED_LAYERS = "count", "umi", "raw", "log", "norm", "data"  # parts of their usual names, the best first
+CELLS_PEEKED = 200  # the first cells, which tell what kind of values a matrix holds
+# Parts of the usual names of unscaled layers, the best first.
+UNSCALED_LAYER_HINTS = "count", "umi", "raw", "log", "norm", "data"
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Features:
         if layer is None and not Matrix.has_x(side) and (other := next(other_matrices(side), None)):
             info(f"`{side.argument}.X` is empty: using `{other.matrix.name}`")
             return other
-        matrix, var = Matrix.of_features(side, layer), table_in_memory(side.adata.var)
+        matrix = Matrix.of_features(side, layer)
+        var = table_in_memory(side.adata.var)
         return cls(matrix, var, f"{side.argument}.var", "X" if layer is None else f"layers/{layer}")
 
     @classmethod
@@ -93,31 +95,39 @@ def check_use_raw(use_raw: Any, layer: Any) -> None:
         raise ValueError("`.raw` has no layers. Pass `use_raw=True` or `layer`, but not both.")
 
 
+class _Request(NamedTuple):
+    """What a side asks of its object. Batches that ask the same share one answer."""
+
+    argument: str
+    key: str | None  # of `use_rep`
+    layer: str | None
+
+
 def choose_features(
     sides: list[Side], keys: list[Any], layers: list[Any], use_raw: Any
 ) -> dict[int, Features]:
     """Choose the measurements of each side that has no embedding: once for all batches of an object."""
     check_use_raw(use_raw, next(filter(None, layers), None))
     requests = {
-        index: (sides[index].argument, key, layers[index])
+        index: _Request(sides[index].argument, key, layers[index])
         for index, key in enumerate(keys)
         if key in (None, "X")
     }
-    asked, unscaled = {}, {}
-    for request, index in {request: index for index, request in requests.items()}.items():
-        asked[request] = (
-            Features.of_raw(sides[index]) if use_raw else Features.of(sides[index], layers[index])
-        )
-        if use_raw is None and request[1:] == (None, None) and (other := _unscaled_instead(sides[index])):
+    side_of = {request: sides[index] for index, request in requests.items()}
+    answers, unscaled = {}, {}
+    for request, side in side_of.items():
+        answers[request] = Features.of_raw(side) if use_raw else Features.of(side, request.layer)
+        is_default = use_raw is None and request.key is None and request.layer is None
+        if is_default and (other := _unscaled_instead(side)):
             unscaled[request] = other
-    # Two sides that were treated alike compare better than one of each kind.
-    if unscaled and not any(
-        features.is_centred for request, features in asked.items() if request not in unscaled
-    ):
+    # Two sides that were treated alike compare better, so none is replaced if another must stay scaled.
+    staying = [features for request, features in answers.items() if request not in unscaled]
+    if unscaled and not any(features.is_centred for features in staying):
         for request, other in unscaled.items():
-            info(f"`{asked[request].matrix.name}` is scaled or holds residuals: using `{other.matrix.name}`")
-        asked |= unscaled
-    return {index: asked[request].among(sides[index].rows) for index, request in requests.items()}
+            scaled_name = answers[request].matrix.name
+            info(f"`{scaled_name}` is scaled or holds residuals: using `{other.matrix.name}`")
+        answers |= unscaled
+    return {index: answers[request].among(sides[index].rows) for index, request in requests.items()}
 
 
 def _unscaled_instead(side: Side) -> Features | None:
@@ -138,7 +148,8 @@ def other_matrices(side: Side) -> Iterator[Features]:
     if has_raw(side.adata):
         yield Features.of_raw(side)
     names = [name for name in side.adata.layers if name is not None]
-    for name in dict.fromkeys(name for part in UNSCALED_LAYERS for name in names if part in name.lower()):
+    likely_names = [name for hint in UNSCALED_LAYER_HINTS for name in names if hint in name.lower()]
+    for name in dict.fromkeys(likely_names):
         yield Features.of(side, name)
 
 
@@ -147,10 +158,9 @@ def holding(side: Side, genes: list[Any], layer: str | None, use_raw: bool | Non
     check_use_raw(use_raw, layer)
     if use_raw is None and layer is None and has_raw(side.adata):
         raw = Features.of_raw(side)
-        if set(genes) <= set(raw.var.index) and (
-            not (set(genes) <= set(side.adata.var_names) and Matrix.has_x(side))
-            or Features.of(side, None).is_centred
-        ):
+        are_in_raw = set(genes) <= set(raw.var.index)
+        are_in_x = set(genes) <= set(side.adata.var_names) and Matrix.has_x(side)
+        if are_in_raw and (not are_in_x or Features.of(side, None).is_centred):
             info(f"reading genes from `{raw.matrix.name}`")
             return raw
     return Features.of_raw(side) if use_raw else Features.of(side, layer)

@@ -13,13 +13,15 @@ from sgw._method.geometry.layout import MOST_LANDMARKS
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
+# Labels that stand for none, in lower case. The first alternative is the empty string.
 PLACEHOLDER = re.compile(
     r"|-|\?|-1|n/?a|<na>|nan|none|null|missing|no label|not (assigned|available|annotated)"
     r"|un(known|assigned|labell?ed|annotated|classified|defined|determined|identified)"
 )
-LABELS_LISTED = 5
-CLASSES_A_ROOT_OF_CELLS = 2  # whole numbers with more distinct values than this allows are quantities
+LABELS_LISTED = 5  # the most that a message lists
+MOST_CLASSES_FACTOR = 2  # times the root of the number of cells; more distinct whole numbers are quantities
 LEAST_NUMBERS_USED = 2 / 3  # of those in their range: clusters are numbered with few gaps, unlike times
+MISSPELLING_SIMILARITY = 0.9  # difflib's ratio from which two labels may be one that is misspelled
 
 
 def holds_labels(values: pd.Series, are_classes_wanted: bool = False) -> bool:
@@ -33,16 +35,18 @@ def is_quantity(values: pd.Series) -> bool:
     """Tell whether a column holds numbers that do not merely count off its classes."""
     if not pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values):
         return False
-    known = values.dropna()
-    return not _has_few_whole_values(values) or (
-        len(known) > 0
-        and known.nunique() <= LEAST_NUMBERS_USED * (float(known.max()) - float(known.min()) + 1)
-    )
+    if not _has_few_whole_values(values):
+        return True
+    numbers = values.dropna()
+    if numbers.empty:
+        return False
+    n_in_range = float(numbers.max()) - float(numbers.min()) + 1
+    return numbers.nunique() <= LEAST_NUMBERS_USED * n_in_range
 
 
 def _has_few_whole_values(values: pd.Series) -> bool:
-    known = values.dropna()
-    return bool((known % 1 == 0).all() and known.nunique() <= CLASSES_A_ROOT_OF_CELLS * np.sqrt(len(values)))
+    numbers = values.dropna()
+    return bool((numbers % 1 == 0).all() and numbers.nunique() <= MOST_CLASSES_FACTOR * np.sqrt(len(values)))
 
 
 def label_name(category: Any) -> str:
@@ -61,7 +65,8 @@ def as_labels(values: pd.Series) -> pd.Series:
     labels = values.astype("category")
     names = [label_name(category) for category in labels.cat.categories]
     codes, distinct = pd.factorize(np.array(names, object))
-    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[labels.cat.codes], distinct))
+    cell_codes = np.append(codes, -1)[labels.cat.codes]  # a missing label keeps the code -1
+    return pd.Series(pd.Categorical.from_codes(cell_codes, distinct))
 
 
 def read_complete(side: Side, key: Any, argument: str) -> pd.Categorical:
@@ -85,18 +90,18 @@ def read_classes(sides: list[Side], labels: Any, missing_labels: Any) -> list[np
     if isinstance(labels, str) and any(labels in side.adata.obs.columns for side in sides):
         keys = [labels if labels in side.adata.obs.columns else None for side in sides]
     missing = set(map(label_name, checks.listed(missing_labels)))
-    columns = [_known(side, key, missing) for side, key in zip(sides, keys, strict=True)]
+    columns = [_known_labels(side, key, missing) for side, key in zip(sides, keys, strict=True)]
     codes, names = pd.factorize(np.concatenate(columns))
     if not 0 < len(names) <= MOST_LANDMARKS:
         raise ValueError(
             f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
         )
     classes = np.split(codes, np.cumsum([len(column) for column in columns])[:-1])
-    first, others = (
-        set(names[side_codes[side_codes >= 0]]) for side_codes in (classes[0], np.concatenate(classes[1:]))
-    )
+    first_codes, other_codes = classes[0], np.concatenate(classes[1:])
+    first = set(names[first_codes[first_codes >= 0]])
+    others = set(names[other_codes[other_codes >= 0]])
     if first and others:
-        _compare(first, others, sides)
+        _check_spellings(first, others, sides)
     return classes
 
 
@@ -110,49 +115,49 @@ def share_any_label(sides: list[Side], labels: Any, missing_labels: Any) -> bool
     if not (isinstance(labels, str) and all(labels in side.adata.obs.columns for side in sides)):
         return False
     missing = set(map(label_name, checks.listed(missing_labels)))
-    known = [set(pd.Series(_known(side, labels, missing)).dropna()) for side in sides]
-    return bool(set.intersection(*known))
+    label_sets = [set(pd.Series(_known_labels(side, labels, missing)).dropna()) for side in sides]
+    return bool(set.intersection(*label_sets))
 
 
-def _known(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
+def _known_labels(side: Side, key: str | None, missing: set[str]) -> np.ndarray:
+    """Return each cell's label, or a missing value if it has none or only a placeholder."""
     if key is None:
         return np.full(len(side.rows), None)
     labels = as_labels(side.column(key, "labels")).cat.remove_unused_categories()
-    unknown = [name for name in labels.cat.categories if name in missing or is_placeholder(name)]
-    if unknown:
-        info(f"in {side.title}, taking the labels {unknown} as missing")
-    return labels.cat.remove_categories(unknown).to_numpy(object)
+    placeholders = [name for name in labels.cat.categories if name in missing or is_placeholder(name)]
+    if placeholders:
+        info(f"in {side.title}, taking the labels {placeholders} as missing")
+    return labels.cat.remove_categories(placeholders).to_numpy(object)
 
 
-def _compare(first: set[str], others: set[str], sides: list[Side]) -> None:
+def _check_spellings(first: set[str], others: set[str], sides: list[Side]) -> None:
     """Refuse labels with none in common, and point out those that only one side has."""
     if not first & others:
         shown = " against ".join(str(sorted(names)[:LABELS_LISTED]) for names in (first, others))
         raise ValueError(
             f"`labels`: the sides have no label in common ({shown}). Spell them alike, or leave it out."
         )
-    titles = sides[0].title, sides[1].title if len(sides) == 2 else "the other batches"
+    others_title = sides[1].title if len(sides) == 2 else "the other batches"
     # A reference usually has types that the query lacks labels for, so report only likely misspellings.
-    lone = [(name, titles[1], _nearest(name, first, 0)) for name in sorted(others - first)]
-    lone += [
-        (name, titles[0], near)
+    one_sided = [(name, others_title, _nearest_spelling(name, first, 0)) for name in sorted(others - first)]
+    one_sided += [
+        (name, sides[0].title, nearest)
         for name in sorted(first - others)
-        if (near := _nearest(name, others & first, 0.9))
+        if (nearest := _nearest_spelling(name, others & first, MISSPELLING_SIMILARITY))
     ]
-    if lone:
-        listed = "; ".join(
-            f"{name!r} only in {title} (nearest: {near!r})" for name, title, near in lone[:LABELS_LISTED]
+    if one_sided:
+        listing = "; ".join(
+            f"{name!r} only in {title} (nearest: {nearest!r})"
+            for name, title, nearest in one_sided[:LABELS_LISTED]
         )
         warn(
-            f"`labels` has {listed}{'; and more' * (len(lone) > LABELS_LISTED)}. Such cells match no "
+            f"`labels` has {listing}{'; and more' * (len(one_sided) > LABELS_LISTED)}. Such cells match no "
             "cell with another label. Respell them if they are the same type, or list them in "
             "`missing_labels` if they stand for no label."
         )
 
 
-def _nearest(name: str, among: set[str], least_likeness: float) -> str | None:
+def _nearest_spelling(name: str, among: set[str], least_similarity: float) -> str | None:
     spellings = {label.casefold(): label for label in sorted(among)}
-    return next(
-        (spellings[folded] for folded in get_close_matches(name.casefold(), spellings, 1, least_likeness)),
-        None,
-    )
+    matches = get_close_matches(name.casefold(), spellings, n=1, cutoff=least_similarity)
+    return spellings[matches[0]] if matches else None

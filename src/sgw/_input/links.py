@@ -13,10 +13,10 @@ from sgw._input.names import FEWEST_LINKS, locate
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
-FACTORS = "sign", "weight"
+FACTOR_COLUMNS = "sign", "weight"  # optional; their product is a link's factor
 SIGNS = {"+": 1, "-": -1}
 SAVED_INDEX = "Unnamed: 0"  # what pandas calls the row numbers of a table that went through a CSV file
-NAMES_LISTED = 5
+NAMES_LISTED = 5  # the most that a message lists
 FEW_LINKS = 20  # with fewer usable links, losing any is worth a warning
 
 
@@ -32,36 +32,27 @@ class Links:
         """Return links of equal weight and sign."""
         return cls(columns, np.ones(len(columns[0])))
 
-    def among(self, kept: np.ndarray) -> Self:
+    def among(self, selection: np.ndarray) -> Self:
         """Return some of the links."""
-        return type(self)([side_columns[kept] for side_columns in self.columns], self.factors[kept])
+        return type(self)([side_columns[selection] for side_columns in self.columns], self.factors[selection])
 
 
 def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None]) -> Links:
     """Find the features of each row. The first side may be in either column, and all others in the other."""
-    names, factors = _as_table(links)
-    options = [
-        [
-            locate(table, key, names[(index > 0) != turned])
-            for index, (table, key) in enumerate(zip(tables, gene_symbols, strict=True))
-        ]
-        for turned in (False, True)
-    ]
-    counts = [np.sum(np.min(columns, axis=0) >= 0) for columns in options]
-    turned = bool(counts[1] > counts[0])
-    if turned:
+    (left, right), factors = _as_table(links)
+    n_others = len(tables) - 1
+    names = [left] + [right] * n_others  # for each side
+    turned_names = [right] + [left] * n_others
+    columns = _locate_on_sides(tables, gene_symbols, names)
+    turned_columns = _locate_on_sides(tables, gene_symbols, turned_names)
+    if _is_on_all_sides(turned_columns).sum() > _is_on_all_sides(columns).sum():
         info("the first column of `links` names the features of the second side")
-    columns = np.array(options[turned])
-    found = columns.min(axis=0) >= 0
-    lost = [names[(index > 0) != turned][side_columns < 0] for index, side_columns in enumerate(columns)]
-    lacking = " ".join(
-        dict.fromkeys(
-            f"`{table.var_name}` lacks or repeats {_some(absent)}."
-            for table, absent in zip(tables, lost, strict=True)
-            if len(absent)
-        )
-    )
-    distinct = np.flatnonzero(found)[np.unique(columns[:, found], axis=1, return_index=True)[1]]
+        names, columns = turned_names, turned_columns
+
+    is_usable = _is_on_all_sides(columns)
+    _, first_occurrences = np.unique(columns[:, is_usable], axis=1, return_index=True)
+    distinct = np.flatnonzero(is_usable)[first_occurrences]
+    lacking = _describe_absent(tables, names, columns)
     if len(distinct) < FEWEST_LINKS:
         raise ValueError(
             f"`links` has {len(distinct)} usable pairs of features. {lacking} Pass at least {FEWEST_LINKS}, "
@@ -69,8 +60,29 @@ def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None
         )
     if lacking:
         report = warn if len(distinct) < FEW_LINKS else info  # in a long table, some are always absent
-        report(f"{np.sum(~found)} of {len(found)} `links` were left out. {lacking}")
+        report(f"{np.sum(~is_usable)} of {len(is_usable)} `links` were left out. {lacking}")
     return Links(list(columns), factors).among(distinct)
+
+
+def _locate_on_sides(
+    tables: list[Features], gene_symbols: list[str | None], names: list[pd.Index]
+) -> np.ndarray:
+    """Return the column of each link on each side, sides x links, with -1 where it is absent."""
+    by_side = zip(tables, gene_symbols, names, strict=True)
+    return np.array([locate(table, key, side_names) for table, key, side_names in by_side])
+
+
+def _is_on_all_sides(columns: np.ndarray) -> np.ndarray:
+    return columns.min(axis=0) >= 0
+
+
+def _describe_absent(tables: list[Features], names: list[pd.Index], columns: np.ndarray) -> str:
+    """Say which names each table lacks: once for all batches of an object."""
+    sentences = []
+    for table, side_names, side_columns in zip(tables, names, columns, strict=True):
+        if len(absent := side_names[side_columns < 0]):
+            sentences.append(f"`{table.var_name}` lacks or repeats {_listing(absent)}.")
+    return " ".join(dict.fromkeys(sentences))
 
 
 def _as_table(links: Any) -> tuple[list[pd.Index], np.ndarray]:
@@ -78,35 +90,33 @@ def _as_table(links: Any) -> tuple[list[pd.Index], np.ndarray]:
     table = links.copy() if isinstance(links, pd.DataFrame) else pd.DataFrame(list(_rows(links)))
     if len(table.columns) > 2 and table.columns[0] == SAVED_INDEX and table[SAVED_INDEX].dtype.kind == "i":
         table = table.drop(columns=SAVED_INDEX)
-    numeric = [name for name in table.columns[2:] if table[name].dtype.kind in "iuf"]
-    factors = [name for name in table.columns if str(name).lower() in FACTORS]
-    if not factors and len(table.columns) == 3:
-        factors = numeric
-    named = [table[name] for name in table.columns if name not in factors]
-    if len(named) == 1:
-        named.insert(0, table.index.to_series())
-    if len(named) != 2:
+    numeric_names = [name for name in table.columns[2:] if table[name].dtype.kind in "iuf"]
+    factor_names = [name for name in table.columns if str(name).lower() in FACTOR_COLUMNS]
+    if not factor_names and len(table.columns) == 3:
+        factor_names = numeric_names
+    name_columns = [table[name] for name in table.columns if name not in factor_names]
+    if len(name_columns) == 1:
+        name_columns.insert(0, table.index.to_series())
+    if len(name_columns) != 2:
         raise ValueError(
             f"`links` has the columns {list(table.columns)}. Pass two of feature names and, if you like, "
             '"sign" and "weight".'
         )
-    product = np.ones(len(table))
-    for name in factors:
-        values = (
-            table[name]
-            .astype(object)
-            .map(lambda factor: SIGNS.get(factor, factor))
-            .where(table[name].notna(), 1)
-        )
-        product *= pd.to_numeric(values, errors="coerce").to_numpy(float)
-    if not np.isfinite(product).all():
+    factors = np.ones(len(table))
+    for name in factor_names:
+        values = table[name].astype(object).map(lambda factor: SIGNS.get(factor, factor))
+        values = values.where(table[name].notna(), 1)
+        factors *= pd.to_numeric(values, errors="coerce").to_numpy(float)
+    if not np.isfinite(factors).all():
         raise ValueError('`links` has a sign or weight that is not a finite number, "+" or "-". Correct it.')
-    kept = (product != 0) & named[0].notna().to_numpy() & named[1].notna().to_numpy()
-    return [pd.Index([str(name) for name in column[kept]], dtype=object) for column in named], product[kept]
+    is_kept = (factors != 0) & name_columns[0].notna().to_numpy() & name_columns[1].notna().to_numpy()
+    names = [pd.Index([str(name) for name in column[is_kept]], dtype=object) for column in name_columns]
+    return names, factors[is_kept]
 
 
 def _rows(links: Any) -> Iterable[tuple[Any, ...]]:
-    if isinstance(links, str) or not isinstance(links, Iterable) or not len(links := _listed(links)):
+    """Yield two names and perhaps a weight. A lone name links to itself, and a list gives several rows."""
+    if isinstance(links, str) or not isinstance(links, Iterable) or not len(links := _entries(links)):
         raise TypeError(
             "`links` must be a DataFrame with two columns of feature names, a dictionary, or a list of pairs."
         )
@@ -119,10 +129,10 @@ def _rows(links: Any) -> Iterable[tuple[Any, ...]]:
         )
 
 
-def _listed(links: Iterable[Any]) -> list[Any]:
+def _entries(links: Iterable[Any]) -> list[Any]:
     return list(links.items() if isinstance(links, Mapping | pd.Series) else links)
 
 
-def _some(names: pd.Index) -> str:
+def _listing(names: pd.Index) -> str:
     names = names.unique()
     return ", ".join(map(repr, names[:NAMES_LISTED])) + ", ..." * (len(names) > NAMES_LISTED)

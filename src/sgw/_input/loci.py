@@ -1,4 +1,4 @@
-"""Read places on the genome from a table, however its columns and chromosomes are spelled."""
+"""Read loci on the genome from a table, however its columns and chromosomes are spelled."""
 
 import re
 
@@ -15,8 +15,8 @@ STARTS = "start", "chromstart", "startposition", "genestart", "genestartbp", "tx
 ENDS = "end", "chromend", "endposition", "geneend", "geneendbp", "txend", "stop"
 STRANDS = {"+": 1, "1": 1, "1.0": 1, "-": -1, "-1": -1, "-1.0": -1}
 
-# RefSeq calls chromosomes by accession. These are the human ones, then the mouse's.
-ALIASES = {
+# RefSeq calls chromosomes by accession. These are the human ones, the mouse's and the mitochondria.
+CHROMOSOME_ALIASES = {
     **{f"NC_{number:06}": str(name) for number, name in enumerate([*range(1, 23), "X", "Y"], start=1)},
     **{f"NC_{number:06}": str(name) for number, name in enumerate([*range(1, 20), "X", "Y"], start=67)},
     **dict.fromkeys(["NC_012920", "NC_005089", "MT"], "M"),
@@ -32,7 +32,7 @@ def column_of(table: pd.DataFrame, spellings: tuple[str, ...]) -> pd.Series | No
 def loci_of(table: pd.DataFrame, *, is_one_based: bool = False) -> pd.DataFrame | None:
     """Return `chrom`, `start`, `end` and `strand` (1, -1 or 0) as in BED, indexed by row.
 
-    Rows without a place are left out. None if no columns hold places.
+    Rows without a locus are left out. None if no columns hold loci.
     """
     table = table.reset_index(drop=True)
     chrom, start, end = (column_of(table, spellings) for spellings in (CHROMS, STARTS, ENDS))
@@ -55,4 +55,5 @@ def loci_of(table: pd.DataFrame, *, is_one_based: bool = False) -> pd.DataFrame 
 def plain_chromosomes(chrom: pd.Series) -> pd.Series:
     """Spell chromosomes one way: "chr1", 1, 1.0 and "NC_000001.11" all give "1"."""
     plain = {name: re.sub(r"^CHR|\.0$", "", str(name).strip().upper()) for name in chrom.unique()}
-    return chrom.map({name: ALIASES.get(text.partition(".")[0], text) for name, text in plain.items()})
+    spellings = {name: CHROMOSOME_ALIASES.get(text.partition(".")[0], text) for name, text in plain.items()}
+    return chrom.map(spellings)

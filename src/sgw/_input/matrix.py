@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.csr import rows_in_place
 
-ENTRIES_A_TILE, MOST_GROWTH = 2**23, 8
+ENTRIES_A_TILE = 2**23  # zeros included
+MOST_GROWTH = 8  # the factor by which a tile of a CSC matrix, or of a CSR one in a file, may exceed that
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Tile:
 
     cells: slice
     columns: slice
+
+
+class _Grid(NamedTuple):
+    """The cuts that divide a whole matrix into blocks. A tile is the rows asked for within a block."""
+
+    row_spans: list[slice]
+    column_spans: list[slice]
 
 
 @dataclass(frozen=True)
@@ -86,7 +94,7 @@ class Matrix:
     @property
     def has_whole_rows(self) -> bool:
         """Whether each tile spans all columns."""
-        return len(self._grid()[1]) == 1
+        return len(self._grid().column_spans) == 1
 
     def only(self, rows: np.ndarray) -> Self:
         """Return sorted rows of the object. In memory they are copied, which saves a pass over the rest."""
@@ -102,51 +110,54 @@ class Matrix:
     def read(self, columns: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Return sorted columns as a dense array."""
         values: np.ndarray = np.zeros((len(self.rows), len(columns)), dtype)
-        for cells, places, part in self.tiles(columns):
-            values[cells, places] = part
+        for cells, positions, tile_values in self.tiles(columns):
+            values[cells, positions] = tile_values
         return values
 
     def tiles(self, columns: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Yield dense parts of sorted columns, each with its places among the rows and those columns."""
+        """Yield dense tiles of sorted columns, each after its spans among the rows and those columns."""
         results = map_tiles([self], dense_columns, lambda _, tile: (within(columns, tile.columns)[1],))
-        for _, tile, part in results:
-            yield tile.cells, within(columns, tile.columns)[0], part
+        for _, tile, values in results:
+            yield tile.cells, within(columns, tile.columns)[0], values
 
     def read_sparse(self) -> sparse.csr_matrix:
         """Return all columns in float32, NaN included."""
-        blocks: dict[int, list[sparse.csr_matrix]] = {}
-        for _, tile, part in map_tiles([self], _compressed, lambda *_: (), keep_nan=True):
-            blocks.setdefault(tile.cells.start, []).append(part)
-        return sparse.vstack([sparse.hstack(row, "csr") for row in blocks.values()], "csr")
+        bands: dict[int, list[sparse.csr_matrix]] = {}
+        for _, tile, values in map_tiles([self], _compressed, lambda *_: (), keep_nan=True):
+            bands.setdefault(tile.cells.start, []).append(values)
+        return sparse.vstack([sparse.hstack(band, "csr") for band in bands.values()], "csr")
 
-    def _grid(self) -> tuple[list[slice], list[slice]]:
+    def _grid(self) -> _Grid:
         """Cut along the axis on which the matrix is stored, or along a Dask array's own chunks."""
         if hasattr(self.data, "dask"):
             bounds = [np.cumsum((0, *sizes)).tolist() for sizes in self.data.chunks]
             by_row, by_column = (list(map(slice, edges[:-1], edges[1:])) for edges in bounds)
-            return by_row, by_column
-        by_row, by_column = map(spans, self.data.shape, tile_shape(self.data))
-        return by_row, by_column
+            return _Grid(by_row, by_column)
+        n_rows, n_columns = self.data.shape
+        height, width = tile_shape(self.data)
+        return _Grid(spans(n_rows, height), spans(n_columns, width))
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, int], Any]:
         """A Dask array's chunks, by where they start. Unoptimised, they share the work that they need."""
-        blocks, grid = self.data.to_delayed(optimize_graph=False), self._grid()
+        blocks = self.data.to_delayed(optimize_graph=False)
+        grid = self._grid()
         return {
-            (grid[0][row].start, grid[1][column].start): blocks[row, column]
+            (grid.row_spans[row].start, grid.column_spans[column].start): blocks[row, column]
             for row, column in np.ndindex(blocks.shape)
             if self.data.chunks[0][row] and self.data.chunks[1][column]
         }
 
     def _slice(self, rows: slice, columns: slice) -> Any:
+        """Return one block of the grid; of a Dask array, as a delayed object."""
         if hasattr(self.data, "dask"):
             return self._blocks[rows.start, columns.start]
         if sparse.issparse(self.data) and self.data.format == "csr":
             return rows_in_place(self.data, rows)
         # anndata reads a backed matrix whole unless the other axis is left alone.
-        part = self.data[:, columns] if getattr(self.data, "format", None) == "csc" else self.data[rows]
+        block = self.data[:, columns] if getattr(self.data, "format", None) == "csc" else self.data[rows]
         # anndata's view classes would drag their object along to a worker.
-        return sparse.csr_matrix(part) if sparse.issparse(part) else np.asarray(part)
+        return sparse.csr_matrix(block) if sparse.issparse(block) else np.asarray(block)
 
 
 def tile_shape(data: Any) -> tuple[int, int]:
@@ -178,42 +189,52 @@ def map_tiles(
         yield from _map_together(members, partial(_apply, function, name, keep_nan), arguments)
 
 
+class _Block(NamedTuple):
+    """A block of the grid, and the tile that each matrix has in it, by the matrix's position."""
+
+    rows: slice
+    columns: slice
+    tiles: dict[int, Tile]
+
+
 def _map_together(
     members: dict[int, Matrix],
     function: Callable[..., Any],
     arguments: Callable[[int, Tile], tuple[Any, ...]],
 ) -> Iterator[tuple[int, Tile, Any]]:
-    source, places = next(iter(members.values())), []
+    """Do `map_tiles` for matrices that are rows of the same data, reading each block once."""
+    source = next(iter(members.values()))
+    blocks = []
     for span, columns in product(*source._grid()):
         cells = {index: within(matrix.rows, span)[0] for index, matrix in members.items()}
         tiles = {index: Tile(rows, columns) for index, rows in cells.items() if rows.stop > rows.start}
         if tiles and columns.stop > columns.start:
-            places.append((span, columns, tiles))
+            blocks.append(_Block(span, columns, tiles))
 
-    def load(place: tuple[slice, slice, dict[int, Tile]]) -> tuple[Any, _Shares]:
-        span, columns, tiles = place
-        shares = [
-            (members[index].rows[tile.cells] - span.start, *arguments(index, tile))
-            for index, tile in tiles.items()
+    def load(block: _Block) -> tuple[Any, _Calls]:
+        calls = [
+            (members[index].rows[tile.cells] - block.rows.start, *arguments(index, tile))
+            for index, tile in block.tiles.items()
         ]
-        return source._slice(span, columns), _Shares(shares)
+        return source._slice(block.rows, block.columns), _Calls(calls)
 
-    results = map_chunks(function, places, load, is_lazy=hasattr(source.data, "dask"))
-    for (_, _, tiles), parts in zip(places, results, strict=True):
-        yield from ((index, tile, part) for (index, tile), part in zip(tiles.items(), parts, strict=True))
+    results_by_block = map_chunks(function, blocks, load, is_lazy=hasattr(source.data, "dask"))
+    for block, results in zip(blocks, results_by_block, strict=True):
+        for (index, tile), result in zip(block.tiles.items(), results, strict=True):
+            yield index, tile, result
 
 
-class _Shares:
-    """Each matrix's rows in a tile, with its arguments. A plain class, which Dask does not take apart."""
+class _Calls:
+    """Each matrix's rows in a block, with its arguments. A plain class, which Dask does not take apart."""
 
-    def __init__(self, shares: list[tuple[Any, ...]]) -> None:
-        self.shares = shares
+    def __init__(self, rows_and_arguments: list[tuple[Any, ...]]) -> None:
+        self.rows_and_arguments = rows_and_arguments
 
 
 def within(positions: np.ndarray, span: slice) -> tuple[slice, np.ndarray]:
     """Return which of the sorted positions fall in a span, and their offsets in it."""
-    which = slice(*np.searchsorted(positions, (span.start, span.stop)))
-    return which, positions[which] - span.start
+    inside = slice(*np.searchsorted(positions, (span.start, span.stop)))
+    return inside, positions[inside] - span.start
 
 
 def dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
@@ -222,10 +243,10 @@ def dense_columns(values: Any, columns: np.ndarray) -> np.ndarray:
         are_all = np.array_equal(columns, np.arange(values.shape[1]))
         return np.array(values, order="C") if are_all else np.take(values, columns, axis=1)
     # The other columns are added up in a last one, which is faster than leaving them out.
-    places = np.full(values.shape[1], len(columns), values.indices.dtype)
-    places[columns] = np.arange(len(columns))
-    parts = values.data, places.take(values.indices), values.indptr
-    return sparse.csr_matrix(parts, (values.shape[0], len(columns) + 1)).toarray()[:, :-1]
+    new_columns = np.full(values.shape[1], len(columns), values.indices.dtype)
+    new_columns[columns] = np.arange(len(columns))
+    csr_arrays = values.data, new_columns.take(values.indices), values.indptr
+    return sparse.csr_matrix(csr_arrays, (values.shape[0], len(columns) + 1)).toarray()[:, :-1]
 
 
 def dense(values: Any) -> np.ndarray:
@@ -233,14 +254,16 @@ def dense(values: Any) -> np.ndarray:
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 
-def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tuple[Any, _Shares]) -> list[Any]:
-    tile: Any = loaded[0].tocsr() if sparse.issparse(loaded[0]) else np.asarray(loaded[0])
-    if sparse.issparse(tile) and not tile.has_canonical_format:
-        tile = tile.copy()
-        tile.sum_duplicates()
+def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tuple[Any, _Calls]) -> list[Any]:
+    """Check each matrix's tile of a loaded block, and call the function on it."""
+    block, calls = loaded
+    block = block.tocsr() if sparse.issparse(block) else np.asarray(block)
+    if sparse.issparse(block) and not block.has_canonical_format:
+        block = block.copy()
+        block.sum_duplicates()
     results = []
-    for rows, *arguments in loaded[1].shares:
-        values = tile if len(rows) == tile.shape[0] else tile[rows]
+    for rows, *arguments in calls.rows_and_arguments:
+        values = block if len(rows) == block.shape[0] else block[rows]
         stored = values.data if sparse.issparse(values) else values
         if not np.isfinite(stored).all() and (not keep_nan or np.isinf(stored).any()):
             raise _not_finite(name)

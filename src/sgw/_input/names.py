@@ -17,30 +17,30 @@ from sgw._runtime.warnings import warn
 FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
 LEAST_SHARE_UNREMARKED = 0.04  # warn if fewer of the smaller side's features are in common
 ID_SHARE = 0.9  # ids are preferred if they match this share of what the symbols match
-ENSEMBL = r"ENS[A-Z]*\d{6,}"
+ENSEMBL_ID = r"ENS[A-Z]*\d{6,}"
 
 
 @dataclass(frozen=True)
 class Naming:
     """One way to name a side's features."""
 
-    place: str
+    location: str  # what messages call it, such as "adata1.var_names"
     names: pd.Index
 
     @property
     def is_ensembl(self) -> bool:
         """Whether most names are Ensembl ids."""
-        return bool(np.mean(self.names.str.match(ENSEMBL, case=False)) > 0.5)
+        return bool(np.mean(self.names.str.match(ENSEMBL_ID, case=False)) > 0.5)
 
     @property
     def is_id(self) -> bool:
         """Whether the names are stable ids, which differ even where gene symbols repeat."""
-        return self.place.endswith(("['gene_ids']", "['gene_id']")) or self.is_ensembl
+        return self.location.endswith(("['gene_ids']", "['gene_id']")) or self.is_ensembl
 
     def loosened(self) -> "Naming":
         """Drop what tools disagree on: letter case, an id's version, and R's rewriting of punctuation."""
-        names = self.names.str.upper().str.replace(rf"^({ENSEMBL})\.\d+$", r"\1", regex=True)
-        return Naming(self.place, names.str.replace(r"[._]", "-", regex=True))
+        names = self.names.str.upper().str.replace(rf"^({ENSEMBL_ID})\.\d+$", r"\1", regex=True)
+        return Naming(self.location, names.str.replace(r"[._]", "-", regex=True))
 
 
 def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
@@ -52,71 +52,77 @@ def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> li
     if columns is None:
         return None
     are_genes = np.ones(len(columns[0]), bool)
-    distinct = {table.var_name: (table, chosen) for table, chosen in zip(tables, columns, strict=True)}
-    for table, chosen in distinct.values():
+    distinct = {
+        table.var_name: (table, side_columns) for table, side_columns in zip(tables, columns, strict=True)
+    }
+    for table, side_columns in distinct.values():
         if (is_gene := table.is_gene) is not None:
-            are_genes &= is_gene[chosen]
+            are_genes &= is_gene[side_columns]
     if are_genes.all() or are_genes.sum() < FEWEST_LINKS:
         return columns
     info(f"{np.sum(~are_genes)} features that are not gene expression are left out")
-    return [chosen[are_genes] for chosen in columns]
+    return [side_columns[are_genes] for side_columns in columns]
 
 
 def _all_shared(tables: list[Features], gene_symbols: list[str | None]) -> list[np.ndarray] | None:
     if len({table.var_name for table in tables}) == 1:  # batches of one object
-        return [_by_name(_given(tables[0], gene_symbols[0]).names)] * len(tables)
-    distinct = list(
-        {table.var_name: (table, key) for table, key in zip(tables, gene_symbols, strict=True)}.values()
-    )
-    first, second = (list(_namings(table, key)) for table, key in distinct)
-    found = _match(first, second)
-    if found is None:
-        _warn_of_geometry(first[0], second[0], [are_peaks(table.var) for table, _ in distinct])
-    by_table = dict(zip((table.var_name for table, _ in distinct), found or (), strict=False))
-    return [by_table[table.var_name] for table in tables] if found else None
+        return [_order_by_name(_requested_naming(tables[0], gene_symbols[0]).names)] * len(tables)
+    distinct = {table.var_name: (table, key) for table, key in zip(tables, gene_symbols, strict=True)}
+    first, second = (list(_namings(table, key)) for table, key in distinct.values())
+    columns = _match(first, second)
+    if columns is None:
+        _warn_of_geometry(first[0], second[0], [are_peaks(table.var) for table, _ in distinct.values()])
+        return None
+    by_table = dict(zip(distinct, columns, strict=True))
+    return [by_table[table.var_name] for table in tables]
 
 
 def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.ndarray:
     """Return the column of each name, or -1, trying first the naming that has most of them."""
-    options = []
+    loose_wanted = Naming("", wanted).loosened().names
+    attempts = []
     for naming in _namings(table, gene_symbols):
-        for variant, sought in ((naming, wanted), (naming.loosened(), Naming("", wanted).loosened().names)):
-            single = np.flatnonzero(~variant.names.duplicated(keep=False) & (variant.names != ""))
-            options.append(np.append(single, -1)[variant.names[single].get_indexer(sought)])
-    options.sort(key=lambda columns: np.sum(columns < 0))
-    return np.array(options)[(np.array(options) >= 0).argmax(axis=0), np.arange(len(wanted))]
+        for names, sought in ((naming.names, wanted), (naming.loosened().names, loose_wanted)):
+            unambiguous = np.flatnonzero(~names.duplicated(keep=False) & (names != ""))
+            attempts.append(np.append(unambiguous, -1)[names[unambiguous].get_indexer(sought)])
+    attempts.sort(key=lambda attempt: np.sum(attempt < 0))
+    columns = np.array(attempts)  # attempts x names
+    first_success = (columns >= 0).argmax(axis=0)
+    return columns[first_success, np.arange(len(wanted))]
 
 
 def place_of(name: Any, namings: list[pd.Index]) -> int | None:
     """Find a feature by any of its names."""
-    places = next((np.flatnonzero(names == name) for names in namings if name in names), None)
-    if places is not None and len(places) > 1:
+    columns = next((np.flatnonzero(names == name) for names in namings if name in names), None)
+    if columns is not None and len(columns) > 1:
         raise ValueError(
-            f"`genes` names {name!r}, which {len(places)} features are called. Rename all but one."
+            f"`genes` names {name!r}, which {len(columns)} features are called. Rename all but one."
         )
-    return None if places is None else int(places[0])
+    return None if columns is None else int(columns[0])
 
 
 def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None:
     """Take the two namings with most in common, favouring ids. The leading ones, `var_names`, win a tie."""
     names1, names2 = first[0].names, second[0].names
-    candidates = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
-    # Repeated symbols that were made unique can line up by name and still be swapped; the ids show it.
-    ids = [[naming.names for naming in side[1:] if naming.is_id][:1] for side in (first, second)]
-    are_swapped = all(ids) and not ids[0][0].equals(ids[1][0])
-    if names1.equals(names2) and not _is_numbered(names1) and not are_swapped:
-        return [_by_name(names1)] * 2
-    loose = [[naming.loosened() for naming in side] for side in candidates]
-    options = [(pair, _common(pair)) for sides in (candidates, loose) for pair in product(*sides)]
-    scores = [len(columns[0]) / (ID_SHARE if _are_ids(pair) else 1) for pair, columns in options]
+    if names1.equals(names2) and not _is_numbered(names1) and not _ids_differ(first, second):
+        return [_order_by_name(names1)] * 2
+    exact = [[naming for naming in side if not _is_numbered(naming.names)] for side in (first, second)]
+    loose = [[naming.loosened() for naming in side] for side in exact]
+    pairs = [*product(*exact), *product(*loose)]
+    columns_by_pair = [_common_columns(pair) for pair in pairs]
+    scores = [
+        len(columns[0]) / (ID_SHARE if _are_ids(pair) else 1)
+        for pair, columns in zip(pairs, columns_by_pair, strict=True)
+    ]
     best = int(np.argmax(scores)) if scores else None
-    if best is None or not _is_enough(*options[best]):
-        return [_by_name(names1)] * 2 if names1.equals(names2) else None
+    if best is None or not _is_enough(pairs[best], columns_by_pair[best]):
+        return [_order_by_name(names1)] * 2 if names1.equals(names2) else None
 
-    pair, columns = options[best]
-    if best:
-        ignored = ", ignoring case, versions and punctuation" * (best >= len(options) / 2)
-        info(f"matching `{pair[0].place}` with `{pair[1].place}`{ignored}")
+    pair, columns = pairs[best], columns_by_pair[best]
+    if best > 0:
+        is_loose = best >= len(pairs) / 2
+        ignored = ", ignoring case, versions and punctuation" if is_loose else ""
+        info(f"matching `{pair[0].location}` with `{pair[1].location}`{ignored}")
     n_smaller = min(len(names1), len(names2))
     if len(columns[0]) < LEAST_SHARE_UNREMARKED * n_smaller:
         warn(
@@ -129,11 +135,21 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
     return columns
 
 
+def _ids_differ(first: list[Naming], second: list[Naming]) -> bool:
+    """Tell whether both sides have a column of ids, and these differ.
+
+    Repeated symbols that were made unique can line up by name and still be swapped; the ids show it.
+    """
+    ids1 = [naming.names for naming in first[1:] if naming.is_id]
+    ids2 = [naming.names for naming in second[1:] if naming.is_id]
+    return bool(ids1 and ids2) and not ids1[0].equals(ids2[0])
+
+
 def _are_ids(pair: tuple[Naming, ...]) -> bool:
     return all(naming.is_id for naming in pair)
 
 
-def _given(table: Features, key: str | None) -> Naming:
+def _requested_naming(table: Features, key: str | None) -> Naming:
     if key is None:
         return Naming(f"{table.var_name}_names", _as_text(table.var.index))
     checks.existing(key, table.var.columns, "gene_symbols", table.var_name)
@@ -142,8 +158,11 @@ def _given(table: Features, key: str | None) -> Naming:
 
 def _namings(table: Features, key: str | None) -> Iterator[Naming]:
     """Yield the names that were asked for or, by default, `var_names` and each column that holds names."""
-    yield _given(table, key)
-    for name, column in table.var.items() if key is None else ():
+    yield _requested_naming(table, key)
+    if key is not None:
+        return
+    for name, column in table.var.items():
+        # Names are text, and mostly distinct.
         if column.dtype.kind not in "biufcmM" and column.nunique() > column.count() / 2:
             names = _as_text(column)
             if np.mean(names.str.fullmatch(r"[-+.\d]+")) < 0.5:  # lengths and positions match by chance
@@ -155,16 +174,17 @@ def _as_text(names: pd.Index | pd.Series) -> pd.Index:
     return pd.Index(np.where(pd.isna(names), "", texts), dtype=object)
 
 
-def _by_name(names: pd.Index) -> np.ndarray:
+def _order_by_name(names: pd.Index) -> np.ndarray:
     """Return all columns in the order of their names, so that their stored order cannot matter."""
     return np.argsort(names.to_numpy(str), kind="stable")
 
 
 def _is_numbered(names: pd.Index) -> bool:
+    """Tell whether the names are anndata's default: "0", "1" and so on."""
     return all(name == str(number) for number, name in enumerate(names))
 
 
-def _common(pair: tuple[Naming, ...]) -> list[np.ndarray]:
+def _common_columns(pair: tuple[Naming, ...]) -> list[np.ndarray]:
     """Locate the names that both sides have exactly once."""
     first, second = (naming.names.drop_duplicates(keep=False) for naming in pair)
     common = first.intersection(second).drop("", errors="ignore").sort_values()
@@ -174,8 +194,8 @@ def _common(pair: tuple[Naming, ...]) -> list[np.ndarray]:
 def _is_enough(pair: tuple[Naming, ...], columns: list[np.ndarray]) -> bool:
     half = min(len(naming.names) for naming in pair) / 2
     # Genes without a symbol keep their id, so ids and symbols overlap by accident, in the faintest genes.
-    least = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_LINKS, half)
-    return len(columns[0]) >= max(least, 2)
+    n_needed = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_LINKS, half)
+    return len(columns[0]) >= max(n_needed, 2)
 
 
 def _warn_of_geometry(first: Naming, second: Naming, have_peaks: list[bool]) -> None:
@@ -187,13 +207,12 @@ def _warn_of_geometry(first: Naming, second: Naming, have_peaks: list[bool]) -> 
         )
         return
     if _is_numbered(first.names) or _is_numbered(second.names):
-        reason, cure = (
-            "One object's features are numbered, not named.",
-            "put their names in a column of `.var`",
-        )
+        reason = "One object's features are numbered, not named."
+        cure = "put their names in a column of `.var`"
     else:
+        n_common = len(_common_columns((first, second))[0])
         reason = (
-            f"The objects have {len(_common((first, second))[0])} feature names in common, too few to use "
+            f"The objects have {n_common} feature names in common, too few to use "
             f"(one has {first.names[0]!r}, the other {second.names[0]!r})."
         )
         cure = (

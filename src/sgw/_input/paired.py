@@ -20,17 +20,19 @@ class PairedFeatures:
     @classmethod
     def of(cls, tables: list[Features], columns: list[np.ndarray], is_padding: np.ndarray) -> Self:
         """Keep the pairs that are one to one. `is_padding` is sides x pairs."""
-        is_single = np.all([np.bincount(side)[side] == 1 for side in columns], axis=0)
-        columns = [side[is_single].astype(np.int32) for side in columns]
-        names: dict[str, np.ndarray] = {}  # the batches of an object share theirs
-        for table, chosen in zip(tables, columns, strict=True):
+        is_one_to_one = np.all(
+            [np.bincount(side_columns)[side_columns] == 1 for side_columns in columns], axis=0
+        )
+        columns = [side_columns[is_one_to_one].astype(np.int32) for side_columns in columns]
+        names: dict[str, np.ndarray] = {}  # by table: the batches of an object share one array
+        for table, side_columns in zip(tables, columns, strict=True):
             if table.var_name not in names:
-                names[table.var_name] = np.array(list(map(str, table.var.index[chosen])), object)
+                names[table.var_name] = np.array(list(map(str, table.var.index[side_columns])), object)
         return cls(
             [table.source for table in tables],
             columns,
             [names[table.var_name] for table in tables],
-            list(is_padding[:, is_single]),
+            list(is_padding[:, is_one_to_one]),
         )
 
     def among(self, *sides: int) -> Self:
@@ -38,7 +40,7 @@ class PairedFeatures:
         return type(self)(*([values[side] for side in sides] for values in vars(self).values()))
 
     def with_pool(self) -> Self:
-        """Put a side before the batches, which pools their cells. It has measured what they all have."""
+        """Add a first side for the pool of all batches. It has measured only what every batch has."""
         pooled = self.among(0, *range(len(self.sources)))
         pooled.is_padding[0] = np.any(self.is_padding, axis=0)
         return pooled

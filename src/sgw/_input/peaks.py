@@ -1,19 +1,19 @@
-"""Tell peaks of chromatin accessibility from other features, and read their places from their names."""
+"""Tell peaks of chromatin accessibility from other features, and read their loci from their names."""
 
 import numpy as np
 import pandas as pd
 
 # The chromosome may hold separators itself, as `chrUn_KI270302v1` does, so the two numbers are read last.
 PEAK_NAME = r"^(?P<chrom>.+)[-:_](?P<start>\d+)[-_](?P<end>\d+)$"
-TYPE_COLUMNS = "feature_types", "feature_type"
-NAMES_TESTED = 1_000
+TYPE_COLUMNS = "feature_types", "feature_type"  # of `.var`
+NAMES_TESTED = 1_000  # evenly spaced names that decide whether the features are peaks
 
 
 def peak_places(names: pd.Index) -> pd.DataFrame:
     """Return `chrom`, `start` and `end` for each name; missing where it is not a peak's."""
-    places = pd.Series(names.astype(str), dtype=object).str.extract(PEAK_NAME)
-    places[["start", "end"]] = places[["start", "end"]].astype(float)
-    return places.where(places["start"] < places["end"])
+    loci = pd.Series(names.astype(str), dtype=object).str.extract(PEAK_NAME)
+    loci[["start", "end"]] = loci[["start", "end"]].astype(float)
+    return loci.where(loci["start"] < loci["end"])
 
 
 def typed_as_peaks(var: pd.DataFrame) -> np.ndarray | None:
@@ -29,6 +29,6 @@ def are_peaks(var: pd.DataFrame) -> bool:
     """Tell whether most features are peaks, by their type or else by their names."""
     is_peak = typed_as_peaks(var)
     if is_peak is None:
-        some_names = var.index[:: len(var) // NAMES_TESTED + 1]
-        is_peak = peak_places(some_names)["start"].notna().to_numpy()
+        tested_names = var.index[:: len(var) // NAMES_TESTED + 1]
+        is_peak = peak_places(tested_names)["start"].notna().to_numpy()
     return bool(is_peak.mean() > 0.5)

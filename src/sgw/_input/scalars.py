@@ -11,7 +11,9 @@ def positive(value: Any, name: str, *, at_most: float = float(np.finfo(float).ma
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a number, not {value!r}. Pass a positive one.")
     if not 0 < float(value) <= at_most:
-        limit = f" and at most {at_most:g}" if at_most <= 1 else "" if np.isinf(at_most) else " and finite"
+        limit = "" if np.isinf(at_most) else " and finite"
+        if at_most <= 1:
+            limit = f" and at most {at_most:g}"
         raise ValueError(f"`{name}` is {value}, which is out of range. Pass a number above 0{limit}.")
     return float(value)
 

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from sgw._input import checks
 
-FEWEST_CELLS = 4
+FEWEST_CELLS = 4  # that a side needs to have a shape
 
 Queries = AnnData | Sequence[AnnData] | Mapping[str, AnnData]
 
@@ -28,12 +28,12 @@ class Side:
 
     @property
     def title(self) -> str:
-        """What messages call it."""
+        """The side's name in messages."""
         return f"`{self.argument}`" if self.batch is None else f"batch {self.batch!r}"
 
     @property
     def name(self) -> str:
-        """What tables and plots call it. A batch of one of several queries names both."""
+        """The side's name in tables and plots. A batch of one of several queries names both."""
         if self.batch is None:
             return short_name(self.argument)
         return f"{short_name(self.argument)}: {self.batch}" if "[" in self.argument else self.batch
@@ -44,7 +44,7 @@ class Side:
         return np.arange(len(self.rows)) if self.embedded is None else self.embedded
 
     def column(self, key: Any, argument: str) -> pd.Series:
-        """Return its part of a column of `.obs`."""
+        """Return the side's rows of a column of `.obs`."""
         return checks.column(self.adata, key, argument, self.argument).iloc[self.rows]
 
 
@@ -67,12 +67,12 @@ def named(objects: Any, argument: str) -> dict[str, AnnData]:
         names: list[str] = [_Entry.of(argument, key) for key in keys]
     else:
         names = [f"{argument}[{index}]" for index in range(len(objects))]
-    found = list(objects.values() if isinstance(objects, Mapping) else objects)
-    if not found or len(set(map(id, found))) < len(found):
+    adatas = list(objects.values() if isinstance(objects, Mapping) else objects)
+    if not adatas or len(set(map(id, adatas))) < len(adatas):
         raise ValueError(f"`{argument}` is empty, or holds an object twice. Pass each query once.")
     if len(set(map(short_name, names))) < len(names):
         raise ValueError(f"`{argument}` has two keys that are spelled alike. Rename one.")
-    return {name: checks.annotated_data(adata, name) for name, adata in zip(names, found, strict=True)}
+    return {name: checks.annotated_data(adata, name) for name, adata in zip(names, adatas, strict=True)}
 
 
 class _Entry(str):
@@ -110,10 +110,10 @@ def read_sides(adata1: Any, adata2: Any, batch_key: str | None, reference: Any) 
         raise ValueError(
             f"`batch_key`: column {batch_key!r} holds {len(sides)} batch. Pass one with two or more."
         )
-    first = names[0]
+    first_name = names[0]
     if reference is not None:
-        first = checks.existing(str(reference), names, "reference", f"adata1.obs[{batch_key!r}]")
-    sides.sort(key=lambda side: side.batch != first)
+        first_name = checks.existing(str(reference), names, "reference", f"adata1.obs[{batch_key!r}]")
+    sides.sort(key=lambda side: side.batch != first_name)
     return sides if reference is None else [large_enough(sides[0]), *sides[1:]]
 
 
@@ -142,11 +142,12 @@ def batches_of(adata: AnnData, batch_key: str, argument: str) -> list[Side]:
 def by_size(batches: list[Side]) -> np.ndarray:
     """Order batches from the largest to the smallest, so that their names and given order do not matter."""
     names = np.asarray(batches[0].adata.obs_names, object)
-    sizes = Counter(len(batch.rows) for batch in batches)
+    n_batches_of_size = Counter(len(batch.rows) for batch in batches)
 
     def rank(index: int) -> tuple[int, str]:
         rows = batches[index].rows
-        return -len(rows), min(map(str, names[rows])) if sizes[len(rows)] > 1 else ""
+        is_tied = n_batches_of_size[len(rows)] > 1  # the least cell name then decides
+        return -len(rows), min(map(str, names[rows])) if is_tied else ""
 
     return np.array(sorted(range(len(batches)), key=rank))
 

@@ -8,7 +8,9 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 # The limit is process-wide, so among overlapping calls the first sets it and the last lifts it.
-_lock, _limit, _n_holders = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limit = ExitStack()
+_n_holders = 0
 
 
 @cache

@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 
 
 class cached_property(functools.cached_property[Value]):
-    """That of Python 3.11 has one lock for all instances, so batches would be worked on one at a time."""
+    """Drop the lock that all instances share in Python 3.11, which would make batches run one at a time."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
         super().__init__(function)

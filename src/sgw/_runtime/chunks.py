@@ -16,7 +16,7 @@ from sgw._runtime.warnings import ignoring
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CHUNKS_A_THREAD = 2
+CHUNKS_A_THREAD = 2  # loaded and submitted at a time, which bounds the memory
 
 
 def spans(length: int, size: int) -> list[slice]:
@@ -51,7 +51,7 @@ def map_chunks(
         yield from dask.compute(*tasks, scheduler=dask.get if is_dask_task() else None)
     elif client := active_client():
         submit = _submitter(client, function, extra)
-        futures = _ahead((submit(load(item)) for item in items), partial(_n_queued, client))
+        futures = _started_ahead((submit(load(item)) for item in items), partial(_n_queued, client))
         yield from progress((future.result() for future in futures), total=len(items))
     elif len(items) < 2 or n_threads() == 1:
         yield from (function(load(item), *extra) for item in progress(items))
@@ -59,7 +59,7 @@ def map_chunks(
         pool = ThreadPoolExecutor(n_threads())
         try:
             started = (pool.submit(function, load(item), *extra) for item in items)
-            futures = _ahead(started, lambda: CHUNKS_A_THREAD * n_threads())
+            futures = _started_ahead(started, lambda: CHUNKS_A_THREAD * n_threads())
             yield from progress((future.result() for future in futures), total=len(items))
         finally:
             pool.shutdown(cancel_futures=True)
@@ -79,11 +79,11 @@ def attempt_each(
         loaded = attempt(load, item)
         if isinstance(loaded, Exception):
             return lambda: loaded
-        return partial(attempt, submit(loaded).result if submit else partial(function, loaded, shared))
+        get_result = submit(loaded).result if submit else partial(function, loaded, shared)
+        return partial(attempt, get_result)
 
-    return (
-        finish() for finish in _ahead(map(start, items), partial(_n_queued, client) if client else lambda: 1)
-    )
+    n_running: Callable[[], int] = partial(_n_queued, client) if client else lambda: 1
+    return (finish() for finish in _started_ahead(map(start, items), n_running))
 
 
 def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Exception:
@@ -111,27 +111,28 @@ def _submitter(client: Any, function: Callable[..., Any], shared: list[Any]) -> 
     def submit(task: Callable[..., Any], content: Any, *others: Any) -> Any:
         name = f"{getattr(task, 'func', task).__name__}-{uuid4().hex}"
         with ignoring(UserWarning, "Sending large graph"):
-            return client.submit(_unpacked, task, _Parcel(content), *others, key=name)
+            return client.submit(_call_with_content, task, _Parcel(content), *others, key=name)
 
     extra = [submit(_shared, content) for content in shared]
     return lambda chunk: submit(function, chunk, *extra)
 
 
-def _unpacked(task: Callable[..., Any], parcel: _Parcel, *others: Any) -> Any:
+def _call_with_content(task: Callable[..., Any], parcel: _Parcel, *others: Any) -> Any:
     return task(parcel.content, *others)
 
 
 def _shared(content: Any) -> Any:
+    """Return the content. As a task, this puts it on the cluster once for all chunks."""
     return content
 
 
 def _n_queued(client: Any) -> int:
-    """Ask anew each time, as a cluster may grow."""
+    """Return how many chunks to keep submitted. It asks anew each time, as a cluster may grow."""
     return CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1)
 
 
-def _ahead(started: Iterator[Any], n_running: Callable[[], int]) -> Iterator[Any]:
-    """Yield jobs in order, keeping `n_running()` of them started."""
+def _started_ahead(started: Iterator[Any], n_running: Callable[[], int]) -> Iterator[Any]:
+    """Yield jobs in order, keeping `n_running()` of them started. Drawing one from `started` starts it."""
     running: deque[Any] = deque()
     while True:
         running.extend(islice(started, max(n_running() - len(running), 0)))

@@ -8,12 +8,16 @@ from scipy import sparse
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
+ROWS_A_JOB = 2**14  # of a product, that one thread computes at a time
+
 
 def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
     """Build the sparse matrix that has `values[i]` at `columns[i]` in row i."""
-    n_rows, k = columns.shape
+    n_rows, n_per_row = columns.shape
     data = np.full(columns.shape, values, np.float32).ravel()
-    return sparse.csr_matrix((data, columns.ravel(), np.arange(n_rows + 1) * k), shape=(n_rows, n_columns))
+    return sparse.csr_matrix(
+        (data, columns.ravel(), np.arange(n_rows + 1) * n_per_row), shape=(n_rows, n_columns)
+    )
 
 
 def times(matrix: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
@@ -24,16 +28,17 @@ def times(matrix: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
         product[span] = rows_in_place(matrix, span) @ values
 
     values = np.ascontiguousarray(values, product.dtype)
-    thread_map(fill, spans(len(product), 2**14))
+    thread_map(fill, spans(len(product), ROWS_A_JOB))
     return product
 
 
 def rows_in_place(matrix: Any, rows: slice) -> sparse.csr_matrix:
-    """Return some rows of a CSR matrix without copying their values, as scipy would."""
+    """Return some rows of a CSR matrix that share its values, which SciPy's slicing would copy."""
     bounds = matrix.indptr[rows.start : rows.stop + 1]
-    part, stored = sparse.csr_matrix((len(bounds) - 1, matrix.shape[1])), slice(bounds[0], bounds[-1])
-    part.data, part.indices, part.indptr = matrix.data[stored], matrix.indices[stored], bounds - bounds[0]
-    return part
+    stored = slice(bounds[0], bounds[-1])
+    view = sparse.csr_matrix((len(bounds) - 1, matrix.shape[1]))
+    view.data, view.indices, view.indptr = matrix.data[stored], matrix.indices[stored], bounds - bounds[0]
+    return view
 
 
 def with_values(matrix: Any, change: Any) -> Any:
@@ -49,17 +54,19 @@ def placed(
     matrix: sparse.csr_matrix, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> sparse.csr_matrix:
     """Move a matrix to distinct rows and columns of one that may be larger."""
-    are_ascending = [bool((np.diff(places) > 0).all()) for places in (rows, columns)]
-    if matrix.shape == shape and all(are_ascending):
+    are_rows_sorted = bool((np.diff(rows) > 0).all())
+    are_columns_sorted = bool((np.diff(columns) > 0).all())
+    if matrix.shape == shape and are_rows_sorted and are_columns_sorted:
         return matrix
-    if not are_ascending[0]:
+    if not are_rows_sorted:
         matrix, rows = matrix[np.argsort(rows)], np.sort(rows)
     lengths = np.zeros(shape[0] + 1, np.int64)
     lengths[rows + 1] = np.diff(matrix.indptr)
-    values = matrix.data if are_ascending[1] or not are_ascending[0] else matrix.data.copy()
+    # Sorting the indices works in place, so it needs a copy, unless reordering the rows has made one.
+    values = matrix.data.copy() if are_rows_sorted and not are_columns_sorted else matrix.data
     moved = sparse.csr_matrix((values, columns.astype(np.int32)[matrix.indices], np.cumsum(lengths)), shape)
-    if not are_ascending[1]:
-        moved.sort_indices()  # in place, hence the copy
+    if not are_columns_sorted:
+        moved.sort_indices()
     return moved
 
 
@@ -84,5 +91,5 @@ def row_normalised(matrix: sparse.spmatrix) -> sparse.csr_matrix:
 
 
 def unsigned(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a sparse layout in the one form that kernels are compiled for. It needs no test of a sign."""
+    """Return CSR index arrays in the unsigned types that kernels take: numba then tests no index's sign."""
     return indptr.astype(np.uint64), np.require(indices, np.int32, ["C", "W"]).view(np.uint32)

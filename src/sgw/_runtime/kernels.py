@@ -14,7 +14,7 @@ from sgw._runtime.progress import progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_thread = threading.local()
+_thread = threading.local()  # `is_one_of_many` marks the threads of a pool that has work for every core
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,12 +45,12 @@ def n_threads() -> int:
     n_jobs = getattr(scanpy_settings(), "n_jobs", None)
     if n_jobs in (None, 0, 1):
         return n_cores
-    return int(n_jobs) if n_jobs > 0 else max(n_cores + 1 + int(n_jobs), 1)
+    return int(n_jobs) if n_jobs > 0 else max(n_cores + 1 + int(n_jobs), 1)  # -1 is every core
 
 
-def generators(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
-    """Return a generator for each of `count` jobs, so that the order in which they run cannot matter."""
-    return list(map(np.random.default_rng, rng.integers(2**32, size=count)))
+def generators(rng: np.random.Generator, n_generators: int) -> list[np.random.Generator]:
+    """Return a generator for each job, so that the order in which they run cannot matter."""
+    return list(map(np.random.default_rng, rng.integers(2**32, size=n_generators)))
 
 
 def thread_map(

@@ -14,7 +14,8 @@ from sgw._runtime.log import is_verbose
 
 Item = TypeVar("Item")
 
-SECONDS_BEFORE_SHOWING, SECONDS_A_REFRESH = 2.0, 0.5
+SECONDS_BEFORE_SHOWING = 2.0  # shorter calls show nothing
+SECONDS_A_REFRESH = 0.5  # of the bar
 LOG_SPACING = 4  # in a log, each line comes this many times as late as the last
 
 
@@ -28,10 +29,14 @@ class _Report:
     ended: threading.Event = field(default_factory=threading.Event)
 
     def show(self) -> None:
-        if not self.ended.wait(SECONDS_BEFORE_SHOWING):
-            (self._as_bar if sys.stderr.isatty() or "ipykernel" in sys.modules else self._as_lines)()
+        if self.ended.wait(SECONDS_BEFORE_SHOWING):
+            return
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            self._draw_bar()
+        else:
+            self._print_lines()
 
-    def _as_bar(self) -> None:
+    def _draw_bar(self) -> None:
         from tqdm import tqdm
 
         class Bar(tqdm):
@@ -43,7 +48,7 @@ class _Report:
                 bar.set_description_str(self._line())
                 self.ended.wait(SECONDS_A_REFRESH)
 
-    def _as_lines(self) -> None:
+    def _print_lines(self) -> None:
         while not self.ended.is_set():
             print(self._line(), file=sys.stderr, flush=True)
             self.ended.wait((LOG_SPACING - 1) * max(time.monotonic() - self.started, SECONDS_A_REFRESH))
@@ -64,7 +69,8 @@ def reporting(first_stage: str) -> Iterator[None]:
     """
     is_shown = is_verbose() and _current.get() is None and not is_dask_task()
     report = _Report(first_stage)
-    token, thread = _current.set(report), threading.Thread(target=report.show, daemon=True)
+    token = _current.set(report)
+    thread = threading.Thread(target=report.show, daemon=True)
     if is_shown:
         thread.start()
     try:
@@ -84,10 +90,11 @@ def stage(name: str) -> None:
 
 def progress(items: Iterable[Item], name: str | None = None, total: int | None = None) -> Iterator[Item]:
     """Move the bar with a loop, which begins a stage if it has a name."""
-    report, total = _current.get(), len(items) if isinstance(items, Sized) else total
+    report = _current.get()
+    total = len(items) if isinstance(items, Sized) else total
     if name is not None:
         stage(name)
-    for count, item in enumerate(items, start=1):
+    for n_done, item in enumerate(items, start=1):
         yield item
         if report is not None and total:
-            report.share = min(count / total, 1)
+            report.share = min(n_done / total, 1)

@@ -22,8 +22,8 @@ class AmbiguityWarning(SgwWarning):
     """The data do not settle the alignment: a clearly different one fits about as well, or none fits."""
 
 
-OURS = "sgw", "contextlib"
-Held = list[tuple[str, type[SgwWarning]]]
+SKIPPED_PACKAGES = "sgw", "contextlib"  # a warning points at the first caller outside these
+Held = list[tuple[str, type[SgwWarning]]]  # the text and category of warnings that are held back
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
@@ -58,9 +58,11 @@ def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
     try:
         yield
     finally:
-        for held in [filters] + [cast(list[Any], warnings.filters)] * (warnings.filters is not filters):
+        # Meanwhile `catch_warnings` may have swapped in a copy of the list, which has the rule too.
+        current_filters = cast(list[Any], warnings.filters)
+        for rules in [filters] if current_filters is filters else [filters, current_filters]:
             with suppress(ValueError):
-                held.remove(rule)
+                rules.remove(rule)
 
 
 def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:
@@ -71,6 +73,6 @@ def warn(message: str, category: type[SgwWarning] = SgwWarning) -> None:
         held.append((message, category))
         return
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in OURS:
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in SKIPPED_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -21,7 +21,7 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def editing(adata: AnnData) -> Iterator[None]:
-    """Let a view become an object of its own, as scanpy does."""
+    """Turn a view into an independent object before it is changed, as scanpy does."""
     with quietly():
         if adata.is_view:
             adata.obs = adata.obs.copy()

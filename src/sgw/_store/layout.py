@@ -1,27 +1,40 @@
-"""What writing and reading agree on."""
+"""What writing and reading agree on.
+
+A *record* is the dictionary in `.uns` that describes the alignment of two sides. What it holds for each side
+is under that side's *slot*. Its *outline* is the part that stays when the arrays are dropped.
+"""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sgw._runtime.csr import placed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # records of a later version are refused
 SLOTS = ("first", "second")
 ID_BITS = 29  # an id has 24 bits for the alignment and these for the cell: 53, exact in float64
 
 POOL = "other batches"  # the name of the first side, if no batch is the reference
 
-REGISTERED = "spatial_registered"
+REGISTERED = "spatial_registered"  # the key in `.obsm` of registered coordinates
 PREPARED = "sgw_prepared"  # the key in `.uns` of a prepared reference
-FRAME = "X_{}_prepared"
-PREPARED_ID, PREPARED_FRAME = f"{PREPARED}_id", FRAME.format("sgw")
+FRAME = "X_{}_prepared"  # the key in `.obsm` of a reference's embedding, for an alignment's key
+PREPARED_ID = f"{PREPARED}_id"  # the column of `.obs` that numbers a reference's cells
+PREPARED_FRAME = FRAME.format("sgw")
 
 Record = Mapping[str, Any]
 # The first side is another object or batch, a pool of all other batches, or the kept cells of a reference.
 Kind = Literal["pair", "pooled", "mapped"]
+
+
+class Block(NamedTuple):
+    """A matrix, and the sorted rows and columns that it takes in a larger one."""
+
+    matrix: sparse.csr_matrix
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 def first_id(digest: bytes) -> int:
@@ -29,40 +42,33 @@ def first_id(digest: bytes) -> int:
     return int.from_bytes(digest[:3]) << ID_BITS
 
 
-def symmetric(
-    blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
-) -> sparse.csr_matrix:
+def symmetric(blocks: list[Block], shape: tuple[int, int]) -> sparse.csr_matrix:
     """Place couplings in one square matrix, with their transposes."""
-    lower = scattered([(matrix.T, columns, rows) for matrix, rows, columns in blocks], shape)
+    lower = scattered([Block(matrix.T, columns, rows) for matrix, rows, columns in blocks], shape)
     return lower + lower.T.tocsr()
 
 
-def scattered(
-    blocks: list[tuple[sparse.csr_matrix, np.ndarray, np.ndarray]], shape: tuple[int, int]
-) -> sparse.csr_matrix:
+def scattered(blocks: list[Block], shape: tuple[int, int]) -> sparse.csr_matrix:
     """Add up matrices, each at its sorted rows and columns."""
     if len(blocks) == 1:
         matrix, rows, columns = blocks[0]
         return placed(matrix.tocsr(), rows, columns, shape)
-    bounds = np.cumsum([0, *(block.nnz for block, _, _ in blocks)])
-    values, places = np.empty(bounds[-1], blocks[0][0].dtype), np.empty((2, bounds[-1]), np.int32)
-    for (matrix, rows, columns), start, end in zip(blocks, bounds, bounds[1:], strict=False):
-        entries = matrix.tocoo(copy=False)
-        values[start:end], places[0, start:end], places[1, start:end] = (
-            entries.data,
-            rows[entries.row],
-            columns[entries.col],
-        )
-    return sparse.csr_matrix((values, tuple(places)), shape)
+    bounds = np.cumsum([0, *(block.matrix.nnz for block in blocks)])
+    values = np.empty(bounds[-1], blocks[0].matrix.dtype)
+    indices = np.empty((2, bounds[-1]), np.int32)
+    for block, start, end in zip(blocks, bounds, bounds[1:], strict=False):
+        entries = block.matrix.tocoo(copy=False)
+        values[start:end] = entries.data
+        indices[0, start:end] = block.rows[entries.row]
+        indices[1, start:end] = block.columns[entries.col]
+    return sparse.csr_matrix((values, tuple(indices)), shape)
 
 
 def pair_records(record: Record) -> list[Record]:
     """List the record of each pair of sides."""
-    return (
-        [record["pairs"][index] for index in sorted(record["pairs"], key=int)]
-        if "pairs" in record
-        else [record]
-    )
+    if "pairs" not in record:
+        return [record]
+    return [record["pairs"][index] for index in sorted(record["pairs"], key=int)]
 
 
 def outline(records: list[Any], params: Record | None = None) -> dict[str, Any]:

@@ -19,16 +19,16 @@ def is_aligned(adata: AnnData, key: str) -> bool:
     return (
         isinstance(adata.uns.get(key), Mapping)
         and "version" in adata.uns[key]
-        and "kept" not in adata.uns[key]
+        and "kept" not in adata.uns[key]  # a prepared reference has a version too
     )
 
 
-def check_version(stored: Record, place: str) -> None:
+def check_version(stored: Record, location: str) -> None:
     """Refuse what a later release wrote in a format that this one does not know."""
     if (version := int(stored["version"])) > FORMAT_VERSION:
         raise ValueError(
-            f"`{place}` has format version {version}, which is newer than the {FORMAT_VERSION} that this sgw "
-            "reads. Upgrade sgw."
+            f"`{location}` has format version {version}, which is newer than the {FORMAT_VERSION} that this "
+            "sgw reads. Upgrade sgw."
         )
 
 
@@ -38,28 +38,31 @@ def load(adata1: Any, adata2: Any, key: str, names: tuple[str, str] = ("adata1",
     For one object, they are those of its reference with each other batch.
     """
     if adata2 is None:
-        return _within(adata1, key, names)
+        return _pairings_within(adata1, key, names)
     if is_many(adata1) and is_many(adata2):
         raise TypeError(f"`{names[0]}` and `{names[1]}` are both several objects. Pass the reference as one.")
     return [
         pairing
         for first in named(adata1, names[0]).items()
         for second in named(adata2, names[1]).items()
-        for pairing in _between(first, second, key)
+        for pairing in _pairings_between(first, second, key)
     ]
 
 
-def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
-    records, ids = _read(adata, key, names[0])
+def _pairings_within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
+    """Return the pairings among the batches of one object."""
+    records, ids = _read_records(adata, key, names[0])
     if records[0]["kind"] == "pooled":
-        seconds = [_end(adata, ids, record, SLOTS[1], names[0], True) for record in records]
-        pairings, n_held = _with_pool(adata, ids, seconds, names[0]), _n_pooled(ids, records[0])
+        seconds = [_find_end(adata, ids, record, SLOTS[1], names[0], is_batch=True) for record in records]
+        pairings = _pairings_with_pool(adata, ids, seconds, names[0])
+        n_recognised = _n_pooled(ids, records[0])
     else:
         pairings = [
-            Pairing(*(_end(adata, ids, record, slot, names[0], True) for slot in SLOTS)) for record in records
+            Pairing(*(_find_end(adata, ids, record, slot, names[0], is_batch=True) for slot in SLOTS))
+            for record in records
         ]
-        n_held = _n_held([pairings[0].first, *(pairing.second for pairing in pairings)])
-    if n_held < adata.n_obs:
+        n_recognised = _n_present([pairings[0].first, *(pairing.second for pairing in pairings)])
+    if n_recognised < adata.n_obs:
         raise ValueError(
             f"`{names[0]}` holds cells that were not in its alignment. Run `sgw.tl.align` again."
         )
@@ -72,29 +75,20 @@ def _within(adata: AnnData, key: str, names: tuple[str, str]) -> list[Pairing]:
     return pairings
 
 
-def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) -> list[Pairing]:
+def _pairings_between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) -> list[Pairing]:
+    """Return the pairings of two objects, each given with its name in messages."""
     (name1, adata1), (name2, adata2) = first, second
-    if pairings := _mapped(first, second, key) or [
-        pairing.turned() for pairing in _mapped(second, first, key)
-    ]:
+    if pairings := _mapped_pairings(first, second, key):
         return pairings
-    if not (_is_query(adata1, key) and not is_aligned(adata2, key)) and not (
-        _is_query(adata2, key) and not is_aligned(adata1, key)
-    ):
-        (records, ids1), (_, ids2) = _read(adata1, key, name1), _read(adata2, key, name2)
-        if records[0]["kind"] == "pooled":
-            if _n_pooled(np.r_[ids1, ids2], records[0]) == adata1.n_obs + adata2.n_obs:
-                seconds = [_end(adata2, ids2, record, SLOTS[1], name2, True) for record in records]
-                return _with_pool(adata1, ids1, [end for end in seconds if len(end.cells)], name1)
-            records = []
-        for record in records:
-            for slots in (SLOTS, SLOTS[::-1]):
-                ends = (
-                    _end(adata1, ids1, record, slots[0], name1),
-                    _end(adata2, ids2, record, slots[1], name2),
-                )
-                if _n_held(ends[:1]) == adata1.n_obs and _n_held(ends[1:]) == adata2.n_obs:
-                    return [Pairing(*ends)]
+    if pairings := _mapped_pairings(second, first, key):
+        return [pairing.turned() for pairing in pairings]
+    # A query's reference needs no record of its own, so the lack of one is not the error to report.
+    is_wrong_reference = any(
+        _is_query(query, key) and not is_aligned(reference, key)
+        for query, reference in ((adata1, adata2), (adata2, adata1))
+    )
+    if not is_wrong_reference and (pairings := _direct_pairings(first, second, key)):
+        return pairings
     raise ValueError(
         f"`{name1}` and `{name2}` are not the two partners of one alignment under the key {key!r}: one "
         "was aligned with another object, has been aligned anew, or has gained cells. Run `sgw.tl.align` on "
@@ -102,50 +96,71 @@ def _between(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) 
     )
 
 
-def _with_pool(adata: AnnData, ids: np.ndarray, batches: list[End], argument: str) -> list[Pairing]:
+def _direct_pairings(first: tuple[str, AnnData], second: tuple[str, AnnData], key: str) -> list[Pairing]:
+    """Return the pairings of two objects that both hold the record; none unless it has all their cells."""
+    (name1, adata1), (name2, adata2) = first, second
+    records, ids1 = _read_records(adata1, key, name1)
+    _, ids2 = _read_records(adata2, key, name2)
+    if records[0]["kind"] == "pooled":
+        if _n_pooled(np.r_[ids1, ids2], records[0]) != adata1.n_obs + adata2.n_obs:
+            return []
+        seconds = [_find_end(adata2, ids2, record, SLOTS[1], name2, is_batch=True) for record in records]
+        return _pairings_with_pool(adata1, ids1, [end for end in seconds if len(end.cells)], name1)
+    for record in records:
+        for slot1, slot2 in (SLOTS, SLOTS[::-1]):
+            end1 = _find_end(adata1, ids1, record, slot1, name1)
+            end2 = _find_end(adata2, ids2, record, slot2, name2)
+            if _n_present([end1]) == adata1.n_obs and _n_present([end2]) == adata2.n_obs:
+                return [Pairing(end1, end2)]
+    return []
+
+
+def _pairings_with_pool(adata: AnnData, ids: np.ndarray, batches: list[End], argument: str) -> list[Pairing]:
     """Pair each batch with the pool's cells that the object holds, leaving out that batch's cells."""
     record = batches[0].record
-    numbers = np.asarray(record["pool_cells"])
-    cells = pd.Index(numbers + int(record["first_id"][SLOTS[0]])).get_indexer(ids)
-    rows, pairings = np.flatnonzero(cells >= 0), []
-    for end in batches:
-        within = ids[rows] - int(end.record["first_id"][SLOTS[1]])
-        others = rows[(within < 0) | (within >= end.n_aligned)]
-        pairings.append(
-            Pairing(End(Side(adata, others, argument, POOL), cells[others], end.record, SLOTS[0]), end)
-        )
+    pool_ids = np.asarray(record["pool_cells"]) + int(record["first_id"][SLOTS[0]])
+    cells = pd.Index(pool_ids).get_indexer(ids)  # each row's position in the pool, or -1
+    pool_rows = np.flatnonzero(cells >= 0)
+    pairings = []
+    for batch in batches:
+        positions = ids[pool_rows] - int(batch.record["first_id"][SLOTS[1]])
+        other_rows = pool_rows[(positions < 0) | (positions >= batch.n_aligned)]
+        pool = End(Side(adata, other_rows, argument, POOL), cells[other_rows], batch.record, SLOTS[0])
+        pairings.append(Pairing(pool, batch))
     return pairings
 
 
 def _n_pooled(ids: np.ndarray, record: Record) -> int:
+    """Count the ids that belong to any batch of a pooled alignment."""
     numbers = ids - int(record["first_id"][SLOTS[0]])
     return int(np.sum((numbers >= 0) & (numbers < int(record["n_cells"]))))
 
 
 def batches_held(adata: AnnData, key: str, name: str) -> list[End]:
     """Return the batches that an object has cells of, if none is the reference; it may have only one."""
-    records, ids = _read(adata, key, name)
-    return [end for record in records if len((end := _end(adata, ids, record, SLOTS[1], name, True)).cells)]
+    records, ids = _read_records(adata, key, name)
+    ends = (_find_end(adata, ids, record, SLOTS[1], name, is_batch=True) for record in records)
+    return [end for end in ends if len(end.cells)]
 
 
-def _mapped(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str) -> list[Pairing]:
+def _mapped_pairings(reference: tuple[str, AnnData], query: tuple[str, AnnData], key: str) -> list[Pairing]:
     """Return a pairing for each sample of a query that was mapped onto the reference; none if it was not."""
     (reference_name, reference_adata), (query_name, query_adata) = reference, query
     if not (_is_query(query_adata, key) and PREPARED_ID in reference_adata.obs.columns):
         return []
-    records, ids = _read(query_adata, key, query_name)
+    records, ids = _read_records(query_adata, key, query_name)
     reference_ids = _distinct_ids(reference_adata, PREPARED_ID, reference_name)
     is_batched = "batch_key" in records[0]["params"]
     pairings = [
         Pairing(
-            _end(reference_adata, reference_ids, record, SLOTS[0], reference_name),
-            _end(query_adata, ids, record, SLOTS[1], query_name, is_batched),
+            _find_end(reference_adata, reference_ids, record, SLOTS[0], reference_name),
+            _find_end(query_adata, ids, record, SLOTS[1], query_name, is_batch=is_batched),
         )
         for record in records
     ]
     if (
-        _n_held([pairings[0].first]) < reference_adata.n_obs
-        or _n_held([pairing.second for pairing in pairings]) < query_adata.n_obs
+        _n_present([pairings[0].first]) < reference_adata.n_obs
+        or _n_present([pairing.second for pairing in pairings]) < query_adata.n_obs
     ):
         return []
     return [pairing for pairing in pairings if len(pairing.second.cells)]
@@ -155,11 +170,13 @@ def _is_query(adata: AnnData, key: str) -> bool:
     return is_aligned(adata, key) and "mapped" in map(kind_of, pair_records(adata.uns[key]))
 
 
-def _n_held(ends: Any) -> int:
+def _n_present(ends: list[End]) -> int:
+    """Count the rows that some ends account for in their objects."""
     return sum(len(end.cells) + len(end.bystanders) for end in ends)
 
 
-def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray]:
+def _read_records(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray]:
+    """Return the record of each pair of sides, and each cell's id. Refuse an incomplete alignment."""
     if not is_aligned(checks.annotated_data(adata, name), key):
         others = [other for other in adata.uns if is_aligned(adata, other)]
         cure = f"Pass one of {others} as `key`, or run" if others else "Run"
@@ -167,10 +184,8 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
             f"`{name}` has no alignment under the key {key!r}. {cure} `sgw.tl.align` first."
         )
     check_version(adata.uns[key], f"{name}.uns[{key!r}]")
-    if (
-        set(adata.uns[key]) == {"version", "params", "ambiguous", "converged"}
-        and "mode" in adata.uns[key]["params"]
-    ):
+    is_outline = set(adata.uns[key]) == {"version", "params", "ambiguous", "converged"}
+    if is_outline and "mode" in adata.uns[key]["params"]:
         raise ValueError(
             f"`{name}` holds only what the alignment {key!r} says of each cell. If it is a reference, pass "
             "its own queries with it. If it went through `sgw.tl.strip`, run `sgw.tl.align` again."
@@ -180,7 +195,7 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
             f"`{name}.obs['{key}_id']` is gone, so its cells cannot be recognised. Restore the column, or "
             "run `sgw.tl.align` again."
         )
-    if not _is_whole(adata.uns[key]):
+    if not _has_all_entries(adata.uns[key]):
         raise ValueError(
             f"`{name}.uns[{key!r}]` has lost entries, as when objects of different alignments are "
             "concatenated. Run `sgw.tl.align` again."
@@ -190,15 +205,15 @@ def _read(adata: AnnData, key: str, name: str) -> tuple[list[Record], np.ndarray
 
 def _distinct_ids(adata: AnnData, column: str, name: str) -> np.ndarray:
     ids = read_ids(adata, column, name)
-    known = np.sort(ids[ids >= 0], kind="stable")
-    if (known[1:] == known[:-1]).any():
+    sorted_ids = np.sort(ids[ids >= 0], kind="stable")
+    if (sorted_ids[1:] == sorted_ids[:-1]).any():
         raise ValueError(
             f"`{name}` repeats cells of its alignment. Drop the copies, or run `sgw.tl.align` again."
         )
     return ids
 
 
-def _is_whole(stored: Record) -> bool:
+def _has_all_entries(stored: Record) -> bool:
     records = pair_records(stored)
     return bool(records) and all(
         "coupling" in record
@@ -207,18 +222,19 @@ def _is_whole(stored: Record) -> bool:
     )
 
 
-def _end(
-    adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, is_batch: bool = False
+def _find_end(
+    adata: AnnData, ids: np.ndarray, record: Record, slot: str, argument: str, *, is_batch: bool = False
 ) -> End:
-    cells, size = ids - int(record["first_id"][slot]), len(record["certainty"][slot])
+    """Find the cells of one side of a record among an object's `ids`."""
+    n_aligned = len(record["certainty"][slot])
     is_reference = slot == SLOTS[0] and record["kind"] == "mapped"
-    rows = np.flatnonzero(
-        (cells >= 0) & (cells < (int(record["n_reference_cells"]) if is_reference else size))
-    )
+    n_ids = int(record["n_reference_cells"]) if is_reference else n_aligned
+    cells = ids - int(record["first_id"][slot])
+    rows = np.flatnonzero((cells >= 0) & (cells < n_ids))
     cells = cells[rows]
-    if is_reference:
-        among_kept = np.full(int(record["n_reference_cells"]), -1)
-        among_kept[np.asarray(record["reference_cells"])] = np.arange(size)
+    if is_reference:  # all its cells have ids, but only the kept ones were aligned
+        among_kept = np.full(n_ids, -1)
+        among_kept[np.asarray(record["reference_cells"])] = np.arange(n_aligned)
         cells = among_kept[cells]
     side = Side(adata, rows[cells >= 0], argument, str(record["names"][slot]) if is_batch else None)
-    return End(side, cells[cells >= 0], record, slot, rows[cells < 0])
+    return End(side=side, cells=cells[cells >= 0], record=record, slot=slot, bystanders=rows[cells < 0])

@@ -1,7 +1,8 @@
 """Store a prepared reference in its object, and tell whether it still fits.
 
-A cell's *number* is its id less the first id. `kept` holds numbers. `hosts` has an entry for each number,
-which is a place in `kept`. An exported reference has no `hosts`, as it holds only the kept cells.
+Queries are matched with only some cells of a large reference, the *kept* cells. A cell's *host* is the kept
+cell that stands for it, and its *number* is its id less the first id. As stored, `kept` holds numbers, and
+`hosts` has for each number a position in `kept`. An exported reference holds only kept cells, and no `hosts`.
 """
 
 import hashlib
@@ -34,6 +35,7 @@ from sgw._store.loading import check_version
 from sgw._store.reading import End, read_ids
 
 CELLS_CHECKED = 50  # the first cells only, which cost one read of a file or a Dask array
+ROWS_HASHED = 1000  # of the frame, evenly spaced, to give a reference its ids
 CURE = f'Run `sgw.pp.prepare_reference` again, or `del adata1.uns["{PREPARED}"]` to align without it.'
 
 
@@ -46,11 +48,11 @@ def reference_ids(adata: AnnData, frame: np.ndarray) -> np.ndarray:
     """Return the cells' ids if those are complete, so that earlier queries stay valid; else new ones."""
     if PREPARED_ID in adata.obs.columns:
         ids = read_ids(adata, PREPARED_ID, "adata1")
-        if not ids.min() % 2**ID_BITS and np.array_equal(np.sort(ids), ids.min() + np.arange(len(ids))):
+        has_first_id = ids.min() % 2**ID_BITS == 0
+        if has_first_id and np.array_equal(np.sort(ids), ids.min() + np.arange(len(ids))):
             return ids
-    return first_id(hashlib.sha256(frame[:: len(frame) // 1000 + 1].tobytes()).digest()) + np.arange(
-        len(frame)
-    )
+    digest = hashlib.sha256(frame[:: len(frame) // ROWS_HASHED + 1].tobytes()).digest()
+    return first_id(digest) + np.arange(len(frame))
 
 
 def write_prepared(
@@ -69,13 +71,16 @@ def write_prepared(
         "arguments": {name: value for name, value in arguments.items() if value is not None},
     }
     with editing(adata):
-        adata.obs[PREPARED_ID], adata.obsm[PREPARED_FRAME], adata.uns[PREPARED] = ids, frame, stored
+        adata.obs[PREPARED_ID] = ids
+        adata.obsm[PREPARED_FRAME] = frame
+        adata.uns[PREPARED] = stored
 
 
 def write_frame(adata: AnnData, ids: np.ndarray, frame: np.ndarray, key: str) -> None:
     """Write the ids and the frame of a reference that was prepared for one call: a frame for each key."""
     with editing(adata):
-        adata.obs[PREPARED_ID], adata.obsm[FRAME.format(key)] = ids, frame
+        adata.obs[PREPARED_ID] = ids
+        adata.obsm[FRAME.format(key)] = frame
         if PREPARED_FRAME not in adata.obsm:
             adata.obsm[PREPARED_FRAME] = frame.copy()
 
@@ -87,22 +92,24 @@ def read_prepared(adata: AnnData, source_of: Any) -> tuple[Reference, np.ndarray
     """
     stored = computed(adata.uns[PREPARED])
     check_version(stored, f"adata1.uns[{PREPARED!r}]")
-    has_parts = PREPARED_ID in adata.obs.columns and PREPARED_FRAME in adata.obsm
-    ids = read_ids(adata, PREPARED_ID, "adata1") if has_parts else np.zeros(0, int)
-    rows = np.argsort(ids, kind="stable")
-    kept = np.asarray(stored["kept"])
-    numbers = np.arange(len(stored["hosts"])) if "hosts" in stored else np.sort(kept)  # or it was exported
-    if not np.array_equal(ids[rows] - int(stored["first_id"]), numbers):
+    has_fields = PREPARED_ID in adata.obs.columns and PREPARED_FRAME in adata.obsm
+    ids = read_ids(adata, PREPARED_ID, "adata1") if has_fields else np.zeros(0, int)
+    rows_by_id = np.argsort(ids, kind="stable")
+    kept_numbers = np.asarray(stored["kept"])
+    is_exported = "hosts" not in stored
+    numbers = np.sort(kept_numbers) if is_exported else np.arange(len(stored["hosts"]))
+    if not np.array_equal(ids[rows_by_id] - int(stored["first_id"]), numbers):
         raise ValueError(f"`adata1` has lost or gained cells, or fields, since it was prepared. {CURE}")
-    if checksum(source_of(stored["arguments"]), rows) != stored["checksum"]:
+    if checksum(source_of(stored["arguments"]), rows_by_id) != stored["checksum"]:
         raise ValueError(
             f"The features of `adata1`, or their values, have changed since it was prepared. {CURE}"
         )
-    hosts = np.asarray(stored["hosts"] if "hosts" in stored else np.argsort(kept))[np.argsort(rows)]
+    hosts_by_id = np.argsort(kept_numbers) if is_exported else np.asarray(stored["hosts"])
+    hosts = hosts_by_id[np.argsort(rows_by_id)]
     values = sparse.csr_matrix(stored["values"]) if "values" in stored else None
-    parts = {name: np.asarray(stored[name]) for name in ("points", "batches", "populations")}
-    kept_rows = rows[np.searchsorted(numbers, kept)]
-    return Reference(kept_rows, hosts=hosts, values=values, **parts), ids, stored["arguments"]
+    arrays = {name: np.asarray(stored[name]) for name in ("points", "batches", "populations")}
+    kept_rows = rows_by_id[np.searchsorted(numbers, kept_numbers)]
+    return Reference(kept_rows, hosts=hosts, values=values, **arrays), ids, stored["arguments"]
 
 
 def id_range(adata: AnnData, ids: np.ndarray) -> tuple[int, int]:
@@ -112,18 +119,18 @@ def id_range(adata: AnnData, ids: np.ndarray) -> tuple[int, int]:
     return int(ids.min()), len(ids)
 
 
-def provenance(adata: AnnData, first: int) -> dict[str, str]:
+def provenance(adata: AnnData, first_cell_id: int) -> dict[str, str]:
     """Name a reference: by a code that it shares with its export, and by its name or title if it has one."""
     name = adata.uns[PREPARED].get("name") if is_prepared(adata) else None
     name = name or adata.uns.get("title")
     return {
-        "reference_id": f"{first >> ID_BITS:06x}",
+        "reference_id": f"{first_cell_id >> ID_BITS:06x}",
         "reference_name": name if isinstance(name, str) else "",
     }
 
 
 def frame_marks(adata: AnnData) -> np.ndarray:
-    """Return the first column of a reference's frame, by which that frame is known again."""
+    """Return the first column of a reference's frame, by which that frame is recognised."""
     return np.asarray(adata.obsm[PREPARED_FRAME][:, 0])
 
 
@@ -147,12 +154,12 @@ def as_mapped(
 
     `marks` are its `frame_marks` at the kept cells.
     """
-    first, count = all_ids
+    first_cell_id, n_cells = all_ids
     return record | {
         "kind": "mapped",
-        "first_id": record["first_id"] | {"first": first},
-        "reference_cells": kept_ids - first,
-        "n_reference_cells": count,
+        "first_id": record["first_id"] | {"first": first_cell_id},
+        "reference_cells": kept_ids - first_cell_id,
+        "n_reference_cells": n_cells,
         "frame_marks": marks,
         "embedding": embedding,
         "corrected_points": embedding[:0],
@@ -178,21 +185,22 @@ def _frame_names(adata: AnnData) -> list[str]:
 
 
 def hosts_of(end: End) -> np.ndarray:
-    """Return, for each row of its object, the place of the end's cell that stands for it, or -1.
+    """Return, for each row of its object, the position of the end's cell that stands for it, or -1.
 
     That is the cell itself, unless it is of a large reference and was not kept.
     """
-    adata, hosts = end.side.adata, np.full(end.side.adata.n_obs, -1)
+    adata = end.side.adata
+    hosts = np.full(adata.n_obs, -1)
     hosts[end.side.rows] = np.arange(len(end.cells))
     if not (len(end.bystanders) and len(end.cells)):
         return hosts
     stored = adata.uns[PREPARED] if is_prepared(adata) and end.side.batch is None else {}
-    if np.array_equal(stored.get("kept", ()), end.record["reference_cells"]):
+    if np.array_equal(stored.get("kept", ()), end.record["reference_cells"]):  # the stored hosts still apply
         numbers = read_ids(adata, PREPARED_ID, end.side.argument)[end.bystanders] - int(stored["first_id"])
-        places = np.full(end.n_aligned + 1, -1)
-        places[end.cells] = np.arange(len(end.cells))
-        hosts[end.bystanders] = places[np.asarray(stored["hosts"])[numbers]]
-    elif names := _frame_names(adata):
+        positions = np.full(end.n_aligned + 1, -1)  # the last entry serves cells whose host is -1
+        positions[end.cells] = np.arange(len(end.cells))
+        hosts[end.bystanders] = positions[np.asarray(stored["hosts"])[numbers]]
+    elif names := _frame_names(adata):  # take the nearest kept cell in the frame
         frame = np.asarray(adata.obsm[names[0]])
         hosts[end.bystanders] = nearest(frame[end.bystanders], frame[end.side.rows], 1)[0][:, 0]
     return hosts
@@ -212,10 +220,11 @@ def stack_frame(merged: AnnData, references: list[End], objects: Mapping[str, An
     drop_column(merged, PREPARED_ID)
 
 
-def checksum(source: Features | Matrix, rows: np.ndarray) -> str:
-    """Sum up the names of the features, and the values of the cells with the lowest ids."""
+def checksum(source: Features | Matrix, rows_by_id: np.ndarray) -> str:
+    """Hash the names of the features, and the values of the cells with the lowest ids."""
     matrix = source.matrix if isinstance(source, Features) else source
     names = list(map(str, source.var.index)) if isinstance(source, Features) else matrix.shape[1]
-    first = rows[:CELLS_CHECKED]
-    values = dense(replace(matrix, rows=np.sort(first)).read_sparse())[np.argsort(np.argsort(first))]
+    checked_rows = rows_by_id[:CELLS_CHECKED]
+    ranks = np.argsort(np.argsort(checked_rows))  # a matrix gives its rows only in order
+    values = dense(replace(matrix, rows=np.sort(checked_rows)).read_sparse())[ranks]
     return hashlib.sha256(repr(names).encode() + np.nan_to_num(values).tobytes()).hexdigest()

@@ -17,7 +17,7 @@ from sgw._method.matching.metric import LearnedMetric
 from sgw._method.matching.problem import LandmarkProblem, Search
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows, placed
-from sgw._store.layout import PREPARED_ID, SLOTS, Kind, Record, symmetric
+from sgw._store.layout import PREPARED_ID, SLOTS, Block, Kind, Record, symmetric
 
 
 class VoteWeights(NamedTuple):
@@ -34,7 +34,7 @@ class End:
     side: Side  # the rows that hold its remaining cells
     cells: np.ndarray  # their positions within the side when it was aligned
     record: Record
-    slot: str
+    slot: str  # "first" or "second": its key in the record's entries for each side
     # Rows of a reference that were left out of the alignment and are represented by kept cells.
     bystanders: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
@@ -70,7 +70,7 @@ class End:
 
     @property
     def is_whole(self) -> bool:
-        """Whether it has all its cells, in their first order."""
+        """Whether it has all its cells, in their original order."""
         return np.array_equal(self.cells, np.arange(self.n_aligned))
 
     @property
@@ -90,7 +90,10 @@ class End:
         return values
 
     def points_in(self, metric: LearnedMetric) -> np.ndarray:
-        """Return the cells in the learned space."""
+        """Return the cells in the learned space: (stretch * points + shift) @ whitening.
+
+        Only the second side is stretched and shifted.
+        """
         stretch, shift = (1, 0 * metric.shift) if self.is_first else (metric.stretch, metric.shift)
         points = self.points @ (stretch * metric.whitening).astype(np.float32)
         points += (shift @ metric.whitening).astype(np.float32)
@@ -102,7 +105,7 @@ class End:
         return self._of_cells(self.record["neighbors"][self.slot])
 
     def whole(self) -> Self:
-        """Return the end with all the cells that it had, in their first order; `side` is left as it is."""
+        """Return the end with all the cells that it had, in their original order; `side` is left as it is."""
         return replace(self, cells=np.arange(self.n_aligned))
 
     @property
@@ -130,7 +133,8 @@ class End:
     def argument(self, name: str) -> str | None:
         """Return the key, such as a `layer`, that `align` was given for this side."""
         keys = self.params.get(name, "")
-        return str(keys if np.ndim(keys) == 0 else keys[min(SLOTS.index(self.slot), len(keys) - 1)]) or None
+        key = keys if np.ndim(keys) == 0 else keys[min(SLOTS.index(self.slot), len(keys) - 1)]
+        return str(key) or None
 
     @property
     def populations(self) -> np.ndarray | None:
@@ -143,7 +147,8 @@ class End:
     def had_counterpart(self) -> np.ndarray:
         """Whether each cell had a match when it was aligned."""
         plan = sparse.csr_matrix(computed(self.record["coupling"]))
-        return (plan.getnnz(axis=1 - SLOTS.index(self.slot)) > 0)[self.cells]
+        partner_axis = 1 if self.is_first else 0
+        return (plan.getnnz(axis=partner_axis) > 0)[self.cells]
 
     @property
     def points_in_common(self) -> np.ndarray | None:
@@ -165,7 +170,7 @@ class End:
 
     @property
     def step(self) -> int:
-        """A section's place in its series, counted from the first side's."""
+        """A section's position in its series, counted from the first side's."""
         return 0 if self.is_first else int(computed(self.record["registered"]["step"]))
 
     @property
@@ -191,24 +196,21 @@ class Pairing:
     @classmethod
     def unsaved(cls, record: Record, sides: tuple[Side, Side]) -> Self:
         """Return the pairing of a record that was just made."""
+        first, second = sides
         return cls(
-            *(
-                End(side, np.arange(len(side.rows)), record, slot)
-                for side, slot in zip(sides, SLOTS, strict=True)
-            )
+            End(first, np.arange(len(first.rows)), record, SLOTS[0]),
+            End(second, np.arange(len(second.rows)), record, SLOTS[1]),
         )
 
     def onto_itself(self, neighbors: np.ndarray, weights: np.ndarray) -> Self:
         """Return the pairing in which each cell of the first side is matched with its neighbours."""
-        end, (n_cells, n_neighbors) = self.first, neighbors.shape
+        end = self.first
+        n_cells, n_neighbors = neighbors.shape
         plan = by_rows(neighbors, np.broadcast_to(weights, (n_cells, n_neighbors)), n_cells)
         record = dict(end.record) | {"coupling": plan.T, "kind": "pair"}
-        for name, values in (
-            ("points", end.points),
-            ("certainty", np.ones(n_cells)),
-            ("neighbors", neighbors),
-        ):
-            record[name] = dict.fromkeys(SLOTS, values)
+        record["points"] = dict.fromkeys(SLOTS, end.points)
+        record["certainty"] = dict.fromkeys(SLOTS, np.ones(n_cells))
+        record["neighbors"] = dict.fromkeys(SLOTS, neighbors)
         if (metric := self.metric) is not None:
             record["frame"] = {"shift": 0 * metric.shift, "stretch": 1.0, "scatter": metric.scatter}
         return self.unsaved(record, (end.side, end.side))
@@ -222,6 +224,7 @@ class Pairing:
         return replace(self, first=self.second, second=self.first)
 
     def _oriented(self, matrix: Any) -> Any:
+        """Transpose a stored matrix if need be, so that its rows are those of `first`."""
         return matrix if self.first.is_first else matrix.T
 
     @cached_property
@@ -256,12 +259,15 @@ class Pairing:
     def problem(self) -> LandmarkProblem:
         """The sGW problem that the landmark coupling solves."""
         record = self.first.record
-        D1, D2 = (np.asarray(record["landmark_distances"][end.slot]) for end in (self.first, self.second))
-        start, cost = (
-            self._oriented(np.asarray(record[name])) for name in ("landmark_proposal", "landmark_cost")
-        )
         search: Search = "gvc" if self.params["search"] == "gvc" else "mass"
-        return LandmarkProblem(D1, D2, start, cost, search, float(computed(record["landmark_unit"])))
+        return LandmarkProblem(
+            D1=np.asarray(record["landmark_distances"][self.first.slot]),
+            D2=np.asarray(record["landmark_distances"][self.second.slot]),
+            start=self._oriented(np.asarray(record["landmark_proposal"])),
+            cost=self._oriented(np.asarray(record["landmark_cost"])),
+            search=search,
+            unit=float(computed(record["landmark_unit"])),
+        )
 
     @property
     def metric(self) -> LearnedMetric | None:
@@ -276,15 +282,18 @@ class Pairing:
     @property
     def features(self) -> PairedFeatures | None:
         """The features as they were paired, if `align` paired any that can be compared."""
-        record, slots = self.first.record, (self.first.slot, self.second.slot)
+        record = self.first.record
+        slots = self.first.slot, self.second.slot
         if "features" not in record:
             return None
         stored = computed(record["features"])
-        columns, names = ([np.asarray(stored[key][slot]) for slot in slots] for key in ("columns", "names"))
+        sources = [str(stored["sources"][slot]) for slot in slots]
+        columns = [np.asarray(stored["columns"][slot]) for slot in slots]
+        names = [np.asarray(stored["names"][slot]) for slot in slots]
         is_padding = [
             np.isin(np.arange(len(names[0])), np.asarray(record["padding"][slot])) for slot in slots
         ]
-        return PairedFeatures([str(stored["sources"][slot]) for slot in slots], columns, names, is_padding)
+        return PairedFeatures(sources, columns, names, is_padding)
 
     @property
     def vote(self) -> str:
@@ -338,14 +347,14 @@ def square_coupling(pairings: list[Pairing]) -> sparse.csr_matrix:
     """Return the symmetric coupling among the batches of one object."""
     n_obs = pairings[0].first.side.adata.n_obs
     return symmetric(
-        [(pairing.coupling, pairing.first.side.rows, pairing.second.side.rows) for pairing in pairings],
+        [Block(pairing.coupling, pairing.first.side.rows, pairing.second.side.rows) for pairing in pairings],
         (n_obs, n_obs),
     )
 
 
 def coupling_between(pairings: list[Pairing]) -> sparse.csr_matrix:
     """Return the coupling between the rows of the first sides' objects and those of the second sides'."""
-    blocks: dict[str, dict[str, sparse.csr_matrix]] = {}
+    blocks: dict[str, dict[str, sparse.csr_matrix]] = {}  # by the first and the second object
     for pairing in pairings:
         first, second = pairing.first.side, pairing.second.side
         block = placed(pairing.coupling, first.rows, second.rows, (first.adata.n_obs, second.adata.n_obs))

@@ -1,7 +1,7 @@
 """Describe an alignment in types that every file format keeps."""
 
 import hashlib
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,6 +16,8 @@ from sgw._runtime.csr import placed
 from sgw._settings import Settings
 from sgw._store.layout import FORMAT_VERSION, SLOTS, Record, first_id, gathered, pair_records
 
+CELLS_HASHED = 10_000  # of each side, evenly spaced, to give an alignment its ids
+
 
 class Summary(NamedTuple):
     """What is stored of a space."""
@@ -29,7 +31,13 @@ class Summary(NamedTuple):
 
 def summary_of(space: Space) -> Summary:
     """Return what is stored of a space, so that the rest can be freed."""
-    return Summary(space.points, space.landmarks, space.weights, space.neighbor_cells, space.n_neighbors)
+    return Summary(
+        points=space.points,
+        landmarks=space.landmarks,
+        weights=space.weights,
+        neighbors=space.neighbor_cells,
+        n_neighbors=space.n_neighbors,
+    )
 
 
 class Pair(NamedTuple):
@@ -51,16 +59,18 @@ def build_record(
     If that is a pool of cells from all sides, `pool` holds its points.
     """
     params = {name: value for name, value in params.items() if value is not None}
-    first, rows = pairs[0].sides[0], [pair.sides[1].rows for pair in pairs]
+    first = pairs[0].sides[0]
+    second_rows = [pair.sides[1].rows for pair in pairs]
     start = _first_id(pairs, params)
     params["sgw_version"] = __version__
-    starts = start + np.cumsum([len(first.rows) if pool is None else 0, *map(len, rows[:-1])])
+    # Ids count up side by side. A pool takes none, as its cells belong to the other sides.
+    second_starts = start + np.cumsum([len(first.rows) if pool is None else 0, *map(len, second_rows[:-1])])
     common: dict[str, Any] = {"kind": "pair", "options": options}
     if pool is not None:
-        numbers = np.argsort(np.concatenate(rows))
+        numbers = np.argsort(np.concatenate(second_rows))  # each row's id, less the first
         common |= {"kind": "pooled", "pool_cells": numbers[first.rows], "n_cells": len(numbers)}
     records = []
-    for pair, second_start in zip(pairs, starts, strict=True):
+    for pair, second_start in zip(pairs, second_starts, strict=True):
         records.append(_pair_record(pair, (start, second_start), params, settings) | common)
         if pool is not None:
             records[-1]["points"]["first"] = pool
@@ -68,13 +78,14 @@ def build_record(
 
 
 def _first_id(pairs: list[Pair], params: Record) -> int:
+    """Derive the first id from a hash of the alignment, so that the ids of two seldom clash."""
     digest = hashlib.sha256(repr(sorted(params.items())).encode())
-    for side, space in [
-        (pairs[0].sides[0], pairs[0].spaces[0]),
-        *((pair.sides[1], pair.spaces[1]) for pair in pairs),
-    ]:
-        digest.update(repr(list(side.adata.obs_names[side.rows[:: len(side.rows) // 10_000 + 1]])).encode())
-        digest.update(space.points[:: len(space.points) // 10_000 + 1].tobytes())
+    sides = [pairs[0].sides[0], *(pair.sides[1] for pair in pairs)]
+    spaces = [pairs[0].spaces[0], *(pair.spaces[1] for pair in pairs)]
+    for side, space in zip(sides, spaces, strict=True):
+        hashed_rows = side.rows[:: len(side.rows) // CELLS_HASHED + 1]
+        digest.update(repr(list(side.adata.obs_names[hashed_rows])).encode())
+        digest.update(space.points[:: len(space.points) // CELLS_HASHED + 1].tobytes())
     for pair in pairs:
         digest.update(pair.match.cells.coupling.sum(axis=1).tobytes())
     return first_id(digest.digest())
@@ -83,14 +94,18 @@ def _first_id(pairs: list[Pair], params: Record) -> int:
 def _pair_record(
     pair: Pair, first_ids: tuple[int, int], params: Record, settings: Settings
 ) -> dict[str, Any]:
+    """Describe one pair of sides. docs/storage.md explains each key."""
     sides, spaces, match, statuses, joint, features = pair
 
     def by_slot(values: Any) -> dict[str, Any]:
         return dict(zip(SLOTS, values, strict=True))
 
+    def padded_by_slot(arrays: Iterable[np.ndarray], fill: float = 0) -> dict[str, Any]:
+        return by_slot(_padded(values, side, fill) for values, side in zip(arrays, sides, strict=True))
+
     sizes = len(sides[0].rows), len(sides[1].rows)
     coupling = placed(match.cells.coupling, sides[0].usable, sides[1].usable, sizes)
-    # Cells without a position count too, so that none carries more than 1/n.
+    # Cells without a point count too, so that none carries more than 1/n.
     coupling.data *= min(len(side.usable) / size for side, size in zip(sides, sizes, strict=True))
     resolved = {
         "rho": match.rho,
@@ -114,17 +129,13 @@ def _pair_record(
         "coupling": coupling,
         "names": by_slot(side.batch if side.batch is not None else str(side.argument) for side in sides),
         "first_id": by_slot(map(int, first_ids)),
-        "points": by_slot(
-            map(_padded, placement.compared_points or (space.points for space in spaces), sides)
-        ),
+        "points": padded_by_slot(placement.compared_points or (space.points for space in spaces)),
         "corrected_points": _padded(corrected, sides[1]),
-        "certainty": by_slot(map(_padded, match.certainties, sides)),
-        "novelty": by_slot(map(partial(_padded, fill=1), match.novelties, sides)),
-        "status": by_slot(map(partial(_padded, fill=NEW), (found.codes for found in statuses), sides)),
-        "populations": by_slot(
-            map(partial(_padded, fill=-1), (found.populations for found in statuses), sides)
-        ),
-        "population_kinds": by_slot(found.kinds for found in statuses),
+        "certainty": padded_by_slot(match.certainties),
+        "novelty": padded_by_slot(match.novelties, fill=1),
+        "status": padded_by_slot((status.codes for status in statuses), fill=NEW),
+        "populations": padded_by_slot((status.populations for status in statuses), fill=-1),
+        "population_kinds": by_slot(status.kinds for status in statuses),
         "landmarks": by_slot(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
         "landmark_weights": by_slot(space.weights for space in spaces),
         "landmark_distances": by_slot((problem.D1, problem.D2)),
@@ -144,10 +155,8 @@ def _pair_record(
         }
         record["padding"] = by_slot(np.flatnonzero(marks).astype(np.int32) for marks in features.is_padding)
     if joint[1] is not None:
-        record["joint"] = by_slot(
-            _padded(joint[1][:0] if embedding is None else embedding, side)
-            for embedding, side in zip(joint, sides, strict=True)
-        )
+        no_rows = joint[1][:0]
+        record["joint"] = padded_by_slot(no_rows if embedding is None else embedding for embedding in joint)
     if metric is not None:
         record["frame"] = {"shift": metric.shift, "stretch": metric.stretch, "scatter": metric.scatter}
         record["neighbors"] = by_slot(

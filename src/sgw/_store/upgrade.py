@@ -8,7 +8,7 @@ from sgw._input.objects import computed
 from sgw._method.status import MATCHED, NEW
 from sgw._store.layout import SLOTS, Record, pair_records
 
-# What the releases before each key did. Stored results must keep their labels and confidences.
+# The values in force before each key was stored. Stored results must keep their labels and confidences.
 EARLIER_DEFAULTS = {
     "confidence_slope": 1.0,
     "landmark_unit": 1.0,

@@ -7,11 +7,11 @@ from sgw._input.objects import computed
 from sgw._method.status import FEWEST_NAMED, KINDS, STATUSES
 from sgw._store.layout import Record
 
-NO_POPULATION = "none"  # a missing value would cost the cell in `obs.dropna()`
+NO_POPULATION = "none"  # a missing value would make `obs.dropna()` drop the cell
 
 
 def status_column(codes: np.ndarray) -> pd.Categorical:
-    """Spell the codes out."""
+    """Return the verdicts by name, given their codes."""
     return pd.Categorical.from_codes(codes, STATUSES)
 
 
@@ -22,12 +22,14 @@ def population_kinds(record: Record, slot: str) -> list[str]:
 
 def population_names(record: Record, slot: str) -> list[str]:
     """Return the name of each of a side's populations, such as "new 0", or "new 0 in donor3" in a batch."""
-    place = f" in {computed(record['names'][slot])}" if "batch_key" in record["params"] else ""
-    return [f"{kind} {number}{place}" for number, kind in enumerate(population_kinds(record, slot))]
+    suffix = f" in {computed(record['names'][slot])}" if "batch_key" in record["params"] else ""
+    return [f"{kind} {number}{suffix}" for number, kind in enumerate(population_kinds(record, slot))]
 
 
 def population_column(record: Record, slot: str) -> pd.Categorical:
     """Name each cell's population, if it is in one that is large enough to be listed."""
-    numbers, names = np.asarray(record["populations"][slot]), population_names(record, slot)
-    n_named = int(np.sum(np.bincount(numbers + 1)[1:] >= FEWEST_NAMED))  # those come first
+    numbers = np.asarray(record["populations"][slot])  # -1 for a cell in none
+    names = population_names(record, slot)
+    sizes = np.bincount(numbers + 1)[1:]
+    n_named = int(np.sum(sizes >= FEWEST_NAMED))  # the large populations have the lowest numbers
     return pd.Categorical.from_codes(np.where(numbers < n_named, numbers, -1), names[:n_named])
