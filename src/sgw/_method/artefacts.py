@@ -16,10 +16,10 @@ import numpy as np
 
 from sgw._method.geometry.neighbors import farthest_first, squared_distances
 from sgw._method.geometry.space import Space
-from sgw._method.matching.markers import leading, marker_decoder
+from sgw._method.matching.markers import marker_columns, marker_decoder
 from sgw._settings import Settings
 
-N_TYPES = 24
+N_TYPES = 24  # at most this many centres stand for a side's matched populations
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class KnownTypes:
     """A side's matched populations, against which its other populations are tested."""
 
     points: np.ndarray  # of all its cells
-    centres: np.ndarray
+    centres: np.ndarray  # types x axes
     decoder: np.ndarray | None  # axes x features
     depths: np.ndarray | None  # the number of features that each cell detects
     settings: Settings
@@ -42,17 +42,18 @@ class KnownTypes:
         depths: np.ndarray | None,
     ) -> Self:
         """Choose the types among the mostly matched landmarks, by farthest-first traversal."""
-        is_known = np.bincount(space.members, is_matched) > np.bincount(space.members) / 2
+        is_mostly_matched = np.bincount(space.members, is_matched) > np.bincount(space.members) / 2
         positions = space.positions if points is space.points else space.to_landmarks(points)
-        centres = space.diffuse(positions)[is_known]
+        centres = space.diffuse(positions)[is_mostly_matched]
         centres = centres[farthest_first(centres, N_TYPES)] if len(centres) else centres
         if decoder is not None:
             decoder = marker_decoder(decoder, positions)
-        return cls(points, centres, decoder, depths, space.settings)
+        return cls(points=points, centres=centres, decoder=decoder, depths=depths, settings=space.settings)
 
     def artefact(self, cells: np.ndarray) -> str | None:
         """Return "shallow" or "doublets" if these cells look like that."""
-        settings, depth = self.settings, self._relative_depth(cells)
+        settings = self.settings
+        depth = self._relative_depth(cells)
         if depth < settings.shallow_depth**2:
             return "shallow"
         if self.decoder is None or len(self.centres) < 2:
@@ -60,23 +61,17 @@ class KnownTypes:
         centre = self.points[cells].mean(axis=0, dtype=float)
         values = centre @ self.decoder
         if depth < settings.shallow_depth:
-            # Some real types, such as platelets, are shallow too.
+            # Some real types, such as platelets, are shallow too, but have markers of their own.
             types = self.centres @ self.decoder
             usual_rise = np.median(_marker_rises(types - types.mean(axis=0), settings))
             if _surplus(values, types, settings) < settings.least_marker_rise * usual_rise:
                 return "shallow"
 
         parents = self._parents(centre) @ self.decoder
-        differences = parents - parents[::-1]
-        rises = _marker_rises(differences, settings) + 1e-12
-        markers = leading(differences, settings)
-        shown = np.take_along_axis(values - parents[::-1], markers, axis=1).mean(axis=1)
-        shares = shown / rises
-        is_sum = shares.sum() > settings.doublet_markers and shares.min() > settings.doublet_markers - 1
-        has_own_markers = _surplus(values, parents, settings) > settings.least_marker_rise * rises.mean()
-        return "doublets" if is_sum and not has_own_markers else None
+        return "doublets" if _is_sum_of(parents, values, settings) else None
 
     def _relative_depth(self, cells: np.ndarray) -> float:
+        """Return the cells' median depth over that of the side's other cells."""
         if self.depths is None or len(cells) == len(self.depths):
             return 1.0
         return float(np.median(self.depths[cells]) / max(np.median(np.delete(self.depths, cells)), 1))
@@ -85,15 +80,28 @@ class KnownTypes:
         """Return the two known types whose connecting line passes nearest to a point."""
         to_centre = squared_distances(self.centres, centre[None])
         between = squared_distances(self.centres, self.centres) + 1e-12
+        # Types x types: how far along the segment the point projects, and its squared distance from there.
         along = np.clip((to_centre + between - to_centre.T) / (2 * between), 0, 1)
         residuals = (1 - along) * to_centre + along * to_centre.T - along * (1 - along) * between
         np.fill_diagonal(residuals, np.inf)
         return self.centres[list(np.unravel_index(residuals.argmin(), residuals.shape))]
 
 
+def _is_sum_of(parents: np.ndarray, values: np.ndarray, settings: Settings) -> bool:
+    """Tell whether a population shows the markers of both parents (2 x features), and none of its own."""
+    differences = parents - parents[::-1]
+    rises = _marker_rises(differences, settings) + 1e-12
+    markers = marker_columns(differences, settings)
+    shown_rises = np.take_along_axis(values - parents[::-1], markers, axis=1).mean(axis=1)
+    shares = shown_rises / rises
+    has_both = shares.sum() > settings.doublet_markers and shares.min() > settings.doublet_markers - 1
+    has_new_markers = _surplus(values, parents, settings) > settings.least_marker_rise * rises.mean()
+    return has_both and not has_new_markers
+
+
 def _marker_rises(differences: np.ndarray, settings: Settings) -> np.ndarray:
     """Return the mean of each row's largest differences."""
-    return np.take_along_axis(differences, leading(differences, settings), axis=1).mean(axis=1)
+    return np.take_along_axis(differences, marker_columns(differences, settings), axis=1).mean(axis=1)
 
 
 def _surplus(values: np.ndarray, types: np.ndarray, settings: Settings) -> float:

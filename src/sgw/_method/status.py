@@ -22,9 +22,9 @@ FEWEST_NAMED = 10  # cells, for a population to be named in `.obs` and listed by
 class Statuses:
     """The status and the population of each of one side's cells."""
 
-    codes: np.ndarray  # each cell's place in `STATUSES`
+    codes: np.ndarray  # each cell's index in `STATUSES`
     populations: np.ndarray  # each cell's population, or -1
-    kinds: np.ndarray  # each population's place in `KINDS`
+    kinds: np.ndarray  # each population's index in `KINDS`
 
     @classmethod
     def of_cells(cls, match: Match, side: int, settings: Settings) -> Self:
@@ -46,11 +46,15 @@ class Statuses:
         ]
         if groups:
             points = space.points if compared_points is None else compared_points[side]
-            known = KnownTypes.of(space, points, codes == MATCHED, match.placement.decoder, depths)
-            groups = [(known.artefact(cells) or kind, cells) for kind, cells in groups]
-        # Those large enough to be named come first; then by kind, and then the largest first.
-        groups.sort(key=lambda group: (len(group[1]) < FEWEST_NAMED, KINDS.index(group[0]), -len(group[1])))
+            known_types = KnownTypes.of(space, points, codes == MATCHED, match.placement.decoder, depths)
+            groups = [(known_types.artefact(cells) or kind, cells) for kind, cells in groups]
+        groups.sort(key=lambda group: _sort_key(*group))
         numbers = np.full(len(codes), -1, np.int32)
         for number, (_, cells) in enumerate(groups):
             numbers[cells] = number
         return cls(codes, numbers, np.array([KINDS.index(kind) for kind, _ in groups], np.int8))
+
+
+def _sort_key(kind: str, cells: np.ndarray) -> tuple[bool, int, int]:
+    """Put the populations large enough to be named first; then sort by kind, and then the largest first."""
+    return len(cells) < FEWEST_NAMED, KINDS.index(kind), -len(cells)

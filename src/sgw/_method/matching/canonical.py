@@ -22,7 +22,7 @@ from sgw._method.matching.profiles import LinkProfiles, match_profiles, mutual_p
 from sgw._runtime.caching import cached_property
 from sgw._settings import Settings
 
-N_REMATCHES = 4
+N_REMATCHES = 4  # rounds of matching and refitting, if the links are few
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ def joint_points(sides: list[LinkedSide], forbidden: np.ndarray, settings: Setti
     stacked = [np.hstack([cells, side.space.points]) for cells, side in zip(values, sides, strict=True)]
     positions = [side.space.to_landmarks(cells) for cells, side in zip(stacked, sides, strict=True)]
     maps = _maps_with_values(sides, positions, plan, settings)
+    weights = [side.link_profiles.weights for side in sides]
     for _ in range(N_REMATCHES):
         first, second = (unit_rows(affine(rows)) for affine, rows in zip(maps, positions, strict=True))
-        weights = sides[0].link_profiles.weights, sides[1].link_profiles.weights
-        plan = mutual_plan(first @ second.T, *weights, settings, forbidden)
+        plan = mutual_plan(first @ second.T, weights[0], weights[1], settings, forbidden)
         maps = _maps_with_values(sides, positions, plan, settings)
     return [affine(cells) for affine, cells in zip(maps, stacked, strict=True)]
 
@@ -77,7 +77,8 @@ def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Setting
     masses = plan.sum(axis=1), plan.sum(axis=0)
     whiteners, loadings = [], []
     for side, mass in zip(sides, masses, strict=True):
-        members, points = side.space.members[side.space.sample], side.space.points[side.space.sample]
+        members = side.space.members[side.space.sample]
+        points = side.space.points[side.space.sample]
         cell_weights = (mass / np.bincount(members))[members]
         origin = cell_weights @ points
         covariance = ((points - origin).T * cell_weights) @ (points - origin)
@@ -87,7 +88,7 @@ def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Setting
     by_matches = whiteners[0](sides[0].space.positions).T @ plan @ whiteners[1](sides[1].space.positions)
     # The matches come from the links: they help if those are few, but only repeat the errors of many.
     n_links = loadings[0].shape[1]
-    cross = n_links * _unit_norm(by_links) + settings.matches_in_links * _unit_norm(by_matches)
+    cross = n_links * _normalised(by_links) + settings.matches_in_links * _normalised(by_matches)
     left, singular_values, right = np.linalg.svd(cross, full_matrices=False)
 
     maps = []
@@ -101,11 +102,12 @@ def _maps_with_values(
     sides: list[LinkedSide], positions: list[np.ndarray], plan: np.ndarray, settings: Settings
 ) -> list[_Affine]:
     """Return maps of rows that hold a cell's linked values and then its point. The two parts count alike."""
-    n_links, masses = len(sides[0].loadings.links.weights), (plan.sum(axis=1), plan.sum(axis=0))
+    n_links = len(sides[0].loadings.links.weights)
+    masses = plan.sum(axis=1), plan.sum(axis=0)
     values = [rows[:, :n_links] for rows in positions]
-    size = min(map(_spread, values, masses))
+    spread = min(map(_spread, values, masses))
     return [
-        _Affine(np.r_[mass @ rows, canonical.origin], block_diag(np.eye(n_links), size * canonical.axes))
+        _Affine(np.r_[mass @ rows, canonical.origin], block_diag(np.eye(n_links), spread * canonical.axes))
         for rows, mass, canonical in zip(values, masses, _canonical_maps(sides, plan, settings), strict=True)
     ]
 
@@ -113,18 +115,18 @@ def _maps_with_values(
 def _on_one_scale(sides: list[LinkedSide]) -> list[np.ndarray]:
     """Denoise the cells' values, and let each link vary between populations as much on both sides."""
     denoised = list(map(_denoised, sides))
-    first, second = (
+    deviations = [
         _deviations(side.space.to_landmarks(values), side.link_profiles.weights)
         for side, values in zip(sides, denoised, strict=True)
-    )
-    common = np.sqrt(first * second)
-    common /= np.linalg.norm(common)
-    factors = common / first, common / second
+    ]
+    target = np.sqrt(deviations[0] * deviations[1])
+    target /= np.linalg.norm(target)
+    factors = target / deviations[0], target / deviations[1]
     return [(values * factor).astype(np.float32) for values, factor in zip(denoised, factors, strict=True)]
 
 
 def _denoised(side: LinkedSide) -> np.ndarray:
-    """Average each value with what the cell's own point predicts for it."""
+    """Average each value with its least-squares prediction from the cell's point."""
     assert side.values is not None
     design = np.column_stack([np.ones(len(side.values)), side.space.points])
     coefficients = np.linalg.lstsq(design[side.space.sample], side.values[side.space.sample], rcond=1e-6)[0]
@@ -132,6 +134,7 @@ def _denoised(side: LinkedSide) -> np.ndarray:
 
 
 def _deviations(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each column's weighted standard deviation."""
     return np.sqrt(weights @ (positions - weights @ positions) ** 2) + 1e-9
 
 
@@ -139,5 +142,6 @@ def _spread(positions: np.ndarray, weights: np.ndarray) -> float:
     return float(np.linalg.norm(_deviations(positions, weights)))
 
 
-def _unit_norm(matrix: np.ndarray) -> np.ndarray:
+def _normalised(matrix: np.ndarray) -> np.ndarray:
+    """Scale a matrix so that its largest singular value is 1."""
     return matrix / (np.linalg.norm(matrix, 2) + 1e-300)

@@ -43,21 +43,23 @@ def better_as_links(
     means = [side.standard_means(expression) for side, expression in zip(merged, expressions, strict=True)]
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
-        doubts = [graded(verdict.far / settings.doubted_from) for verdict in evidence.verdicts]
+        # For each side's landmarks, from 0 to 1: how far the shared space doubts that they have a match.
+        doubts = [graded(verdict.by_distance / settings.doubted_from) for verdict in evidence.verdicts]
         doubted_share = min(
             space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True)
         )
         overall_levels = np.corrcoef(means[0], means[index])[0, 1]
         is_doubted = doubted_share > settings.least_rescued
-        if overall_levels > (settings.same_levels if is_doubted else settings.least_levels):
+        sufficient_levels = settings.same_levels if is_doubted else settings.least_levels
+        if overall_levels > sufficient_levels:
             continue  # nothing is amiss, which spares most pairs the test
         loadings = loadings or rough_loadings(embedding, expressions, merged)
         first, second = map(LinkProfiles.of, evidence.spaces, (loadings[0], loadings[index]))
         agreement = held_out_agreement(first, second, settings)
         if agreement.chance(settings) >= 0.5:
-            continue
+            continue  # as links, the features agree no better than by chance
 
-        rescued = agreement.plan * np.outer(*doubts)
+        rescued = agreement.plan * np.outer(*doubts)  # the links' matches between doubted landmarks
         drops_true_pairs = (
             rescued.sum() > settings.least_rescued and _support(rescued, agreement) > settings.rescued_support
         )

@@ -12,7 +12,7 @@ from sgw._method.matching.problem import LEAST_RHO, LandmarkProblem, common_scal
 from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 
-WIDEST_RATIO = 3  # of the sides' sizes; beyond it their units cannot be the same
+MOST_SIZE_RATIO = 3  # of the sides' mean distances; beyond it their units cannot be the same
 
 
 class CoverEvidence:
@@ -23,38 +23,42 @@ class CoverEvidence:
         spaces: tuple[Space, Space],
         units: tuple[float, float],
         hints: tuple[Hints, Hints],
-        known_pairs: np.ndarray,
+        paired_cells: np.ndarray,
         features: FeatureEvidence | None,
         rho: float | None,
         settings: Settings,
     ) -> None:
-        self.spaces, self.chance = spaces, 0.0 if features is None else features.chance
-        first, second = (_geodesics(space, unit) for space, unit in zip(spaces, units, strict=True))
+        self.spaces = spaces
+        self.chance = 0.0 if features is None else features.chance
+        first, second = _geodesics(spaces[0], units[0]), _geodesics(spaces[1], units[1])
         D1, D2 = _between_landmarks(spaces[0], first), _between_landmarks(spaces[1], second)
         allowed = ~forbidden(*hints, settings)
         if features is None:
-            novelties, scale = [np.zeros(len(D1)), np.zeros(len(D2))], _plain_scale(D1, D2)
+            novelties = [np.zeros(len(D1)), np.zeros(len(D2))]
+            scale = _plain_scale(D1, D2)
         else:
             novelties = features.novelties
-            allowed &= features.plausible_pairs(2)
+            allowed &= features.plausible_pairs(k=2)
             scale = common_scale(D1, D2, 1.0 * allowed)
         unit = D1.mean() or 1.0
         self.distances = [first / unit, second * scale / unit]
         D1, D2 = D1 / unit, D2 * scale / unit
 
         if features is None:
-            automatic = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), LEAST_RHO)
+            automatic_rho = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), LEAST_RHO)
         else:
-            offered = LandmarkProblem(D1, D2, 1.0 * allowed, 0.0 * allowed)
-            automatic = features.rho_for(offered, features.known)
-        for cells in known_pairs:
+            offered = LandmarkProblem(D1, D2, start=1.0 * allowed, cost=0.0 * allowed)
+            automatic_rho = features.rho_for(offered, features.known_pairs)
+        # Forbid the pairs whose distortion with a known pair of cells exceeds rho.
+        for cells in paired_cells:
             from_first, from_second = (
                 distances[space.neighbors[cell, 0]]
                 for distances, space, cell in zip(self.distances, spaces, cells, strict=True)
             )
-            allowed &= np.abs(np.subtract.outer(from_first, from_second)) <= (rho or automatic)
-        problem = LandmarkProblem(D1, D2, allowed / allowed.size, np.zeros(allowed.shape), "gvc")
-        self.proposal = Proposal(problem, automatic, scale * units[1] / units[0], novelties)
+            allowed &= np.abs(np.subtract.outer(from_first, from_second)) <= (rho or automatic_rho)
+        start, cost = allowed / allowed.size, np.zeros(allowed.shape)
+        problem = LandmarkProblem(D1=D1, D2=D2, start=start, cost=cost, search="gvc")
+        self.proposal = Proposal(problem, automatic_rho, scale * units[1] / units[0], novelties)
 
     def propose(self) -> Proposal:
         """Allow every pair that nothing forbids."""
@@ -90,7 +94,7 @@ def _spacing(distances: np.ndarray) -> float:
 def _plain_scale(D1: np.ndarray, D2: np.ndarray) -> float:
     """Take the sides' units as equal, as the paper does, unless they plainly are not."""
     ratio = float(D1.mean() / D2.mean())
-    if 1 / WIDEST_RATIO <= ratio <= WIDEST_RATIO:
+    if 1 / MOST_SIZE_RATIO <= ratio <= MOST_SIZE_RATIO:
         return 1.0
     warn(
         f'`search="gvc"` takes the units of the sides as equal, but the first is {ratio:.2g} times as large '

@@ -27,7 +27,7 @@ class Proposal:
 
     problem: LandmarkProblem
     rho: float  # the bound that the evidence suggests
-    scale: float  # already in the problem's distances
+    scale: float  # the factor on the second side's distances, already applied in the problem
     novelties: list[np.ndarray]  # for each landmark, from 0 to 1: how likely it is to have no counterpart
     ceilings: list[np.ndarray] | None = None  # the most that those may rise to by the automatic rho
 
@@ -36,8 +36,8 @@ class Proposal:
 class Rivals:
     """The clearly different alignments that were found, best first, against the chosen one."""
 
-    loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))
-    differences: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))  # each loss over the best one
+    differences: np.ndarray = field(default_factory=lambda: np.zeros(1))  # from the chosen alignment
     is_close: bool = False  # whether another fits about as well
     agreements: list[np.ndarray] | None = None  # for each landmark, how far they put it in the same place
 
@@ -46,8 +46,8 @@ class Rivals:
 class Placement:
     """Both sides' cells in one space, and what else the evidence concludes from a coupling of landmarks."""
 
-    joint: list[np.ndarray]
-    follows_density: bool  # whether to fill every cell, for want of anything but density to go by
+    joint: list[np.ndarray]  # each side's cells x the axes in which they are coupled
+    follows_density: bool  # whether sOT should use all of each cell's mass, as density is the only evidence
     rivals: Rivals = field(default_factory=Rivals)
     chance: float = 0.0  # from 0 to 1; from a half on, the fit is of the kind that chance gives
     metric: LearnedMetric | None = None
@@ -72,5 +72,5 @@ class Evidence(Protocol):
 
 
 def graded(ratio: np.ndarray) -> np.ndarray:
-    """Turn a measure over its limit into a grade: a half at the limit, and under 0.06 at half of it."""
+    """Grade measure / limit by a Hill function: a half at the limit, and under 0.06 at half of it."""
     return ratio**4 / (1 + ratio**4)

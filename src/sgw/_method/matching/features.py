@@ -31,7 +31,7 @@ class FeatureEvidence:
     """The landmarks under a learned metric, and how likely each is to have no counterpart."""
 
     comparison: Comparison
-    known: np.ndarray  # the pairs of landmarks that the user ties together
+    known_pairs: np.ndarray  # marks the pairs of landmarks that the user ties together
     verdicts: list[Verdict]
     overlap: Overlap
     decoder: np.ndarray | None  # axes x features, if the axes were made from features
@@ -49,35 +49,40 @@ class FeatureEvidence:
     ) -> Self:
         """Learn a first metric and judge the landmarks' novelty in it, over several draws of landmarks."""
         settings = spaces[0].settings
-        permitted, noise = ~forbidden(*hints, settings), noise_scatter(spaces, settings)
-        known = known_anchors(spaces, hints) & permitted
-        if not permitted.any():
-            nothing_fits = [Verdict(*np.ones((2, len(space.landmarks)))) for space in spaces]
-            comparison = _compared(spaces, noise, permitted, known, overlap, settings)
-            return cls(comparison, known, nothing_fits, overlap, decoder)
+        noise = noise_scatter(spaces, settings)
+        permitted = ~forbidden(*hints, settings)
+        known_pairs = known_anchors(spaces, hints) & permitted
 
         def compare(draw_rng: np.random.Generator | None) -> Comparison:
             if draw_rng is None:
-                return _compared(spaces, noise, permitted, known, overlap, settings)
+                return _compare(spaces, noise, permitted, known_pairs, overlap, settings)
             redrawn = spaces[0].redrawn(draw_rng), spaces[1].redrawn(draw_rng)
             all_pairs = np.ones([len(space.landmarks) for space in redrawn], bool)
-            return _compared(redrawn, noise, all_pairs, ~all_pairs, overlap, settings)
+            return _compare(redrawn, noise, all_pairs, ~all_pairs, overlap, settings)
 
-        # Known pairs and labels are tied to these landmarks, and stabilise the verdict without redraws.
-        may_redraw = (
-            permitted.all() and not known.any() and all(space.layout.may_be_redrawn for space in spaces)
+        if not permitted.any():
+            draws = [compare(None)]
+            side_verdicts = [Verdict(*np.ones((2, len(space.landmarks)))) for space in spaces]  # all are new
+        else:
+            # Known pairs and labels are tied to these landmarks, and stabilise the verdict without redraws.
+            has_hints = known_pairs.any() or not permitted.all()
+            may_redraw = not has_hints and all(space.layout.may_be_redrawn for space in spaces)
+            n_redraws = settings.n_draws - 1 if may_redraw else 0
+            draws = thread_map(compare, [None, *generators(rng, n_redraws)])
+            side_verdicts = verdicts(draws, decoder)
+            for side, has_counterpart in enumerate(vouched(hints)):
+                is_ruled_out = permitted.sum(axis=1 - side) == 0
+                if cls.is_uncorrected:
+                    is_doubted = (side_verdicts[side].by_distance >= settings.least_doubt) & ~is_ruled_out
+                    has_counterpart = has_counterpart | are_mixed(spaces[side], spaces[1 - side], is_doubted)
+                side_verdicts[side] = side_verdicts[side].overruled(has_counterpart, is_ruled_out)
+        return cls(
+            comparison=draws[0],
+            known_pairs=known_pairs,
+            verdicts=side_verdicts,
+            overlap=overlap,
+            decoder=decoder,
         )
-        comparison, *others = thread_map(
-            compare, [None, *generators(rng, settings.n_draws - 1 if may_redraw else 0)]
-        )
-        judged = verdicts([comparison, *others], decoder)
-        for side, has_counterpart in enumerate(vouched(hints)):
-            has_none = permitted.sum(axis=1 - side) == 0
-            if cls.is_uncorrected:
-                is_doubted = (judged[side].far >= settings.least_doubt) & ~has_none
-                has_counterpart = has_counterpart | are_mixed(spaces[side], spaces[1 - side], is_doubted)
-            judged[side] = judged[side].overruled(has_counterpart, has_none)
-        return cls(comparison, known, judged, overlap, decoder)
 
     @property
     def novelties(self) -> list[np.ndarray]:
@@ -100,24 +105,32 @@ class FeatureEvidence:
         sides = zip(self.comparison.weights, distances, strict=True)
         unit = max(weights @ D @ weights for weights, D in sides) or 1
         D1, D2 = (D * ~np.eye(len(D), dtype=bool) / unit for D in distances)
-        pairs, measured = self.plausible_pairs(1) | self._core, self._core & np.isfinite(self._squares)
-        usual = np.median(self._squares[measured]) + 1e-12 if measured.any() else 1
-        cost = np.where(pairs & ~self.known, self._squares, 0) / usual
-        shares = _shared_out([space.weights for space in self.spaces], pairs)
+
+        pairs = self.plausible_pairs(k=1) | self._core
+        finite_core = self._core & np.isfinite(self._squares)
+        usual_square = np.median(self._squares[finite_core]) + 1e-12 if finite_core.any() else 1
+        cost = np.where(pairs & ~self.known_pairs, self._squares, 0) / usual_square
+        shares = _weights_per_pair([space.weights for space in self.spaces], pairs)
         start = pairs * np.minimum.outer(*shares) / (1 + cost**2)
         problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
-        rho, ceilings = self.rho_for(problem, self._core), [verdict.ceiling for verdict in self.verdicts]
-        return Proposal(problem, rho, self.metric.stretch, self.novelties, ceilings)
+        return Proposal(
+            problem=problem,
+            rho=self.rho_for(problem, self._core),
+            scale=self.metric.stretch,
+            novelties=self.novelties,
+            ceilings=[verdict.ceiling for verdict in self.verdicts],
+        )
 
-    def rho_for(self, problem: LandmarkProblem, sure: np.ndarray) -> float:
-        """Return a bound that leaves room for the typical population's pairs, and for all sure ones."""
+    def rho_for(self, problem: LandmarkProblem, required_pairs: np.ndarray) -> float:
+        """Return a bound that leaves room for the typical population's pairs, and for all required ones."""
         pairs = problem.start > 0
         if self.overlap.is_full or not pairs.any():
             return np.inf if self.overlap.is_full else LEAST_RHO
         worst = problem.worst_distortions(pairs, against=self._core)
-        typical = weighted_median(worst, np.add.outer(*_shared_out(self.comparison.weights, pairs))[pairs])
-        needed = worst[sure[pairs]].max(initial=0)
-        return max(self.comparison.settings.rho_multiple * typical, needed, LEAST_RHO)
+        pair_weights = np.add.outer(*_weights_per_pair(self.comparison.weights, pairs))[pairs]
+        typical = weighted_median(worst, pair_weights)
+        required_rho = worst[required_pairs[pairs]].max(initial=0)
+        return max(self.comparison.settings.rho_multiple * typical, required_rho, LEAST_RHO)
 
     def refined(self, matched: list[np.ndarray]) -> Self | None:
         """Learn the metric again without the unmatched landmarks, if any of them was an anchor.
@@ -125,10 +138,10 @@ class FeatureEvidence:
         The novelties stand: judged under a metric fitted to them, the first verdicts would only be confirmed.
         """
         old = self.comparison
-        permitted = old.permitted & np.outer(*matched) | self.known
+        permitted = old.permitted & np.outer(*matched) | self.known_pairs
         if not (permitted.any() and (old.anchoring.anchors & ~permitted).any()):
             return None
-        new = _compared(old.spaces, old.noise, permitted, self.known, self.overlap, old.settings)
+        new = _compare(old.spaces, old.noise, permitted, self.known_pairs, self.overlap, old.settings)
         return replace(self, comparison=replace(new, permitted=old.permitted))
 
     def place(self, plan: np.ndarray) -> Placement:
@@ -136,12 +149,14 @@ class FeatureEvidence:
 
         That last move is kept out of the matching, where it would pull a mixed population to one type.
         """
-        (first, second), carried = self.spaces, plan.sum(axis=0)
-        coupled = carried > 0
-        targets = (plan / np.where(coupled, carried, 1)).T @ first.positions
-        moves = second.diffuse(coupled[:, None] * (targets - self._positions[1]))
-        moves /= np.maximum(second.diffuse(1.0 * coupled), 0.5)[:, None]  # fading where few are coupled
-        corrected, whitening = self.metric.moved(second.points), self.metric.whitening.astype(np.float32)
+        first, second = self.spaces
+        mass = plan.sum(axis=0)
+        is_coupled = mass > 0
+        targets = (plan / np.where(is_coupled, mass, 1)).T @ first.positions  # the barycentric projection
+        moves = second.diffuse(is_coupled[:, None] * (targets - self._positions[1]))
+        moves /= np.maximum(second.diffuse(1.0 * is_coupled), 0.5)[:, None]  # fading where few are coupled
+        corrected = self.metric.moved(second.points)
+        whitening = self.metric.whitening.astype(np.float32)
         if (sample_moves := self.comparison.sample_effects[1].moves).any():
             corrected += second.to_cells(sample_moves)
         joint = thread_map(lambda points: points @ whitening, [first.points, corrected])
@@ -156,9 +171,9 @@ class FeatureEvidence:
             is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
         )
 
-    def plausible_pairs(self, count: int) -> np.ndarray:
-        """Mark each landmark's nearest few, among those of both sides that may have a counterpart."""
-        return np.logical_or(*nearest_pairs(self._squares, count))
+    def plausible_pairs(self, k: int) -> np.ndarray:
+        """Mark each landmark's `k` nearest, among those of both sides that may have a counterpart."""
+        return np.logical_or(*nearest_pairs(self._squares, k))
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:
@@ -174,22 +189,26 @@ class FeatureEvidence:
     @cached_property
     def _core(self) -> np.ndarray:
         """The surest pairs: known, or mutual nearest neighbours with k = 2."""
-        return np.logical_and(*nearest_pairs(self._squares, 2)) | self.known
+        return np.logical_and(*nearest_pairs(self._squares, 2)) | self.known_pairs
 
 
-def _compared(
+def _compare(
     spaces: tuple[Space, Space],
     noise: np.ndarray,
     permitted: np.ndarray,
-    known: np.ndarray,
+    known_pairs: np.ndarray,
     overlap: Overlap,
     settings: Settings,
 ) -> Comparison:
-    positions, is_known = [space.positions for space in spaces], overlap.is_full or bool(known.any())
-    anchoring = learn_metric(positions, noise, permitted, known, settings, is_overlap_known=is_known)
-    return Comparison(spaces, anchoring, permitted, noise, settings, is_known)
+    """Anchor two sides' landmarks, and learn the metrics between them."""
+    positions = [space.positions for space in spaces]
+    is_known = overlap.is_full or bool(known_pairs.any())
+    anchoring = learn_metric(positions, noise, permitted, known_pairs, settings, is_overlap_known=is_known)
+    return Comparison(
+        spaces, anchoring, permitted=permitted, noise=noise, settings=settings, is_overlap_known=is_known
+    )
 
 
-def _shared_out(weights: list[np.ndarray], pairs: np.ndarray) -> list[np.ndarray]:
+def _weights_per_pair(weights: list[np.ndarray], pairs: np.ndarray) -> list[np.ndarray]:
     """Divide each landmark's weight by its number of pairs."""
     return [mass / np.maximum(pairs.sum(axis=axis), 1) for mass, axis in zip(weights, (1, 0), strict=True)]

@@ -1,7 +1,7 @@
 """Couple the landmarks by turns of proposing pairs, solving sGW and refitting. Then couple the cells."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from sgw._method.matching.recovery import Recovery, recover
 from sgw._settings import Settings
 from sgw.ot import GromovWassersteinResult
 
-N_ROUNDS = 2
+N_ROUNDS = 2  # of proposing and solving, at most
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Match:
     placement: Placement
     cells: Recovery
     novelties: list[np.ndarray]  # for each cell, from 0 to 1
-    certainties: list[np.ndarray]
-    is_near_chance: bool
+    certainties: list[np.ndarray]  # for each cell, from 0 to 1: how far to trust its match
+    is_near_chance: bool  # whether a side's matches are, on average, as likely spurious as not
 
     @property
     def is_ambiguous(self) -> bool:
@@ -54,7 +54,7 @@ def match(
     overlap: Overlap,
 ) -> Match:
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
-    proposal, bound, landmarks, placement, novelties = match_landmarks(spaces, evidence, rho, overlap)
+    proposal, final_rho, landmarks, placement, novelties = _match_landmarks(spaces, evidence, rho, overlap)
     novelties = [
         np.clip(space.to_cells(novelty), 0, 1) for space, novelty in zip(spaces, novelties, strict=True)
     ]
@@ -65,47 +65,68 @@ def match(
     overlapping = [overlap.admits(novelty) for novelty in novelties]
     cells = recover(spaces, placement, overlapping, priors, settings, overlap.is_full)
     placement = replace(placement, joint=[])  # frees the joint points, which are large
-    certainties, flukes = [], []
+
+    certainties, spurious_among_matched = [], []
+    agreements = placement.rivals.agreements
     for side, space in enumerate(spaces):
-        left_out, agreements = cells.coupling.getnnz(axis=1 - side) == 0, placement.rivals.agreements
-        flukes.append(_fluke(space, side, placement.chance, priors))
-        certainty = (1 - flukes[side]) * (1 - novelties[side] * (not overlap.is_full))
+        p_spurious = _spurious_probabilities(space, side, placement.chance, priors)
+        certainty = (1 - p_spurious) * (1 - novelties[side] * (not overlap.is_full))
         certainty = certainty * (1 if agreements is None else space.to_cells(agreements[side]))
         certainties.append(np.clip(certainty, 0, 1, dtype=np.float32))
-        flukes[side] = flukes[side][~left_out]
-    is_near_chance = any(len(fluke) and fluke.mean() >= 0.5 for fluke in flukes)
+        spurious_among_matched.append(p_spurious[cells.coupling.getnnz(axis=1 - side) > 0])
+    is_near_chance = any(len(p) and p.mean() >= 0.5 for p in spurious_among_matched)
     if is_near_chance:  # labels inferred from a few examples are then often wrong too
         certainties = [np.minimum(certainty, 0.5) for certainty in certainties]
-    found = Match(proposal, bound, landmarks, placement, cells, novelties, certainties, is_near_chance)
-    return found.with_coupling(cells.coupling, overlap.max_novelty)
+    return Match(
+        proposal=proposal,
+        rho=final_rho,
+        landmarks=landmarks,
+        placement=placement,
+        cells=cells,
+        novelties=novelties,
+        certainties=certainties,
+        is_near_chance=is_near_chance,
+    ).with_coupling(cells.coupling, overlap.max_novelty)
 
 
-def match_landmarks(
-    spaces: tuple[Space, Space], evidence: Evidence, rho: float | None, overlap: Overlap
-) -> tuple[Proposal, float, GromovWassersteinResult, Placement, list[np.ndarray]]:
-    """Return the last proposal, its bound and solution, the cells' places, and the landmarks' novelties."""
-    for rounds_left in reversed(range(N_ROUNDS)):
+class _LastRound(NamedTuple):
+    """The outcome among the landmarks. Unpack it at once, or it keeps the large joint points alive."""
+
+    proposal: Proposal
+    rho: float
+    solution: GromovWassersteinResult
+    placement: Placement
+    novelties: list[np.ndarray]  # for each side's landmarks
+
+
+def _match_landmarks(
+    spaces: tuple[Space, Space], evidence: Evidence, user_rho: float | None, overlap: Overlap
+) -> _LastRound:
+    """Propose pairs, solve sGW, and let the evidence learn from what was matched, by turns."""
+    for n_rounds_left in reversed(range(N_ROUNDS)):
         proposal = evidence.propose()
-        bound = proposal.rho if rho is None else rho
-        landmarks = proposal.problem.solve(bound)
-        novelties = [_novelty(space, side, proposal, landmarks.coupling) for side, space in enumerate(spaces)]
-        if rho is None and proposal.ceilings is not None:
+        rho = proposal.rho if user_rho is None else user_rho
+        solution = proposal.problem.solve(rho)
+        novelties = [_novelty(space, side, proposal, solution.coupling) for side, space in enumerate(spaces)]
+        if user_rho is None and proposal.ceilings is not None:
             novelties = list(map(np.minimum, novelties, proposal.ceilings))
         matched = [overlap.admits(novelty) for novelty in novelties]
-        if not rounds_left or (refined := evidence.refined(matched)) is None:
+        if not n_rounds_left or (refined := evidence.refined(matched)) is None:
             break
         evidence = refined
-    return proposal, bound, landmarks, evidence.place(landmarks.coupling), novelties
+    placement = evidence.place(solution.coupling)
+    return _LastRound(proposal=proposal, rho=rho, solution=solution, placement=placement, novelties=novelties)
 
 
-def _fluke(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray:
-    """Return how likely each cell's match is an accident: by the fit, unless a label or pair decides."""
-    paired = np.isin(np.arange(len(space.landmarks)), space.members[priors.pairs[:, side]])
-    flukes = chance * space.to_cells(space.diffuse(1.0 * paired) < space.weights)
+def _spurious_probabilities(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray:
+    """Return how likely each cell's match is an accident: `chance`, unless a label or known pair decides."""
+    has_pair = np.isin(np.arange(len(space.landmarks)), space.members[priors.pairs[:, side]])
+    is_far_from_pairs = space.diffuse(1.0 * has_pair) < space.weights
+    by_fit = chance * space.to_cells(is_far_from_pairs)
     if priors.classes is None:
-        return flukes
-    doubts = 0 if priors.sureness is None else 1 - priors.sureness[side]
-    return np.where(priors.classes[side] >= 0, doubts, flukes)
+        return by_fit
+    by_label = 0 if priors.class_confidences is None else 1 - priors.class_confidences[side]
+    return np.where(priors.classes[side] >= 0, by_label, by_fit)
 
 
 def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> np.ndarray:
@@ -113,8 +134,8 @@ def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> n
 
     A landmark dropped from the midst of matched ones is noise; a population dropped whole has no counterpart.
     """
-    proposed = proposal.problem.start.any(axis=1 - side)
-    carried = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
-    dropped = np.where(proposed, 1 - np.minimum(carried / space.settings.least_mass_kept, 1), 0)
-    dropped = space.diffuse(dropped) / np.maximum(space.diffuse(proposed.astype(float)), 1e-300)
-    return np.maximum(proposal.novelties[side], graded(2 * dropped))
+    is_proposed = proposal.problem.start.any(axis=1 - side)
+    carried_share = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
+    dropped = np.where(is_proposed, 1 - np.minimum(carried_share / space.settings.least_mass_kept, 1), 0)
+    dropped_share = space.diffuse(dropped) / np.maximum(space.diffuse(is_proposed.astype(float)), 1e-300)
+    return np.maximum(proposal.novelties[side], graded(2 * dropped_share))

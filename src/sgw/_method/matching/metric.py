@@ -4,7 +4,8 @@
     d²(x, y) = residualᵀ scatter⁻¹ residual
     scatter  = noise + trust * fading * (the weighted covariance of the anchors' residuals)
 
-So directions in which anchors disagree count less. Finding anchors and fitting alternate `N_STEPS` times.
+So directions in which anchors disagree count less; `fading` sets how much less. `trust`, from 0 to 1, is how
+far anchors in different populations bear the correction out. Throughout, `squares` are squared distances.
 """
 
 from collections.abc import Sequence
@@ -21,12 +22,12 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-N_STEPS = 4
+N_ALTERNATIONS = 4  # of finding anchors and fitting a metric to them
 
 
 @dataclass(frozen=True)
 class LearnedMetric:
-    """`stretch * x + shift` takes the second side to the first. Distances are Mahalanobis in `scatter`."""
+    """`stretch * y + shift` takes the second side to the first. Distances are Mahalanobis in `scatter`."""
 
     shift: np.ndarray
     stretch: float
@@ -54,7 +55,7 @@ class LearnedMetric:
 
 
 def whitening(scatter: np.ndarray) -> np.ndarray:
-    """Return a matrix that takes rows with this scatter to rows with a scatter of 1 in every direction."""
+    """Return the Cholesky whitening: a matrix that takes rows with this scatter to rows with the identity."""
     return lapack.dtrtri(np.linalg.cholesky(scatter), lower=True)[0].T
 
 
@@ -65,41 +66,43 @@ def shrunk(scatter: np.ndarray, settings: Settings) -> np.ndarray:
 
 def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
     """Return how cells vary within a population: the scatter about their neighbours' mean."""
-    smoothed = [space for space in spaces if space.neighbors.shape[1] > 1]
-    if smoothed:
-        total = np.sum([space.scatter for space in smoothed], axis=0)
-        return shrunk(total / sum(len(space.sample) for space in smoothed), settings)
-    # Too few cells to be averaged: half-way to the nearest is the best guess.
-    cells = [space.points[space.sample].astype(float) for space in spaces]
-    offsets = np.vstack([points - points[nearest(points, points, 2)[0][:, -1]] for points in cells]) / 2
+    smoothed_spaces = [space for space in spaces if space.neighbors.shape[1] > 1]
+    if smoothed_spaces:
+        total = np.sum([space.scatter for space in smoothed_spaces], axis=0)
+        n_cells = sum(len(space.sample) for space in smoothed_spaces)
+        return shrunk(total / n_cells, settings)
+    # With too few cells to average, a cell's noise is taken as half its offset from its nearest neighbour.
+    samples = [space.points[space.sample].astype(float) for space in spaces]
+    offsets = np.vstack([points - points[nearest(points, points, 2)[0][:, -1]] for points in samples]) / 2
     return shrunk(offsets.T @ offsets / len(offsets), settings)
 
 
-def nearest_pairs(squares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Mark each row's nearest columns, and each column's nearest rows. Infinity is never near."""
+def nearest_pairs(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Mark each row's `k` nearest columns, and each column's `k` nearest rows. Infinity is never near."""
     squares = squares.astype(np.float32)
-    return _reached(squares, count), _reached(squares.T, count).T
+    return _nearest_in_rows(squares, k), _nearest_in_rows(squares.T, k).T
 
 
-def _reached(squares: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
-    """Mark each row's `counts` nearest columns, with ties."""
-    ranks, ordered = np.minimum(counts, squares.shape[1]) - 1, np.array(squares, order="C")
-    ordered.partition(last := ranks.max())
-    bounds = (
-        ordered[:, last]
-        if ranks.min() == last
-        else np.sort(ordered[:, : last + 1])[np.arange(len(ranks)), ranks]
-    )
-    return squares <= np.minimum(bounds, np.finfo(np.float32).max)[:, None]
+def _nearest_in_rows(squares: np.ndarray, k: np.ndarray | int) -> np.ndarray:
+    """Mark each row's `k` nearest columns, with ties. `k` is one number, or one for each row."""
+    ranks = np.minimum(k, squares.shape[1]) - 1
+    last_rank = ranks.max()
+    partitioned = np.array(squares, order="C")
+    partitioned.partition(last_rank)
+    if ranks.min() == last_rank:
+        kth_squares = partitioned[:, last_rank]
+    else:
+        kth_squares = np.sort(partitioned[:, : last_rank + 1])[np.arange(len(ranks)), ranks]
+    return squares <= np.minimum(kth_squares, np.finfo(np.float32).max)[:, None]
 
 
 @dataclass(frozen=True)
 class Anchoring:
     """Mutual nearest neighbours among the landmarks, and the metrics fitted to them."""
 
-    weights: np.ndarray  # of each pair of landmarks; 0 unless it is an anchor
-    close: LearnedMetric  # fits the anchors closely, so that a landmark without one stands out
-    metric: LearnedMetric  # corrects only as far as anchors in several populations agree
+    weights: np.ndarray  # first's x second's landmarks, summing to 1; 0 unless the pair is an anchor
+    tight_metric: LearnedMetric  # for verdicts: fits the anchors closely, so a landmark with none stands out
+    metric: LearnedMetric  # for cells: corrects only as far as anchors in several populations agree
 
     @property
     def anchors(self) -> np.ndarray:
@@ -111,43 +114,59 @@ def learn_metric(
     positions: list[np.ndarray],
     noise: np.ndarray,
     permitted: np.ndarray,
-    known: np.ndarray,
+    known_pairs: np.ndarray,
     settings: Settings,
     *,
     is_overlap_known: bool = False,
 ) -> Anchoring:
-    """Alternate between finding mutual nearest neighbours and fitting a metric to them."""
+    """Alternate between finding mutual nearest neighbours and fitting a metric to them.
+
+    `permitted` and `known_pairs` mark the pairs of landmarks that may, and that must, be anchors.
+    """
     neutral = LearnedMetric.neutral(len(noise))
     if not permitted.any():
         return Anchoring(np.zeros(permitted.shape), neutral, neutral)
 
-    def anchored(reaches: list[np.ndarray]) -> tuple[np.ndarray, LearnedMetric]:
-        close = neutral
-        for _ in range(N_STEPS):
-            squares = close.squares(*positions).astype(np.float32)
+    def alternate(ks: list[np.ndarray]) -> tuple[np.ndarray, LearnedMetric]:
+        metric = neutral
+        for _ in range(N_ALTERNATIONS):
+            squares = metric.squares(*positions).astype(np.float32)
             squares[~permitted] = np.inf
-            of_rows = np.minimum(reaches[0], reaches[1][squares.argmin(axis=1)])
-            of_columns = np.minimum(reaches[1], reaches[0][squares.argmin(axis=0)])
-            are_mutual = _reached(squares, of_rows) & _reached(squares.T, of_columns).T
-            anchors = np.flatnonzero(are_mutual | known)
-            # A type that one side lacks anchors to its sister. Such long anchors get little weight.
-            lengths, weights = squares.take(anchors).astype(float), np.zeros(squares.shape)
-            relative_lengths = lengths / (np.median(lengths) + 1e-12)
-            anchor_weights = np.where(known.take(anchors), 1, 1 / (1 + relative_lengths**2))
-            weights.put(anchors, anchor_weights / anchor_weights.sum())
+            weights = _anchor_weights(squares, ks, known_pairs)
             # Counting both sides' residuals makes true partners stand out, but would blur labels.
-            close = fit_metric(positions, weights, noise, 2 * settings.residual_weight)
-        return weights, close
+            metric = fit_metric(positions, weights, noise, fading=2 * settings.residual_weight)
+        return weights, metric
 
-    # With a fixed count, a large population that has moved would anchor only where it faces its partner.
-    sizes = (population_sizes(squared_distances(points, points), settings) for points in positions)
-    wide = [np.maximum(settings.mutual_share * size, settings.n_mutual).round().astype(int) for size in sizes]
-    narrow = [np.full(len(points), settings.n_mutual) for points in positions]
-    found = thread_map(anchored, [narrow, wide] if min(map(max, wide)) > settings.n_mutual else [narrow])
+    # With a fixed k, a large population that has moved would anchor only where it faces its partner.
+    # So the verdicts use a wide k, which grows with the size of each landmark's population.
+    narrow_ks = [np.full(len(points), settings.n_mutual) for points in positions]
+    sizes = [population_sizes(squared_distances(points, points), settings) for points in positions]
+    wide_ks = [np.maximum(settings.mutual_share * n, settings.n_mutual).round().astype(int) for n in sizes]
+    is_wider = min(map(max, wide_ks)) > settings.n_mutual
+    fits = thread_map(alternate, [narrow_ks, wide_ks] if is_wider else [narrow_ks])
+    narrow_weights, _ = fits[0]
+    wide_weights, tight_metric = fits[-1]
+
     # The cells' metric rests on the nearest anchors alone: more would drag a sorted side to the centre.
-    weights, _ = found[0]
-    trust = 1.0 if is_overlap_known else _corroboration(positions, weights, noise)
-    return Anchoring(*found[-1], fit_metric(positions, weights, noise, settings.residual_weight, trust))
+    trust = 1.0 if is_overlap_known else _trust(positions, narrow_weights, noise)
+    cell_metric = fit_metric(positions, narrow_weights, noise, fading=settings.residual_weight, trust=trust)
+    return Anchoring(wide_weights, tight_metric, cell_metric)
+
+
+def _anchor_weights(squares: np.ndarray, ks: list[np.ndarray], known_pairs: np.ndarray) -> np.ndarray:
+    """Weigh the mutual nearest neighbours and known pairs. `ks` has a k for each landmark of each side."""
+    # A landmark's k is at most that of its nearest partner.
+    row_k = np.minimum(ks[0], ks[1][squares.argmin(axis=1)])
+    column_k = np.minimum(ks[1], ks[0][squares.argmin(axis=0)])
+    is_mutual = _nearest_in_rows(squares, row_k) & _nearest_in_rows(squares.T, column_k).T
+    anchors = np.flatnonzero(is_mutual | known_pairs)  # flat indices
+    # A type that one side lacks anchors to its sister. Such long anchors get little weight.
+    anchor_squares = squares.take(anchors).astype(float)
+    relative_squares = anchor_squares / (np.median(anchor_squares) + 1e-12)
+    anchor_weights = np.where(known_pairs.take(anchors), 1, 1 / (1 + relative_squares**2))
+    weights = np.zeros(squares.shape)
+    weights.put(anchors, anchor_weights / anchor_weights.sum())
+    return weights
 
 
 def fit_metric(
@@ -155,28 +174,37 @@ def fit_metric(
 ) -> LearnedMetric:
     """Fit a metric to pairs of rows, whose weights sum to 1. Their residuals count as batch effect.
 
-    With less `trust` the metric does less, and with none it moves nothing.
+    The shift and the stretch equate the sides' weighted centres and sizes. With less `trust` the metric
+    does less, and with none it moves nothing.
     """
-    shares, metric = (weights.sum(axis=1), weights.sum(axis=0)), whitening(noise)
-    centres = [share @ points for share, points in zip(shares, positions, strict=True)]
-    first, second = (points - centre for points, centre in zip(positions, centres, strict=True))
-    scatters = (first.T * shares[0]) @ first, (second.T * shares[1]) @ second
-    # The 1 is a cell's noise: it keeps the stretch near 1 when the pairs have no spread to measure it by.
-    sizes = [np.vdot(scatter @ metric, metric) + 1 for scatter in scatters]
-    stretch, cross = float(np.sqrt(sizes[0] / sizes[1]) ** trust), first.T @ weights @ second
-    residuals = scatters[0] + stretch**2 * scatters[1] - stretch * (cross + cross.T)
-    shift = trust * (centres[0] - centres[1]) + (1 - stretch) * centres[1]
+    first_weights, second_weights = weights.sum(axis=1), weights.sum(axis=0)
+    first_centre, second_centre = first_weights @ positions[0], second_weights @ positions[1]
+    first, second = positions[0] - first_centre, positions[1] - second_centre
+    first_scatter = (first.T * first_weights) @ first
+    second_scatter = (second.T * second_weights) @ second
+    cross_scatter = first.T @ weights @ second
+
+    # A size is a total variance in units of noise. The 1 is a cell's noise: it keeps the stretch near 1
+    # when the pairs have no spread to measure it by.
+    noise_whitening = whitening(noise)
+    first_size = np.vdot(first_scatter @ noise_whitening, noise_whitening) + 1
+    second_size = np.vdot(second_scatter @ noise_whitening, noise_whitening) + 1
+    stretch = float(np.sqrt(first_size / second_size) ** trust)
+    shift = trust * (first_centre - second_centre) + (1 - stretch) * second_centre
+    residuals = first_scatter + stretch**2 * second_scatter - stretch * (cross_scatter + cross_scatter.T)
     return LearnedMetric(shift, stretch, noise + trust * fading * residuals)
 
 
-def _corroboration(positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
+def _trust(positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) -> float:
     """Return 0 if all anchors lie in one population, and 1 if they are shared out evenly among two or more.
 
-    A shift brings any two clouds together, so one population cannot tell a batch effect from its identity.
+    It is twice the Gini-Simpson index of the anchors' populations, up to 1. A shift brings any two clouds
+    together, so one population cannot tell a batch effect from its identity.
     """
     rows, columns = weights.nonzero()
     whitened = (points @ whitening(noise) for points in positions)
     first, second = (nearness((squared_distances(points, points) / len(noise)) ** 2) for points in whitened)
-    together = np.maximum(first[rows].take(rows, axis=1), second[columns].take(columns, axis=1))
+    # Anchors x anchors: near 1 if the two lie within noise of each other on either side.
+    same_population = np.maximum(first[rows].take(rows, axis=1), second[columns].take(columns, axis=1))
     anchor_weights = weights[rows, columns].astype(np.float32)
-    return float(np.clip(2 * (1 - anchor_weights @ together @ anchor_weights), 0, 1))
+    return float(np.clip(2 * (1 - anchor_weights @ same_population @ anchor_weights), 0, 1))

@@ -10,6 +10,8 @@ from sgw._method.geometry.neighbors import means_by_label, squared_distances
 from sgw._method.geometry.space import Space
 from sgw._settings import Settings
 
+MOST_UNLABELLED = 0.05  # a side counts as fully labelled if at most this share of its landmarks has no class
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -18,7 +20,7 @@ class Priors:
     pairs: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))
     classes: tuple[np.ndarray, np.ndarray] | None = None
     roots: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))  # one pair of rows, or none
-    sureness: tuple[np.ndarray, np.ndarray] | None = None  # of each cell's class, where some were inferred
+    class_confidences: tuple[np.ndarray, np.ndarray] | None = None  # for each cell, if some were inferred
 
     def with_roots_paired(self) -> Self:
         """Take the roots for cells that correspond."""
@@ -34,10 +36,10 @@ class Hints:
     ages: np.ndarray  # a column if there is a root: the distance from it along the graph
 
     def merged(self, shares: np.ndarray) -> Self:
-        """Return the hints of the groups that `Sketch.merged` made."""
+        """Return the hints of the groups that `Sketch.merged` made. `shares` is groups x landmarks."""
         classes = shares @ self.classes
         total = classes.sum(axis=1, keepdims=True)
-        classes *= (total > 0.5) / np.maximum(total, 0.5)
+        classes *= (total > 0.5) / np.maximum(total, 0.5)  # a mostly unlabelled group has no class
         return type(self)((shares > 0) @ self.ties, classes, shares @ self.ages)
 
 
@@ -45,16 +47,15 @@ def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) 
     """Locate the known pairs and labels among each side's landmarks."""
     classes = priors.classes or (np.full(len(first.points), -1), np.full(len(second.points), -1))
     n_classes = max(codes.max() for codes in classes) + 1
-    shared = np.intersect1d(*classes)
+    shared_codes = np.intersect1d(*classes)
     hints = []
     for space, cells, codes, roots in zip(
         (first, second), priors.pairs.T, classes, priors.roots.T, strict=True
     ):
         counts = np.zeros((len(space.landmarks), n_classes))
         np.add.at(counts, (space.members[codes >= 0], codes[codes >= 0]), 1)
-        ties = np.hstack(
-            [np.arange(len(counts))[:, None] == space.members[cells], counts[:, shared[shared >= 0]]]
-        )
+        holds_pair = np.arange(len(counts))[:, None] == space.members[cells]  # landmarks x known pairs
+        ties = np.hstack([holds_pair, counts[:, shared_codes[shared_codes >= 0]]])
         probabilities = _class_probabilities(space, counts, settings)
         hints.append(Hints(ties / ties.sum(axis=0), probabilities, _ages(space, roots)))
     return hints[0], hints[1]
@@ -68,21 +69,22 @@ def _ages(space: Space, roots: np.ndarray) -> np.ndarray:
 
 
 def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return landmarks x classes from the counts of labelled cells; zeros where too few labels are near."""
     if not counts.any():
         return counts
     around = space.diffuse(counts / space.weights[:, None])
-    evidence = around.sum(axis=1, keepdims=True)
+    label_mass = around.sum(axis=1, keepdims=True)
     # The surroundings get one vote per diffusion step, so that one stray label cannot decide a landmark.
-    votes = counts + settings.n_diffusion_steps * around / np.maximum(evidence, 1e-300)
-    informed = evidence >= settings.least_label_evidence * np.median(evidence[counts.any(axis=1)])
-    return informed * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
+    votes = counts + settings.n_diffusion_steps * around / np.maximum(label_mass, 1e-300)
+    has_class = label_mass >= settings.least_label_evidence * np.median(label_mass[counts.any(axis=1)])
+    return has_class * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
 def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
     """Mark the pairs of landmarks that are known to be of different classes."""
     both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
-    agreement = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2
-    return both_known & (agreement < settings.least_class_affinity)
+    affinity = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2  # squared Bhattacharyya coefficient
+    return both_known & (affinity < settings.least_class_affinity)
 
 
 def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
@@ -92,9 +94,9 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
     balanced = []
     for mass, side, total, other in zip(weights, hints, totals, hints[::-1], strict=True):
         if common.any():
-            unknown_there = ~other.classes.any(axis=1)
+            is_partly_labelled = (~other.classes.any(axis=1)).mean() > MOST_UNLABELLED
             # A class that the other side has not labelled may still lie among its unlabelled cells.
-            factors = np.where(common > 0, common / np.maximum(total, 1e-300), unknown_there.mean() > 0.05)
+            factors = np.where(common > 0, common / np.maximum(total, 1e-300), is_partly_labelled)
             mass = mass * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
         balanced.append(mass / mass.sum())
     return balanced
@@ -102,8 +104,8 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
 
 def vouched(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
     """Mark the landmarks that hold a known pair's cell, or mostly a label that both sides have."""
-    shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
-    return [side.ties.any(axis=1) | (side.classes[:, shared].sum(axis=1) > 0.5) for side in hints]
+    is_shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
+    return [side.ties.any(axis=1) | (side.classes[:, is_shared].sum(axis=1) > 0.5) for side in hints]
 
 
 def known_anchors(spaces: tuple[Space, Space], hints: tuple[Hints, Hints]) -> np.ndarray:
@@ -113,5 +115,6 @@ def known_anchors(spaces: tuple[Space, Space], hints: tuple[Hints, Hints]) -> np
     for tie1, tie2 in zip(hints[0].ties.T, hints[1].ties.T, strict=True):
         rows, columns = np.flatnonzero(tie1), np.flatnonzero(tie2)
         squares = squared_distances(first[rows] - tie1 @ first, second[columns] - tie2 @ second)
-        anchors[rows, columns[squares.argmin(axis=1)]] = anchors[rows[squares.argmin(axis=0)], columns] = True
+        anchors[rows, columns[squares.argmin(axis=1)]] = True
+        anchors[rows[squares.argmin(axis=0)], columns] = True
     return anchors

@@ -10,9 +10,12 @@ import numpy as np
 
 from sgw.ot import GromovWassersteinResult, supervised_gromov_wasserstein
 
-PAIRS_MEASURED = 1_000
-LEAST_RHO = 0.05
-EPSILON, GAMMA_IN_EPSILONS = 0.01, 100  # so that rho, not the price of a match, decides what is dropped
+N_MEASURED_MATCHES = 1_000  # drawn from a plan to measure its distortions
+LEAST_RHO = 0.05  # in units of the distance between average cells
+EPSILON = 0.01  # the entropic regularisation, for each unit of mass
+GAMMA_IN_EPSILONS = 100  # so that rho, not the price of a match, decides what is dropped
+TOLERATED_SHARE = 0.9  # of the proposed matches, which must obey `tolerant_rho`
+TOLERATED_PERCENT = 99  # of the other matches, with which each of those must obey it
 
 Search = Literal["mass", "gvc"]
 
@@ -21,9 +24,9 @@ Search = Literal["mass", "gvc"]
 class LandmarkProblem:
     """All of the problem but rho. Distances are about `unit` between average cells."""
 
-    D1: np.ndarray
+    D1: np.ndarray  # between the first side's landmarks
     D2: np.ndarray
-    start: np.ndarray  # its non-zeros are the allowed pairs
+    start: np.ndarray  # the first plan; its non-zeros are the allowed pairs
     cost: np.ndarray
     search: Search = "mass"
     unit: float = 1.0
@@ -58,43 +61,44 @@ class LandmarkProblem:
         """Return the distortion between every two of some matches, spread evenly over the plan's mass."""
         if not plan.any():
             return np.zeros((1, 1))
-        steps = (np.arange(PAIRS_MEASURED) + 0.5) / PAIRS_MEASURED
-        rows, columns = np.unravel_index(np.searchsorted(np.cumsum(plan) / plan.sum(), steps), plan.shape)
-        return self._between((rows, columns), (rows, columns))
+        quantiles = (np.arange(N_MEASURED_MATCHES) + 0.5) / N_MEASURED_MATCHES
+        matches = np.unravel_index(np.searchsorted(np.cumsum(plan) / plan.sum(), quantiles), plan.shape)
+        return self._between(matches, matches)
 
     def worst_distortions(self, pairs: np.ndarray, against: np.ndarray) -> np.ndarray:
-        """Return, for each marked pair in row order, its largest distortion with any of the others."""
+        """Return, for each marked pair in row order, its largest distortion with any pair in `against`."""
         return self._between(pairs.nonzero(), against.nonzero()).max(axis=1)
 
-    def _between(self, some: tuple[np.ndarray, ...], others: tuple[np.ndarray, ...]) -> np.ndarray:
-        gaps = self.D1.take(others[0], axis=1)[some[0]]
-        gaps -= self.D2.take(others[1], axis=1)[some[1]]
+    def _between(self, matches: tuple[np.ndarray, ...], others: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Return the distortions of matches x others. Each is given as (rows, columns)."""
+        (rows, columns), (other_rows, other_columns) = matches, others
+        gaps = self.D1.take(other_rows, axis=1)[rows]
+        gaps -= self.D2.take(other_columns, axis=1)[columns]
         return np.abs(gaps, out=gaps)
 
-    def tolerant_rho(self, known: np.ndarray | bool = False) -> float:
+    def tolerant_rho(self, known_pairs: np.ndarray | bool = False) -> float:
         """Return the least rho that nine proposed matches in ten obey with nearly all the others.
 
         Known pairs overrule shape, so rho also admits each known pair that is a landmark's strongest.
         """
         distortions = self.distortions(self.start)
-        worst = np.partition(distortions, rank := 99 * (len(distortions) - 1) // 100)[:, rank]
-        strongest = (self.start > 0) & (
-            self.start >= np.minimum.outer(self.start.max(axis=1), self.start.max(axis=0))
-        )
-        needed = (
-            self.worst_distortions(strongest & known, strongest).max() if (strongest & known).any() else 0
-        )
-        return max(float(np.quantile(worst, 0.9)), float(needed), LEAST_RHO * self.unit)
+        rank = TOLERATED_PERCENT * (len(distortions) - 1) // 100
+        worst = np.partition(distortions, rank)[:, rank]
+        lesser_maximum = np.minimum.outer(self.start.max(axis=1), self.start.max(axis=0))
+        is_strongest = (self.start > 0) & (self.start >= lesser_maximum)  # in its row or its column
+        is_required = is_strongest & known_pairs
+        required_rho = self.worst_distortions(is_required, is_strongest).max() if is_required.any() else 0
+        return max(float(np.quantile(worst, TOLERATED_SHARE)), float(required_rho), LEAST_RHO * self.unit)
 
 
-def within_weights(plan: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def within_weights(plan: np.ndarray, row_weights: np.ndarray, column_weights: np.ndarray) -> np.ndarray:
     """Scale down each entry by as much as its row or its column is overfull."""
-    rows, columns = plan.sum(axis=1) / first, plan.sum(axis=0) / second
-    return plan / np.maximum(np.maximum.outer(rows, columns), 1)
+    row_fill, column_fill = plan.sum(axis=1) / row_weights, plan.sum(axis=0) / column_weights
+    return plan / np.maximum(np.maximum.outer(row_fill, column_fill), 1)
 
 
 def common_scale(D1: np.ndarray, D2: np.ndarray, plan: np.ndarray) -> float:
     """Return the factor on `D2` that makes the two parts that a plan matches equally large."""
-    rows, columns = plan.sum(axis=1), plan.sum(axis=0)
-    sizes = rows @ D1**2 @ rows, columns @ D2**2 @ columns
-    return float(np.sqrt(sizes[0] / sizes[1])) if min(sizes) > 0 else 1.0
+    row_mass, column_mass = plan.sum(axis=1), plan.sum(axis=0)
+    first_size, second_size = row_mass @ D1**2 @ row_mass, column_mass @ D2**2 @ column_mass
+    return float(np.sqrt(first_size / second_size)) if min(first_size, second_size) > 0 else 1.0

@@ -10,7 +10,7 @@ of its cells would hide the populations that the other lacks.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import graded
 from sgw._settings import Settings
 
-N_TURNS, N_LEADING = 3, 100
-MOST_FOLDS, FEWEST_FOLDS = 10, 2
+N_CENTRINGS = 3  # rounds of matching the profiles and centring them on the matches
+N_LEADING_LINKS = 100  # the most variable of each side, for `Agreement.leading_correlation`
+MOST_FOLDS = 10  # a few links can spare only one or two at a time
+FEWEST_FOLDS = 2  # many links match as well with half of them
 TINY = 1e-30
 
 
@@ -37,10 +39,10 @@ class LinkProfiles:
 
     @classmethod
     def of(cls, space: Space, loadings: Loadings) -> Self:
-        """Weigh the landmarks half-way, in ratio, between their cells and equal populations."""
+        """Weigh each landmark by the geometric mean of its share of cells and its population weight."""
         positions = space.positions[:, : len(loadings.centred_slopes)]
-        equal = population_weights(squared_distances(positions, positions), space.settings)
-        weights = np.sqrt(space.weights * equal)
+        equal_populations = population_weights(squared_distances(positions, positions), space.settings)
+        weights = np.sqrt(space.weights * equal_populations)
         design = np.column_stack([np.ones(len(positions)), positions])
         return cls(design, loadings.centred, weights / weights.sum(), np.sqrt(loadings.links.weights))
 
@@ -50,25 +52,23 @@ class LinkProfiles:
         Both are centred on the first. Centred on all links, a hidden one would be minus the sum of the rest.
         """
         scales = self.link_scales * ~hidden
-        centred = self.coefficients - np.outer(
-            self.coefficients @ scales / (scales @ scales), self.link_scales
-        )
-        training, tested = (
-            replace(self, coefficients=centred[:, links], link_scales=self.link_scales[links])
-            for links in (~hidden, hidden)
-        )
-        return training, tested
+        training_means = self.coefficients @ scales / (scales @ scales)
+        centred = self.coefficients - np.outer(training_means, self.link_scales)
+        training = replace(self, coefficients=centred[:, ~hidden], link_scales=self.link_scales[~hidden])
+        held_out = replace(self, coefficients=centred[:, hidden], link_scales=self.link_scales[hidden])
+        return training, held_out
 
 
 def match_profiles(
     first: LinkProfiles, second: LinkProfiles, settings: Settings, forbidden: np.ndarray | None = None
 ) -> np.ndarray:
     """Return a plan of landmarks x landmarks that sums to 1."""
-    products, designs = _products(first, second), (first.design, second.design)
-    for _ in range(N_TURNS):
-        correlations = _correlations(designs, products)
+    grams = _grams(first, second)
+    designs = first.design, second.design
+    for _ in range(N_CENTRINGS):
+        correlations = _correlations(designs, grams)
         plan = mutual_plan(correlations, first.weights, second.weights, settings, forbidden)
-        designs = _centred(first, second, plan)
+        designs = _centred_designs(first, second, plan)
     return plan
 
 
@@ -93,9 +93,9 @@ def mutual_plan(
     strengths = np.clip(correlations / max(typical, 1e-9), 0, 1)
     affinities = mutual * np.square(np.square(strengths)) + TINY  # steep, so that such a pair gets little
     # A landmark's mass follows its best affinity, and not the number of its partners.
-    rows = row_weights * np.sqrt(affinities.max(axis=1) / (affinities @ column_weights))
-    columns = column_weights * np.sqrt(affinities.max(axis=0) / (row_weights @ affinities))
-    plan = rows[:, None] * affinities * columns
+    row_factors = row_weights * np.sqrt(affinities.max(axis=1) / (affinities @ column_weights))
+    column_factors = column_weights * np.sqrt(affinities.max(axis=0) / (row_weights @ affinities))
+    plan = row_factors[:, None] * affinities * column_factors
     return plan / plan.sum()
 
 
@@ -129,30 +129,31 @@ class Agreement:
 def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Settings) -> Agreement:
     """Cross-validate over the links: match on all folds but one, and compare the matches on that one."""
     n_links = first.coefficients.shape[1]
-    # A few links can spare only one or two at a time. Many are as good with half.
     n_folds = min(MOST_FOLDS if n_links <= settings.most_cellwise_links else FEWEST_FOLDS, n_links)
     # The links are assigned in order of strength, so that the folds are alike.
-    sizes = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
-    folds = np.argsort(np.argsort(-sizes, kind="stable")) % n_folds
+    strengths = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
+    folds = np.argsort(np.argsort(-strengths, kind="stable")) % n_folds
     covariances, variances, means = np.zeros(n_links), np.zeros((2, n_links)), np.zeros((2, n_links))
     plans, pair_correlations = [], []
     for fold in range(n_folds):
         hidden = folds == fold
-        training, tested = zip(first.split(hidden), second.split(hidden), strict=True)
+        training, held_out = zip(first.split(hidden), second.split(hidden), strict=True)
         plan = match_profiles(training[0], training[1], settings)
-        designs = _centred(first, second, plan)
+        designs = _centred_designs(first, second, plan)
         for side, masses in enumerate((plan.sum(axis=1), plan.sum(axis=0))):
-            coefficients, scatter = tested[side].coefficients, (designs[side].T * masses) @ designs[side]
-            means[side, hidden] = masses @ tested[side].design @ coefficients
+            coefficients = held_out[side].coefficients
+            scatter = (designs[side].T * masses) @ designs[side]
+            means[side, hidden] = masses @ held_out[side].design @ coefficients
             variances[side, hidden] = (scatter @ coefficients * coefficients).sum(axis=0)
         cross = designs[0].T @ plan @ designs[1]
-        covariances[hidden] = (cross @ tested[1].coefficients * tested[0].coefficients).sum(axis=0)
+        covariances[hidden] = (cross @ held_out[1].coefficients * held_out[0].coefficients).sum(axis=0)
         plans.append(plan)
-        pair_correlations.append(_correlations(designs, _products(*tested)))
-    correlations = covariances / (np.sqrt(np.abs(variances.prod(axis=0))) + TINY)
-    leading = np.argsort(-variances, axis=1)[:, : min(N_LEADING, n_links // 5 + 1)]
+        pair_correlations.append(_correlations(designs, _grams(*held_out)))
+    deviation_products = np.sqrt(np.abs(variances.prod(axis=0)))
+    correlations = covariances / (deviation_products + TINY)
+    leading = np.argsort(-variances, axis=1)[:, : min(N_LEADING_LINKS, n_links // 5 + 1)]
     return Agreement(
-        correlation=float(covariances.sum() / (np.sqrt(np.abs(variances.prod(axis=0))).sum() + TINY)),
+        correlation=float(covariances.sum() / (deviation_products.sum() + TINY)),
         leading_correlation=float(correlations[leading].mean()),
         z_score=float(covariances.sum() / (np.linalg.norm(covariances) + TINY)),
         levels=float(means[0] @ means[1] / (np.linalg.norm(means, axis=1).prod() + TINY)),
@@ -161,22 +162,30 @@ def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Sett
     )
 
 
-def _centred(first: LinkProfiles, second: LinkProfiles, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centred_designs(
+    first: LinkProfiles, second: LinkProfiles, plan: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return both designs, centred on what the plan matches."""
     return first.design - plan.sum(axis=1) @ first.design, second.design - plan.sum(axis=0) @ second.design
 
 
-def _products(first: LinkProfiles, second: LinkProfiles) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the Gram matrices of the coefficients, so that no profile over thousands of links is formed."""
+class _Grams(NamedTuple):
+    """The Gram matrices of the coefficients. With them, no profile over thousands of links is formed."""
+
+    first: np.ndarray
+    cross: np.ndarray
+    second: np.ndarray
+
+
+def _grams(first: LinkProfiles, second: LinkProfiles) -> _Grams:
     left, right = first.coefficients, second.coefficients
-    return left @ left.T, left @ right.T, right @ right.T
+    return _Grams(left @ left.T, left @ right.T, right @ right.T)
 
 
-def _correlations(designs: tuple[np.ndarray, np.ndarray], products: tuple[np.ndarray, ...]) -> np.ndarray:
+def _correlations(designs: tuple[np.ndarray, np.ndarray], grams: _Grams) -> np.ndarray:
     """Return the correlation over the links of each two landmarks' profiles."""
-    first_gram, cross_gram, second_gram = products
-    left, right = (
+    left, right = (  # scaled so that each profile has length 1
         design / (np.sqrt(np.abs((design @ gram * design).sum(axis=1, keepdims=True))) + TINY)
-        for design, gram in zip(designs, (first_gram, second_gram), strict=True)
+        for design, gram in zip(designs, (grams.first, grams.second), strict=True)
     )
-    return np.asarray(left @ cross_gram @ right.T, np.float32)
+    return np.asarray(left @ grams.cross @ right.T, np.float32)

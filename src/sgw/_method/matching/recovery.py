@@ -1,4 +1,8 @@
-"""Recover the coupling of all cells, by sparse sOT in a joint space."""
+"""Recover the coupling of all cells, by sparse sOT in a joint space.
+
+Each cell splits its mass among its nearest cells of the other side, by a Gaussian kernel. The cost of a pair
+is -log(the mean of what its two cells send each other).
+"""
 
 from dataclasses import dataclass
 
@@ -18,8 +22,10 @@ from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw.ot import supervised_ot
 
-LARGEST_COST = 20.0
-CLASS_DIMENSIONS, CLASS_GAP = 24, 3.0  # the gap is in spreads of the joint space
+LARGEST_COST = 20.0  # caps the exponent of the Gaussian kernel
+KNOWN_PAIR_AFFINITY = 10  # times the larger capacity of its two cells
+MOST_CLASS_AXES = 24  # that are added to the joint space to separate known classes
+CLASS_GAP = 3.0  # the length of a class's offset on those axes, in spreads of the joint space
 
 
 @dataclass(frozen=True)
@@ -37,27 +43,19 @@ def recover(
     overlapping: list[np.ndarray],
     priors: Priors,
     settings: Settings,
-    full_overlap: bool,
+    is_full_overlap: bool,
 ) -> Recovery:
     """Couple each overlapping cell with its nearest on the other side. No cell carries over 1/n."""
     shape = len(overlapping[0]), len(overlapping[1])
     if not (overlapping[0].any() and overlapping[1].any()):
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
-    joint = placement.joint if priors.sureness is None else _apart_by_class(placement.joint, priors)
-    reach = np.inf if full_overlap else settings.cutoff
+    joint = placement.joint if priors.class_confidences is None else _apart_by_class(placement.joint, priors)
+    cutoff_factor = np.inf if is_full_overlap else settings.cutoff
     stage("Finding each cell's candidates")
     sides = zip(joint, map(np.flatnonzero, overlapping), (space.members for space in spaces), strict=True)
     leaves = thread_map(lambda arguments: Leaves.of(*arguments), sides)
-    (forward, cutoff1), (backward, cutoff2) = (
-        _affinities(
-            spaces[side],
-            leaves[::turn],
-            overlapping[::turn],
-            priors.classes and priors.classes[::turn],
-            reach,
-        )
-        for side, turn in enumerate((1, -1))
-    )
+    forward, first_cutoff = _affinities(spaces[0], 0, leaves, overlapping, priors.classes, cutoff_factor)
+    backward, second_cutoff = _affinities(spaces[1], 1, leaves, overlapping, priors.classes, cutoff_factor)
     del joint, sides, leaves
     stage("Coupling the cells")
     a, b = thread_map(
@@ -71,63 +69,65 @@ def recover(
     del forward, backward, shares
     if len(priors.pairs):
         rows, columns = priors.pairs.T
-        affinity += sparse.csr_matrix(
-            (10 * np.maximum(a[rows], b[columns]), (rows, columns)), shape, np.float32
-        )
+        bonuses = KNOWN_PAIR_AFFINITY * np.maximum(a[rows], b[columns])
+        affinity += sparse.csr_matrix((bonuses, (rows, columns)), shape, np.float32)
     affinity.eliminate_zeros()
     affinity.sort_indices()
-    np.negative(np.log(affinity.data, out=affinity.data), out=affinity.data)
+    np.negative(np.log(affinity.data, out=affinity.data), out=affinity.data)  # now the cost, made in place
     gamma = settings.filling * placement.follows_density
     result = supervised_ot(affinity, a, b, epsilon=1.0, gamma=gamma, tol=1e-3)
     del affinity
     coupling = sparse.csr_matrix(result.coupling, copy=True)
     coupling.eliminate_zeros()
-    return Recovery(coupling, (cutoff1 + cutoff2) / 2, result.converged)
+    return Recovery(coupling, (first_cutoff + second_cutoff) / 2, result.converged)
 
 
 def _apart_by_class(joint: list[np.ndarray], priors: Priors) -> list[np.ndarray]:
     """Add columns that separate the classes, so that a cell finds its class even if shape misplaced it."""
     assert priors.classes is not None
     n_classes = max(classes.max() for classes in priors.classes) + 1
-    codes = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, CLASS_DIMENSIONS)))
-    codes = unit_rows(np.linalg.qr(codes)[0]) * CLASS_GAP * np.linalg.norm(joint[0].std(axis=0))
-    codes = np.vstack([codes, 0 * codes[:1]]).astype(np.float32)  # the last is for cells with no class
+    offsets = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, MOST_CLASS_AXES)))
+    offsets = unit_rows(np.linalg.qr(offsets)[0]) * CLASS_GAP * np.linalg.norm(joint[0].std(axis=0))
+    offsets = np.vstack([offsets, 0 * offsets[:1]]).astype(np.float32)  # the last is for cells with no class
     return [
-        np.hstack([points, codes[classes]]) for points, classes in zip(joint, priors.classes, strict=True)
+        np.hstack([points, offsets[classes]]) for points, classes in zip(joint, priors.classes, strict=True)
     ]
 
 
 def _affinities(
     space: Space,
+    side: int,
     leaves: list[Leaves],
     overlapping: list[np.ndarray],
     classes: tuple[np.ndarray, ...] | None,
-    reach: float,
+    cutoff_factor: float,
 ) -> tuple[sparse.csr_matrix, float]:
-    """Split each cell's mass among its candidates by a Gaussian kernel. With none, its row is empty."""
-    k = int(np.clip(overlapping[1].sum() // 5, 1, space.affordable(space.settings.n_candidates)))
-    rows, distances = nearest_by_leaves(leaves[0], leaves[1], k, space.layout.effort)
-    inside = overlapping[0][space.sample].astype(np.float32)
-    n_inside = np.maximum(space.smoother @ inside, 1e-6)
+    """Return each cell's shares of its candidates (an empty row if it has none), and the median cutoff."""
+    other = 1 - side
+    k = int(np.clip(overlapping[other].sum() // 5, 1, space.affordable(space.settings.n_candidates)))
+    candidates, distances = nearest_by_leaves(leaves[side], leaves[other], k, space.layout.effort)
+    inside = overlapping[side][space.sample].astype(np.float32)
+    inside_share = np.maximum(space.smoother @ inside, 1e-6)
 
-    def around(values: np.ndarray) -> np.ndarray:
-        return space.smoother @ (values[space.sample] * inside) / n_inside
+    def local_mean(values: np.ndarray) -> np.ndarray:
+        return space.smoother @ (values[space.sample] * inside) / inside_share
 
-    cutoffs = reach * (around(distances[:, -1]) + 1e-6)
-    widths = around(distances[:, -1] ** 2 - distances[:, 0] ** 2) / space.settings.sharpness + 1e-12
+    cutoffs = cutoff_factor * (local_mean(distances[:, -1]) + 1e-6)
+    widths = local_mean(distances[:, -1] ** 2 - distances[:, 0] ** 2) / space.settings.sharpness + 1e-12
 
     def share_out(span: slice) -> None:
-        permitted = overlapping[0][span, None] & (distances[span] <= cutoffs[span, None])
+        permitted = overlapping[side][span, None] & (distances[span] <= cutoffs[span, None])
         if classes is not None:
-            mine, theirs = classes[0][span, None], classes[1][rows[span]]
-            permitted &= (mine < 0) | (theirs < 0) | (mine == theirs)
+            codes, candidate_codes = classes[side][span, None], classes[other][candidates[span]]
+            permitted &= (codes < 0) | (candidate_codes < 0) | (codes == candidate_codes)
         excess = distances[span] ** 2 - distances[span, :1] ** 2
         shares = np.exp(-np.minimum(excess / widths[span, None], LARGEST_COST)) * permitted
         # The shares overwrite the distances, to save memory.
         distances[span] = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
 
-    thread_map(share_out, spans(len(rows), 2**14))
-    return by_rows(rows, distances, len(overlapping[1])), float(np.median(cutoffs[overlapping[0]]))
+    thread_map(share_out, spans(len(candidates), 2**14))
+    median_cutoff = float(np.median(cutoffs[overlapping[side]]))
+    return by_rows(candidates, distances, len(overlapping[other])), median_cutoff
 
 
 def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:

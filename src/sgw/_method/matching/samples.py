@@ -28,21 +28,24 @@ def sample_effects(
     """
     twin_rows = squares.argmin(axis=0)[squares.argmin(axis=1)]
     offsets = space.diffuse(positions[twin_rows] - positions)
-    twins, within_side = positions + offsets, squared_distances(positions, positions)
+    twins = positions + offsets
+    within_side = squared_distances(positions, positions)
     weights = population_weights(within_side, settings)
-    apart = np.minimum(within_side, squared_distances(twins, twins))
+    # Two landmarks are unrelated if both they and their twins lie far apart.
+    gaps = np.minimum(within_side, squared_distances(twins, twins))
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
-    reach = settings.population_width * (weights @ apart @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
-    unrelated = weights * (1 - nearness((apart / reach[:, None]) ** 2))
+    widths = settings.population_width * (weights @ gaps @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
+    unrelated = weights * (1 - nearness((gaps / widths[:, None]) ** 2))
 
     whitened = offsets @ whitening(noise)
     squared_lengths = (whitened**2).sum(axis=1)
     # What the others share must exceed noise, and be more than a negligible part of a long offset.
-    least = len(noise) / settings.smallest_population + settings.least_shared_offset**2 * squared_lengths
+    damping = len(noise) / settings.smallest_population + settings.least_shared_offset**2 * squared_lengths
 
     def share_along(directions: np.ndarray) -> np.ndarray:
+        """Return the share of each population's squared offset that points along its direction."""
         along = np.maximum((whitened * directions).sum(axis=1), 0) ** 2
-        explained = along / ((directions**2).sum(axis=1) + least)
+        explained = along / ((directions**2).sum(axis=1) + damping)
         return space.diffuse(explained) / (space.diffuse(squared_lengths) + 1e-12)
 
     is_moved = share_along(unrelated @ whitened)[:, None] > settings.least_recurrence

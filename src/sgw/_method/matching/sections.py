@@ -15,7 +15,8 @@ from sgw._method.tissue.footprint import Footprint
 from sgw._method.tissue.registration import Registration, spread
 from sgw._runtime.caching import cached_property
 
-FEWEST_FACING, CELLS_MEASURED = 3, 20_000
+FEWEST_FACING = 3  # pairs of facing landmarks, for their expression to be compared
+MOST_MEASURED_CELLS = 20_000  # for the usual difference in expression between nearest cells
 
 
 @dataclass(frozen=True)
@@ -54,43 +55,47 @@ class SectionEvidence:
         rng: np.random.Generator,
     ) -> Self:
         """Give the second section a landmark facing each of the first's that it covers, and more outside."""
-        settings, warped = first.settings, registration.warped(sections[1].coordinates)
-        footprints = [Footprint.of(places) for places in (sections[0].coordinates, warped)]
-        nearest, gaps1 = footprints[1].locate(footprints[0])
-        nearest_back, gaps2 = footprints[0].locate(footprints[1])
-        outside = [graded(gaps / settings.edge) for gaps in (gaps1, gaps2)]
+        settings = first.settings
+        warped = registration.warped(sections[1].coordinates)
+        footprints = [Footprint.of(coordinates) for coordinates in (sections[0].coordinates, warped)]
+        nearest_in_second, first_gaps = footprints[1].locate(footprints[0])
+        nearest_in_first, second_gaps = footprints[0].locate(footprints[1])
+        outside = [graded(gaps / settings.edge) for gaps in (first_gaps, second_gaps)]
         covered = np.flatnonzero(outside[0][first.landmarks] < 0.5)
-        cells, firsts = np.unique(nearest[first.landmarks[covered]], return_index=True)
+        faced_cells, distinct = np.unique(nearest_in_second[first.landmarks[covered]], return_index=True)
 
         points = sections[1].as_points()
         choice = choose_landmarks(points, layout, settings, rng)
-        extra = choice.sample[choice.sources]
-        extra = np.setdiff1d(extra[outside[1][extra] >= 0.5] if len(cells) >= FEWEST_FACING else extra, cells)
-        second = build_space(points, replace(layout, cells=np.r_[cells, extra]), settings, rng)
-        radius = max(footprint.radius for footprint in footprints)
+        extra_cells = choice.sample[choice.sources]
+        if len(faced_cells) >= FEWEST_FACING:
+            extra_cells = extra_cells[outside[1][extra_cells] >= 0.5]
+        extra_cells = np.setdiff1d(extra_cells, faced_cells)
+        second = build_space(points, replace(layout, cells=np.r_[faced_cells, extra_cells]), settings, rng)
         return cls(
-            sections,
-            (first, second),
-            registration,
-            warped,
-            [nearest, nearest_back],
-            outside,
-            covered[firsts],
-            radius,
+            sections=sections,
+            spaces=(first, second),
+            registration=registration,
+            warped=warped,
+            nearest=[nearest_in_second, nearest_in_first],
+            outside=outside,
+            facing=covered[distinct],
+            radius=max(footprint.radius for footprint in footprints),
         )
 
     def propose(self) -> Proposal:
         """Offer each landmark the one that it faces, unless the tissue there is another."""
-        (first, second), columns = self.spaces, np.arange(len(self.facing))
-        places = self.sections[0].coordinates[first.landmarks]
+        first, second = self.spaces
+        columns = np.arange(len(self.facing))
+        fixed = self.sections[0].coordinates[first.landmarks]
         posed = self.registration.rigid(self.sections[1].coordinates[second.landmarks])
         # A landmark stands for the very place that it faces, so that only the warp distorts a distance.
-        posed[columns] += places[self.facing] - self.warped[second.landmarks[columns]]
-        D1, D2 = (squareform(pdist(points)) for points in (places, posed))
-        novelties, start = self._novelties(), np.zeros((len(D1), len(D2)))
+        posed[columns] += fixed[self.facing] - self.warped[second.landmarks[columns]]
+        D1, D2 = squareform(pdist(fixed)), squareform(pdist(posed))
+        novelties = self._novelties()
+        start = np.zeros((len(D1), len(D2)))
         start[self.facing, columns] = np.minimum(first.weights[self.facing], second.weights[columns])
         start *= (novelties[0] < 0.5)[:, None]
-        problem = LandmarkProblem(D1, D2, start, 0 * start, unit=spread(self.sections[0].coordinates))
+        problem = LandmarkProblem(D1, D2, start, cost=0 * start, unit=spread(self.sections[0].coordinates))
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
         rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
         return Proposal(problem, rho, self.registration.scale, novelties)
@@ -100,28 +105,31 @@ class SectionEvidence:
 
     def place(self, plan: np.ndarray) -> Placement:
         """Put cells at their registered places, and a little apart by their expression."""
-        found, settings, values = self.registration, self.spaces[0].settings, self.sections[0].values
+        registration, settings = self.registration, self.spaces[0].settings
+        coordinates, values = self.sections[0].coordinates, self.sections[0].values
         inside = np.flatnonzero(self.outside[0] <= max(0.5, self.outside[0].min()))
-        some = inside[:: len(inside) // CELLS_MEASURED + 1]
-        usual = np.linalg.norm(values[some] - self._corrected[self.nearest[0][some]], axis=1).mean()
-        centre, weight = self.sections[0].coordinates[some[0]], settings.expression_reach / (usual or 1)
+        cells = inside[:: len(inside) // MOST_MEASURED_CELLS + 1]
+        usual_gap = np.linalg.norm(values[cells] - self._corrected[self.nearest[0][cells]], axis=1).mean()
+        expression_weight = settings.expression_reach / (usual_gap or 1)
+        origin = coordinates[cells[0]]
         joint = [
-            np.hstack([(places - centre) / self.radius, weight * expression], dtype=np.float32)
-            for places, expression in ((self.sections[0].coordinates, values), (self.warped, self._corrected))
+            np.hstack([(positions - origin) / self.radius, expression_weight * expression], dtype=np.float32)
+            for positions, expression in ((coordinates, values), (self.warped, self._corrected))
         ]
-        agreements = [np.full(len(space.landmarks), found.agreement) for space in self.spaces]
+        agreements = [np.full(len(space.landmarks), registration.agreement) for space in self.spaces]
+        rivals = Rivals(registration.loss_ratios, registration.differences, registration.is_close, agreements)
         return Placement(
             joint,
             follows_density=False,
-            rivals=Rivals(found.loss_ratios, found.differences, found.is_close, agreements),
-            chance=float(graded(np.array(found.null_ratio / settings.most_null_score) ** 2)),
+            rivals=rivals,
+            chance=float(graded(np.array(registration.null_ratio / settings.most_null_score) ** 2)),
             compared_points=[values, self.sections[1].values],
             corrected_points=self._corrected,
             cell_novelties=list(map(np.maximum, self.outside, self._foreign_cells())),
         )
 
     @cached_property
-    def _means(self) -> list[np.ndarray]:
+    def _facing_means(self) -> list[np.ndarray]:
         """The expression around the landmarks that face each other."""
         first, second = (
             space.to_landmarks(section.values)
@@ -134,12 +142,14 @@ class SectionEvidence:
         """The stretch and shift that take the second's expression to the first's."""
         if len(self.facing) < FEWEST_FACING:
             return 1.0, np.zeros(self.sections[0].values.shape[1])
-        sizes = [np.median(np.linalg.norm(means - np.median(means, axis=0), axis=1)) for means in self._means]
+        means = self._facing_means
+        sizes = [np.median(np.linalg.norm(rows - np.median(rows, axis=0), axis=1)) for rows in means]
         stretch = float(sizes[0] / sizes[1]) if min(sizes) > 0 else 1.0
-        return stretch, np.median(self._means[0] - stretch * self._means[1], axis=0)
+        return stretch, np.median(means[0] - stretch * means[1], axis=0)
 
     @cached_property
     def _corrected(self) -> np.ndarray:
+        """The second section's expression without the batch effect."""
         stretch, shift = self._batch_effect
         return stretch * self.sections[1].values + shift.astype(np.float32)
 
@@ -147,10 +157,10 @@ class SectionEvidence:
     def _squares(self) -> np.ndarray:
         """The squared differences in expression between the facing landmarks of the two sides."""
         stretch, shift = self._batch_effect
-        return squared_distances(self._means[0], stretch * self._means[1] + shift)
+        return squared_distances(self._facing_means[0], stretch * self._facing_means[1] + shift)
 
-    def _foreignness(self, squares: np.ndarray, usual: float) -> np.ndarray:
-        """Grade facing places: over a half if they differ far more than most do, and as unrelated ones do."""
+    def _foreign_grades(self, squares: np.ndarray, usual: float) -> np.ndarray:
+        """Grade as foreign, from a half on, places that differ far more than `usual` and like random ones."""
         settings = self.spaces[0].settings
         limit = max(settings.foreign * usual, settings.foreign_share * float(np.median(self._squares)), 1e-12)
         return graded(squares / limit)
@@ -160,7 +170,7 @@ class SectionEvidence:
         novelties = [np.zeros(len(space.landmarks)) for space in self.spaces]
         if len(self.facing) >= FEWEST_FACING:
             squares = self._squares.diagonal()
-            grades = self._foreignness(squares, float(np.median(squares)))
+            grades = self._foreign_grades(squares, float(np.median(squares)))
             novelties[0][self.facing] = novelties[1][: len(self.facing)] = grades
         return novelties
 
@@ -175,5 +185,6 @@ class SectionEvidence:
             inside = np.flatnonzero(self.outside[side] < 0.5)
             partners = self.nearest[side][inside]
             squares = ((smoothed[side][inside] - smoothed[1 - side][partners]) ** 2).sum(axis=1)
-            grades[side][inside] = self._foreignness(squares, float(np.median(squares)) if len(inside) else 0)
+            usual = float(np.median(squares)) if len(inside) else 0
+            grades[side][inside] = self._foreign_grades(squares, usual)
         return grades

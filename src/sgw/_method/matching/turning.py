@@ -12,17 +12,16 @@ def turned(match: Match, second: Space) -> Match:
     """Return the match as if its sides had been given the other way round. `second` was the first."""
     proposal, problem, placement = match.proposal, match.proposal.problem, match.placement
     problem = replace(problem, D1=problem.D2, D2=problem.D1, start=problem.start.T, cost=problem.cost.T)
+    proposal = replace(_swapped(proposal, "novelties", "ceilings"), problem=problem, scale=1 / proposal.scale)
     metric, corrected = placement.metric, None
     if metric is not None:
-        metric = LearnedMetric(
+        metric = LearnedMetric(  # the inverse map, with the scatter in the other side's units
             -metric.shift / metric.stretch, 1 / metric.stretch, metric.scatter / metric.stretch**2
         )
         corrected = None if placement.corrected_points is None else metric.moved(second.points)
     return replace(
         _swapped(match, "novelties", "certainties"),
-        proposal=replace(
-            _swapped(proposal, "novelties", "ceilings"), problem=problem, scale=1 / proposal.scale
-        ),
+        proposal=proposal,
         landmarks=replace(match.landmarks, coupling=match.landmarks.coupling.T),
         placement=replace(_swapped(placement, "compared_points"), metric=metric, corrected_points=corrected),
         cells=replace(match.cells, coupling=match.cells.coupling.T.tocsr()),
