@@ -11,29 +11,32 @@ from sgw import _store
 from sgw._method.geometry.neighbors import nearest
 from sgw._runtime.csr import by_rows, row_normalised
 
-SMOOTHING, N_NEIGHBORS = 0.85, 15
+SMOOTHING = 0.85  # how far a cell moves towards the mean of its neighbours or matches
+N_NEIGHBORS = 15  # at most, and no more than a tenth of the cells
 
 
 def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
     """Return each object's embedding. The last columns, one a side, set its unmatched cells apart."""
-    ends, reference = [pairings[0].first, *(pairing.second for pairing in pairings)], pairings[0].first.points
-    in_any = np.any([pairing.turned().is_matched for pairing in pairings], axis=0)
-    blocks = [(_denoised(reference), ~in_any)]
+    ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
+    reference = pairings[0].first.points
+    is_matched_by_any = np.any([pairing.turned().is_matched for pairing in pairings], axis=0)
+    blocks = [(_denoised(reference), ~is_matched_by_any)]
     blocks += [_in_reference_space(pairing, reference) for pairing in pairings]
     width = max(positions.shape[1] for positions, _ in blocks)
     embeddings = {
         name: np.zeros((adata.n_obs, width + len(ends)), np.float32) for name, adata in objects.items()
     }
-    for index, (end, (positions, apart)) in enumerate(zip(ends, blocks, strict=True)):
-        embeddings[end.side.argument][end.side.rows, : positions.shape[1]] = positions
-        embeddings[end.side.argument][end.side.rows, width + index] = 0 if end.is_section else apart
+    for index, (end, (positions, separation)) in enumerate(zip(ends, blocks, strict=True)):
+        embedding = embeddings[end.side.argument]
+        embedding[end.side.rows, : positions.shape[1]] = positions
+        embedding[end.side.rows, width + index] = 0 if end.is_section else separation
     return embeddings
 
 
 def _denoised(points: np.ndarray) -> np.ndarray:
     """Move cells towards their neighbours' mean. Noise alone would mix populations that only lie close."""
-    rows = nearest(points, points, int(np.clip(len(points) // 10, 1, N_NEIGHBORS)))[0]
-    return (1 - SMOOTHING) * points + by_rows(rows, SMOOTHING / rows.shape[1], len(points)) @ points
+    neighbors = nearest(points, points, int(np.clip(len(points) // 10, 1, N_NEIGHBORS)))[0]
+    return (1 - SMOOTHING) * points + by_rows(neighbors, SMOOTHING / neighbors.shape[1], len(points)) @ points
 
 
 def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,21 +46,23 @@ def _in_reference_space(pairing: _store.Pairing, reference: np.ndarray) -> tuple
     An unmatched one lies with the nearest matched cell of its side and keeps its offset from it in further
     columns, so its population keeps its shape.
     """
-    matched = pairing.coupling.getnnz(axis=0) > 0
+    is_matched = pairing.coupling.getnnz(axis=0) > 0
     if (corrected := pairing.second.points_in_common) is not None:
-        positions, apart = _denoised(corrected), np.where(matched, 1 - pairing.second.certainty, 1)
+        positions = _denoised(corrected)
+        separation = np.where(is_matched, 1 - pairing.second.certainty, 1)
         if pairing.metric is not None:
             # No metric removes a donor's own effect, so a matched cell is denoised by its matches instead.
             amid = (1 - SMOOTHING) * corrected + SMOOTHING * row_normalised(pairing.coupling.T) @ reference
-            positions[matched] = amid[matched]
-        return positions, apart
+            positions[is_matched] = amid[is_matched]
+        return positions, separation
     positions = row_normalised(pairing.coupling.T) @ reference
-    if matched.all():
-        return positions, ~matched
+    if is_matched.all():
+        return positions, ~is_matched
     points = pairing.second.points
-    offsets = points * ~matched[:, None]
-    if matched.any():
-        hosts = np.flatnonzero(matched)[nearest(points[~matched], points[matched], 1)[0][:, 0]]
-        positions[~matched] = positions[hosts]
-        offsets[~matched] -= points[hosts]
-    return np.hstack([positions, offsets]), ~matched
+    offsets = points * ~is_matched[:, None]
+    if is_matched.any():
+        neighbors = nearest(points[~is_matched], points[is_matched], 1)[0][:, 0]
+        nearest_matched = np.flatnonzero(is_matched)[neighbors]
+        positions[~is_matched] = positions[nearest_matched]
+        offsets[~is_matched] -= points[nearest_matched]
+    return np.hstack([positions, offsets]), ~is_matched

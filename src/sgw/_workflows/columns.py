@@ -20,14 +20,14 @@ def stack_columns(objects: list[AnnData], merged: AnnData, key: str) -> None:
 
 def _stacked_column(objects: list[AnnData], name: str) -> pd.api.extensions.ExtensionArray | np.ndarray:
     """Stack a column that any object may lack, in a type that can still be saved."""
-    found = [
+    originals = [
         checks.column(adata, name, "obs", "adata") if name in adata.obs.columns else None for adata in objects
     ]
     columns = [
         pd.Series(np.full(adata.n_obs, np.nan)) if column is None else column
-        for adata, column in zip(objects, found, strict=True)
+        for adata, column in zip(objects, originals, strict=True)
     ]
-    kinds = {column.dtype.kind for column in found if column is not None}
+    kinds = {column.dtype.kind for column in originals if column is not None}
     if kinds <= set("iuf") or all(column.dtype.kind == "b" for column in columns):
         if all(isinstance(column.dtype, np.dtype) for column in columns):
             return pd.concat(columns).to_numpy()
@@ -40,9 +40,9 @@ def _stacked_column(objects: list[AnnData], name: str) -> pd.api.extensions.Exte
     values = pd.concat([column.astype(object) for column in columns])
     if len({type(category) for category in categories}) > 1:
         categories, values = list(map(str, categories)), values.map(str, na_action="ignore")
-    ordered = all(getattr(column.dtype, "ordered", False) or column.isna().all() for column in columns)
+    is_ordered = all(getattr(column.dtype, "ordered", False) or column.isna().all() for column in columns)
     return storable_labels(
-        pd.Categorical(values, list(dict.fromkeys(categories)), ordered=ordered and bool(categories))
+        pd.Categorical(values, list(dict.fromkeys(categories)), ordered=is_ordered and bool(categories))
     )
 
 
@@ -50,12 +50,12 @@ def _share_categories(merged: AnnData, key: str) -> None:
     """Give transferred labels the categories of their source, without which pandas cannot combine the two."""
     labels = merged.obs.select_dtypes("category")
     for name, source in labels.items():
-        added = transferred_name(name, key)
-        if added in labels and labels[added].cat.categories.isin(source.cat.categories).all():
-            merged.obs[added] = labels[added].cat.set_categories(source.cat.categories)
-            merged.uns.pop(f"{added}_colors", None)
+        transferred = transferred_name(name, key)
+        if transferred in labels and labels[transferred].cat.categories.isin(source.cat.categories).all():
+            merged.obs[transferred] = labels[transferred].cat.set_categories(source.cat.categories)
+            merged.uns.pop(f"{transferred}_colors", None)
             if f"{name}_colors" in merged.uns:
-                merged.uns[f"{added}_colors"] = merged.uns[f"{name}_colors"].copy()
+                merged.uns[f"{transferred}_colors"] = merged.uns[f"{name}_colors"].copy()
 
 
 def _palette(objects: list[AnnData], stacked: pd.Series, name: str) -> np.ndarray | None:

@@ -22,7 +22,7 @@ from sgw._runtime.chunks import thinned
 from sgw._runtime.warnings import holding_warnings, warn
 from sgw._settings import Settings
 
-CELLS_FOR_PADDING = 2_000
+N_CELLS_FOR_PADDING = 2_000  # of each side, to find the features that an outer join filled in
 SYMBOL_COLUMNS = ["feature_name", "gene_name", "gene_symbol", "gene_symbols", "symbol"]
 
 
@@ -48,8 +48,8 @@ class SideFeatures:
     @property
     def namings(self) -> list[pd.Index]:
         """The names of the columns: by `gene_symbols`, if that was given, and by `var_names`."""
-        given = [] if self.gene_symbols is None else [pd.Index(self.table.var[self.gene_symbols])]
-        return [names[self.columns] for names in (*given, self.table.var.index)]
+        by_symbol = [] if self.gene_symbols is None else [pd.Index(self.table.var[self.gene_symbols])]
+        return [names[self.columns] for names in (*by_symbol, self.table.var.index)]
 
     @property
     def symbols(self) -> list[pd.Index]:
@@ -59,14 +59,14 @@ class SideFeatures:
 
     def located(self, names: np.ndarray, columns: np.ndarray) -> Self:
         """Choose the features that had these names at these columns; -1 for one that has been removed."""
-        present = self.table.var.index.to_numpy()
-        if columns.max(initial=0) < len(present) and np.array_equal(present[columns], names):
+        var_names = self.table.var.index.to_numpy()
+        if columns.max(initial=0) < len(var_names) and np.array_equal(var_names[columns], names):
             return replace(self, columns=columns)
         return replace(self, columns=locate(self.table, None, pd.Index(names, dtype=object)))
 
-    def take(self, places: np.ndarray) -> Self:
+    def take(self, selection: np.ndarray) -> Self:
         """Keep some of the columns."""
-        return replace(self, columns=self.columns[places])
+        return replace(self, columns=self.columns[selection])
 
 
 @dataclass(frozen=True)
@@ -88,23 +88,24 @@ class CommonFeatures:
             if (pair := _as_paired(pairing) or _paired_anew(pairing, layer, settings)) is None:
                 return None
             pairs.append(pair)
-        common = reduce(np.intersect1d, (first.columns for first, _ in pairs), np.unique(pairs[0][0].columns))
-        objects = {pairings[0].first.side.argument: replace(pairs[0][0], columns=common)}
+        reference, _ = pairs[0]
+        common = reduce(np.intersect1d, (first.columns for first, _ in pairs), np.unique(reference.columns))
+        objects = {pairings[0].first.side.argument: replace(reference, columns=common)}
         for pairing, (first, second) in zip(pairings, pairs, strict=True):
             objects[pairing.second.side.argument] = second.take(places_in(first.columns, common))
         return cls(objects) if len(common) else None
 
     def namings(self, argument: str) -> list[pd.Index]:
-        """Return all names of the features. One object's lead, unless they are ids and another's are not."""
-        sides = [argument, *list(self.objects)[:2]]
-        namings = [names for side in dict.fromkeys(sides) for names in self.objects[side].namings]
+        """Return all names of the features. Those of `argument` lead, but Ensembl ids follow other names."""
+        arguments = dict.fromkeys([argument, *list(self.objects)[:2]])  # then the reference and first query
+        namings = [names for source in arguments for names in self.objects[source].namings]
         namings.sort(key=lambda names: Naming("", thinned(names).astype(str)).is_ensembl)
         return namings + self.objects[argument].symbols
 
     def read(self, sides: list[Side]) -> list[sparse.csr_matrix]:
         """Return each side's cells x all its features, on a log scale with one total over the common ones."""
         objects = [self.objects[side.argument] for side in sides]
-        matrices = [found.table.matrix for found in objects]
+        matrices = [features.table.matrix for features in objects]
         values = read_rows(matrices, [side.rows for side in sides])
         scales = [recognise(cells) for cells in values]
         for scale, matrix in zip(scales, matrices, strict=True):
@@ -113,14 +114,14 @@ class CommonFeatures:
                     f"`{matrix.name}` has been scaled, which hides how its features differ from the other "
                     "side's. Keep counts or log-normalised values in `.raw`."
                 )
-        return list(map(log_normalised, values, scales, (found.columns for found in objects)))
+        return list(map(log_normalised, values, scales, (features.columns for features in objects)))
 
     def read_common(self, sides: list[Side]) -> sparse.csr_matrix:
         """Return the cells of all sides in turn x the common features, on the log scale."""
         sides = [side for side in sides if len(side.rows)]
-        columns = (self.objects[side.argument].columns for side in sides)
-        parts = [values[:, chosen] for values, chosen in zip(self.read(sides), columns, strict=True)]
-        return sparse.vstack(parts, "csr")
+        side_columns = (self.objects[side.argument].columns for side in sides)
+        blocks = [values[:, columns] for values, columns in zip(self.read(sides), side_columns, strict=True)]
+        return sparse.vstack(blocks, "csr")
 
 
 def _as_paired(pairing: _store.Pairing) -> tuple[SideFeatures, SideFeatures] | None:
@@ -134,10 +135,10 @@ def _as_paired(pairing: _store.Pairing) -> tuple[SideFeatures, SideFeatures] | N
         return None
     first = first.located(stored.names[0], stored.columns[0])
     second = second.located(stored.names[1], stored.columns[1])
-    is_found = (first.columns >= 0) & (second.columns >= 0)
-    if is_found.sum() < min(len(is_found), len(first.table.var), len(second.table.var)) / 2:
+    is_in_both = (first.columns >= 0) & (second.columns >= 0)
+    if is_in_both.sum() < min(len(is_in_both), len(first.table.var), len(second.table.var)) / 2:
         return None
-    is_kept = is_found & ~np.any(stored.is_padding, axis=0)
+    is_kept = is_in_both & ~np.any(stored.is_padding, axis=0)
     return first.take(is_kept), second.take(is_kept)
 
 
@@ -154,7 +155,7 @@ def _paired_anew(
     if columns is None:
         return None
     matrices = [
-        side.table.among(thinned(side.table.matrix.rows, CELLS_FOR_PADDING)).matrix
+        side.table.among(thinned(side.table.matrix.rows, N_CELLS_FOR_PADDING)).matrix
         for side in (first, second)
     ]
     expressions = survey(matrices, 1, np.random.default_rng(0))
@@ -163,6 +164,7 @@ def _paired_anew(
 
 
 def _default_table(end: _store.End) -> Features | None:
+    """Return the matrix that `align` would take now, given the same arguments, or None if there is none."""
     layer, adata = end.argument("layer"), end.side.adata
     layer = layer if layer in adata.layers else None
     if not (layer and adata.n_vars) and not has_features(end.side):

@@ -30,8 +30,9 @@ from sgw._workflows.census.votes import is_among_labelled, with_itself
 from sgw._workflows.features import CommonFeatures
 from sgw._workflows.transfer.carry import Carrier
 
-MOST_CELLS = 10_000  # of a side; more would not sharpen a mean
-FEWEST_WINDOWS = 2
+MAX_CELLS = 10_000  # of a side; more would not sharpen a mean
+MIN_WINDOWS = 2  # of time, to make a course
+MAX_LOG_VALUE = 30.0  # larger values are clipped before `expm1`, which could overflow
 
 
 class Course(NamedTuple):
@@ -65,59 +66,60 @@ def compare_courses(pairings: list[_store.Pairing], time: Any, key: str, setting
     times = read_times(values, all_rows(first), "time", first.side.argument)
     with one_blas_thread():
         if first.is_pool:
-            gives = np.isfinite(times)
-            gives = in_timed_batches(pairings, gives) if is_one_object(pairings) else gives
-            pairings = matched_anew(pairings, gives, key, settings)
+            is_giver = np.isfinite(times)
+            is_giver = in_timed_batches(pairings, is_giver) if is_one_object(pairings) else is_giver
+            pairings = matched_anew(pairings, is_giver, key, settings)
         features = CommonFeatures.of(pairings, settings)
         if features is None:
             raise ValueError("The objects have no features that were paired one to one, so none to compare.")
         beyond = [beyond_the_ends(pairing, times, settings) for pairing in pairings]
-        in_query = [
-            np.where(past, np.nan, _aligned_times(pairing, times))
-            for pairing, past in zip(pairings, beyond, strict=True)
+        times_by_query = [
+            np.where(is_beyond, np.nan, _aligned_times(pairing, times))
+            for pairing, is_beyond in zip(pairings, beyond, strict=True)
         ]
         # The reference's times are taken from its neighbours too, or only the query's would be smoothed.
-        in_reference = _aligned_times(with_itself(pairings[0], settings), times)
-        reference, reference_times = _timed([pairings[0].first.side], [in_reference])
-        queries, query_times = _timed([pairing.second.side for pairing in pairings], in_query)
+        smoothed_times = _aligned_times(with_itself(pairings[0], settings), times)
+        reference, reference_times = _timed_cells([pairings[0].first.side], [smoothed_times])
+        queries, query_times = _timed_cells([pairing.second.side for pairing in pairings], times_by_query)
         centres, weights = trends.windows(reference_times, query_times)
-        if len(centres) < FEWEST_WINDOWS:
+        if len(centres) < MIN_WINDOWS:
             raise ValueError(
                 f"Too few cells of the query match cells with different values of {time!r} to make a course."
             )
-        values = _abundances([features.read_common(sides) for sides in (reference, queries)])
-        found = trends.compare(centres, *map(trends.curves, values, weights))
+        abundances = _abundances([features.read_common(sides) for sides in (reference, queries)])
+        feature_trends = trends.compare(centres, *map(trends.curves, abundances, weights))
     n_before, n_after = (int(np.sum(np.concatenate(beyond) == sign)) for sign in (-1, 1))
     for n_cells, where in ((n_before, "start before"), (n_after, "run on past the end of")):
         if n_cells:
             warn(f"{n_cells:,} cells of the query {where} the reference's course. They are left out.")
-    return Course(features.namings(pairings[0].second.side.argument), found, n_before, n_after)
+    return Course(features.namings(pairings[0].second.side.argument), feature_trends, n_before, n_after)
 
 
 def _aligned_times(pairing: _store.Pairing, times: np.ndarray) -> np.ndarray:
     """Return the mean time of each cell's matches; NaN if it has none, or is of a lineage without times."""
     times = times[pairing.first.side.rows]
-    means, shares = Carrier(pairing.plan.T, pairing.second.certainty).mean(np.c_[times, np.isfinite(times)]).T
-    return np.where(is_among_labelled(np.nan_to_num(shares)), means, np.nan)
+    carrier = Carrier(pairing.plan.T, pairing.second.certainty)
+    means, timed_shares = carrier.mean(np.c_[times, np.isfinite(times)]).T
+    return np.where(is_among_labelled(np.nan_to_num(timed_shares)), means, np.nan)
 
 
-def _timed(sides: list[Side], times: list[np.ndarray]) -> tuple[list[Side], np.ndarray]:
+def _timed_cells(sides: list[Side], times: list[np.ndarray]) -> tuple[list[Side], np.ndarray]:
     """Keep cells that have a time, evenly spaced along it if there are many."""
-    joined = np.concatenate(times)
-    by_time = np.argsort(joined, kind="stable")[: np.isfinite(joined).sum()]
-    is_kept = np.zeros(len(joined), bool)
-    is_kept[thinned(by_time, MOST_CELLS)] = True
-    parts = np.split(is_kept, np.cumsum([len(side.rows) for side in sides])[:-1])
-    return [replace(side, rows=side.rows[part]) for side, part in zip(sides, parts, strict=True)], joined[
-        is_kept
-    ]
+    all_times = np.concatenate(times)
+    by_time = np.argsort(all_times, kind="stable")[: np.isfinite(all_times).sum()]
+    is_kept = np.zeros(len(all_times), bool)
+    is_kept[thinned(by_time, MAX_CELLS)] = True
+    masks = np.split(is_kept, np.cumsum([len(side.rows) for side in sides])[:-1])
+    timed_sides = [replace(side, rows=side.rows[mask]) for side, mask in zip(sides, masks, strict=True)]
+    return timed_sides, all_times[is_kept]
 
 
 def _abundances(logs: list[sparse.csr_matrix]) -> list[sparse.csr_matrix]:
     """Undo the logarithm, so that a factor on a gene is one offset at any level of its expression."""
-    least = min(values.min() for values in logs)
-    if least < 0:  # scaled values have no zero, so the lowest stands for it
-        logs = [sparse.csr_matrix(values.toarray() - least) for values in logs]
+    lowest = min(values.min() for values in logs)
+    if lowest < 0:  # scaled values have no zero, so the lowest stands for it
+        logs = [sparse.csr_matrix(values.toarray() - lowest) for values in logs]
     return [
-        with_values(values, lambda stored: np.expm1(np.minimum(stored, 30.0, dtype=float))) for values in logs
+        with_values(values, lambda stored: np.expm1(np.minimum(stored, MAX_LOG_VALUE, dtype=float)))
+        for values in logs
     ]

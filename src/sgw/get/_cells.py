@@ -15,7 +15,7 @@ from sgw._input.sides import Queries, is_many, named
 from sgw._runtime.csr import row_normalised
 
 UNMATCHED = "unmatched"
-MOST_ROWS = 100_000
+MAX_GROUP_PAIRS = 100_000  # of more pairs, `group_mass` lists only those with mass
 
 
 def coupling(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sgw") -> sparse.csr_matrix:
@@ -69,20 +69,21 @@ def matches(adata1: AnnData, adata2: Queries | None = None, *, n: int = 1, key: 
     >>> sgw.get.matches(query, reference, n=3).columns.tolist()
     ['cell', 'match', 'rank', 'mass', 'share']
     """
-    n, plan = count(n, "n"), coupling(adata1, adata2, key=key)
+    n = count(n, "n")
+    plan = coupling(adata1, adata2, key=key)
     rows = np.repeat(np.arange(plan.shape[0]), np.diff(plan.indptr))
     ranks = np.arange(plan.nnz) - plan.indptr[rows] + 1
-    best = np.lexsort((-plan.data, rows))[ranks <= n]
+    best = np.lexsort((-plan.data, rows))[ranks <= n]  # the entries of each row's n largest masses
     table = {}
-    for column, objects, found in (
+    for column, objects, cells in (
         ("cell", adata1, rows),
         ("match", adata1 if adata2 is None else adata2, plan.indices),
     ):
-        first, *others = names = [pd.Index(adata.obs_names) for adata in named(objects, "adata").values()]
-        table[column] = first.append(others)[found[best]]
+        names = [pd.Index(adata.obs_names) for adata in named(objects, "adata").values()]
+        table[column] = names[0].append(names[1:])[cells[best]]
         if is_many(objects):
             keys = list(objects) if isinstance(objects, Mapping) else range(len(names))
-            table["query"] = pd.Index(keys, tupleize_cols=False).repeat(list(map(len, names)))[found[best]]
+            table["query"] = pd.Index(keys, tupleize_cols=False).repeat(list(map(len, names)))[cells[best]]
     shares = plan.data[best] / plan.sum(axis=1).A1[rows[best]]
     return pd.DataFrame(table | {"rank": ranks[ranks <= n], "mass": plan.data[best], "share": shares})
 
@@ -118,36 +119,34 @@ def group_mass(
     >>> table.columns.tolist()
     ['batch', 'group1', 'group2', 'mass', 'share1', 'share2']
     """
-    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    pairings = _store.load(adata1, adata2, key)
+    columns = checks.one_a_side(groupby, 2, "groupby")
     return pd.concat([_group_mass(pairing, columns) for pairing in pairings], ignore_index=True)
 
 
 def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
     names1, members1 = groups_of(pairing.first, columns[0])
     names2, members2 = groups_of(pairing.second, columns[1])
-    share1, left1 = _shares(pairing.coupling, members1, members2)
-    share2, left2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
+    share1, unmatched1 = _shares(pairing.coupling, members1, members2)
+    share2, unmatched2 = _shares(pairing.coupling.T.tocsr(), members2, members1)
     mass = members1.T @ pairing.coupling @ members2
-    is_listed = (
-        np.ones(mass.shape, bool) if np.prod(mass.shape) <= MOST_ROWS else mass.tocsr().sorted_indices()
-    )
-    rows, others = is_listed.nonzero()
+    is_small = np.prod(mass.shape) <= MAX_GROUP_PAIRS
+    is_listed = np.ones(mass.shape, bool) if is_small else mass.tocsr().sorted_indices()
+    codes1, codes2 = is_listed.nonzero()
     entries: list[Any] = [
-        matrix.tocsr()[rows, others].A1 if len(rows) else [] for matrix in (mass, share1, share2.T)
+        matrix.tocsr()[codes1, codes2].A1 if len(codes1) else [] for matrix in (mass, share1, share2.T)
     ]
-    weights = [
-        members.getnnz(axis=0) / end.n_aligned
-        for members, end in ((members1, pairing.first), (members2, pairing.second))
-    ]
-    parts = [
-        (rows, np.array(names1, object)[rows], np.array(names2, object)[others], *entries),
-        (np.arange(len(names1)), names1, UNMATCHED, left1 * weights[0], left1, np.nan),
-        (len(names1), UNMATCHED, names2, left2 * weights[1], np.nan, left2),
-    ]
+    weights1 = members1.getnnz(axis=0) / pairing.first.n_aligned
+    weights2 = members2.getnnz(axis=0) / pairing.second.n_aligned
+    # The pairs of groups, and then each side's unmatched cells. `row` sorts them by the first side's group.
     headings = "row", "group1", "group2", "mass", "share1", "share2"
-    table = pd.concat(
-        pd.DataFrame(dict(zip(headings, part, strict=True))) for part in parts if np.size(part[0])
-    )
+    blocks = [
+        (codes1, np.array(names1, object)[codes1], np.array(names2, object)[codes2], *entries),
+        (np.arange(len(names1)), names1, UNMATCHED, unmatched1 * weights1, unmatched1, np.nan),
+        (len(names1), UNMATCHED, names2, unmatched2 * weights2, np.nan, unmatched2),
+    ]
+    named_blocks = [dict(zip(headings, block, strict=True)) for block in blocks]
+    table = pd.concat(pd.DataFrame(block) for block in named_blocks if np.size(block["row"]))
     table = table.sort_values("row", kind="stable").drop(columns="row")
     table.insert(0, "batch", pairing.second.name)
     return table
@@ -166,5 +165,5 @@ def _shares(
     plan: sparse.csr_matrix, members: sparse.csr_matrix, other_members: sparse.csr_matrix
 ) -> tuple[sparse.csr_matrix, np.ndarray]:
     """Divide each group's cells among the other side's groups, and return the unmatched share too."""
-    means = row_normalised(members.T)
-    return means @ row_normalised(plan) @ other_members, means @ (plan.getnnz(axis=1) == 0)
+    averaging = row_normalised(members.T)
+    return averaging @ row_normalised(plan) @ other_members, averaging @ (plan.getnnz(axis=1) == 0)

@@ -101,23 +101,25 @@ def populations(
     >>> table.loc[table["verdict"] == "lost", "label"].tolist()
     ['CD34+']
     """
-    n_features, fewest = count(n_features, "n_features"), count(min_cells, "min_cells")
-    design, pairings = Design(sample_key, condition_key, control), _store.load(adata1, adata2, key)
+    n_features = count(n_features, "n_features")
+    min_cells = count(min_cells, "min_cells")
+    design = Design(sample_key, condition_key, control)
+    pairings = _store.load(adata1, adata2, key)
     with reporting("Comparing populations"), one_blas_thread():
-        rows = census(pairings, groupby, design, fewest, key, current())
-        entries, shifts = [], {}
+        rows = census(pairings, groupby, design, min_cells, key, current())
+        table_rows, shared_shifts = [], {}
         for row in rows:
-            entries.append(_entries(row, design, n_features))
-            if row.batch not in shifts:
-                shifts[row.batch] = {
+            table_rows.append(_table_row(row, design, n_features))
+            if row.batch not in shared_shifts:
+                shared_shifts[row.batch] = {
                     name: row.contrast.shared(n_features, sign) for name, sign in SIGNS.items()
                 }
-    table = pd.DataFrame(entries).astype({"population": "Int64"})
-    table.attrs["shared_shift"] = shifts
+    table = pd.DataFrame(table_rows).astype({"population": "Int64"})
+    table.attrs["shared_shift"] = shared_shifts
     return table
 
 
-def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
+def _table_row(row: Row, design: Design, n_features: int) -> dict[str, Any]:
     entries = {
         "batch": row.batch,
         "label": row.label,
@@ -140,9 +142,9 @@ def _entries(row: Row, design: Design, n_features: int) -> dict[str, Any]:
     if row.bounds is not None:
         entries["start"], entries["end"] = row.bounds
     if design.sample_key is not None or design.has_conditions:
-        for side, tally in (("", row.query), ("reference_", row.reference)):
-            entries[f"n_{side}samples"] = len(tally.sample_shares)
-            entries[f"{side}share_sd"] = pd.Series(tally.sample_shares).std()
+        for prefix, tally in (("", row.query), ("reference_", row.reference)):
+            entries[f"n_{prefix}samples"] = len(tally.sample_shares)
+            entries[f"{prefix}share_sd"] = pd.Series(tally.sample_shares).std()
     if design.has_conditions:
         return {"condition": row.batch} | entries | {"confounded": row.is_confounded}
     return entries
@@ -199,7 +201,9 @@ def pseudobulk(
     """
     if sample_key is None:
         raise TypeError("`sample_key` is None. Pass the column of `.obs` that names replicates.")
-    design, fewest = Design(sample_key, condition_key, control), count(min_cells, "min_cells")
-    pairings, settings = _store.load(adata1, adata2, key), current()
+    design = Design(sample_key, condition_key, control)
+    min_cells = count(min_cells, "min_cells")
+    pairings = _store.load(adata1, adata2, key)
+    settings = current()
     with reporting("Summing counts"), one_blas_thread():
-        return summing.pseudobulk(pairings, groupby, design, fewest, layer, key, settings)
+        return summing.pseudobulk(pairings, groupby, design, min_cells, layer, key, settings)

@@ -59,14 +59,13 @@ def trends(adata1: AnnData, adata2: Queries | None = None, *, time: str, key: st
     True
     """
     course = compare_courses(_store.load(adata1, adata2, key), time, key, current())
-    found = course.trends
     columns = {
-        "kind": found.kinds,
-        "difference": found.differences,
-        "effect": found.effects,
-        **dict(zip(("start", "peak", "end"), found.spans.T, strict=True)),
-        "shift": found.shifts,
-        "offset": found.offsets,
+        "kind": course.trends.kinds,
+        "difference": course.trends.differences,
+        "effect": course.trends.effects,
+        **dict(zip(("start", "peak", "end"), course.trends.spans.T, strict=True)),
+        "shift": course.trends.shifts,
+        "offset": course.trends.offsets,
     }
     table = pd.DataFrame(columns, course.namings[0]).iloc[course.order]
     table.attrs = {"n_before": course.n_before, "n_after": course.n_after}

@@ -81,29 +81,36 @@ def unmatched(
     >>> "CD79A" in table["higher"][0]
     True
     """
-    n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
-    found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
-    are_turned = len(by_first_side(pairings)) > 1
-    holders: dict[int, dict[str, None]] = {}  # the samples of each number, in order
-    for population in (description.population for description in found):
+    n_features = count(n_features, "n_features")
+    pairings = _store.load(adata1, adata2, key)
+    descriptions = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    has_many_first_sides = len(by_first_side(pairings)) > 1
+    samples_by_number = _samples_by_number(descriptions, sample_key)
+    table_rows = [
+        _table_row(description, n_features, has_many_first_sides)
+        | {"samples": list(samples_by_number[description.population.number])}
+        for description in descriptions
+    ]
+    return pd.DataFrame(table_rows, columns=[*COLUMNS, *COLUMNS_OF_EVIDENCE])
+
+
+def _samples_by_number(descriptions: list[Description], sample_key: str | None) -> dict[int, dict[str, None]]:
+    """Return for each population's number the samples that have it, as an ordered set."""
+    samples_by_number: dict[int, dict[str, None]] = {}
+    for population in (description.population for description in descriptions):
         side = replace(population.pairing.second.side, rows=population.rows)
         samples = (
             [side.name] if sample_key is None else read_complete(side, sample_key, "sample_key").categories
         )
-        holders.setdefault(population.number, {}).update(dict.fromkeys(samples))
-    entries = [
-        _entries(description, n_features, are_turned)
-        | {"samples": list(holders[description.population.number])}
-        for description in found
-    ]
-    return pd.DataFrame(entries, columns=[*COLUMNS, *COLUMNS_OF_EVIDENCE])
+        samples_by_number.setdefault(population.number, {}).update(dict.fromkeys(samples))
+    return samples_by_number
 
 
-def _entries(description: Description, n_features: int, are_turned: bool) -> dict[str, Any]:
+def _table_row(description: Description, n_features: int, has_many_first_sides: bool) -> dict[str, Any]:
     population, contrast = description.population, description.contrast
     end, rows = population.pairing.second, population.rows
     return {
-        "batch": name_against(population.pairing) if are_turned else end.name,
+        "batch": name_against(population.pairing) if has_many_first_sides else end.name,
         "population": population.number,
         "n_cells": len(rows),
         "share": len(rows) / (len(end.cells) + len(end.bystanders)),

@@ -42,16 +42,16 @@ class Design:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Some cells of a roster, and the reference or control that they are held against."""
+    """Some cells of a roster, and the reference or control that they are compared with."""
 
     name: str
     query: pd.DataFrame  # rows of `Roster.cells`, with their `sample`
-    reference: pd.DataFrame  # the same; of other batches, only the cells in their pool
+    reference: pd.DataFrame  # the same; if it is all other batches, only their cells in the query's pool
     query_counts: Counts
     reference_counts: Counts
     pairings: list[_store.Pairing]
     is_condition: bool = False  # whether the query is a condition, and the reference its control
-    is_confounded: bool = False  # whether that cannot be told from a batch or a donor
+    is_confounded: bool = False  # whether the condition cannot be told from a batch or a donor
 
 
 def with_design(roster: Roster, design: Design) -> pd.DataFrame:
@@ -66,8 +66,9 @@ def with_design(roster: Roster, design: Design) -> pd.DataFrame:
 
 
 def _with_conditions(roster: Roster, design: Design) -> pd.DataFrame:
-    """Leave out a reference that is an object of its own, unless it is needed as the control."""
-    control, reference = label_name(design.control), roster.sides[-1]
+    """Add `condition`. A reference in a separate object is left out, unless it is needed as the control."""
+    control = label_name(design.control)
+    reference = roster.sides[-1]
     cells = roster.cells if is_one_object(roster.pairings) else roster.cells[~roster.is_reference]
     conditions = roster.column(design.condition_key, "condition_key", cells)
     if control not in conditions.cat.categories and design.condition_key in reference.adata.obs.columns:
@@ -88,54 +89,61 @@ def query_names(roster: Roster, cells: pd.DataFrame, design: Design) -> np.ndarr
     Queries that are one sample each, or that share samples as lanes do, are one comparison with replicates.
     Batches without a reference stay apart, but for the lanes of one sample.
     """
-    first, names = roster.pairings[0].first, np.array([side.name for side in roster.sides[:-1]], object)
+    first = roster.pairings[0].first
+    names = np.array([side.name for side in roster.sides[:-1]], object)
     if design.sample_key is None or len(names) == 1 or not first.is_first:
         return names
-    held = cells.loc[cells["side"] < len(names), ["side", "sample"]].drop_duplicates()
-    is_one_sample_each, do_samples_span = held["side"].is_unique, not held["sample"].is_unique
+    side_samples = cells.loc[cells["side"] < len(names), ["side", "sample"]].drop_duplicates()
+    is_one_sample_each = side_samples["side"].is_unique
+    are_samples_split = not side_samples["sample"].is_unique  # over several sides
     if first.is_pool and is_one_object(roster.pairings):
-        return held["sample"].to_numpy(object) if is_one_sample_each and do_samples_span else names
-    if do_samples_span and not is_one_sample_each:
+        return side_samples["sample"].to_numpy(object) if is_one_sample_each and are_samples_split else names
+    if are_samples_split and not is_one_sample_each:
         say("some samples are in several queries, so all count as one. If they differ, pass `condition_key`.")
-    return np.full(len(names), ALL_SAMPLES, object) if is_one_sample_each or do_samples_span else names
+    return np.full(len(names), ALL_SAMPLES, object) if is_one_sample_each or are_samples_split else names
 
 
 def comparisons(roster: Roster, cells: pd.DataFrame, design: Design) -> Iterator[Comparison]:
     """Yield the comparisons of the cells that `with_design` gave."""
-    shape = len(roster.groups.names), max((found.number + 1 for found in roster.populations), default=0)
     if design.has_conditions:
-        return _of_conditions(roster, cells, shape)
-    return _of_sides(roster, cells, query_names(roster, cells, design), shape)
+        return _of_conditions(roster, cells)
+    return _of_sides(roster, cells, query_names(roster, cells, design))
 
 
-def _of_sides(
-    roster: Roster, cells: pd.DataFrame, names: np.ndarray, shape: tuple[int, int]
-) -> Iterator[Comparison]:
+def _of_sides(roster: Roster, cells: pd.DataFrame, side_names: np.ndarray) -> Iterator[Comparison]:
+    """Compare the second sides of each name with the reference or, without one, with all other batches."""
     reference = cells[roster.is_reference]
     is_pooled = not len(reference)
-    all_counts = Counts.of(cells if is_pooled else reference, shape)
+    base_counts = Counts.of(cells if is_pooled else reference, roster)
     if is_pooled:
         cells_by_row = cells.set_index(cells["row"].to_numpy()).sort_index()
-    codes, distinct = pd.factorize(names)
+    comparison_of_side, names = pd.factorize(side_names)
     queries = cells[~roster.is_reference]
-    for code, query in queries.groupby(codes[queries["side"]]):
-        sides = np.flatnonzero(codes == code)
-        pairings, reference_counts = [roster.pairings[side] for side in sides], all_counts
+    for index, query in queries.groupby(comparison_of_side[queries["side"]]):
+        sides = np.flatnonzero(comparison_of_side == index)
+        pairings = [roster.pairings[side] for side in sides]
+        reference_counts = base_counts
         if is_pooled:
-            reference_counts = all_counts.without(Counts.of(query, shape))
+            reference_counts = base_counts.without(Counts.of(query, roster))
             pool = cells_by_row.iloc[pairings[0].first.side.rows]
             reference = pool[~pool["side"].isin(sides)].assign(side=len(roster.pairings))
-            # As in any other query, a new population has a row of its own, whatever its cells are called.
+            # As in any other query, a new population gets a separate row, whatever its cells are called.
             query = query.copy()
-            query.loc[query["is_apart"], ["group", "voted"]] = -1
+            query.loc[query["is_apart"], ["group", "voted_group"]] = -1
         yield Comparison(
-            distinct[code], query, reference, Counts.of(query, shape), reference_counts, pairings
+            name=names[index],
+            query=query,
+            reference=reference,
+            query_counts=Counts.of(query, roster),
+            reference_counts=reference_counts,
+            pairings=pairings,
         )
 
 
-def _of_conditions(roster: Roster, cells: pd.DataFrame, shape: tuple[int, int]) -> Iterator[Comparison]:
+def _of_conditions(roster: Roster, cells: pd.DataFrame) -> Iterator[Comparison]:
+    """Compare each other condition with the control, which is the first category."""
     (control_name, control), *others = cells.groupby("condition", observed=True)
-    control_counts = Counts.of(control, shape)
+    control_counts = Counts.of(control, roster)
     confounded = [name for name, query in others if _is_confounded(query, control)]
     if confounded:
         warn(
@@ -144,14 +152,22 @@ def _of_conditions(roster: Roster, cells: pd.DataFrame, shape: tuple[int, int]) 
             "effect, or that donor's. It takes several samples of each, in several batches or in the same."
         )
     for name, query in others:
-        counts = Counts.of(query, shape), control_counts
-        yield Comparison(name, query, control, *counts, roster.pairings, True, name in confounded)
+        yield Comparison(
+            name=name,
+            query=query,
+            reference=control,
+            query_counts=Counts.of(query, roster),
+            reference_counts=control_counts,
+            pairings=roster.pairings,
+            is_condition=True,
+            is_confounded=name in confounded,
+        )
 
 
 def _is_confounded(query: pd.DataFrame, control: pd.DataFrame) -> bool:
     """Tell whether a condition is a single batch or sample, which holds no cell of the other."""
     for column in ("side", "sample"):
-        ours, theirs = set(query[column].unique()), set(control[column].unique())
-        if not ours & theirs and min(len(ours), len(theirs)) == 1:
+        in_query, in_control = set(query[column].unique()), set(control[column].unique())
+        if not in_query & in_control and min(len(in_query), len(in_control)) == 1:
             return True
     return False

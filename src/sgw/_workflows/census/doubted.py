@@ -19,7 +19,9 @@ from sgw._workflows.census.groups import Groups, by_first_side
 from sgw._workflows.features import CommonFeatures, SideFeatures
 from sgw._workflows.populations import Population, by_pairing, doubted_populations, guesses
 
-MATCHES_AVERAGED, FEWEST_ALIKE = 3_000, 10
+N_MATCHES_AVERAGED = 3_000  # matched cells, for the mean of the query and the batch effect
+MIN_CELLS_COMPARED = 10  # for a set of the query's cells to serve as a baseline
+TOUCHING_QUANTILE = 0.25  # the share of a branch, nearest to the matched cells, that shows where it leaves
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,10 @@ class Description:
     contrast: Contrast
 
 
-class _Cells(NamedTuple):
-    """A population and the cells that it is compared with, by their places within their sides."""
+class _Surroundings(NamedTuple):
+    """A population and the cells that it is compared with, as indices within their sides."""
 
+    nearest_code: int  # of the group that is most like it, or -1
     members: np.ndarray
     alike: np.ndarray  # the query's other cells that match the nearest type
     unlike: np.ndarray  # and those that match another
@@ -52,49 +55,49 @@ class _Cells(NamedTuple):
 
 @reporting("Describing populations")
 def describe_all(
-    pairings: list[_store.Pairing], groupby: Any, fewest: int, settings: Settings
+    pairings: list[_store.Pairing], groupby: Any, min_cells: int, settings: Settings
 ) -> list[Description]:
-    """Describe the new and uncertain populations of each second side, of at least `fewest` cells."""
+    """Describe the new and uncertain populations of each second side, of at least `min_cells` cells."""
     descriptions = []
     with one_blas_thread():
-        stored = by_pairing(doubted_populations(pairings, fewest))
-        for together in by_first_side(pairings):
-            groups = None if groupby is None else Groups.of(together, groupby)
-            descriptions += describe(
-                [found for pairing in together for found in stored.get(id(pairing), [])], groups, settings
-            )
+        populations_by_pairing = by_pairing(doubted_populations(pairings, min_cells))
+        for reference_pairings in by_first_side(pairings):
+            groups = None if groupby is None else Groups.of(reference_pairings, groupby)
+            for pairing in reference_pairings:
+                descriptions += describe(populations_by_pairing.get(id(pairing), []), groups, settings)
     return descriptions
 
 
 def describe(populations: list[Population], groups: Groups | None, settings: Settings) -> list[Description]:
     """Describe populations, pairing by pairing. Without `groups`, the nearest cells stand for a type."""
-    found = {}
-    for together in by_pairing(populations).values():
-        pairing = together[0].pairing
-        codes, cells = zip(*_surroundings(pairing, together, groups), strict=True)
-        for population, code, contrast in zip(
-            together, codes, _contrasts(pairing, list(cells), settings), strict=True
-        ):
-            label, bounds = (None, None) if groups is None else groups.described(code)
-            found[id(population)] = Description(population, label, bounds, contrast)
-    return [found[id(population)] for population in populations]
+    descriptions = {}
+    for side_populations in by_pairing(populations).values():
+        pairing = side_populations[0].pairing
+        surroundings = _surroundings(pairing, side_populations, groups)
+        contrasts = _contrasts(pairing, surroundings, settings)
+        for population, cells, contrast in zip(side_populations, surroundings, contrasts, strict=True):
+            label, bounds = (None, None) if groups is None else groups.name_and_bounds(cells.nearest_code)
+            descriptions[id(population)] = Description(population, label, bounds, contrast)
+    return [descriptions[id(population)] for population in populations]
 
 
 def nearest_group(population: Population, groups: Groups) -> int:
     """Return the code of the group that is most like a population, or -1."""
-    return _surroundings(population.pairing, [population], groups)[0][0]
+    return _surroundings(population.pairing, [population], groups)[0].nearest_code
 
 
 def _surroundings(
     pairing: _store.Pairing, populations: list[Population], groups: Groups | None
-) -> list[tuple[int, _Cells]]:
+) -> list[_Surroundings]:
     """Find the group nearest to each population. For a new branch of a course, that is where it leaves."""
     rows = pairing.first.side.rows
     codes = np.full(len(rows), -1) if groups is None else groups.labels.codes[rows].astype(int)
-    matches, is_matched = row_normalised(pairing.plan.T), pairing.is_matched
+    matches = row_normalised(pairing.plan.T)  # query x reference
+    is_matched = pairing.is_matched
     guessed = None if groups is not None and groups.is_course else guesses(pairing)
-    found = []
+    surroundings = []
     for members in (population.cells for population in populations):
+        # Weigh the reference's cells by how much of the population points to them.
         if is_matched[members].any():
             weights = matches[members].sum(axis=0).A1
         elif guessed is None:
@@ -102,12 +105,20 @@ def _surroundings(
         else:
             weights = guessed[members].sum(axis=0).A1
         code = int(np.bincount(codes + 1, weights * (codes >= 0)).argmax()) - 1
-        of_type = codes == code if code >= 0 else weights > 0
-        alike = np.setdiff1d(np.flatnonzero(matches @ of_type > 0.5), members)
+        is_of_type = codes == code if code >= 0 else weights > 0
+        alike = np.setdiff1d(np.flatnonzero(matches @ is_of_type > 0.5), members)
         unlike = np.setdiff1d(np.flatnonzero(is_matched), np.r_[members, alike])
-        sets = members, alike, unlike, np.flatnonzero(of_type), np.flatnonzero(~of_type)
-        found.append((code, _Cells(*map(thinned, sets))))
-    return found
+        surroundings.append(
+            _Surroundings(
+                nearest_code=code,
+                members=thinned(members),
+                alike=thinned(alike),
+                unlike=thinned(unlike),
+                nearest_type=thinned(np.flatnonzero(is_of_type)),
+                other_types=thinned(np.flatnonzero(~is_of_type)),
+            )
+        )
+    return surroundings
 
 
 def _touching(pairing: _store.Pairing, branch: np.ndarray) -> np.ndarray:
@@ -116,43 +127,49 @@ def _touching(pairing: _store.Pairing, branch: np.ndarray) -> np.ndarray:
     if not len(matched):
         return matched
     neighbors, distances = nearest(points[branch], points[matched], 1)
-    return matched[neighbors[distances <= np.quantile(distances, 0.25)]]
+    return matched[neighbors[distances <= np.quantile(distances, TOUCHING_QUANTILE)]]
 
 
 @dataclass(frozen=True)
-class _Values:
+class _Expression:
     """Some cells of a side on the log scale, read once."""
 
-    places: np.ndarray  # sorted
-    values: sparse.csr_matrix
+    cells: np.ndarray  # sorted indices within the side
+    values: sparse.csr_matrix  # cells x features
 
     @classmethod
-    def of(cls, features: CommonFeatures, end: _store.End, sets: list[np.ndarray]) -> Self:
-        places = np.unique(np.concatenate(sets))
-        return cls(places, features.read([replace(end.side, rows=end.side.rows[places])])[0])
+    def of(cls, features: CommonFeatures, end: _store.End, cell_sets: list[np.ndarray]) -> Self:
+        cells = np.unique(np.concatenate(cell_sets))
+        return cls(cells, features.read([replace(end.side, rows=end.side.rows[cells])])[0])
 
-    def mean(self, places: np.ndarray) -> np.ndarray:
-        counts = np.bincount(np.searchsorted(self.places, places), minlength=len(self.places))
-        return self.values.T @ counts / max(len(places), 1)
+    def mean(self, cells: np.ndarray) -> np.ndarray:
+        multiplicities = np.bincount(np.searchsorted(self.cells, cells), minlength=len(self.cells))
+        return self.values.T @ multiplicities / max(len(cells), 1)
 
 
-def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Settings) -> list[Contrast]:
+def _contrasts(
+    pairing: _store.Pairing, surroundings: list[_Surroundings], settings: Settings
+) -> list[Contrast]:
     """Compare populations over all features that the query has measured."""
-    argument, common = pairing.second.side.argument, CommonFeatures.of([pairing], settings)
+    argument = pairing.second.side.argument
+    common = CommonFeatures.of([pairing], settings)
     measured = SideFeatures.of(pairing.second) if common is None else common.objects[argument]
     if measured is None:
-        return [Contrast.empty()] * len(populations)
-    matched = thinned(np.flatnonzero(pairing.is_matched), MATCHES_AVERAGED)
+        return [Contrast.empty()] * len(surroundings)
+    matched = thinned(np.flatnonzero(pairing.is_matched), N_MATCHES_AVERAGED)
     partners = pairing.best_matches(matched)
-    in_query = [matched, *(cells for population in populations for cells in population.in_query)]
-    query = _Values.of(common or CommonFeatures({argument: measured}), pairing.second, in_query)
+    in_query = [matched, *(cells for population in surroundings for cells in population.in_query)]
+    query = _Expression.of(common or CommonFeatures({argument: measured}), pairing.second, in_query)
     reference = None
     if common is not None:
-        in_reference = [partners, *(cells for population in populations for cells in population.in_reference)]
-        reference = _Values.of(common, pairing.first, in_reference)
+        in_reference = [
+            partners,
+            *(cells for population in surroundings for cells in population.in_reference),
+        ]
+        reference = _Expression.of(common, pairing.first, in_reference)
     namings, is_listed = _names_of_all(measured, common, argument)
 
-    def in_reference_mean(cells: np.ndarray) -> np.ndarray:
+    def reference_mean(cells: np.ndarray) -> np.ndarray:
         """Return a mean of the reference at the query's columns, with NaN where there is none."""
         means = np.full(len(is_listed), np.nan)
         if common is not None and reference is not None and len(cells):
@@ -160,39 +177,47 @@ def _contrasts(pairing: _store.Pairing, populations: list[_Cells], settings: Set
             means[measured.columns] = reference.mean(cells)[columns]
         return means
 
-    def contrast(cells: _Cells) -> Contrast:
-        means, of_type = query.mean(cells.members), in_reference_mean(cells.nearest_type)
-        has_alike, can_compare = len(cells.alike) >= FEWEST_ALIKE, not np.isnan(of_type).all()
+    def contrast(cells: _Surroundings) -> Contrast:
+        means = query.mean(cells.members)
+        type_means = reference_mean(cells.nearest_type)
+        has_alike = len(cells.alike) >= MIN_CELLS_COMPARED
+        has_type_means = not np.isnan(type_means).all()
         # Each rise is measured within its own side as far as possible, which leaves the batch effect out.
-        of_others = in_reference_mean(cells.other_types)
-        background = query.mean(cells.unlike) if len(cells.unlike) >= FEWEST_ALIKE else of_others
-        rises, label_rises = means - background, of_type - of_others
+        other_means = reference_mean(cells.other_types)
+        background = query.mean(cells.unlike) if len(cells.unlike) >= MIN_CELLS_COMPARED else other_means
+        rises = means - background
+        label_rises = type_means - other_means
         if has_alike and np.isnan(label_rises).all():
             label_rises = query.mean(cells.alike) - background
         # The sample's own cells of the nearest type have its batch effect, so they are the best comparison.
-        if has_alike or not can_compare:
+        if has_alike or not has_type_means:
             differences = means - query.mean(cells.alike if has_alike else matched)
         else:
-            plain = means - of_type
-            if pairing.is_matched[cells.members].any():  # it would bias the batch effect's estimate
+            raw = means - type_means
+            if pairing.is_matched[cells.members].any():  # they would bias the batch effect's estimate
                 corrected = rises - label_rises
             else:
-                corrected = plain - (query.mean(matched) - in_reference_mean(partners))
-            corrected = np.where(np.isnan(corrected), plain, corrected)  # nothing else may have matched
+                corrected = raw - (query.mean(matched) - reference_mean(partners))
+            corrected = np.where(np.isnan(corrected), raw, corrected)  # nothing else may have matched
             # A feature that is off in both has no batch effect to subtract, so the lesser difference counts.
-            differences = np.median([plain, corrected, 0 * plain], axis=0)
-        columns = differences, np.column_stack([means, np.nan * means]), rises, label_rises
-        return Contrast([names[is_listed] for names in namings], *(values[is_listed] for values in columns))
+            differences = np.median([raw, corrected, 0 * raw], axis=0)
+        return Contrast(
+            namings=[names[is_listed] for names in namings],
+            differences=differences[is_listed],
+            means=np.column_stack([means, np.nan * means])[is_listed],
+            rises=rises[is_listed],
+            label_rises=label_rises[is_listed],
+        )
 
-    return list(map(contrast, populations))
+    return list(map(contrast, surroundings))
 
 
 def _names_of_all(
     measured: SideFeatures, common: CommonFeatures | None, argument: str
 ) -> tuple[list[pd.Index], np.ndarray]:
     """Name all the query's features, and mark those to list: only genes, if only genes were paired."""
-    every = replace(measured, columns=np.arange(len(measured.table.var)))
-    namings = CommonFeatures({argument: every}).namings(argument)
+    all_features = replace(measured, columns=np.arange(len(measured.table.var)))
+    namings = CommonFeatures({argument: all_features}).namings(argument)
     if common is not None:
         shown = namings[0].to_numpy(object, copy=True)
         shown[measured.columns] = common.namings(argument)[0]
@@ -200,4 +225,4 @@ def _names_of_all(
     is_gene = measured.table.is_gene
     if is_gene is not None and is_gene[measured.columns].all():
         return namings, is_gene
-    return namings, np.ones(len(every.columns), bool)
+    return namings, np.ones(len(all_features.columns), bool)

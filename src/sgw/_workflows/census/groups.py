@@ -13,7 +13,7 @@ from sgw._input.labels import as_labels, is_quantity
 from sgw._settings import Settings
 from sgw._workflows.transfer.routes import Routes, has_value
 
-N_STRETCHES = 10
+N_STRETCHES = 10  # quantile bins of a continuous course
 
 
 @dataclass(frozen=True)
@@ -34,31 +34,33 @@ class Groups:
         rows = np.arange(side.adata.n_obs) if over_all_cells else all_rows(pairings[0].first)
         values = checks.column(side.adata, groupby, "groupby", side.argument)
         if is_quantity(values):
-            times, weights = (
-                read_times(values, rows, "groupby", side.argument),
-                _store.atlas_weights(side.adata),
-            )
-            return cls.of_times(
-                times, rows if weights is None else np.repeat(rows, weights[rows].astype(int))
-            )
+            times = read_times(values, rows, "groupby", side.argument)
+            weights = _store.atlas_weights(side.adata)
+            if weights is not None:  # an exported reference is cut as its atlas would be
+                rows = np.repeat(rows, weights[rows].astype(int))
+            return cls.of_times(times, rows)
         if is_one_object(pairings):
             values = values.where(has_value(pairings, values))
         return cls(as_labels(values).array)
 
     @classmethod
     def of_times(cls, times: np.ndarray, rows: np.ndarray) -> Self:
-        """Cut a course. Up to 20 distinct times get a group each."""
-        known = pd.Series(times[rows]).dropna()
-        if known.nunique() <= 2 * N_STRETCHES:
-            edges = np.unique(known)
-            names, bounds = _spelled(edges), np.column_stack([edges, edges])
-            start, end, codes = names[0], names[-1], pd.Index(edges).get_indexer(times)
+        """Cut a course at the quantiles of some `rows`. Up to 20 distinct times get a group each."""
+        row_times = pd.Series(times[rows]).dropna()
+        if row_times.nunique() <= 2 * N_STRETCHES:
+            edges = np.unique(row_times)
+            names = edge_names = _format_distinctly(edges)
+            bounds = np.column_stack([edges, edges])
+            codes = pd.Index(edges).get_indexer(times)
         else:
-            edges = np.unique(np.quantile(known, np.linspace(0, 1, N_STRETCHES + 1)))
-            spelled, bounds = _spelled(edges), np.column_stack([edges[:-1], edges[1:]])
-            start, end, names = spelled[0], spelled[-1], list(map(" to ".join, pairwise(spelled)))
+            edges = np.unique(np.quantile(row_times, np.linspace(0, 1, N_STRETCHES + 1)))
+            edge_names = _format_distinctly(edges)
+            names = list(map(" to ".join, pairwise(edge_names)))
+            bounds = np.column_stack([edges[:-1], edges[1:]])
             codes = np.where(np.isnan(times), -1, np.searchsorted(edges[1:-1], times, "right"))
-        labels = pd.Categorical.from_codes(codes, [*names, f"before {start}", f"after {end}"])
+        labels = pd.Categorical.from_codes(
+            codes, [*names, f"before {edge_names[0]}", f"after {edge_names[-1]}"]
+        )
         return cls(labels, times, np.vstack([bounds, [-np.inf, edges[0]], [edges[-1], np.inf]]))
 
     @property
@@ -80,7 +82,7 @@ class Groups:
         """Tell whether a group lies before or after the course."""
         return self.is_course and code >= len(self.names) - 2
 
-    def described(self, code: int) -> tuple[str | None, np.ndarray | None]:
+    def name_and_bounds(self, code: int) -> tuple[str | None, np.ndarray | None]:
         """Return a group's name and, along a course, its bounds. -1 has neither."""
         if code < 0:
             return None, None
@@ -100,10 +102,10 @@ def read_times(values: pd.Series, rows: np.ndarray, argument: str, name: str) ->
 
 def by_first_side(pairings: list[_store.Pairing]) -> list[list[_store.Pairing]]:
     """Gather pairings by their first side. There is one, unless several queries were passed first."""
-    found: dict[tuple[str, str | None], list[_store.Pairing]] = {}
+    by_side: dict[tuple[str, str | None], list[_store.Pairing]] = {}
     for pairing in pairings:
-        found.setdefault((pairing.first.side.argument, pairing.first.side.batch), []).append(pairing)
-    return list(found.values())
+        by_side.setdefault((pairing.first.side.argument, pairing.first.side.batch), []).append(pairing)
+    return list(by_side.values())
 
 
 def name_against(pairing: _store.Pairing) -> str:
@@ -134,17 +136,17 @@ def check_one_reference(pairings: list[_store.Pairing]) -> None:
 
 def in_timed_batches(pairings: list[_store.Pairing], has_time: np.ndarray) -> np.ndarray:
     """Mark all cells of the batches that have times: any without one is off the course, and gets none."""
-    marked = has_time.copy()
+    is_in_timed_batch = has_time.copy()
     for rows in (end.side.rows for end in _store.sides_of(pairings)):
-        marked[rows] = has_time[rows].any()
-    return marked
+        is_in_timed_batch[rows] = has_time[rows].any()
+    return is_in_timed_batch
 
 
 def matched_anew(
-    pairings: list[_store.Pairing], gives: np.ndarray, key: str, settings: Settings
+    pairings: list[_store.Pairing], is_giver: np.ndarray, key: str, settings: Settings
 ) -> list[_store.Pairing]:
     """Return the pairings through which `transfer` would carry values among batches without a reference."""
-    values = pd.Series(np.where(gives, 0.0, np.nan))
+    values = pd.Series(np.where(is_giver, 0.0, np.nan))  # routes depend only on which values are missing
     routes = Routes(pairings, is_one_object(pairings), key, settings)
     return [delivery.pairings[0] for delivery in routes.deliveries(values)]
 
@@ -161,8 +163,8 @@ def all_rows(end: _store.End) -> np.ndarray:
     return np.sort(np.append(end.side.rows, end.bystanders))
 
 
-def _spelled(numbers: np.ndarray) -> list[str]:
-    """Round numbers as far as leaves them different."""
+def _format_distinctly(numbers: np.ndarray) -> list[str]:
+    """Write numbers with the fewest significant digits, from three, that keep them different."""
     options = (
         [np.format_float_positional(number, digits, fractional=False, trim="-") for number in numbers]
         for digits in range(3, 18)

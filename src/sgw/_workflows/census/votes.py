@@ -16,7 +16,7 @@ from sgw._workflows.census.groups import Groups
 from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.classify import calibrated, fair_votes
 
-LEAST_WEIGHT = 0.5  # of the median: a lighter cell lies beside the labelled cells, not among them
+MIN_RELATIVE_WEIGHT = 0.5  # of the median: a lighter cell lies beside the labelled cells, not among them
 
 
 class Votes(NamedTuple):
@@ -33,10 +33,15 @@ def vote(pairing: _store.Pairing, groups: Groups, settings: Settings) -> Votes:
     Stretches are voted on too: mean times shrink towards the middle, which would empty a course's ends.
     """
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    ballot = groups.labels.codes[pairing.first.side.rows].astype(int), len(groups.names)
-    shares = carrier.votes(*ballot) if pairing.vote == "plain" else fair_votes(pairing, *ballot, settings)
+    voter_codes = groups.labels.codes[pairing.first.side.rows].astype(int)
+    n_groups = len(groups.names)
+    if pairing.vote == "plain":
+        shares = carrier.votes(voter_codes, n_groups)
+    else:
+        shares = fair_votes(pairing, voter_codes, n_groups, settings)
     winners, confidences = carrier.winners(shares, groups.labels)
-    codes, weights = winners.codes.astype(int), shares @ np.ones(len(groups.names))
+    codes = winners.codes.astype(int)
+    weights = shares @ np.ones(n_groups)  # the share of each cell's matches that have a label
     if (codes >= 0).any():
         if groups.is_course:  # another lineage, which has no time, would pile up where it branches off
             codes[~is_among_labelled(weights)] = -1
@@ -47,7 +52,7 @@ def vote(pairing: _store.Pairing, groups: Groups, settings: Settings) -> Votes:
 def is_among_labelled(weights: np.ndarray) -> np.ndarray:
     """Mark the cells whose matches have labels about as often as is usual."""
     has_label = weights > 0
-    return weights >= LEAST_WEIGHT * np.median(weights[has_label]) if has_label.any() else has_label
+    return weights >= MIN_RELATIVE_WEIGHT * np.median(weights[has_label]) if has_label.any() else has_label
 
 
 def with_itself(pairing: _store.Pairing, settings: Settings) -> _store.Pairing:
@@ -55,5 +60,6 @@ def with_itself(pairing: _store.Pairing, settings: Settings) -> _store.Pairing:
     metric = pairing.metric
     points = np.asarray(pairing.first.points if metric is None else pairing.first.points_in(metric))
     neighbors = nearest(points, points, settings.n_candidates + 1)[0]
-    neighbors = neighbors[:, 1:] if len(points) > 1 else neighbors
-    return pairing.onto_itself(neighbors, np.exp(-np.linspace(0, settings.sharpness, neighbors.shape[1])))
+    neighbors = neighbors[:, 1:] if len(points) > 1 else neighbors  # the first is the cell itself
+    weights_by_rank = np.exp(-np.linspace(0, settings.sharpness, neighbors.shape[1]))
+    return pairing.onto_itself(neighbors, weights_by_rank)

@@ -1,4 +1,9 @@
-"""Give labels that are fair to rare classes: a class-balanced vote, plus LDA in the learned space."""
+"""Give labels that are fair to rare classes: a class-balanced vote, plus LDA in the learned space.
+
+1. Each match votes with its mass times `class size ** -class_balance`, and the votes are scaled to sum to 1.
+2. With a learned space, the class probabilities of shrinkage LDA (linear discriminant analysis) are added.
+3. If they were, the mean vote of the cell's neighbours is added too, and `mixtures` may split the result.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,9 +24,11 @@ from sgw._settings import Settings
 from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.mixtures import with_mixtures_split
 
-MOST_CLASSES_MODELLED = 2_000  # a column with more values holds cell ids, not classes
-ENTRIES_A_CHUNK, CELLS_A_CHUNK, CELLS_FOR_SCATTER = 2**18, 2**16, 100_000
-LEAST_SHARE = 1e-3  # smaller ones are dropped, which keeps the votes sparse
+MAX_LDA_CLASSES = 2_000  # a column with more values holds cell ids, not classes
+ENTRIES_A_CHUNK = 2**18  # of cells x classes, in one job of LDA's prediction
+CELLS_A_CHUNK = 2**16  # in one job of adding up the votes
+MAX_CELLS_FOR_COVARIANCE = 100_000  # more are thinned evenly
+MIN_PROBABILITY = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
 def fair_votes(
@@ -32,47 +39,46 @@ def fair_votes(
     A row sums to the share of the cell's matches that have a label.
     """
     # Cells that were removed since still count as neighbours, so that subsetting changes no label.
-    remaining, pairing = pairing.second.cells, replace(pairing, second=pairing.second.whole())
+    remaining = pairing.second.cells
+    pairing = replace(pairing, second=pairing.second.whole())
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    sizes, weights = np.bincount(codes[codes >= 0], minlength=n_classes), pairing.vote_weights
-    balance, metric = 1 / np.maximum(sizes, 1) ** settings.class_balance, pairing.metric
+    weights, metric = pairing.vote_weights, pairing.metric
+    class_sizes = np.bincount(codes[codes >= 0], minlength=n_classes)
+    balance = 1 / np.maximum(class_sizes, 1) ** settings.class_balance
+    can_fit_lda = 1 < np.count_nonzero(class_sizes) <= min(MAX_LDA_CLASSES, class_sizes.sum() / 2)
     jobs: list[Callable[[], sparse.csr_matrix]] = [lambda: carrier.votes(codes, n_classes)]
-    if (
-        metric
-        and weights.class_model
-        and 1 < np.count_nonzero(sizes) <= min(MOST_CLASSES_MODELLED, sizes.sum() / 2)
-    ):
-        jobs.append(lambda: _modelled(pairing, metric, carrier, codes, sizes * balance, settings))
-    plain, *modelled = thread_map(lambda job: job(), jobs)
+    if metric and weights.class_model and can_fit_lda:
+        jobs.append(lambda: _lda_votes(pairing, metric, carrier, codes, class_sizes * balance, settings))
+    plain_votes, *lda_votes = thread_map(lambda job: job(), jobs)  # a list of one matrix, or empty
+    neighbors = pairing.second.neighbors if lda_votes else None
 
     def balanced(span: slice) -> sparse.csr_matrix:
-        votes = row_normalised(rows_in_place(plain, span) @ sparse.diags(balance))
-        return row_normalised(votes + rows_in_place(modelled[0], span)) if modelled else votes
+        shares = row_normalised(rows_in_place(plain_votes, span) @ sparse.diags(balance))
+        return row_normalised(shares + rows_in_place(lda_votes[0], span)) if lda_votes else shares
 
     def smoothed(span: slice) -> sparse.csr_matrix:
         shares = rows_in_place(votes, span)
         if neighbors is not None:
-            shares = row_normalised(
-                shares
-                + by_rows(neighbors[span], weights.neighbors / neighbors.shape[1], len(neighbors)) @ votes
-            )
-        return scaled_rows(shares, rows_in_place(plain, span) @ np.ones(n_classes))
+            weight_each = weights.neighbors / neighbors.shape[1]
+            shares = row_normalised(shares + by_rows(neighbors[span], weight_each, len(neighbors)) @ votes)
+        labelled_shares = rows_in_place(plain_votes, span) @ np.ones(n_classes)
+        return scaled_rows(shares, labelled_shares)
 
-    parts, neighbors = spans(plain.shape[0], CELLS_A_CHUNK), pairing.second.neighbors if modelled else None
-    votes = sparse.vstack(thread_map(balanced, parts), "csr")
-    votes = sparse.vstack(thread_map(smoothed, parts), "csr")
-    if metric and modelled and pairing.vote == "split":
+    chunks = spans(plain_votes.shape[0], CELLS_A_CHUNK)
+    votes = sparse.vstack(thread_map(balanced, chunks), "csr")
+    votes = sparse.vstack(thread_map(smoothed, chunks), "csr")
+    if metric and lda_votes and pairing.vote == "split":
         votes = with_mixtures_split(votes, pairing.second.points_in(metric), settings)
     return votes[remaining]
 
 
 def calibrated(shares: np.ndarray, pairing: _store.Pairing) -> np.ndarray:
-    """Turn the winners' shares of a fair vote into the chances that they are right."""
+    """Turn the winners' shares of a fair vote into the chances that they are right (temperature scaling)."""
     slope = pairing.confidence_slope
     return shares if slope == 1 else expit(slope * logit(shares))
 
 
-def _modelled(
+def _lda_votes(
     pairing: _store.Pairing,
     metric: LearnedMetric,
     carrier: Carrier,
@@ -84,47 +90,58 @@ def _modelled(
 
     The weight is needed because LDA fits badly to classes that are not compact.
     """
-    labelled, present, fits = np.flatnonzero(codes >= 0), np.flatnonzero(priors), np.zeros(len(codes))
-    source = pairing.first.points_in(metric)
+    labelled = np.flatnonzero(codes >= 0)
+    present_codes = np.flatnonzero(priors)
     classes = (np.cumsum(priors > 0) - 1)[codes[labelled]]  # renumbered among those present
+    source = pairing.first.points_in(metric)
     source = source if len(labelled) == len(codes) else source[labelled]
-    model = _Classes.fitted(source, classes, priors[present], settings)
-    fits[labelled] = np.concatenate(
-        model.map(source, lambda shares, span: shares[np.arange(len(shares)), classes[span]])
-    )
+    model = _ShrinkageLDA.fit(source, classes, priors[present_codes], settings)
+
+    def of_true_class(probabilities: np.ndarray, span: slice) -> np.ndarray:
+        return probabilities[np.arange(len(probabilities)), classes[span]]
+
+    p_correct = np.zeros(len(codes))
+    p_correct[labelled] = np.concatenate(model.map_posteriors(source, of_true_class))
     del source
-    weight = pairing.vote_weights.class_model * (carrier.weights @ fits) / np.maximum(carrier.totals, 1e-300)
+    model_weight = pairing.vote_weights.class_model
+    cell_weights = model_weight * (carrier.weights @ p_correct) / np.maximum(carrier.totals, 1e-300)
 
-    def votes(shares: np.ndarray, span: slice) -> sparse.csr_matrix:
-        rows, columns = np.divmod(np.flatnonzero(shares >= LEAST_SHARE), len(present))
-        starts = np.searchsorted(rows, np.arange(len(shares) + 1))
-        values = shares[rows, columns] * weight[span][rows]
-        return sparse.csr_matrix((values, present[columns], starts), (len(shares), len(priors)))
+    def as_votes(probabilities: np.ndarray, span: slice) -> sparse.csr_matrix:
+        rows, columns = np.divmod(np.flatnonzero(probabilities >= MIN_PROBABILITY), len(present_codes))
+        indptr = np.searchsorted(rows, np.arange(len(probabilities) + 1))
+        values = probabilities[rows, columns] * cell_weights[span][rows]
+        return sparse.csr_matrix((values, present_codes[columns], indptr), (len(probabilities), len(priors)))
 
-    return sparse.vstack(model.map(pairing.second.points_in(metric), votes), "csr")
+    return sparse.vstack(model.map_posteriors(pairing.second.points_in(metric), as_votes), "csr")
 
 
 @dataclass(frozen=True)
-class _Classes:
-    """Shrinkage LDA: Gaussian classes with one shared covariance, whose log odds are linear."""
+class _ShrinkageLDA:
+    """Gaussian classes with means m_k and one covariance S, to whose diagonal `shrunk` adds.
 
-    slopes: np.ndarray
+    log p(k | x) = x' S^-1 m_k - m_k' S^-1 m_k / 2 + log prior_k + a term that all classes share
+    """
+
+    coefficients: np.ndarray  # dimensions x classes
     intercepts: np.ndarray
 
     @classmethod
-    def fitted(cls, points: np.ndarray, codes: np.ndarray, priors: np.ndarray, settings: Settings) -> Self:
-        means, step = means_by_label(points, codes), len(points) // CELLS_FOR_SCATTER + 1
-        offsets = points[::step] - means[codes[::step]]
-        slopes = np.linalg.solve(shrunk(offsets.T @ offsets / len(offsets), settings), means.T)
-        return cls(slopes, np.log(priors) - (means.T * slopes).sum(axis=0) / 2)
+    def fit(cls, points: np.ndarray, codes: np.ndarray, priors: np.ndarray, settings: Settings) -> Self:
+        means = means_by_label(points, codes)
+        step = len(points) // MAX_CELLS_FOR_COVARIANCE + 1
+        residuals = points[::step] - means[codes[::step]]
+        covariance = shrunk(residuals.T @ residuals / len(residuals), settings)
+        coefficients = np.linalg.solve(covariance, means.T)
+        intercepts = np.log(priors) - (means.T * coefficients).sum(axis=0) / 2
+        return cls(coefficients, intercepts)
 
-    def map(self, points: np.ndarray, function: Callable[[np.ndarray, slice], Any]) -> list[Any]:
-        """Apply a function to the class probabilities of each span of the points."""
+    def map_posteriors(self, points: np.ndarray, function: Callable[[np.ndarray, slice], Any]) -> list[Any]:
+        """Apply a function to the probabilities, cells x classes, of each span of the points."""
 
         def of_span(span: slice) -> Any:
-            # Classes are rows, since NumPy reduces along a short axis slowly.
-            odds = self.slopes.T @ points[span].T + self.intercepts[:, None]
-            shares = nearness(odds.max(axis=0) - odds)
-            return function((shares / shares.sum(axis=0)).T, span)
+            # A softmax. Classes are rows, since NumPy reduces along a short axis slowly.
+            logits = self.coefficients.T @ points[span].T + self.intercepts[:, None]
+            odds = nearness(logits.max(axis=0) - logits)
+            return function((odds / odds.sum(axis=0)).T, span)
 
-        return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.slopes.shape) + 1))
+        return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.coefficients.shape) + 1))

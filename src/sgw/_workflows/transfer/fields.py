@@ -13,7 +13,7 @@ from sgw import _store
 from sgw._input.checks import storable_name
 from sgw._runtime.log import info
 
-MOST_COLUMNS = 4_000  # HDF5 keeps a table's names in 64 KB, and a write that fails there ruins the file
+MAX_COLUMNS = 4_000  # HDF5 keeps a table's names in 64 KB, and a write that fails there ruins the file
 
 
 @dataclass
@@ -32,7 +32,8 @@ class Fields:
 
     def add_numbers(self, name: Any, values: Any, confidences: np.ndarray) -> None:
         """Add a column of `.obs` with its confidences."""
-        self.obs[self.name(name)], self.obs[f"{self.name(name)}_confidence"] = values, confidences
+        self.obs[self.name(name)] = values
+        self.obs[f"{self.name(name)}_confidence"] = confidences
         self.uns[f"{self.name(name)}_colors"] = None
 
     def add_labels(
@@ -54,11 +55,14 @@ class Fields:
 
     def add_table(self, name: Any, values: np.ndarray, columns: Iterable[Any], suffix: str = "") -> None:
         """Add a DataFrame to `.obsm` or, if it is too wide, an array and its columns' names."""
-        added, cells = self.name(name) + suffix, self.receiver.obs_names
-        if values.shape[1] > MOST_COLUMNS:
+        added = self.name(name) + suffix
+        cells = self.receiver.obs_names
+        if values.shape[1] > MAX_COLUMNS:
             info(f"`.obsm[{added!r}]` is an array, and `.uns['{added}_columns']` names its columns")
-            self.obsm[added], self.uns[f"{added}_columns"] = values, np.array(list(map(str, columns)), object)
+            self.obsm[added] = values
+            self.uns[f"{added}_columns"] = np.array(list(map(str, columns)), object)
             return
+        # A column that has the name of the index is quoted, since anndata cannot write both.
         names = [f"'{column}'" if column == cells.name else column for column in map(storable_name, columns)]
         self.obsm[added] = pd.DataFrame(values, cells, make_index_unique(pd.Index(names)))
         self.uns[f"{added}_columns"] = None
@@ -66,9 +70,9 @@ class Fields:
     def check(self) -> None:
         """Refuse what would make the receiver unfit to be saved."""
         n_columns = len({*self.receiver.obs.columns, *self.obs})
-        if self.obs and n_columns > MOST_COLUMNS:
+        if self.obs and n_columns > MAX_COLUMNS:
             raise ValueError(
-                f"`.obs` would have {n_columns:,} columns, and .h5ad can hold {MOST_COLUMNS:,}. Name fewer "
+                f"`.obs` would have {n_columns:,} columns, and .h5ad can hold {MAX_COLUMNS:,}. Name fewer "
                 '`genes`, or leave them out and pass `layer="X"` for all.'
             )
 

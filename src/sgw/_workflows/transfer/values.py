@@ -17,14 +17,14 @@ from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
 from sgw._runtime.csr import row_normalised
 from sgw._runtime.log import info
-from sgw._settings import Settings
 from sgw._workflows.transfer.delivery import Delivery
 from sgw._workflows.transfer.fields import Fields
 from sgw._workflows.transfer.routes import Routes
 
-MOST_VALUES_CARRIED = 250_000_000
-MOST_CLASSES, MOST_PROBABILITIES = 2_000, 200_000_000
-GUESS = "guess"
+MAX_VALUES_CARRIED = 250_000_000  # cells x features, which are dense
+MAX_CLASSES = 2_000  # columns in a table of probabilities
+MAX_PROBABILITIES = 200_000_000  # its entries
+GUESS = "guess"  # the value of `unmatched` that gives unmatched cells their nearest cells' values
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,16 @@ class Shipment:
 
     def add_column(self, name: Any, method: str, probabilities: bool) -> None:
         """Carry a column of `.obs`, by a vote or as a mean."""
-        values, unmatched = _read_column(self.source, name), self.unmatched
+        values = _read_column(self.source, name)
         is_voted = method == "vote" or (method == "auto" and holds_labels(values, probabilities))
         is_fair = method != "vote" and self.routes.pairings[0].vote != "plain"
         info(f"transferring {name!r} by {'vote' if is_voted else 'mean'}")
         for delivery, fields in zip(self.routes.deliveries(values), self.fields, strict=True):
             if is_voted:
-                labels, settings = pd.Categorical(values), self.routes.settings if is_fair else None
-                _add_labels(fields, delivery, self.source, name, labels, settings, probabilities, unmatched)
+                self._add_labels(fields, delivery, name, pd.Categorical(values), is_fair, probabilities)
             else:
-                carrier = delivery.guessing() if unmatched == GUESS else delivery.carrier
-                fields.add_numbers(name, *carrier.numbers(_as_numbers(values, name)))
+                carrier = delivery.guessing() if self.unmatched == GUESS else delivery.carrier
+                fields.add_numbers(name, *carrier.mean_with_confidence(_as_numbers(values, name)))
 
     def add_embedding(self, name: Any) -> None:
         """Carry an entry of `.obsm`."""
@@ -69,20 +68,19 @@ class Shipment:
 
     def add_expression(self, genes: Any, layer: str | None, use_raw: bool | None) -> None:
         """Carry some features into `.obs`, or a whole layer into `.obsm`."""
-        plain = use_raw if genes is not None and layer != "X" else use_raw or False
-        table = holding(self.source, checks.listed(genes), None if layer == "X" else layer, plain)
-        chosen = (
-            np.arange(table.matrix.shape[1])
-            if genes is None
-            else gene_columns(table, checks.listed(genes), "genes")
-        )
-        for fields, mean in zip(
-            self.fields, self._means(table.matrix, chosen, guess=self.unmatched == GUESS), strict=True
-        ):
+        if genes is None or layer == "X":  # these mean `.raw` only if the user says so
+            use_raw = use_raw or False
+        table = holding(self.source, checks.listed(genes), None if layer == "X" else layer, use_raw)
+        if genes is None:
+            columns = np.arange(table.matrix.shape[1])
+        else:
+            columns = gene_columns(table, checks.listed(genes), "genes")
+        means = self._means(table.matrix, columns, guess=self.unmatched == GUESS)
+        for fields, mean in zip(self.fields, means, strict=True):
             if genes is None:
                 fields.add_table("expression" if layer == "X" else layer, mean, table.var.index)
             else:
-                fields.add_columns(mean, table.var.index[chosen])
+                fields.add_columns(mean, table.var.index[columns])
 
     def write(self) -> None:
         """Write into all objects, or none."""
@@ -91,27 +89,52 @@ class Shipment:
         for fields in self.fields:
             fields.write()
 
+    def _add_labels(
+        self,
+        fields: Fields,
+        delivery: Delivery,
+        name: Any,
+        source_labels: pd.Categorical,
+        is_fair: bool,
+        probabilities: bool,
+    ) -> None:
+        """Add labels by the class-balanced vote if `is_fair`, or else by the plain weighted vote."""
+        if probabilities:
+            source_labels = _few_enough(source_labels, name, fields.receiver.n_obs)
+        settings = self.routes.settings if is_fair else None
+        labels, confidences, votes = delivery.vote(source_labels, settings, guess=self.unmatched == GUESS)
+        colours = stored_colours(self.source.adata, name)
+        if self.unmatched is not None and self.unmatched != GUESS:  # it is the label for unmatched cells
+            if self.unmatched not in labels.categories:
+                labels = labels.add_categories([self.unmatched])
+            labels[delivery.carrier.totals == 0] = self.unmatched
+            if colours:
+                colours = {self.unmatched: UNMATCHED_COLOUR} | colours
+        fields.add_labels(name, labels, confidences, colours)
+        if probabilities:
+            fields.add_table(name, _probabilities(votes), source_labels.categories, "_probabilities")
+
     def _means(self, matrix: Matrix, columns: np.ndarray, *, guess: bool) -> list[np.ndarray]:
         """Average over each cell's matches, tile by tile, reading only the source's matched cells."""
         carriers = [
             delivery.guessing() if guess else delivery.carrier for delivery in self.routes.deliveries()
         ]
         n_values = sum(fields.receiver.n_obs for fields in self.fields) * len(columns)
-        if n_values > MOST_VALUES_CARRIED:
+        if n_values > MAX_VALUES_CARRIED:
             raise ValueError(
                 f"Carrying `{matrix.name}` takes {n_values:,} dense values; the limit is "
-                f"{MOST_VALUES_CARRIED:,}. Pass the `genes` that you need."
+                f"{MAX_VALUES_CARRIED:,}. Pass the `genes` that you need."
             )
         rows = np.flatnonzero(sum(carrier.weights.getnnz(axis=0) for carrier in carriers))
         weights = [
             row_normalised(carrier.weights).tocsc()[:, rows].astype(np.float32) for carrier in carriers
         ]
         means = [np.zeros((weight.shape[0], len(columns)), np.float32) for weight in weights]
-        for cells, places, values in replace(matrix, rows=rows).tiles(columns):
+        for cells, tile_columns, values in replace(matrix, rows=rows).tiles(columns):
             for weight, sums in zip(weights, means, strict=True):
-                part = weight[:, cells].tocsr()
-                takers = np.flatnonzero(part.getnnz(axis=1))
-                sums[takers, places] += part[takers] @ values
+                tile_weights = weight[:, cells].tocsr()
+                receivers = np.flatnonzero(tile_weights.getnnz(axis=1))
+                sums[receivers, tile_columns] += tile_weights[receivers] @ values
         for mean, carrier in zip(means, carriers, strict=True):
             mean[carrier.totals == 0] = np.nan
         return means
@@ -124,29 +147,6 @@ def _read_column(source: Side, name: Any) -> pd.Series:
             f"`obs`: `source.obs[{name!r}]` has only missing values. Swap `source` and `target`?"
         )
     return values
-
-
-def _add_labels(
-    fields: Fields,
-    delivery: Delivery,
-    source: Side,
-    name: Any,
-    labels: pd.Categorical,
-    settings: Settings | None,
-    probabilities: bool,
-    unmatched: str | None,
-) -> None:
-    """Add labels by the class-balanced vote or, without `settings`, by the plain weighted vote."""
-    if probabilities:
-        labels = _few_enough(labels, name, fields.receiver.n_obs)
-    given, confidences, votes = delivery.labelled(labels, settings, guess=unmatched == GUESS)
-    colours, is_unmatched = stored_colours(source.adata, name), delivery.carrier.totals == 0
-    if unmatched not in (None, GUESS):
-        given = given if unmatched in given.categories else given.add_categories([unmatched])
-        given[is_unmatched], colours = unmatched, colours and {unmatched: UNMATCHED_COLOUR} | colours
-    fields.add_labels(name, given, confidences, colours)
-    if probabilities:
-        fields.add_table(name, _probabilities(votes), labels.categories, "_probabilities")
 
 
 def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
@@ -163,12 +163,12 @@ def _as_numbers(values: pd.Series, name: str) -> np.ndarray:
 
 def _few_enough(labels: pd.Categorical, name: str, n_cells: int) -> pd.Categorical:
     """Check that each category can have a column. Unused ones are dropped only if there are too many."""
-    most = min(MOST_CLASSES, MOST_PROBABILITIES // n_cells)
-    labels = labels if len(labels.categories) <= most else labels.remove_unused_categories()
-    if (n_classes := len(labels.categories)) > most:
+    limit = min(MAX_CLASSES, MAX_PROBABILITIES // n_cells)
+    labels = labels if len(labels.categories) <= limit else labels.remove_unused_categories()
+    if (n_classes := len(labels.categories)) > limit:
         raise ValueError(
             f"`probabilities`: `source.obs[{name!r}]` has {n_classes:,} different values; the limit is "
-            f"{most:,}. Pass `probabilities=False`, or see `sgw.get.matches` for single cells."
+            f"{limit:,}. Pass `probabilities=False`, or see `sgw.get.matches` for single cells."
         )
     return labels
 
