@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 # Distances summed in float32, or along a path in its two directions, differ by about this share.
-ROUNDING = 1e-5
+RELATIVE_ROUNDING = 1e-5
 
 
 def real_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -29,13 +29,13 @@ def non_negative(array: np.ndarray, name: str) -> np.ndarray:
     return array
 
 
-def masses(value: ArrayLike | None, size: int, name: str) -> np.ndarray:
-    """Return one mass a point; by default equal ones that sum to 1."""
+def masses(value: ArrayLike | None, n_points: int, name: str) -> np.ndarray:
+    """Return a mass for each point; by default equal ones that sum to 1."""
     if value is None:
-        return np.full(size, 1 / size)
+        return np.full(n_points, 1 / n_points)
     array = real_array(value, name)
-    if array.shape != (size,):
-        raise ValueError(f"`{name}` has shape {array.shape}. Pass one mass a point: shape ({size},).")
+    if array.shape != (n_points,):
+        raise ValueError(f"`{name}` has shape {array.shape}. Pass one mass a point: shape ({n_points},).")
     return non_negative(array, name)
 
 
@@ -47,18 +47,19 @@ def distances(value: ArrayLike, name: str) -> tuple[np.ndarray, float]:
             f"`{name}` has shape {array.shape}, but must be square and not empty. "
             "Pass pairwise distances, such as `scipy.spatial.distance.cdist(x, x)`."
         )
-    tolerance = ROUNDING * non_negative(array, name).max()
-    asymmetry, diagonal = np.abs(array - array.T).max(), array.diagonal().max()
+    tolerance = RELATIVE_ROUNDING * non_negative(array, name).max()
+    asymmetry = np.abs(array - array.T).max()
+    max_diagonal = array.diagonal().max()
     if asymmetry > tolerance:
         raise ValueError(f"`{name}` is not symmetric. Pass `({name} + {name}.T) / 2`.")
-    if diagonal > tolerance:
+    if max_diagonal > tolerance:
         raise ValueError(
             f"`{name}` has a non-zero diagonal. Pass distances, not similarities, "
             f"or call `np.fill_diagonal({name}, 0)`."
         )
     array = np.ascontiguousarray(np.minimum(array, array.T))
     np.fill_diagonal(array, 0)
-    return array, float(max(asymmetry, diagonal))
+    return array, float(max(asymmetry, max_diagonal))
 
 
 def pair_matrix(value: ArrayLike, shape: tuple[int, int], name: str) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Ascent on the dual of entropic sOT: `<f, a> + <g, b> - epsilon sum(P)` over `f, g <= gamma`."""
+"""Ascent on the dual of entropic sOT: `<f, a> + <g, b> - epsilon sum(P)` over `f, g <= gamma`.
+
+Here `P = exp((f + g - cost) / epsilon)`, and gamma is called the *cap*. This is Sinkhorn's algorithm with
+capped potentials, log-domain stabilisation and epsilon-scaling, and with a Newton step wherever it stalls.
+"""
 
 from collections.abc import Iterator
 
@@ -9,10 +13,10 @@ from sgw.ot._pattern import Pattern
 from sgw.ot._scaling import GibbsKernel, Plan, Scaling
 
 EASY_DISTANCE = 30.0  # potentials travel this many epsilons without the help of a larger epsilon
-EPSILON_RATIO = 4.0
-COARSE_TOL = 1e-3
+EPSILON_RATIO = 4.0  # between one stage of epsilon-scaling and the next
+COARSE_TOL = 1e-3  # suffices for every stage but the last
 SLOW_PROGRESS = 0.7  # a scaling iteration that keeps this share of the error calls for a Newton step
-FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2  # of the Newton step, at the start of each stage
 
 
 class DualAscent:
@@ -29,7 +33,7 @@ class DualAscent:
     ) -> None:
         self.pattern, self.cost, self.a, self.b = pattern, cost, a, b
         self.epsilon, self.gamma = epsilon, gamma
-        self.values = np.empty(pattern.size)
+        self.values = np.empty(pattern.size)  # the buffer of every Gibbs kernel, and at last of the plan
         self.error = np.inf
 
     def run(self, tol: float, g: np.ndarray | None = None, distance: float = 0.0) -> Iterator[float]:
@@ -55,10 +59,11 @@ class DualAscent:
         return self.gibbs.into_plan(self.scaling, self.b)
 
     def _iterate(self, tol: float) -> Iterator[float]:
+        """Yield the error after each iteration at one epsilon."""
         damping = FIRST_DAMPING
         while True:
             error_before = self.error
-            self._move_to(self.gibbs.scale(self._fit_columns()))
+            self._move_to(self.gibbs.scale(self._best_shift()))
             if self.error > max(tol, SLOW_PROGRESS * error_before):
                 scaling, damping = newton_step(self.gibbs, self.scaling, self.b, damping)
                 self._move_to(scaling)
@@ -68,21 +73,24 @@ class DualAscent:
             if self.error <= tol:
                 return
 
-    def _fit_columns(self) -> np.ndarray:
+    def _best_shift(self) -> np.ndarray:
         """Return the shift that fills each column, or takes it to the cap."""
         with np.errstate(all="ignore"):  # an empty column goes up, whatever its bound
             step = np.fmin(np.log(self.b / self.scaling.column_mass), MAX_STEP)
         return np.minimum(self.scaling.shift + np.maximum(step, -MAX_STEP), self.gibbs.max_shift)
 
     def _absorb(self, g: np.ndarray, epsilon: float) -> None:
+        """Rebuild the Gibbs kernel around the potential `g`, so that the shift is zero again."""
         g = np.minimum(g, self.gamma)
         self.gibbs = GibbsKernel(self.pattern, self.cost, self.a, g, epsilon, self.gamma, self.values)
         self._move_to(self.gibbs.scale(np.zeros_like(g)))
 
     def _move_to(self, scaling: Scaling) -> None:
-        """Measure optimality: the rows are exact, and each column must be full or at the cap."""
-        room, mass = self.gibbs.max_shift - scaling.shift, scaling.column_mass
+        """Adopt a scaling and measure its error. The rows are exact; each column must be full or capped."""
+        room = self.gibbs.max_shift - scaling.shift
+        mass = scaling.column_mass
         # A column that has underflowed says nothing of what it would hold at a distant cap.
         target = np.where(room > 1, self.b, np.minimum(self.b, mass * np.exp(np.minimum(room, 1))))
         total = max(mass.sum(), target.sum())
-        self.scaling, self.error = scaling, float(np.abs(mass - target).sum() / total) if total else 0.0
+        self.scaling = scaling
+        self.error = float(np.abs(mass - target).sum() / total) if total else 0.0

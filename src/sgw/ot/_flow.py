@@ -1,8 +1,9 @@
 """A maximum flow over a list of matches, kept up to date as the list grows.
 
 Rows are the nodes 0..n-1 and columns the nodes n..n+m-1. Match `e` has the two half-edges `2e` (at its row)
-and `2e + 1` (at its column), linked into a list at each node. SciPy's `maximum_flow` takes only integer
-capacities and cannot resume.
+and `2e + 1` (at its column), linked into a list at each node. So `half >> 1` is a half-edge's match, and
+`half ^ 1` its other end. Flow is added along augmenting paths that a breadth-first search finds, as in
+Edmonds-Karp. SciPy's `maximum_flow` takes only integer capacities and cannot resume.
 """
 
 from typing import NamedTuple
@@ -19,47 +20,48 @@ ROOT = -2  # a node where a search began
 class Network(NamedTuple):
     """The matches and their flow. Mass is counted in whole units, so that "full" is exact."""
 
-    size: np.ndarray  # the number of matches, as an array so that kernels can change it
-    node: np.ndarray  # by half-edge
-    following: np.ndarray  # by half-edge
+    n_matches: np.ndarray  # an array of one entry, so that kernels can change it
+    node: np.ndarray  # by half-edge: the node that it is at
+    next_half: np.ndarray  # by half-edge: the next in that node's list
     flow: np.ndarray  # by match
-    head: np.ndarray  # by node
-    spare: np.ndarray  # by node
+    first_half: np.ndarray  # by node: the head of its list
+    spare: np.ndarray  # by node: the mass that it does not yet send or receive
     came_by: np.ndarray  # by node: the half-edge that the last search arrived by
-    queue: np.ndarray
+    queue: np.ndarray  # of the breadth-first search
 
 
 def whole_units(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the nodes' masses as integers, and the mass of one unit."""
-    most = min(a.sum(), b.sum())
-    unit = most / FULL_FLOW
-    return np.ceil(np.minimum(np.concatenate([a, b]), most) / unit).astype(np.int64), float(unit)
+    max_mass = min(a.sum(), b.sum())
+    unit = max_mass / FULL_FLOW
+    masses = np.minimum(np.concatenate([a, b]), max_mass)
+    return np.ceil(masses / unit).astype(np.int64), float(unit)
 
 
 def empty_network(capacity: np.ndarray, max_matches: int) -> Network:
     """Return a network without matches."""
     return Network(
-        np.zeros(1, np.int64),
-        np.empty(2 * max_matches, np.int64),
-        np.empty(2 * max_matches, np.int64),
-        np.empty(max_matches, np.int64),
-        np.full(len(capacity), NONE, np.int64),
-        capacity.copy(),
-        np.empty_like(capacity),
-        np.empty_like(capacity),
+        n_matches=np.zeros(1, np.int64),
+        node=np.empty(2 * max_matches, np.int64),
+        next_half=np.empty(2 * max_matches, np.int64),
+        flow=np.empty(max_matches, np.int64),
+        first_half=np.full(len(capacity), NONE, np.int64),
+        spare=capacity.copy(),
+        came_by=np.empty_like(capacity),
+        queue=np.empty_like(capacity),
     )
 
 
 @inlined
 def connect(network: Network, row: int, column_node: int, limit: int) -> None:
     """Add a match, and send along it what both ends can spare, up to `limit`."""
-    match = network.size[0]
-    network.size[0] += 1
+    match = network.n_matches[0]
+    network.n_matches[0] += 1
     amount = min(network.spare[row], network.spare[column_node], limit)
     network.flow[match] = amount
     for side, node in enumerate((row, column_node)):
-        network.node[2 * match + side], network.following[2 * match + side] = node, network.head[node]
-        network.head[node] = 2 * match + side
+        network.node[2 * match + side], network.next_half[2 * match + side] = node, network.first_half[node]
+        network.first_half[node] = 2 * match + side
         network.spare[node] -= amount
 
 
@@ -71,35 +73,35 @@ def connect_all(network: Network, rows: np.ndarray, column_nodes: np.ndarray, li
 
 
 @kernel
-def maximise(network: Network, n: int, is_open: np.ndarray) -> None:
+def maximise(network: Network, n_rows: int, is_open: np.ndarray) -> None:
     """Make the flow maximal, and mark the open nodes: a new match adds flow iff both its ends are open."""
-    _, node_at, following, flow, head, spare, came_by, queue = network
-    side = 0
+    _, node_at, next_half, flow, first_half, spare, came_by, queue = network
+    side = 0  # 0 searches from the rows until no path is left, and then 1 from the columns
     while side < 2:
         # Breadth first from the side's nodes with spare mass: out by any match, back by one with flow.
         n_queued = 0
         for node in range(len(spare)):
             came_by[node] = NONE
-            if (node >= n) == side and spare[node] > 0:
+            if (node >= n_rows) == side and spare[node] > 0:
                 came_by[node], queue[n_queued] = ROOT, node
                 n_queued += 1
-        position, augmented = 0, False
+        position, has_augmented = 0, False
         while position < n_queued:
             node = queue[position]
             position += 1
-            outward = (node >= n) == side
-            if not outward and spare[node] > 0:
+            is_outward = (node >= n_rows) == side
+            if not is_outward and spare[node] > 0:
                 _augment(network, node)
-                augmented = True
-            half = head[node]
+                has_augmented = True
+            half = first_half[node]
             while half != NONE:
                 other = node_at[half ^ 1]
-                if came_by[other] == NONE and (outward or flow[half >> 1] > 0):
+                if came_by[other] == NONE and (is_outward or flow[half >> 1] > 0):
                     came_by[other], queue[n_queued] = half, other
                     n_queued += 1
-                half = following[half]
-        if not augmented:
-            for node in range(n * side, len(spare) if side else n):
+                half = next_half[half]
+        if not has_augmented:
+            for node in range(n_rows * side, len(spare) if side else n_rows):
                 is_open[node] = came_by[node] != NONE
             side += 1
 
@@ -110,7 +112,7 @@ def _augment(network: Network, end: int) -> None:
     amount, node = network.spare[end], end
     while network.came_by[node] != ROOT:
         half = network.came_by[node]
-        if half & 1:
+        if half & 1:  # from a column back to a row, which undoes flow
             amount = min(amount, network.flow[half >> 1])
         node = network.node[half]
     amount = min(amount, network.spare[node])

@@ -18,8 +18,9 @@ from sgw.ot._repair import support_from_coupling
 from sgw.ot._results import GromovWassersteinResult
 from sgw.ot._vertex_cover import DEFAULT_N_COVERS, search_by_cover
 
-BYTES_A_DISTANCE, BYTES_A_PAIR = 24, 64
-MOST_STARTS = 100_000
+BYTES_PER_DISTANCE = 24  # for each entry of `D1` and `D2`, to check the memory before solving
+BYTES_PER_PAIR = 64  # likewise, for each entry of the coupling
+MAX_STARTS = 100_000  # a larger `n_starts` is refused
 
 
 @reporting("Finding conflicts")
@@ -115,13 +116,15 @@ def supervised_gromov_wasserstein(
     ([2, 1, 0], 0.75)
     """
     problem = _checked_problem(D1, D2, a, b, rho, allowed, cost)
-    epsilon, gamma = _weights(problem, epsilon, gamma)
-    eta, tol = scalars.positive(eta, "eta", at_most=1), scalars.positive(tol, "tol")
-    max_iter, generator = scalars.count(max_iter, "max_iter"), scalars.generator(rng)
+    epsilon, gamma = _epsilon_and_gamma(problem, epsilon, gamma)
+    eta = scalars.positive(eta, "eta", at_most=1)
+    tol = scalars.positive(tol, "tol")
+    max_iter = scalars.count(max_iter, "max_iter")
+    generator = scalars.generator(rng)
     n_starts = None if n_starts is None else scalars.count(n_starts, "n_starts")
-    if n_starts is not None and n_starts > MOST_STARTS:
+    if n_starts is not None and n_starts > MAX_STARTS:
         raise ValueError(
-            f"`n_starts` is {n_starts:,}; the limit is {MOST_STARTS:,}. A few hundred usually do."
+            f"`n_starts` is {n_starts:,}; the limit is {MAX_STARTS:,}. A few hundred usually do."
         )
     if search not in ("mass", "gvc"):
         raise ValueError(f'`search` is {search!r}. Pass "mass" or "gvc".')
@@ -141,9 +144,16 @@ def supervised_gromov_wasserstein(
         )
     coupling = np.zeros(support.shape)
     coupling[support] = descent.plan
-    mass, objective = float(coupling.sum()), float(history[-1])
     return GromovWassersteinResult(
-        coupling, support, mass, objective, descent.converged, len(history), history, epsilon, gamma
+        coupling=coupling,
+        support=support,
+        mass=float(coupling.sum()),
+        objective=float(history[-1]),
+        converged=descent.converged,
+        n_iter=len(history),
+        history=history,
+        epsilon=epsilon,
+        gamma=gamma,
     )
 
 
@@ -158,17 +168,18 @@ def _checked_problem(
 ) -> Problem:
     n, m = (max(getattr(D, "shape", ()), default=0) for D in (D1, D2))
     require_memory(
-        BYTES_A_DISTANCE * (n * n + m * m) + BYTES_A_PAIR * n * m,
+        BYTES_PER_DISTANCE * (n * n + m * m) + BYTES_PER_PAIR * n * m,
         f"Matching {n:,} points with {m:,}",
         "Solve on a few thousand landmarks, or call `sgw.tl.align`, which does so.",
     )
-    (D1, moved1), (D2, moved2) = _checks.distances(D1, "D1"), _checks.distances(D2, "D2")
+    D1, rounding1 = _checks.distances(D1, "D1")
+    D2, rounding2 = _checks.distances(D2, "D2")
     shape = len(D1), len(D2)
     a, b = _checks.masses(a, shape[0], "a"), _checks.masses(b, shape[1], "b")
     rho = scalars.positive(rho, "rho", at_most=np.inf)
-    if moved1 or moved2:
+    if rounding1 or rounding2:
         # Tighten rho by what symmetrising moved, so that it holds for the matrices as they were given.
-        rho = rho * (1 - 1e-15) - moved1 - moved2
+        rho = rho * (1 - 1e-15) - rounding1 - rounding2
         if rho < 0:
             raise ValueError(
                 "`rho` is smaller than the rounding in `D1` and `D2`. Raise it, or make them exactly "
@@ -177,24 +188,21 @@ def _checked_problem(
     cost = (
         np.zeros(shape) if cost is None else _checks.costs(_checks.pair_matrix(cost, shape, "cost"), "cost")
     )
-    usable = np.outer(a > 0, b > 0) & np.isfinite(cost)
+    is_usable = np.outer(a > 0, b > 0) & np.isfinite(cost)
     if allowed is not None:
-        usable &= _checks.mask(allowed, shape, "allowed")
-    return Problem(D1, D2, a, b, rho, usable, np.where(usable, cost, 0))
+        is_usable &= _checks.mask(allowed, shape, "allowed")
+    return Problem(D1=D1, D2=D2, a=a, b=b, rho=rho, allowed=is_usable, cost=np.where(is_usable, cost, 0))
 
 
-def _weights(problem: Problem, epsilon: float | None, gamma: float | None) -> tuple[float, float]:
-    """Check epsilon and gamma, or choose them from the scale of the gradient."""
+def _epsilon_and_gamma(problem: Problem, epsilon: float | None, gamma: float | None) -> tuple[float, float]:
+    """Check epsilon and gamma, or choose them from the scale of the gradient as the solver documents."""
     # The gradient is a difference of squared distances, so rounding hides anything much finer than this.
     distortion = np.clip(problem.rho, 1e-3 * problem.diameter, problem.diameter)
     costs = problem.cost[problem.allowed] if problem.allowed.any() else np.zeros(1)
     scale = max(distortion**2 * problem.max_mass + np.ptp(costs), 1e-4 * np.abs(costs).max()) or 1.0
-    return (
-        scalars.positive(scale / 50 if epsilon is None else epsilon, "epsilon"),
-        scalars.non_negative_number(
-            10 * scale + max(costs.max(), 0) / 2 if gamma is None else gamma, "gamma"
-        ),
-    )
+    epsilon = scale / 50 if epsilon is None else epsilon
+    gamma = 10 * scale + max(costs.max(), 0) / 2 if gamma is None else gamma
+    return scalars.positive(epsilon, "epsilon"), scalars.non_negative_number(gamma, "gamma")
 
 
 def _choose_support(
@@ -203,18 +211,18 @@ def _choose_support(
     """Return a maximal conflict-free support, and the plan that the descent starts from."""
     if not problem.allowed.any():
         return problem.allowed, np.zeros(problem.allowed.shape)
-    independent = np.outer(problem.a / max(problem.a.sum(), problem.b.sum()), problem.b)
+    product_plan = np.outer(problem.a / max(problem.a.sum(), problem.b.sum()), problem.b)
     if problem.rho >= problem.diameter:  # nothing conflicts
-        start = independent if init is None else _within_total(problem, init * problem.allowed)
+        start = product_plan if init is None else _within_max_mass(problem, init * problem.allowed)
         return problem.allowed, start
     if init is not None:
         support = support_from_coupling(problem, init)
-        return support, _within_total(problem, init * support)
+        return support, _within_max_mass(problem, init * support)
     if search == "gvc":
-        return search_by_cover(problem, n_starts or DEFAULT_N_COVERS, rng), independent
+        return search_by_cover(problem, n_starts or DEFAULT_N_COVERS, rng), product_plan
     return search_by_mass(problem, n_starts or default_n_starts(problem), rng)
 
 
-def _within_total(problem: Problem, plan: np.ndarray) -> np.ndarray:
+def _within_max_mass(problem: Problem, plan: np.ndarray) -> np.ndarray:
     """Scale down a plan that holds more than can be transported."""
     return plan * (problem.max_mass / max(plan.sum(), problem.max_mass))

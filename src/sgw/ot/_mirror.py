@@ -1,4 +1,10 @@
-"""Mirror-C descent on a support that is free of conflict."""
+"""Mirror-C descent on a support that is free of conflict.
+
+This is mirror descent in the Kullback-Leibler geometry. A step of length eta from the plan `P` is one sOT
+problem, with `eta * gamma` in place of gamma and with
+
+    cost = eta * gradient - (1 - eta) * epsilon * log(P),  gradient = M o P + linear cost
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -11,8 +17,9 @@ from sgw.ot._dual import DualAscent
 from sgw.ot._pattern import Pattern
 from sgw.ot._problem import Problem
 
-MAX_INNER_ITER = 500
-LOOSEST_INNER_TOL = 1e-4
+MAX_INNER_ITER = 500  # of the sOT solve in one step
+LOOSEST_INNER_TOL = 1e-4  # of that solve, for a step of length 1
+START_FLOOR = 1e-6  # of the lesser of its two masses: stands in for a zero of the first plan
 OVERSHOOT = 1.6  # a step of more than twice the local Newton step would diverge
 
 
@@ -21,20 +28,23 @@ class Distortion:
 
     def __init__(self, D1: np.ndarray, D2: np.ndarray, pattern: Pattern) -> None:
         self.D1, self.D2, self.pattern = D1, D2, pattern
-        self.squares = D1**2, D2**2
+        self.D1_squared, self.D2_squared = D1**2, D2**2
         self.rows = np.repeat(np.arange(len(D1)), pattern.lengths)
         self.columns = pattern.indices.astype(np.intp)
 
     def __call__(self, plan: np.ndarray) -> np.ndarray:
         """Return `(D1**2 P1) + (D2**2 P'1) - 2 D1 P D2` at the pattern's entries."""
-        (n, m), layout = self.pattern.shape, (self.pattern.indptr, self.pattern.indices)
-        normal = np.where(plan > 1e-200, plan, 0)  # subnormal products are slow, and add nothing
-        right = sparse.csr_matrix((normal, self.columns, self.pattern.starts), (n, m)) @ self.D2
-        right, cross = np.ascontiguousarray(right.T), np.empty_like(plan)
-        self.pattern.map_chunks(lambda *rows: _sampled_product(*layout, *rows, self.D1, right, cross))
+        pattern = self.pattern
+        n, m = pattern.shape
+        flushed = np.where(plan > 1e-200, plan, 0)  # subnormal products are slow, and add nothing
+        plan_D2 = sparse.csr_matrix((flushed, self.columns, pattern.starts), (n, m)) @ self.D2
+        plan_D2 = np.ascontiguousarray(plan_D2.T)
+        cross = np.empty_like(plan)
+        layout = pattern.indptr, pattern.indices
+        pattern.map_chunks(lambda first, end: _sampled_product(*layout, first, end, self.D1, plan_D2, cross))
         # Unlike a BLAS product, einsum rounds alike for any number of threads.
-        by_row = np.einsum("ik,k->i", self.squares[0], np.bincount(self.rows, plan, n))
-        by_column = np.einsum("jl,l->j", self.squares[1], np.bincount(self.columns, plan, m))
+        by_row = np.einsum("ik,k->i", self.D1_squared, np.bincount(self.rows, plan, n))
+        by_column = np.einsum("jl,l->j", self.D2_squared, np.bincount(self.columns, plan, m))
         return by_row[self.rows] + by_column[self.columns] - 2 * cross
 
 
@@ -56,41 +66,41 @@ class MirrorDescent:
         self.linear_cost = problem.cost[support]
         self.plan = start[support]
         # A short step multiplies the plan, so an entry that started at zero would never grow.
-        floor = 1e-6 * np.minimum(problem.a[self.distortion.rows], problem.b[self.distortion.columns])
+        floor = START_FLOOR * np.minimum(problem.a[self.distortion.rows], problem.b[self.distortion.columns])
         self.log_plan = np.log(np.where(self.plan > 0, self.plan, floor))
         self.gradient = self.distortion(self.plan) + self.linear_cost
         self.converged = False
-        self.change = np.inf
-        self._last_solve: tuple[np.ndarray, np.ndarray] | None = None
+        self.change = np.inf  # the share of the plan that the last step moved, over eta
+        self._last_solve: tuple[np.ndarray, np.ndarray] | None = None  # its `g / eta`, and its gradient
 
     def run(self, tol: float) -> Iterator[float]:
         """Yield the objective after each step, until the plan moves by less than `tol` a unit of step."""
         while not self.converged:
             # Early steps need not be exact: the next one moves the plan much further than their error.
             inner_tol = self.eta * max(tol / 10, min(self.change / 100, LOOSEST_INNER_TOL))
-            plan, log_plan, gradient, eta = self.plan, self.log_plan, self.gradient, self.eta
+            old_plan, old_log_plan, old_gradient = self.plan, self.log_plan, self.gradient
             error = self.step(inner_tol)
-            move = self.plan - plan
-            self.change = np.abs(move).sum() / eta / (self.plan.sum() or 1.0)
+            move = self.plan - old_plan
+            self.change = np.abs(move).sum() / self.eta / (self.plan.sum() or 1.0)
             self.converged = bool(max(self.change, error) <= tol)
             # The objective's curvature along the move, against that of the entropy alone.
-            entropic = self.epsilon * (move * (self.log_plan - log_plan)).sum()
-            if eta * (entropic + (move * (self.gradient - gradient)).sum()) > OVERSHOOT * entropic > 0:
+            entropy_curvature = self.epsilon * (move * (self.log_plan - old_log_plan)).sum()
+            curvature = entropy_curvature + (move * (self.gradient - old_gradient)).sum()
+            if self.eta * curvature > OVERSHOOT * entropy_curvature > 0:
                 self.eta /= 2
             yield self.objective()
 
     def step(self, tol: float) -> float:
-        """Solve sOT with the cost `-epsilon log Q` and the cap `eta gamma`; return that solve's error."""
+        """Make one step by solving its sOT problem to `tol`, and return that solve's error."""
         eta, epsilon = self.eta, self.epsilon
         cost = eta * self.gradient - (1 - eta) * epsilon * self.log_plan
         ascent = DualAscent(self.pattern, cost, self.problem.a, self.problem.b, epsilon, eta * self.gamma)
         if self._last_solve is None:
             iterations = ascent.run(tol)
         else:
-            g, gradient = self._last_solve
-            iterations = ascent.run(
-                tol, eta * g, eta * float(np.abs(self.gradient - gradient).max(initial=0))
-            )
+            last_g, last_gradient = self._last_solve
+            gradient_change = float(np.abs(self.gradient - last_gradient).max(initial=0))
+            iterations = ascent.run(tol, g=eta * last_g, distance=eta * gradient_change)
         *_, error = islice(iterations, MAX_INNER_ITER)
         solved = ascent.plan()
         # A column scaled down to its bound is still best started from where the ascent left it.

@@ -11,54 +11,60 @@ from sgw._runtime.kernels import kernel
 from sgw.ot._scaling import GibbsKernel, Scaling
 
 MAX_STEP = 30.0  # in units of epsilon
-MAX_CG_STEPS = 200
-CG_TOLERANCE = 0.1
-MAX_BACKTRACKS = 6
-MIN_DAMPING, MAX_DAMPING = 1e-12, 1.0
+MAX_CG_STEPS = 200  # of conjugate gradients, for one direction
+CG_TOLERANCE = 0.1  # they stop at this share of the first residual's norm
+MAX_BACKTRACKS = 6  # of the line search, each to a third of the step
+# The Levenberg-Marquardt damping, as a share of the columns' masses.
+MIN_DAMPING = 1e-12
+MAX_DAMPING = 1.0
+DAMPING_DECAY = 0.2  # after a step that needed no backtracking
 
 
-def newton_step(gibbs: GibbsKernel, at: Scaling, b: np.ndarray, damping: float) -> tuple[Scaling, float]:
+def newton_step(gibbs: GibbsKernel, current: Scaling, b: np.ndarray, damping: float) -> tuple[Scaling, float]:
     """Return a point whose dual value is no lower, and the damping for the next step."""
-    direction = _direction(gibbs, at, b, damping)
-    rounding = 1e-15 * at.row_mass.sum()
+    direction = _direction(gibbs, current, b, damping)
+    rounding = 1e-15 * current.row_mass.sum()
     for n_backtracks in range(MAX_BACKTRACKS):
         step = np.clip(direction / 3**n_backtracks, -MAX_STEP, MAX_STEP)
-        trial = gibbs.scale(np.minimum(at.shift + step, gibbs.max_shift))
-        row_gain = gibbs.a * np.log(trial.row_scale / at.row_scale) - (trial.row_mass - at.row_mass)
-        if row_gain.sum() + (b * (trial.shift - at.shift)).sum() >= -rounding:
-            factor = 3.0**n_backtracks if n_backtracks else 0.2
+        trial = gibbs.scale(np.minimum(current.shift + step, gibbs.max_shift))
+        row_gain = gibbs.a * np.log(trial.row_scale / current.row_scale) - (trial.row_mass - current.row_mass)
+        gain = row_gain.sum() + (b * (trial.shift - current.shift)).sum()  # of the dual, over epsilon
+        if gain >= -rounding:
+            factor = 3.0**n_backtracks if n_backtracks else DAMPING_DECAY
             return trial, min(max(damping * factor, MIN_DAMPING), MAX_DAMPING)
-    return at, min(damping * 3**MAX_BACKTRACKS, MAX_DAMPING)
+    return current, min(damping * 3**MAX_BACKTRACKS, MAX_DAMPING)
 
 
-def _direction(gibbs: GibbsKernel, at: Scaling, b: np.ndarray, damping: float) -> np.ndarray:
+def _direction(gibbs: GibbsKernel, current: Scaling, b: np.ndarray, damping: float) -> np.ndarray:
     """Solve `(diag(c + damping b) - P' diag(1 / a) P) x = b - c` over the rows and columns under the cap.
 
-    This is conjugate gradients with a Jacobi (diagonal) preconditioner.
+    `c` holds the columns' masses. This is conjugate gradients with a Jacobi (diagonal) preconditioner.
     """
-    full_rows = at.row_scale < gibbs.max_row_scale
-    weights = np.divide(at.row_scale**2, gibbs.a, out=np.zeros_like(gibbs.a), where=full_rows)
-    residual = b - at.column_mass
-    free = (b > 0) & ((at.shift < gibbs.max_shift - 1e-9) | (residual < 0))
-    residual *= free
-    column_scale = np.exp(at.shift) * free
-    diagonal = at.column_mass + damping * b
+    is_full_row = current.row_scale < gibbs.max_row_scale
+    weights = np.divide(current.row_scale**2, gibbs.a, out=np.zeros_like(gibbs.a), where=is_full_row)
+    residual = b - current.column_mass
+    is_free = (b > 0) & ((current.shift < gibbs.max_shift - 1e-9) | (residual < 0))
+    residual *= is_free
+    column_scale = np.exp(current.shift) * is_free
+    diagonal = current.column_mass + damping * b
     gram_diagonal = column_scale**2 * gibbs.pattern.column_sums(_weighted_squares, gibbs.values, weights)
     preconditioner = np.divide(
-        1, np.maximum(diagonal - gram_diagonal, damping * b), out=np.zeros_like(b), where=free
+        1, np.maximum(diagonal - gram_diagonal, damping * b), out=np.zeros_like(b), where=is_free
     )
 
-    solution, search = np.zeros_like(b), preconditioner * residual
-    scaled_search = search * column_scale
-    norm = float((search * residual).sum())
-    goal = CG_TOLERANCE**2 * norm
+    solution = np.zeros_like(b)
+    conjugate = preconditioner * residual  # the direction of the next step
+    scaled_conjugate = conjugate * column_scale
+    squared_norm = float((conjugate * residual).sum())
+    goal = CG_TOLERANCE**2 * squared_norm
     for _ in range(MAX_CG_STEPS):
-        if norm <= goal:
+        if squared_norm <= goal:
             break
-        product = gibbs.pattern.column_sums(_gram_product, gibbs.values, weights, scaled_search)
-        norm = _conjugate_gradient_step(
-            product, diagonal, column_scale, preconditioner, norm, solution, residual, search, scaled_search
-        )
+        product = gibbs.pattern.column_sums(_gram_product, gibbs.values, weights, scaled_conjugate)
+        squared_norm = _conjugate_gradient_step(
+            product, diagonal, column_scale, preconditioner, squared_norm,
+            solution, residual, conjugate, scaled_conjugate,
+        )  # fmt: skip
     return solution
 
 
@@ -73,7 +79,7 @@ def _gram_product(
     weights: np.ndarray,
     vector: np.ndarray,
 ) -> None:
-    """Scatter `K' diag(weights) K vector`."""
+    """Add these rows' part of `K' diag(weights) K vector` to `sums`."""
     for row in range(first, end):
         if weights[row] > 0:
             total = 0.0
@@ -94,7 +100,7 @@ def _weighted_squares(
     values: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Scatter the diagonal of `K' diag(weights) K`."""
+    """Add these rows' part of the diagonal of `K' diag(weights) K` to `sums`."""
     for row in range(first, end):
         for entry in range(indptr[row], indptr[row + 1]):
             sums[indices[entry]] += weights[row] * values[entry] * values[entry]
@@ -106,29 +112,29 @@ def _conjugate_gradient_step(
     diagonal: np.ndarray,
     column_scale: np.ndarray,
     preconditioner: np.ndarray,
-    norm: float,
+    squared_norm: float,
     solution: np.ndarray,
     residual: np.ndarray,
-    search: np.ndarray,
-    scaled_search: np.ndarray,
+    conjugate: np.ndarray,
+    scaled_conjugate: np.ndarray,
 ) -> float:
     """Update the last four arguments, and return the residual's new squared norm.
 
     SciPy's `cg` spends more on a step's overhead than a landmark problem spends on its product.
     """
     curvature = 0.0
-    for j in range(len(search)):
-        product[j] = diagonal[j] * search[j] - column_scale[j] * product[j]
-        curvature += product[j] * search[j]
+    for j in range(len(conjugate)):
+        product[j] = diagonal[j] * conjugate[j] - column_scale[j] * product[j]
+        curvature += product[j] * conjugate[j]
     if not curvature > 0:  # only rounding is left
         return 0.0
-    length, new_norm = norm / curvature, 0.0
-    for j in range(len(search)):
-        solution[j] += length * search[j]
-        residual[j] -= length * product[j]
-        new_norm += preconditioner[j] * residual[j] * residual[j]
-    memory = new_norm / norm
-    for j in range(len(search)):
-        search[j] = preconditioner[j] * residual[j] + memory * search[j]
-        scaled_search[j] = search[j] * column_scale[j]
-    return new_norm
+    alpha, new_squared_norm = squared_norm / curvature, 0.0
+    for j in range(len(conjugate)):
+        solution[j] += alpha * conjugate[j]
+        residual[j] -= alpha * product[j]
+        new_squared_norm += preconditioner[j] * residual[j] * residual[j]
+    beta = new_squared_norm / squared_norm
+    for j in range(len(conjugate)):
+        conjugate[j] = preconditioner[j] * residual[j] + beta * conjugate[j]
+        scaled_conjugate[j] = conjugate[j] * column_scale[j]
+    return new_squared_norm

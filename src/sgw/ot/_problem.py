@@ -18,7 +18,9 @@ class Problem(NamedTuple):
 
     def transposed(self) -> "Problem":
         """Swap the two sides."""
-        return Problem(self.D2, self.D1, self.b, self.a, self.rho, self.allowed.T, self.cost.T)
+        return Problem(
+            D1=self.D2, D2=self.D1, a=self.b, b=self.a, rho=self.rho, allowed=self.allowed.T, cost=self.cost.T
+        )
 
     @property
     def max_mass(self) -> float:

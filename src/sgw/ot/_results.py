@@ -9,9 +9,9 @@ from scipy import sparse
 
 def _make_arrays_read_only(result: object) -> None:
     for value in vars(result).values():
-        for part in (value.data, value.indices, value.indptr) if sparse.issparse(value) else (value,):
-            if isinstance(part, np.ndarray):
-                part.flags.writeable = False
+        for array in (value.data, value.indices, value.indptr) if sparse.issparse(value) else (value,):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from sgw.ot._dual import DualAscent
 from sgw.ot._pattern import Pattern
 from sgw.ot._results import TransportResult
 
-BYTES_A_DENSE_PAIR = 48
+BYTES_PER_DENSE_PAIR = 48  # to check the memory before solving
 
 
 @reporting("Transporting")
@@ -86,17 +86,18 @@ def supervised_ot(
     matrix = _cost_matrix(cost)
     n, m = matrix.shape
     a, b = _checks.masses(a, n, "a"), _checks.masses(b, m, "b")
-    max_iter, tol = scalars.count(max_iter, "max_iter"), scalars.positive(tol, "tol")
+    max_iter = scalars.count(max_iter, "max_iter")
+    tol = scalars.positive(tol, "tol")
     if sparse.issparse(matrix):
-        pattern, values = Pattern(matrix.indptr, matrix.indices, m), matrix.data
+        pattern, costs = Pattern(matrix.indptr, matrix.indices, m), matrix.data
     else:
-        permitted = np.isfinite(matrix)
-        pattern, values = Pattern.from_mask(permitted), matrix[permitted]
-    if not (a.all() and b.all()):
-        values = np.where(np.repeat(a > 0, pattern.lengths) & (b > 0)[pattern.indices], values, np.inf)
-    epsilon, gamma = _weights(values, epsilon, gamma)
+        is_permitted = np.isfinite(matrix)
+        pattern, costs = Pattern.from_mask(is_permitted), matrix[is_permitted]
+    if not (a.all() and b.all()):  # forbid the pairs of a row or column without mass
+        costs = np.where(np.repeat(a > 0, pattern.lengths) & (b > 0)[pattern.indices], costs, np.inf)
+    epsilon, gamma = _epsilon_and_gamma(costs, epsilon, gamma)
 
-    ascent = DualAscent(pattern, values, a, b, epsilon, gamma)
+    ascent = DualAscent(pattern, costs, a, b, epsilon, gamma)
     history = np.fromiter(progress(islice(ascent.run(tol), max_iter), "Transporting"), float)
     plan = ascent.plan()
     converged = ascent.error <= tol
@@ -111,12 +112,21 @@ def supervised_ot(
         coupling = type(matrix)((plan.values, matrix.indices.copy(), matrix.indptr.copy()), shape=(n, m))
     else:
         coupling = np.zeros((n, m))
-        coupling[permitted] = plan.values
+        coupling[is_permitted] = plan.values
     mass = float(plan.row_mass.sum())
     # cost + epsilon log P = f + g, which saves a pass over the entries.
     objective = (plan.f * plan.row_mass).sum() + (plan.g * plan.column_mass).sum() - epsilon * mass
     objective += gamma * (a.sum() + b.sum() - 2 * mass)
-    return TransportResult(coupling, mass, float(objective), converged, len(history), history, epsilon, gamma)
+    return TransportResult(
+        coupling=coupling,
+        mass=mass,
+        objective=float(objective),
+        converged=converged,
+        n_iter=len(history),
+        history=history,
+        epsilon=epsilon,
+        gamma=gamma,
+    )
 
 
 def _cost_matrix(cost: Any) -> Any:
@@ -124,7 +134,7 @@ def _cost_matrix(cost: Any) -> Any:
     if not sparse.issparse(cost) and getattr(cost, "ndim", 0) == 2:
         shape = cost.shape
         require_memory(
-            BYTES_A_DENSE_PAIR * shape[0] * shape[1],
+            BYTES_PER_DENSE_PAIR * shape[0] * shape[1],
             f"A dense `cost` of {shape[0]:,} x {shape[1]:,}",
             "Pass a sparse matrix that holds only each point's cheapest pairs.",
         )
@@ -135,8 +145,8 @@ def _cost_matrix(cost: Any) -> Any:
         return _checks.costs(matrix, "cost")
     matrix = (_with_stored_zeros(matrix) if matrix.format == "dia" else matrix).tocsr()
     if matrix.dtype not in (np.float32, np.float64):
-        parts = (_checks.real_array(matrix.data, "cost"), matrix.indices, matrix.indptr)
-        matrix = type(matrix)(parts, shape=matrix.shape)
+        csr_arrays = (_checks.real_array(matrix.data, "cost"), matrix.indices, matrix.indptr)
+        matrix = type(matrix)(csr_arrays, shape=matrix.shape)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
@@ -146,21 +156,22 @@ def _cost_matrix(cost: Any) -> Any:
 
 def _with_stored_zeros(diagonals: Any) -> Any:
     """List the entries of a matrix of diagonals. SciPy would drop its zeros, which are the cheapest pairs."""
-    places = type(diagonals)(
+    # Convert the entries' numbers, counted from 1 so that none is zero, and then look up their values.
+    entries = type(diagonals)(
         (np.arange(1, diagonals.data.size + 1).reshape(diagonals.data.shape), diagonals.offsets),
         diagonals.shape,
     ).tocoo()
-    places.data = diagonals.data.ravel()[places.data - 1]
-    return places
+    entries.data = diagonals.data.ravel()[entries.data - 1]
+    return entries
 
 
-def _weights(costs: np.ndarray, epsilon: float | None, gamma: float | None) -> tuple[float, float]:
-    """Check epsilon and gamma, or choose them from the costs."""
+def _epsilon_and_gamma(costs: np.ndarray, epsilon: float | None, gamma: float | None) -> tuple[float, float]:
+    """Check epsilon and gamma, or choose them from the costs as `supervised_ot` documents."""
     if epsilon is None or gamma is None:
         finite = costs[np.isfinite(costs)]
         lowest, highest = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
         # Costs that differ by rounding alone count as equal.
-        spread = max(highest - lowest, 1e-4 * abs(highest)) or 1.0
-        epsilon = spread / 100 if epsilon is None else epsilon
-        gamma = max(highest, 0) / 2 + 10 * spread if gamma is None else gamma
+        cost_range = max(highest - lowest, 1e-4 * abs(highest)) or 1.0
+        epsilon = cost_range / 100 if epsilon is None else epsilon
+        gamma = max(highest, 0) / 2 + 10 * cost_range if gamma is None else gamma
     return scalars.positive(epsilon, "epsilon"), scalars.non_negative_number(gamma, "gamma")

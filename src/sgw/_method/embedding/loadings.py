@@ -37,7 +37,8 @@ def merge_links(expressions: list[Expression], links: Links, settings: Settings)
         [side.moments[1][columns] for side, columns in zip(expressions, links.columns, strict=True)]
     )
     varies = variances.min(axis=0) > 0
-    links, variances = links.among(varies), variances[:, varies]
+    links = links.among(varies)
+    variances = variances[:, varies]
     # Links are grouped by the column of the table with fewer distinct features: the genes, not the peaks.
     n_distinct = [len(np.unique(columns)) for columns in links.columns[:2]]
     if min(n_distinct) < 2:
@@ -45,26 +46,26 @@ def merge_links(expressions: list[Expression], links: Links, settings: Settings)
             "The linked features do not vary on every side, or are all linked to one. Pass other `links`, or "
             "align by geometry alone with `shared_features=False` and no `links`."
         )
-    by_first = n_distinct[0] <= n_distinct[1]
-    groups = np.unique(links.columns[0 if by_first else 1], return_inverse=True)[1]
+    is_grouped_by_first = n_distinct[0] <= n_distinct[1]
+    group_of_link = np.unique(links.columns[0 if is_grouped_by_first else 1], return_inverse=True)[1]
     strengths = np.abs(links.factors)
-    shares = strengths / np.bincount(groups, strengths)[groups]
-    weights = np.bincount(groups, shares * strengths)
+    shares = strengths / np.bincount(group_of_link, strengths)[group_of_link]  # of its group
+    weights = np.bincount(group_of_link, shares * strengths)
 
     merged = []
     for index, columns in enumerate(links.columns):
         # The variances are damped: at unit variance, a seldom detected feature would be all noise.
         deviations = np.sqrt(variances[index] + settings.link_damping * variances[index].mean())
-        group_deviations = np.bincount(groups, shares * deviations)
-        entries = shares * group_deviations[groups] / deviations
-        is_averaged = (index > 0) == by_first
+        group_deviations = np.bincount(group_of_link, shares * deviations)
+        entries = shares * group_deviations[group_of_link] / deviations
+        is_averaged = (index > 0) == is_grouped_by_first  # this side has the peaks, not the genes
         if is_averaged:
             entries *= np.sign(links.factors)
             # An average of independent features varies less than each of them.
-            group_deviations *= np.sqrt(np.bincount(groups, shares**2))
+            group_deviations *= np.sqrt(np.bincount(group_of_link, shares**2))
         features, rows = np.unique(columns, return_inverse=True)
-        matrix = sparse.csr_matrix((entries, (rows, groups)), (len(features), len(weights)))
-        merged.append(MergedLinks(features, matrix, group_deviations, weights / weights.max()))
+        averaging = sparse.csr_matrix((entries, (rows, group_of_link)), (len(features), len(weights)))
+        merged.append(MergedLinks(features, averaging, group_deviations, weights / weights.max()))
     return merged
 
 
@@ -80,8 +81,8 @@ class Loadings:
         """Fit by least squares, given some cells' points and all of their features."""
         design = np.column_stack([np.ones(len(points)), points])
         pseudoinverse = np.linalg.pinv(design, rcond=1e-5).astype(np.float32)
-        of_features = (values.T @ pseudoinverse.T)[links.columns]
-        return cls((links.averaging.T @ of_features).T / links.deviations, links)
+        feature_coefficients = (values.T @ pseudoinverse.T)[links.columns]
+        return cls((links.averaging.T @ feature_coefficients).T / links.deviations, links)
 
     @cached_property
     def centred(self) -> np.ndarray:

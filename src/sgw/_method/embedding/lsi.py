@@ -15,8 +15,9 @@ from sgw._method.geometry.views import unit_rows
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-N_ITERATIONS = 5
-MOST_CELLS_FITTED, MOST_VALUES_FITTED = 40_000, 40_000_000  # over all sides
+N_POWER_ITERATIONS = 5  # of the randomised SVD
+MAX_CELLS_FITTED = 40_000  # over all sides
+MAX_NONZEROS_FITTED = 40_000_000  # over all sides
 
 
 def suits_lsi(expression: Expression) -> bool:
@@ -28,14 +29,14 @@ def suits_lsi(expression: Expression) -> bool:
 
 def with_large_sample(expression: Expression, n_sides: int) -> Expression:
     """Sample as many cells as can be afforded: the emptier they are, the more a component needs."""
-    values_a_cell = max(expression.n_detected.sum() / expression.matrix.shape[0], 1)
-    n_cells = min(MOST_VALUES_FITTED / values_a_cell, MOST_CELLS_FITTED)
+    nonzeros_per_cell = max(expression.n_detected.sum() / expression.matrix.shape[0], 1)
+    n_cells = min(MAX_NONZEROS_FITTED / nonzeros_per_cell, MAX_CELLS_FITTED)
     return expression.resampled(int(n_cells / n_sides))
 
 
-def lsi_components(expressions: list[Expression], count: int, settings: Settings) -> list[np.ndarray]:
+def lsi_components(expressions: list[Expression], n_components: int, settings: Settings) -> list[np.ndarray]:
     """Return each side's cells x components, in rows of unit length; NaN for a cell with nothing measured."""
-    fits = thread_map(lambda expression: _fit(expression, count, settings), expressions)
+    fits = thread_map(lambda expression: _fit(expression, n_components, settings), expressions)
     columns = [np.arange(expression.matrix.shape[1]) for expression in expressions]
     projected = project(expressions, columns, [axes for axes, _ in fits])
     components = []
@@ -47,7 +48,7 @@ def lsi_components(expressions: list[Expression], count: int, settings: Settings
     return components
 
 
-def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _fit(expression: Expression, n_components: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Return features x components, and factors that shrink fitted cells' scores to held-out size."""
     # Importing scikit-learn takes half a second, which only peaks should cost.
     from sklearn.preprocessing import normalize
@@ -57,8 +58,9 @@ def _fit(expression: Expression, count: int, settings: Settings) -> tuple[np.nda
     # The variance of a sparse feature follows its frequency, so this is the root of the usual IDF.
     idf_weights = 1 / np.sqrt(variances + settings.lsi_damping * variances.mean() + 1e-30)
     weighted = normalize(expression.sample @ sparse.diags(idf_weights.astype(np.float32)))
+    rank = min(n_components + 1, *weighted.shape)
     _, singular_values, axes = randomized_svd(
-        weighted, min(count + 1, *weighted.shape), n_iter=N_ITERATIONS, transpose=True, random_state=0
+        weighted, rank, n_iter=N_POWER_ITERATIONS, transpose=True, random_state=0
     )
     # The first component is the mean profile, along which a cell lies by its depth.
     singular_values, axes = singular_values[1:], axes[1:]

@@ -20,6 +20,9 @@ from sgw._runtime.warnings import warn
 # "links" says that the sides' values cannot be compared by name. Whether they share a space is `is_apart`.
 Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
 
+TASK_SIZE = 2**13  # the cells that a thread centres and scales at a time
+MAX_CELLS_FOR_SPREAD = 20_000  # of a side; they are taken at even steps
+
 
 @dataclass(frozen=True)
 class Measurements:
@@ -55,8 +58,8 @@ class Embedding:
         return self.mode == "geometry" or self.loadings is not None
 
 
-def normalised(
-    placed: list[np.ndarray],
+def normalised_embedding(
+    coordinates: list[np.ndarray],
     sides: list[Side],
     mode: Mode,
     expressions: Mapping[int, Expression],
@@ -68,27 +71,31 @@ def normalised(
     """
     n_usable = [len(side.usable) for side in sides]  # fewer than its rows, after an earlier embedding
     sides = list(sides)
-    for index, values in enumerate(placed):
+    for index, values in enumerate(coordinates):
         if index in expressions:
             order = expressions[index].order_by(slice(None) if columns is None else columns[index])
         else:
             order = order_of_points(np.nan_to_num(values))
         sides[index] = replace(sides[index], embedded=order[~np.isnan(values[order, 0])])
-    placed = [values[side.usable] for side, values in zip(sides, placed, strict=True)]
-    for index, (side, values) in enumerate(zip(sides, placed, strict=True)):
+    coordinates = [values[side.usable] for side, values in zip(sides, coordinates, strict=True)]
+    for index, (side, values) in enumerate(zip(sides, coordinates, strict=True)):
         # A few cells can take their place among others, though they have no shape of their own.
-        _check_spread(side, values, may_be_tiny=bool(index) and side.batch is not None and mode != "geometry")
+        may_be_tiny = index > 0 and side.batch is not None and mode != "geometry"
+        _check_spread(side, values, may_be_tiny)
         if len(values) < n_usable[index]:
             warn(
                 f"{len(side.rows) - len(values)} cells of {side.title} are all zero, or constant, on the "
                 "features used, and are left unmatched."
             )
-    spaces = [[values] for values in placed] if mode == "geometry" else [placed]
-    groups = [at_unit_spread(space) for space in spaces]
-    points = [side_points for together, _ in groups for side_points in together]
-    units = [unit for together, unit in groups for _ in together]
+    spaces = [[values] for values in coordinates] if mode == "geometry" else [coordinates]
+    points: list[np.ndarray] = []
+    units: list[float] = []
+    for space in spaces:
+        space_points, unit = at_unit_spread(space)
+        points += space_points
+        units += [unit] * len(space_points)
     depths = [_depths(expressions.get(index), side) for index, side in enumerate(sides)]
-    return Embedding(sides, points, units, depths, mode)
+    return Embedding(sides=sides, points=points, units=units, depths=depths, mode=mode)
 
 
 def _depths(expression: Expression | None, side: Side) -> np.ndarray | None:
@@ -98,26 +105,31 @@ def _depths(expression: Expression | None, side: Side) -> np.ndarray | None:
     return expression.depths[side.usable]
 
 
-def at_unit_spread(placed: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
+def at_unit_spread(coordinates: list[np.ndarray]) -> tuple[list[np.ndarray], float]:
     """Return the sides in float32, centred and scaled together, and the spread that they had."""
-    centre, unit = _centre_and_spread(placed)
-    points = [np.empty(values.shape, np.float32) for values in placed]
+    centre, unit = _centre_and_spread(coordinates)
+    points = [np.empty(values.shape, np.float32) for values in coordinates]
 
     def fill(side: int, span: slice) -> None:
-        np.divide(placed[side][span] - centre, unit, out=points[side][span], casting="same_kind")
+        np.divide(coordinates[side][span] - centre, unit, out=points[side][span], casting="same_kind")
 
-    parts = [(side, span) for side, values in enumerate(placed) for span in spans(len(values), 2**13)]
-    thread_map(lambda part: fill(*part), parts)
+    tasks = [
+        (side, span) for side, values in enumerate(coordinates) for span in spans(len(values), TASK_SIZE)
+    ]
+    thread_map(lambda task: fill(*task), tasks)
     return points, unit
 
 
-def _centre_and_spread(placed: list[np.ndarray]) -> tuple[np.ndarray, float]:
+def _centre_and_spread(coordinates: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """Return the mean of the sides' means, and the mean of their root-mean-square radii."""
+
     def mean_and_extent(points: np.ndarray) -> tuple[np.ndarray, float]:
         return points.mean(axis=0, dtype=float), float(points.max()) - float(points.min())
 
-    means, extents = zip(*thread_map(mean_and_extent, placed), strict=True)
-    centre, extent = np.mean(means, axis=0), max(extents)  # the extent keeps the squares in range
-    samples = [points[:: len(points) // 20_000 + 1] for points in placed]
+    means, extents = zip(*thread_map(mean_and_extent, coordinates), strict=True)
+    centre = np.mean(means, axis=0)
+    extent = max(extents)  # dividing by it keeps the squares from overflowing or underflowing
+    samples = [points[:: len(points) // MAX_CELLS_FOR_SPREAD + 1] for points in coordinates]
     spread = extent * np.mean(
         [np.linalg.norm(((sample - centre) / extent).std(axis=0)) for sample in samples]
     )

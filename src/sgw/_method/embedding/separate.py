@@ -12,32 +12,37 @@ from sgw._method.geometry.views import unit_rows
 from sgw._runtime.log import info
 from sgw._settings import Settings
 
-WIDEST_EMBEDDING = 128  # a wider one is reduced by PCA
-CELLS_FITTED, FEWEST_FITTED = 6_000, 30  # over all sides, and of each: enough to tell its scale
+MAX_EMBEDDING_WIDTH = 128  # a wider one is reduced by PCA
+N_CELLS_FITTED = 6_000  # over all sides
+MIN_CELLS_FITTED = 30  # of each side: enough to tell its scale
+MAX_CELLS_FOR_DEPTH = 20_000  # that are looked at to tell whether an embedding's rows differ in depth
 
 
 def separate_points(
     expressions: dict[int, Expression],
-    given: dict[int, Matrix],
-    by_lsi: Collection[int],
+    embeddings: dict[int, Matrix],
+    lsi_sides: Collection[int],
     n_pcs: int | None,
     settings: Settings,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Return each side's points. Measurements and given embeddings are keyed by the side's position."""
-    n_sides, n_components = len(expressions | given), n_pcs or settings.n_components
-    by_pca = [index for index in expressions if index not in given and index not in by_lsi]
-    wide = [index for index in given if min(given[index].shape[1], n_pcs or np.inf) > WIDEST_EMBEDDING]
-    wide_matrices = [given[index] for index in wide]
-    wide_expressions = survey(wide_matrices, n_fitted(wide_matrices, n_sides), rng, as_is=True)
+    """Return each side's points. The expressions and the user's embeddings are keyed by the side's index."""
+    n_sides = len(expressions | embeddings)
+    n_components = n_pcs or settings.n_components
+    pca_sides = [index for index in expressions if index not in embeddings and index not in lsi_sides]
+    widths = {index: min(matrix.shape[1], n_pcs or np.inf) for index, matrix in embeddings.items()}
+    wide_sides = [index for index in embeddings if widths[index] > MAX_EMBEDDING_WIDTH]
+    wide_matrices = [embeddings[index] for index in wide_sides]
+    wide_expressions = survey(wide_matrices, sample_size(wide_matrices, n_sides), rng, as_is=True)
     components = [
-        *lsi_components([expressions[index] for index in by_lsi], n_components, settings),
-        *pca.own_components([expressions[index] for index in by_pca], n_components, settings),
-        *pca.own_components(wide_expressions, WIDEST_EMBEDDING, settings),
+        *lsi_components([expressions[index] for index in lsi_sides], n_components, settings),
+        *pca.separate_components([expressions[index] for index in pca_sides], n_components, settings),
+        *pca.separate_components(wide_expressions, MAX_EMBEDDING_WIDTH, settings),
     ]
-    points = dict(zip([*by_lsi, *by_pca, *wide], components, strict=True))
-    for index in given.keys() - points.keys():
-        points[index] = _without_depth(leading_columns(given[index], n_pcs), given[index].name, settings)
+    points = dict(zip([*lsi_sides, *pca_sides, *wide_sides], components, strict=True))
+    for index in embeddings.keys() - points.keys():
+        matrix = embeddings[index]
+        points[index] = _without_depth(leading_columns(matrix, n_pcs), matrix.name, settings)
     return [points[index] for index in range(n_sides)]
 
 
@@ -48,22 +53,24 @@ def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndar
     """
     if points.shape[1] < settings.fewest_dimensions or points.min() < 0:
         return points
-    sample = points[:: len(points) // 20_000 + 1].astype(float)
+    sample = points[:: len(points) // MAX_CELLS_FOR_DEPTH + 1].astype(float)
     sample /= np.abs(sample).max() or 1
-    short, long = np.quantile(sample @ sample.mean(axis=0), [0.05, 0.95])
-    if not 0 < settings.same_depth_ratio * short < long:
+    # Depth is a row's length along the mean row.
+    shallow, deep = np.quantile(sample @ sample.mean(axis=0), [0.05, 0.95])
+    if not 0 < settings.same_depth_ratio * shallow < deep:
         return points
     info(f"the rows of `{name}` differ in depth: scaled each to unit length")
     return unit_rows(points / np.abs(points).max())
 
 
-def n_fitted(matrices: list[Matrix], n_sides: int) -> int:
+def sample_size(matrices: list[Matrix], n_sides: int) -> int:
     """Return the most cells to sample of a side. Among batches, large ones get what small ones leave."""
     if n_sides <= 2 or not matrices:
-        return CELLS_FITTED // n_sides
+        return N_CELLS_FITTED // n_sides
     sizes = np.sort([matrix.shape[0] for matrix in matrices])
-    shares = (CELLS_FITTED - np.cumsum(sizes) + sizes) // np.arange(len(sizes), 0, -1)
-    return int(np.clip(shares.max(), FEWEST_FITTED, CELLS_FITTED // 2))
+    # For each batch: the cells that the smaller ones leave, split evenly between it and the larger ones.
+    quotas = (N_CELLS_FITTED - np.cumsum(sizes) + sizes) // np.arange(len(sizes), 0, -1)
+    return int(np.clip(quotas.max(), MIN_CELLS_FITTED, N_CELLS_FITTED // 2))
 
 
 def leading_columns(matrix: Matrix, n_columns: int | None) -> np.ndarray:

@@ -17,25 +17,25 @@ def nearness(ratios: np.ndarray) -> np.ndarray:
 
 def population_width(squares: np.ndarray, settings: Settings) -> float:
     """Return the squared distance within which landmarks count as one population."""
-    rank = 9 * squares.size // 10
+    rank = 9 * squares.size // 10  # the 90th percentile
     return settings.population_width * float(np.partition(squares, rank, axis=None)[rank]) + 1e-12
 
 
 def population_sizes(squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0) -> np.ndarray:
-    """Count the landmarks that lie near each, given their squared distances."""
+    """Return the kernel density at each landmark: a soft sum of `sizes`, given the squared distances."""
     return nearness(squares / population_width(squares, settings)) @ (np.ones(len(squares)) * sizes)
 
 
 def population_weights(
     squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Weigh landmarks by one over how many lie near."""
+    """Weigh each landmark by its size over the density around it. The weights sum to 1."""
     weights = sizes / population_sizes(squares, settings, sizes)
     return weights / weights.sum()
 
 
 def spread(positions: np.ndarray, weights: np.ndarray) -> float:
-    """Return the mean squared distance from the centre."""
+    """Return the mean squared distance from the centre. The weights must sum to 1."""
     return float(weights @ ((positions - weights @ positions) ** 2).sum(axis=1))
 
 

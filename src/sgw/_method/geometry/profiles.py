@@ -12,7 +12,8 @@ from scipy.linalg import eigh
 
 from sgw._method.geometry.space import Space
 
-PROFILE_DIMENSIONS = 16
+N_PROFILE_COMPONENTS = 16  # that the PCA keeps
+MAX_CELLS_FITTED = 500  # by the PCA, which decomposes a matrix of cells x cells
 
 
 def by_profiles(
@@ -25,19 +26,24 @@ def by_profiles(
     """
     if not plan.any():
         return [np.zeros((len(space.points), 1), np.float32) for space in spaces]
-    rows, columns = plan.sum(axis=1), plan.sum(axis=0)
-    root_rows, root_columns = np.sqrt(rows), np.sqrt(columns)
-    first, second = _denoised(spaces[0], distances[0], rows), _denoised(spaces[1], distances[1], columns)
+    row_mass, column_mass = plan.sum(axis=1), plan.sum(axis=0)
+    row_roots, column_roots = np.sqrt(row_mass), np.sqrt(column_mass)
+    first = _denoised(spaces[0], distances[0], row_mass)
+    second = _denoised(spaces[1], distances[1], column_mass)
     profiles = [
-        np.hstack([first * root_rows, first @ plan / np.maximum(root_columns, 1e-300)]),
-        np.hstack([second @ plan.T / np.maximum(root_rows, 1e-300), second * root_columns]),
+        np.hstack([first * row_roots, first @ plan / np.maximum(column_roots, 1e-300)]),
+        np.hstack([second @ plan.T / np.maximum(row_roots, 1e-300), second * column_roots]),
     ]
+
+    # PCA by the Gram matrix of a sample. The axes are also divided by the root of the two sides' total mass.
     stacked = np.vstack(profiles)
     centre = stacked.mean(axis=0)
-    sample = stacked[:: len(stacked) // 500 + 1] - centre
-    leading = max(len(sample) - PROFILE_DIMENSIONS, 0), len(sample) - 1
-    sizes, mixtures = (part[..., ::-1] for part in eigh(sample @ sample.T, subset_by_index=leading))
-    axes = sample.T @ mixtures / np.sqrt(2 * plan.sum() * np.maximum(sizes, 1e-12 * sizes[0] + 1e-200))
+    sample = stacked[:: len(stacked) // MAX_CELLS_FITTED + 1] - centre
+    leading = max(len(sample) - N_PROFILE_COMPONENTS, 0), len(sample) - 1
+    eigenvalues, eigenvectors = eigh(sample @ sample.T, subset_by_index=leading)
+    eigenvalues, eigenvectors = eigenvalues[::-1], eigenvectors[:, ::-1]
+    eigenvalues = np.maximum(eigenvalues, 1e-12 * eigenvalues[0] + 1e-200)
+    axes = sample.T @ eigenvectors / np.sqrt(2 * plan.sum() * eigenvalues)
     return [space.extend((side - centre) @ axes) for space, side in zip(spaces, profiles, strict=True)]
 
 

@@ -8,15 +8,17 @@ from scipy import sparse
 
 from sgw._method.geometry import geodesics
 from sgw._method.geometry.layout import Layout, choose_landmarks
-from sgw._method.geometry.leaves import LEAF, Leaves
+from sgw._method.geometry.leaves import LEAF_SIZE, Leaves, Neighbors
 from sgw._method.geometry.neighbors import means_by_label, nearest, nearest_by_leaves, settle
 from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows, placed, times
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
 
-FEWEST_LINKS, MOST_LINKS_IN_ALL = 4, 4_000_000
-SETTLING_STEPS = 4
+MAX_EDGES = 4_000_000  # in a graph of all cells
+MIN_EDGES_PER_CELL = 4  # however many cells there are
+N_SETTLING_STEPS = 4  # of k-means, for redrawn landmarks
+N_INTERPOLATED = 4  # the sampled cells from which another cell's value is interpolated
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Space:
     sample: np.ndarray  # rows of `points`
     neighbors: np.ndarray  # for each cell, its nearest sampled cells, starting with itself if sampled
     neighbor_distances: np.ndarray
-    links: tuple[np.ndarray, np.ndarray]  # each sampled cell's neighbours in the graph, and their distances
+    graph_neighbors: Neighbors  # of each sampled cell, among the sample and without itself
     landmarks: np.ndarray  # rows of `points`
     centres: np.ndarray  # of which each landmark is the nearest cell
     members: np.ndarray  # for each cell, the landmark that stands for it
@@ -36,13 +38,14 @@ class Space:
 
     @property
     def n_neighbors(self) -> int:
-        """The number of neighbours that each sampled cell links to."""
-        return int(self.links[0].shape[1])
+        """The number of neighbours that each sampled cell is joined to in the graph."""
+        return int(self.graph_neighbors.rows.shape[1])
 
     @cached_property
     def graph(self) -> sparse.csr_matrix:
         """The connected graph among the sample."""
-        return geodesics.neighbor_graph(self.points[self.sample], *self.links, self.settings)
+        rows, distances = self.graph_neighbors
+        return geodesics.neighbor_graph(self.points[self.sample], rows, distances, self.settings)
 
     @cached_property
     def smoother(self) -> sparse.csr_matrix:
@@ -78,7 +81,8 @@ class Space:
     def profiles(self) -> np.ndarray:
         """Sample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
         if self.layout.geodesics is None:
-            sources, sampled = np.searchsorted(self.sample, self.landmarks), self.points[self.sample]
+            sources = np.searchsorted(self.sample, self.landmarks)
+            sampled = self.points[self.sample]
             profiles = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
         else:
             profiles = self.layout.geodesics[self.sample].astype(float)
@@ -91,14 +95,17 @@ class Space:
     @cached_property
     def _walk(self) -> np.ndarray:
         """Landmarks x landmarks: the population around each, as a short random walk on the graph finds it."""
-        members, count = self.members[self.sample], len(self.landmarks)
-        pairs = count * members[:, None] + members[self.neighbors[self.sample]]
-        contacts = np.bincount(pairs.ravel(), minlength=count**2).reshape(count, count)
+        members = self.members[self.sample]
+        n_landmarks = len(self.landmarks)
+        # Two landmarks have a contact for each cell of one that has a cell of the other as a neighbour.
+        pairs = n_landmarks * members[:, None] + members[self.neighbors[self.sample]]
+        contacts = np.bincount(pairs.ravel(), minlength=n_landmarks**2).reshape(n_landmarks, n_landmarks)
         contacts = contacts + contacts.T
-        step, walk = sparse.csr_matrix(contacts / contacts.sum(axis=1, keepdims=True)), np.eye(count)
+        transitions = sparse.csr_matrix(contacts / contacts.sum(axis=1, keepdims=True))
+        walk = np.eye(n_landmarks)
         for _ in range(self.settings.n_diffusion_steps):
-            walk = step @ walk
-        if self.layout.populations is not None:
+            walk = transitions @ walk
+        if self.layout.populations is not None:  # where the user named a population, it replaces the walk
             codes = self.layout.populations[self.landmarks]
             together = np.equal.outer(codes, codes)[codes >= 0] * self.weights
             walk[codes >= 0] = together / together.sum(axis=1, keepdims=True)
@@ -106,17 +113,18 @@ class Space:
 
     @cached_property
     def population_shares(self) -> np.ndarray:
-        """The share of the cells that the population around each landmark holds."""
+        """The share of the cells that the population around each landmark holds: an inverse Simpson index."""
         return 1 / (self._walk**2 / self.weights).sum(axis=1)
 
     def redrawn(self, rng: np.random.Generator) -> Self:
         """Return the same cells and graph, with about as many other landmarks in each region."""
         sampled, members = self.points[self.sample], self.members[self.sample]
+        # Weighted sampling without replacement, in which the cells of each landmark together weigh the same.
         turns = rng.exponential(size=len(members)) * np.bincount(members)[members]
-        centres = settle(sampled, sampled[np.argsort(turns)[: len(self.landmarks)]], SETTLING_STEPS)
-        used, sources, members = np.unique(
-            nearest(sampled, centres, 1)[0][:, 0], return_index=True, return_inverse=True
-        )
+        seeds = np.argsort(turns)[: len(self.landmarks)]
+        centres = settle(sampled, sampled[seeds], N_SETTLING_STEPS)
+        nearest_centres = nearest(sampled, centres, 1).rows[:, 0]
+        used, sources, members = np.unique(nearest_centres, return_index=True, return_inverse=True)
         cell_members = members[self.neighbors[:, 0]]
         cell_members[self.sample] = members
         return replace(self, landmarks=self.sample[sources], centres=centres[used], members=cell_members)
@@ -135,10 +143,11 @@ class Space:
         return times(self.smoother, np.asarray(values, np.float32)[self.members[self.sample]])
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """Keep values of the sample, and give each other cell the mean over its nearest few."""
-        squares = self.neighbor_distances[:, :4].astype(float) ** 2 + 1e-14
+        """Keep values of the sample, and interpolate each other cell's by inverse squared distance."""
+        squares = self.neighbor_distances[:, :N_INTERPOLATED].astype(float) ** 2 + 1e-14
         weights = (1 / squares) / (1 / squares).sum(axis=1, keepdims=True)
-        extended = by_rows(self.neighbors[:, :4], weights, len(self.sample)) @ values.astype(np.float32)
+        neighbors = self.neighbors[:, :N_INTERPOLATED]
+        extended = by_rows(neighbors, weights, len(self.sample)) @ values.astype(np.float32)
         extended[self.sample] = values
         return extended
 
@@ -147,45 +156,44 @@ class Space:
         """Each cell's nearest, as rows of `points`."""
         return self.sample.astype(np.int32).take(self.neighbors)
 
-    def affordable(self, n_links: int) -> int:
-        """Cap the number of links per cell, so that the graph of very many cells fits in memory."""
-        return min(max(MOST_LINKS_IN_ALL // len(self.points), FEWEST_LINKS), n_links)
+    def affordable(self, n_edges: int) -> int:
+        """Cap the number of edges per cell, so that the graph of very many cells fits in memory."""
+        return min(max(MAX_EDGES // len(self.points), MIN_EDGES_PER_CELL), n_edges)
 
     def cell_graph(self) -> sparse.csr_matrix:
-        """Return the sample's graph, with every other cell linked to its nearest sampled ones."""
+        """Return the sample's graph, with every other cell joined to its nearest sampled ones."""
         n_cells = len(self.points)
         among_sample = placed(self.graph, self.sample, self.sample, (n_cells, n_cells))
         if len(self.sample) == n_cells:
             return among_sample.astype(np.float32)
-        count = self.affordable(self.neighbors.shape[1])
-        lengths = np.maximum(self.neighbor_distances[:, :count], np.float32(1e-12))
-        lengths[self.sample] = 0
-        outwards = by_rows(self.neighbor_cells[:, :count].copy(), lengths, n_cells)
+        n_edges = self.affordable(self.neighbors.shape[1])
+        lengths = np.maximum(self.neighbor_distances[:, :n_edges], np.float32(1e-12))
+        lengths[self.sample] = 0  # the sample keeps only the edges of its own graph
+        outwards = by_rows(self.neighbor_cells[:, :n_edges].copy(), lengths, n_cells)
         del lengths
         outwards.sort_indices()
         return (outwards + (outwards.T.tocsr() + among_sample)).astype(np.float32, copy=False)
 
 
 def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
-    """Choose a sample and landmarks, and link every cell to its neighbours in the sample."""
+    """Choose a sample and landmarks, and find every cell's neighbours in the sample."""
     sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
-    sampled, size = points[sample].astype(float), len(sample)
-    n_neighbors = min(layout.n_neighbors or int(np.clip(size // 5, 2, layout.default_neighbors)), size - 1)
-    # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
-    fewest = 0 if layout.style == "adaptive" else 3
-    n_smoothing = min(int(np.clip(size // 20, fewest, settings.smallest_population)) + 1, size // 3 + 1)
+    sampled = points[sample].astype(float)
+    n_sampled = len(sample)
+    n_neighbors, n_smoothing = _neighbor_counts(n_sampled, layout, settings)
 
     # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
-    offered = Leaves.of(sampled, np.arange(size), members)
-    rows, distances = nearest_by_leaves(offered, offered, max(n_neighbors + 1, n_smoothing), layout.effort)
-    links = rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1]
-    if size < len(points):
-        of_sample = rows[:, :n_smoothing], distances[:, :n_smoothing]
-        finest = LEAF * len(points) // size // 2  # half of what a leaf of the sample spans
-        regions = nearest(points, centres, 1)[0][:, 0] if regions is None else regions
-        seekers = Leaves.of(points, np.arange(len(points)), regions, finest)
-        rows, distances = nearest_by_leaves(seekers, offered, n_smoothing, layout.effort)
-        rows[sample], distances[sample] = of_sample
+    sample_leaves = Leaves.of(sampled, np.arange(n_sampled), members)
+    n_nearest = max(n_neighbors + 1, n_smoothing)
+    rows, distances = nearest_by_leaves(sample_leaves, sample_leaves, n_nearest, layout.effort)
+    graph_neighbors = Neighbors(rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1])
+    if n_sampled < len(points):
+        within_sample = rows[:, :n_smoothing], distances[:, :n_smoothing]
+        run_size = LEAF_SIZE * len(points) // n_sampled // 2  # half of what a leaf of the sample spans
+        regions = nearest(points, centres, 1).rows[:, 0] if regions is None else regions
+        cell_leaves = Leaves.of(points, np.arange(len(points)), regions, run_size)
+        rows, distances = nearest_by_leaves(cell_leaves, sample_leaves, n_smoothing, layout.effort)
+        rows[sample], distances[sample] = within_sample
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:
         rows = _within_populations(rows, layout.populations, sample)
@@ -193,16 +201,16 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     cell_members = members[rows[:, 0]]
     cell_members[sample] = members
     return Space(
-        points,
-        sample,
-        rows,
-        distances,
-        links,
-        sample[sources],
-        centres,
-        cell_members,
-        layout,
-        settings,
+        points=points,
+        sample=sample,
+        neighbors=rows,
+        neighbor_distances=distances,
+        graph_neighbors=graph_neighbors,
+        landmarks=sample[sources],
+        centres=centres,
+        members=cell_members,
+        layout=layout,
+        settings=settings,
     )
 
 
@@ -219,7 +227,17 @@ def build_spaces(
     return thread_map(build, sides, "Finding neighbours")
 
 
+def _neighbor_counts(n_sampled: int, layout: Layout, settings: Settings) -> tuple[int, int]:
+    """Return how many neighbours a cell has in the graph, and over how many, itself too, it is smoothed."""
+    n_neighbors = layout.n_neighbors or int(np.clip(n_sampled // 5, 2, layout.default_neighbors))
+    # Among a handful of cells the nearest are of other types. Shapes are too noisy to do without them.
+    min_others = 0 if layout.style == "adaptive" else 3
+    n_others = int(np.clip(n_sampled // 20, min_others, settings.smallest_population))
+    return min(n_neighbors, n_sampled - 1), min(n_others, n_sampled // 3) + 1
+
+
 def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """Replace each neighbour from another population by the nearest from the cell's own, if there is one."""
-    alike = populations[sample][neighbors] == populations[:, None]
-    return np.where(alike, neighbors, np.take_along_axis(neighbors, alike.argmax(axis=1)[:, None], axis=1))
+    is_alike = populations[sample][neighbors] == populations[:, None]
+    nearest_alike = np.take_along_axis(neighbors, is_alike.argmax(axis=1)[:, None], axis=1)
+    return np.where(is_alike, neighbors, nearest_alike)

@@ -1,4 +1,7 @@
-"""Let groups take turns, so that a rare one is drawn from as soon as a common one."""
+"""Let groups take turns, so that a rare one is drawn from as soon as a common one.
+
+A row's *turn* is any sort key: within its group, the rows of lower turn are drawn first.
+"""
 
 import numpy as np
 
@@ -8,14 +11,15 @@ def ranks_in_runs(groups: np.ndarray) -> np.ndarray:
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
-def first_of_each(groups: np.ndarray, turns: np.ndarray, count: int) -> np.ndarray:
-    """Return each group's `count` rows of lowest turn, ordered by group and then by turn."""
+def first_of_each(groups: np.ndarray, turns: np.ndarray, n_per_group: int) -> np.ndarray:
+    """Return each group's `n_per_group` rows of lowest turn, ordered by group and then by turn."""
     order = np.lexsort((turns, groups))
-    return order[ranks_in_runs(groups[order]) < count]
+    return order[ranks_in_runs(groups[order]) < n_per_group]
 
 
 def random_ranks(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return a random rank, from 0, for each member of each group."""
-    order, ranks = np.lexsort((rng.random(len(groups)), groups)), np.empty(len(groups), int)
+    order = np.lexsort((rng.random(len(groups)), groups))
+    ranks = np.empty(len(groups), int)
     ranks[order] = ranks_in_runs(groups[order])
     return ranks

@@ -22,11 +22,14 @@ def profiles_in(space: Space, view: View) -> np.ndarray:
     """Return the distances of sample x landmarks, about 1 between average cells."""
     if view == "graph":
         return space.profiles
-    denoised, members = space.denoised, space.members[space.sample]
+    denoised = space.denoised
+    members = space.members[space.sample]
     if view == "angular" and space.points.shape[1] >= space.settings.fewest_dimensions:
         directions = unit_rows(space.points[space.sample].astype(float))
-        denoised = directions[nearest(directions, directions, space.neighbors.shape[1])[0]].mean(axis=1)
-    return space.with_unit_mean(np.sqrt(squared_distances(denoised, means_by_label(denoised, members))))
+        neighbors = nearest(directions, directions, space.neighbors.shape[1]).rows
+        denoised = directions[neighbors].mean(axis=1)
+    centres = means_by_label(denoised, members)
+    return space.with_unit_mean(np.sqrt(squared_distances(denoised, centres)))
 
 
 def unit_rows(points: np.ndarray) -> np.ndarray:
