@@ -45,7 +45,7 @@ from sgw._runtime.warnings import holding_warnings
 
 SECONDS_TO_CONNECT = 20
 # Cell Ranger gives every sample's outputs these names, so the folder above names the sample.
-USUAL_NAMES = {
+CELL_RANGER_NAMES = {
     "outs",
     "count",
     "matrix",
@@ -72,8 +72,8 @@ class Outcome(NamedTuple):
     """All that is kept of one query."""
 
     cells: pd.DataFrame
-    table: pd.DataFrame
-    shifts: dict[str, Any]
+    table: pd.DataFrame  # of populations
+    shifts: dict[str, Any]  # the features that moved in most populations, by batch
     digest: Digest | None
     warnings: list[str]
 
@@ -99,10 +99,11 @@ def annotate(
     """Annotate all queries and write the outputs. Return whether none failed."""
     if links is not None and annotation is not None:
         raise click.UsageError("Pass --links or --annotation, but not both.")
-    named, labels = _named(queries), tuple(dict.fromkeys(labels))
-    outputs = [*TABLES, REPORT, *(_annotated_file(name) for name in named if h5ad)]
+    query_paths = _name_queries(queries)
+    labels = tuple(dict.fromkeys(labels))
+    outputs = [*TABLES, REPORT, *(_annotated_file(name) for name in query_paths if h5ad)]
     check_free([out / name for name in outputs], [reference, *queries, links, annotation], overwrite)
-    atlas = _reference(reference, modality)
+    atlas = _read_reference(reference, modality)
     check_columns(atlas, reference, "--label", labels)
     for label in labels:
         if not holds_labels(atlas.obs[label]):
@@ -120,26 +121,34 @@ def annotate(
 
     with staging(out, overwrite) as staged, _connected(cluster):
         with printing_warnings(has_reference=True) as warnings:
-            if len(named) > 1 or cluster or batch or use_raw:
-                atlas = _exported_once(atlas, labels, reference_layer, use_raw, seed, with_umap=report)
+            if len(query_paths) > 1 or cluster or batch or use_raw:
+                atlas = _prepare_and_export(atlas, labels, reference_layer, use_raw, seed, with_umap=report)
                 reference_layer = None
         options["layer"] = None if layer is None else [reference_layer, layer]
-        n_drawn = max(CELLS_DRAWN // len(named), 1) if report else 0
-        job = Job(atlas, labels, options, genes, modality, n_drawn, staged if h5ad else None)
-        outcomes, failures = _run(job, named, staged / "cells.csv")
+        n_drawn = max(CELLS_DRAWN // len(query_paths), 1) if report else 0
+        job = Job(
+            reference=atlas,
+            labels=labels,
+            options=options,
+            genes=genes,
+            modality=modality,
+            n_drawn=n_drawn,
+            folder=staged if h5ad else None,
+        )
+        outcomes, failures = _annotate_all(job, query_paths, staged / "cells.csv")
         table = pd.concat([outcome.table for outcome in outcomes.values()], ignore_index=True)
         append_csv(table, staged / "populations.csv")
         if report:
-            given = {"reference": reference.name, "label": labels, "links": links and links.name}
-            given |= {"annotation": annotation and annotation.name, "modality": modality}
-            _write_report(outcomes, table, failures, warnings, given, staged / REPORT)
+            command_options = {"reference": reference.name, "label": labels, "links": links and links.name}
+            command_options |= {"annotation": annotation and annotation.name, "modality": modality}
+            _write_report(outcomes, table, failures, warnings, command_options, staged / REPORT)
     if not report:
         remove_earlier_report(out)
     click.echo(f"Annotated {counted(len(outcomes), 'query', 'queries')}. The outputs are in {out}.")
     return not failures
 
 
-def _reference(path: Path, modality: str | None) -> AnnData:
+def _read_reference(path: Path, modality: str | None) -> AnnData:
     """Read a reference, which may lack the queries' modality and then has its default one."""
     try:
         return read_data(path, modality, may_be_backed=True)
@@ -149,27 +158,27 @@ def _reference(path: Path, modality: str | None) -> AnnData:
         return read_data(path, may_be_backed=True)
 
 
-def _named(queries: tuple[Path, ...]) -> dict[str, Path]:
+def _name_queries(queries: tuple[Path, ...]) -> dict[str, Path]:
     """Name each query by its file or, where that does not tell them apart, with the folders above it."""
     paths = list({path.resolve(): path for path in queries}.values())
-    parts = [_telling_parts(Path(os.path.abspath(path))) for path in paths]  # a link keeps its own name
-    names = [folders[-1] for folders in parts]
-    for depth in range(2, max(map(len, parts)) + 1):
+    # Unlike `resolve`, `abspath` lets a symbolic link keep its name.
+    all_parts = [_distinctive_parts(Path(os.path.abspath(path))) for path in paths]
+    names = [parts[-1] for parts in all_parts]
+    for depth in range(2, max(map(len, all_parts)) + 1):
         names = [
-            "_".join(folders[-depth:]) if is_shared and parts.count(folders) == 1 else name
-            for name, folders, is_shared in zip(names, parts, _are_repeated(names), strict=True)
+            "_".join(parts[-depth:]) if is_repeated and all_parts.count(parts) == 1 else name
+            for name, parts, is_repeated in zip(names, all_parts, _are_repeated(names), strict=True)
         ]
     numbered = enumerate(zip(names, _are_repeated(names), strict=True), start=1)
-    names = [f"{name}_{number}" if is_shared else name for number, (name, is_shared) in numbered]
+    names = [f"{name}_{number}" if is_repeated else name for number, (name, is_repeated) in numbered]
     return dict(zip(names, paths, strict=True))
 
 
-def _telling_parts(path: Path) -> list[str]:
-    parts = [
-        *path.parent.parts[1:],
-        path.stem if path.suffix in (".h5ad", ".h5mu", ".h5", ".zarr") else path.name,
-    ]
-    return [part for part in parts if part not in USUAL_NAMES] or parts
+def _distinctive_parts(path: Path) -> list[str]:
+    """Return the folders and the file's name, without the names that all of Cell Ranger's outputs have."""
+    name = path.stem if path.suffix in (".h5ad", ".h5mu", ".h5", ".zarr") else path.name
+    parts = [*path.parent.parts[1:], name]
+    return [part for part in parts if part not in CELL_RANGER_NAMES] or parts
 
 
 def _are_repeated(names: list[str]) -> list[bool]:
@@ -192,7 +201,7 @@ def _connected(address: str | None) -> Iterator[None]:
         yield
 
 
-def _exported_once(
+def _prepare_and_export(
     atlas: AnnData,
     labels: tuple[str, ...],
     layer: str | None,
@@ -204,17 +213,19 @@ def _exported_once(
     if not _store.is_prepared(atlas):
         sgw.pp.prepare_reference(atlas, layer=layer, use_raw=use_raw if has_raw(atlas) else None, rng=seed)
     with silenced():
-        small = sgw.pp.export_reference(atlas, obs=labels, umap=with_umap)
+        exported = sgw.pp.export_reference(atlas, obs=labels, umap=with_umap)
     if use_raw:  # which `align` then reads on both sides
-        small.raw = AnnData(small.X, var=small.var)
-    return small
+        exported.raw = AnnData(exported.X, var=exported.var)
+    return exported
 
 
 def _annotated_file(name: str) -> str:
     return f"annotated/{storable_name(name)}.h5ad"
 
 
-def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Outcome], list[tuple[str, str]]]:
+def _annotate_all(
+    job: Job, queries: dict[str, Path], cells_csv: Path
+) -> tuple[dict[str, Outcome], list[tuple[str, str]]]:
     """Annotate the queries, and add their cells to a file as they come. Return the rest, and the failures."""
     outcomes, failures = {}, []
     tasks = [(name, path.absolute() if active_client() else path) for name, path in queries.items()]
@@ -228,7 +239,7 @@ def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Out
             click.echo(f"Error: {message}", err=True)
             failures.append((name, message.replace(str(path.absolute()), path.name)))
             continue
-        append_csv(result.cells, cells)
+        append_csv(result.cells, cells_csv)
         sizes = result.cells["sgw_status"].value_counts()
         verdicts = ", ".join(f"{sizes.get(status, 0):,} {status}" for status in STATUSES)
         click.echo(f"[{number}/{len(queries)}] {name}: {verdicts}", err=True)
@@ -241,8 +252,10 @@ def _run(job: Job, queries: dict[str, Path], cells: Path) -> tuple[dict[str, Out
 
 
 def _annotate_one(task: tuple[str, Path], job: Job) -> Outcome:
-    (name, path), options, reference = task, dict(job.options), job.reference
-    with holding_warnings() as held, silenced(), reporting(f"Annotating {name}"):
+    name, path = task
+    options = dict(job.options)
+    reference = job.reference
+    with holding_warnings() as held_warnings, silenced(), reporting(f"Annotating {name}"):
         query = read_data(path, job.modality, may_be_backed=job.folder is None)
         check_columns(query, path, "--batch", [options["batch_key"]])
         if job.genes is not None or (options["links"] is None and _needs_links(reference, query)):
@@ -258,10 +271,11 @@ def _annotate_one(task: tuple[str, Path], job: Job) -> Outcome:
             pairings = _store.load(reference, query, "sgw")
             digest = Digest.of(name, pairings, job.labels[0], layout_of(pairings), job.n_drawn, "sgw")
         if job.folder is not None:
-            with replacing(job.folder / _annotated_file(name)) as written:
-                write_h5ad(query, written)
-    warnings = list(dict.fromkeys(message for message, _ in held))
-    return Outcome(cell_table(query, job.labels, {"query": name}), table, shifts, digest, warnings)
+            with replacing(job.folder / _annotated_file(name)) as temporary:
+                write_h5ad(query, temporary)
+    warnings = list(dict.fromkeys(message for message, _ in held_warnings))
+    cells = cell_table(query, job.labels, {"query": name})
+    return Outcome(cells=cells, table=table, shifts=shifts, digest=digest, warnings=warnings)
 
 
 def _needs_links(reference: AnnData, query: AnnData) -> bool:
@@ -278,17 +292,25 @@ def _write_report(
     outcomes: dict[str, Outcome],
     table: pd.DataFrame,
     failures: list[tuple[str, str]],
-    of_reference: list[str],
+    reference_warnings: list[str],
     options: dict[str, Any],
     path: Path,
 ) -> None:
     digests = [outcome.digest for outcome in outcomes.values() if outcome.digest is not None]
     shifts = {batch: shift for outcome in outcomes.values() for batch, shift in outcome.shifts.items()}
-    warnings = [("", text) for text in of_reference]
+    warnings = [("", text) for text in reference_warnings]
     warnings += [(name, text) for name, outcome in outcomes.items() for text in outcome.warnings]
     reference = str(digests[0].params.get("reference_name") or options["reference"])
     findings = Findings(
-        digests, table, shifts, options["label"][0], reference, None, warnings, failures, options, in_one_line
+        digests=digests,
+        table=table,
+        shifts=shifts,
+        groupby=options["label"][0],
+        reference=reference,
+        warnings=warnings,
+        failures=failures,
+        options=options,
+        reword=in_one_line,
     )
     subject = digests[0].name if len(digests) == 1 else f"{len(digests)} queries"
     findings.write(path, f"Annotation of {subject}")

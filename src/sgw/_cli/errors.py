@@ -22,7 +22,7 @@ FLAGS = {
     "annotation": "--annotation",
     "max_novelty": "--max-novelty",
 }
-# Advice that takes Python, and what serves here.
+# Advice that can only be followed in Python, and its replacement on the command line.
 ADVICE = {
     r"If not, pass `shared_features=False` to silence this": "If not, pair them with --links",
     r", or `shared_features=False` to silence this": "",
@@ -40,11 +40,12 @@ def in_one_line(problem: BaseException | str, has_reference: bool = True) -> str
     elif not isinstance(problem, str | ValueError | TypeError | OSError):
         text = f"{type(problem).__name__}: {text}"
     if not has_reference:
-        text = re.sub(r"`(adata1?|source)\.", "`.", re.sub(r"`(adata1?|source)`", "the data", text))
+        text = re.sub(r"`(adata1?|source)`", "the data", text)
+        text = re.sub(r"`(adata1?|source)\.", "`.", text)
     for pattern, advice in ADVICE.items():
         text = re.sub(pattern, advice, text)
     text = re.sub(r"`links=sgw\.pp\.link_peaks[^`]*`", "--annotation", in_plain_names(text))
-    text = re.sub(r"`(\w+)`", lambda found: FLAGS.get(found[1], found[0]), text)
+    text = re.sub(r"`(\w+)`", lambda match: FLAGS.get(match[1], match[0]), text)
     return " ".join(text.split())
 
 
@@ -52,10 +53,10 @@ def in_one_line(problem: BaseException | str, has_reference: bool = True) -> str
 def printing_warnings(has_reference: bool = False) -> Iterator[list[str]]:
     """Print sgw's warnings once the work is done or has failed, and leave their texts in the list."""
     texts: list[str] = []
-    with holding_warnings() as held:
+    with holding_warnings() as held_warnings:
         try:
             yield texts
         finally:
-            texts += dict.fromkeys(message for message, _ in held)
+            texts += dict.fromkeys(message for message, _ in held_warnings)
             for text in texts:
                 click.echo(f"Warning: {in_one_line(text, has_reference)}", err=True)

@@ -59,14 +59,14 @@ def integrate(
     if condition is not None:
         if label is None:
             raise click.UsageError("--condition needs --label, the column of cell types to compare.")
-        control = _checked_control(
-            as_labels(adata.obs[condition]).dropna().unique().sort_values().tolist(), control
-        )
+        conditions = as_labels(adata.obs[condition]).dropna().unique().sort_values().tolist()
+        control = _checked_control(conditions, control)
     # A placeholder such as "Unknown" is a gap to fill. The column is put back before the object is written.
-    given = None if label is None else adata.obs[label]
-    if given is not None:
-        adata.obs[label] = given.mask(given.isin(list(filter(is_placeholder, given.unique()))))
-    filled = [label] if label is not None and adata.obs[label].isna().any() else []
+    original_labels = None if label is None else adata.obs[label]
+    if original_labels is not None:
+        placeholders = list(filter(is_placeholder, original_labels.unique()))
+        adata.obs[label] = original_labels.mask(original_labels.isin(placeholders))
+    columns_to_fill = [label] if label is not None and adata.obs[label].isna().any() else []
 
     with staging(out, overwrite) as staged:
         with printing_warnings() as warnings, silenced():
@@ -74,11 +74,11 @@ def integrate(
                 adata, batch_key=batch, layer=layer, use_raw=use_raw, max_novelty=max_novelty, rng=seed
             )
             sgw.tl.integrate(adata)
-            if filled:
-                sgw.tl.transfer(adata, obs=filled)
+            if columns_to_fill:
+                sgw.tl.transfer(adata, obs=columns_to_fill)
             design = {"sample_key": sample, "condition_key": condition, "control": control}
             table, shifts = populations_of(adata, None, data.stem, label, **design)
-        append_csv(cell_table(adata, filled, {batch: adata.obs[batch].array}), staged / "cells.csv")
+        append_csv(cell_table(adata, columns_to_fill, {batch: adata.obs[batch].array}), staged / "cells.csv")
         append_csv(table.drop(columns="query"), staged / "populations.csv")
         if report:
             table = with_doubted(table, adata, None, label, "sgw")
@@ -89,21 +89,20 @@ def integrate(
                 "control": control,
                 "sample": sample,
             }
-            noted = [(data.stem, text) for text in warnings]
             findings = Findings(
-                [_digest(adata, data.stem, label)],
-                table,
-                shifts,
-                label,
-                None,
-                control,
-                noted,
+                digests=[_digest(adata, data.stem, label)],
+                table=table,
+                shifts=shifts,
+                groupby=label,
+                reference=None,
+                control=control,
+                warnings=[(data.stem, text) for text in warnings],
                 options=options,
                 reword=partial(in_one_line, has_reference=False),
             )
             findings.write(staged / REPORT, f"Batches of {data.stem}")
-        if given is not None:
-            adata.obs[label] = given
+        if original_labels is not None:
+            adata.obs[label] = original_labels
         write_h5ad(adata, staged / "integrated.h5ad")
     if not report:
         remove_earlier_report(out)

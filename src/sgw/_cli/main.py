@@ -15,7 +15,9 @@ from sgw._cli.errors import in_one_line
 PATH = click.Path(path_type=Path)
 
 
-def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
+def _combine(*options: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine several of click's options into one decorator."""
+
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)
@@ -24,8 +26,8 @@ def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-_labels = partial(click.option, "--label", "labels", multiple=True, required=True, metavar="COLUMN")
-_common = _options(
+_label_option = partial(click.option, "--label", "labels", multiple=True, required=True, metavar="COLUMN")
+_common_options = _combine(
     click.option("--layer", help="Read this layer instead of .X. By default, counts or logs are found."),
     click.option("--use-raw", is_flag=True, default=None, help="Read .raw instead of .X."),
     click.option(
@@ -36,7 +38,7 @@ _common = _options(
     ),
     click.option("--overwrite", is_flag=True, help="Replace earlier outputs."),
 )
-_of_aligning = _options(
+_alignment_options = _combine(
     click.option("--out", type=PATH, required=True, metavar="FOLDER", help="Where the outputs go."),
     click.option(
         "--max-novelty",
@@ -49,8 +51,8 @@ _of_aligning = _options(
 )
 
 
-def _load(name: str) -> Any:
-    """Import a command's work. Collecting garbage meanwhile, and again at exit, would take half a second."""
+def _import_command(name: str) -> Any:
+    """Import a command's module. Collecting garbage meanwhile, and at exit, would take half a second."""
     gc.disable()
     try:
         return import_module(f"sgw._cli.{name}")
@@ -90,7 +92,7 @@ def main(traceback: bool) -> None:
 
 @main.command()
 @click.argument("atlas", type=PATH)
-@_labels(help="A column of .obs to keep. Repeat for more.")
+@_label_option(help="A column of .obs to keep. Repeat for more.")
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="The .h5ad file to write.")
 @click.option(
     "--batch", metavar="COLUMN", help="The atlas's donors or technologies, whose effects are taken out."
@@ -99,22 +101,22 @@ def main(traceback: bool) -> None:
 @click.option(
     "--umap/--no-umap", default=True, help="Keep the atlas's UMAP or compute one (the default), or not."
 )
-@_common
+@_common_options
 def prepare(**options: Any) -> None:
     """Make a small reference from an atlas.
 
     It holds the names and the expression of up to 8,000 cells.
     """
-    _load("preparing").prepare(**options)
+    _import_command("preparing").prepare(**options)
 
 
 @main.command()
 @click.argument("reference", type=PATH)
 @click.argument("queries", type=PATH, nargs=-1, required=True, metavar="QUERY...")
-@_labels(
+@_label_option(
     help="A column of the reference to transfer. Repeat for more; the table and the report are on the first."
 )
-@_of_aligning
+@_alignment_options
 @click.option("--h5ad", is_flag=True, help="Also write each query, annotated, to FOLDER/annotated.")
 @click.option("--batch", metavar="COLUMN", help="The samples within each query, which are mapped one by one.")
 @click.option(
@@ -127,21 +129,21 @@ def prepare(**options: Any) -> None:
 @click.option(
     "--cluster", metavar="ADDRESS", help="A Dask scheduler whose workers have sgw and can read the files."
 )
-@_common
+@_common_options
 def annotate(**options: Any) -> None:
     """Label the cells of one query or many.
 
     Writes cells.csv, populations.csv and report.html. REFERENCE may be any labelled data, or the output of
     `sgw prepare`. A query that fails is reported and skipped, and the status is then 1.
     """
-    if not _load("annotating").annotate(**options):
+    if not _import_command("annotating").annotate(**options):
         raise click.exceptions.Exit(1)
 
 
 @main.command()
 @click.argument("data", type=PATH)
 @click.option("--batch", required=True, metavar="COLUMN", help="The donors, lanes or studies to merge.")
-@_of_aligning
+@_alignment_options
 @click.option(
     "--label", metavar="COLUMN", help="Cell types, to compare batches or conditions by. Gaps are filled."
 )
@@ -150,14 +152,14 @@ def annotate(**options: Any) -> None:
     "--control", metavar="VALUE", help="The condition to compare the others with. By default the first."
 )
 @click.option("--sample", metavar="COLUMN", help="The replicates, if they are not the batches.")
-@_common
+@_common_options
 def integrate(**options: Any) -> None:
     """Merge the batches of one data set.
 
     Writes integrated.h5ad, with the embedding in .obsm["X_sgw"], and cells.csv, populations.csv and
     report.html.
     """
-    _load("integrating").integrate(**options)
+    _import_command("integrating").integrate(**options)
 
 
 @main.command()
@@ -165,4 +167,4 @@ def integrate(**options: Any) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace earlier outputs.")
 def example(folder: Path, overwrite: bool) -> None:
     """Write two small files of real blood cells to try the commands on."""
-    _load("preparing").write_example(folder, overwrite)
+    _import_command("preparing").write_example(folder, overwrite)

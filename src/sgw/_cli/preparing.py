@@ -32,10 +32,10 @@ def prepare(
     check_columns(adata, atlas, "--batch", [batch])
     title = adata.uns.get("title")
     name = name or (title if isinstance(title, str) else atlas.stem)
-    with replacing(out) as written, printing_warnings(), silenced():
+    with replacing(out) as temporary, printing_warnings(), silenced():
         sgw.pp.prepare_reference(adata, batch_key=batch, layer=layer, use_raw=use_raw, rng=seed)
         reference = sgw.pp.export_reference(adata, obs=labels, name=name, umap=umap)
-        write_h5ad(reference, written, compression="gzip")
+        write_h5ad(reference, temporary, compression="gzip")
     contents = reference.uns["sgw_prepared"]["contents"]
     click.echo(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB). {contents}")
 

@@ -17,6 +17,7 @@ from sgw._runtime.warnings import ignoring
 
 FORMATS = ".h5ad, .zarr or .h5mu, or Cell Ranger's .h5 or matrix folder"
 BACKED_FROM = 2**30  # bytes: the matrix of a larger .h5ad stays in its file, where that is allowed
+# Where Cell Ranger's versions put the matrix, from the folder that the user names.
 MATRIX_FOLDERS = (
     ".",
     "filtered_feature_bc_matrix",
@@ -47,9 +48,10 @@ def _read_hdf5(path: Path, modality: str | None, may_be_backed: bool) -> AnnData
         if "mod" in file:
             names = list(file["mod"])
             default = next((name for name in names if name.lower() == "rna" or len(names) == 1), None)
-            if (chosen := modality or default) not in names:
+            modality = modality or default
+            if modality not in names:
                 raise ValueError(f"It has the modalities {', '.join(names)}. Pass one as --modality.")
-            adata = ad.io.read_elem(file["mod"][chosen])
+            adata = ad.io.read_elem(file["mod"][modality])
             return _with_shared_columns(adata, ad.io.read_elem(file["obs"]))
         is_h5ad = "obs" in file
     if is_h5ad:
@@ -74,10 +76,11 @@ def _read_folder(path: Path) -> AnnData:
         return ad.read_zarr(path)
     matrices = [file for folder in MATRIX_FOLDERS for file in sorted(path.glob(f"{folder}/*matrix.mtx*"))]
     if not matrices:
-        if packed := [
+        h5_files = [
             file for folder in (".", "outs") for file in path.glob(f"{folder}/filtered_*_bc_matri*.h5")
-        ]:
-            return _read_hdf5(packed[0], None, False)
+        ]
+        if h5_files:
+            return _read_hdf5(h5_files[0], modality=None, may_be_backed=False)
         raise ValueError(f"It is none of {FORMATS}.")
     if len({file.name.partition("matrix.mtx")[0] for file in matrices}) > 1:
         raise ValueError("It holds several matrices. Give each a folder of its own.")
@@ -88,20 +91,20 @@ def _read_matrix(matrix: Path) -> AnnData:
     """Read a Matrix Market file and its two lists. scanpy takes neither peaks nor every state of zipping."""
     from scipy.io import mmread
 
-    def table(*names: str) -> pd.DataFrame:
+    def read_list(*names: str) -> pd.DataFrame:
         prefix = matrix.name.partition("matrix.mtx")[0]
         files = [matrix.with_name(f"{prefix}{name}{ending}") for name in names for ending in (".gz", "")]
         if (file := next(filter(Path.exists, files), None)) is None:
             raise ValueError(f"It has no {names[0]}.")
         return pd.read_csv(file, sep="\t", header=None, dtype=str, keep_default_na=False)
 
-    cells, features = table("barcodes.tsv"), table("features.tsv", "genes.tsv", "peaks.bed")
-    if features.shape[1] >= 3 and features[1].str.isdigit().all():
+    cells = read_list("barcodes.tsv")
+    features = read_list("features.tsv", "genes.tsv", "peaks.bed")
+    if features.shape[1] >= 3 and features[1].str.isdigit().all():  # peaks: chromosome, start, end
         var = pd.DataFrame(index=(features[0] + ":" + features[1] + "-" + features[2]).to_numpy())
-    else:
-        var = features.rename(columns={0: "gene_ids", 2: "feature_types"}).filter(
-            ["gene_ids", "feature_types"]
-        )
+    else:  # id, and perhaps symbol and type
+        var = features.rename(columns={0: "gene_ids", 2: "feature_types"})
+        var = var.filter(["gene_ids", "feature_types"])
         var.index = features[min(1, features.shape[1] - 1)].to_numpy()
     counts = sparse.csr_matrix(mmread(matrix).T, dtype="float32")
     adata = AnnData(counts, pd.DataFrame(index=cells[0].to_numpy()), var)
@@ -115,8 +118,8 @@ def check_columns(adata: AnnData, path: Path, flag: str, columns: Iterable[str |
         if column is None:
             continue
         if column not in adata.obs.columns:
-            known = ", ".join(map(repr, adata.obs.columns[: checks.KEYS_LISTED])) or "none"
-            raise ValueError(f"{flag} names {column!r}, which is no column of {path}. Its columns: {known}.")
+            names = ", ".join(map(repr, adata.obs.columns[: checks.KEYS_LISTED])) or "none"
+            raise ValueError(f"{flag} names {column!r}, which is no column of {path}. Its columns: {names}.")
         if adata.obs[column].isna().all():
             raise ValueError(f"{flag} names {column!r}, which is empty in {path}.")
         if flag == "--batch" and adata.obs[column].nunique() > adata.n_obs / 2:
@@ -130,49 +133,51 @@ def read_links(path: Path, reference: AnnData) -> pd.DataFrame:
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist, or is no file.")
     decoded = from_bytes(path.read_bytes()).best()
-    rows = [] if decoded is None else _rows(str(decoded))
-    known = _feature_names(reference)
-    start = next((index for index, row in enumerate(rows) if known & {cell.upper() for cell in row}), None)
+    rows = [] if decoded is None else _split_rows(str(decoded))
+    features = _feature_names(reference)
+    features_by_row = (features & {field.upper() for field in row} for row in rows)
+    start = next((index for index, matches in enumerate(features_by_row) if matches), None)
     if start is None:
         raise ValueError(f"{path} is no table of text, or names no feature of the reference.")
     # Rows before the first known feature are a header, titles above it, or links of absent features.
     table = pd.DataFrame(rows[start:]).replace("", None).dropna(axis=1, how="all")
-    header = next((row for row in rows[:start][::-1] if set(FACTORS) & {cell.lower() for cell in row}), [])
+    # Only the columns of signs and weights (`FACTORS`) keep their names; the others are numbered.
+    header = next((row for row in rows[:start][::-1] if set(FACTORS) & {field.lower() for field in row}), [])
     header = [""] * (len(rows[start]) - len(header)) + header  # R writes no header above its row names
-    names = [header[place].lower() if place < len(header) else "" for place in table.columns]
-    table.columns = [name if name in FACTORS else place for place, name in enumerate(names)]
+    names = [header[column].lower() if column < len(header) else "" for column in table.columns]
+    table.columns = [name if name in FACTORS else column for column, name in enumerate(names)]
     return _with_numbers(table)
 
 
-def _rows(text: str) -> list[list[str]]:
-    """Split by the separator that gives most rows two cells or more, and drop the empty rows."""
-    options = []
+def _split_rows(text: str) -> list[list[str]]:
+    """Split by the separator that gives most rows two fields or more, and drop the empty rows."""
+    candidates = []
     for separator in "\t;,| ":
         rows = csv.reader(
             io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=separator != "\t"
         )
-        options.append([[cell.strip() for cell in row] for row in rows if any(map(str.strip, row))])
-    return max(options, key=lambda rows: sum(sum(map(bool, row)) > 1 for row in rows))
+        candidates.append([[field.strip() for field in row] for row in rows if any(map(str.strip, row))])
+    return max(candidates, key=lambda rows: sum(sum(map(bool, row)) > 1 for row in rows))
 
 
 def _feature_names(adata: AnnData) -> set[str]:
-    tables = [adata.var, *([adata.raw.var] if adata.raw is not None else [])]
+    """Return, in capitals, the features' names and the values of each text column that is mostly unique."""
+    tables = [adata.var] if adata.raw is None else [adata.var, adata.raw.var]
     texts = [var[key] for var in tables for key in var.select_dtypes(exclude=["number", "bool"])]
-    columns = [var.index for var in tables] + [
-        names for names in texts if names.nunique() > names.count() / 2
-    ]
+    columns = [var.index for var in tables]
+    columns += [names for names in texts if names.nunique() > names.count() / 2]
     return {str(name).upper() for names in columns for name in names} - {"", "NAN"}
 
 
 def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """Drop a column of row numbers, and turn those of signs and weights into numbers."""
     numbers = table.replace({"+": "1", "-": "-1"}).apply(
-        lambda cells: pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+        lambda fields: pd.to_numeric(fields.str.replace(",", "."), errors="coerce")
     )
     is_numeric = numbers.count() == table.count()
     if is_numeric.iloc[0] and (~is_numeric).sum() >= 2 and table.columns[0] not in FACTORS:
         table = table.iloc[:, 1:]
-    features = [name for name in table if name not in FACTORS][:2]  # these may be numbers too, as Entrez ids
-    return pd.DataFrame(
-        {name: numbers[name] if is_numeric[name] and name not in features else table[name] for name in table}
-    )
+    feature_columns = [name for name in table if name not in FACTORS][:2]
+    # Features stay text, though they may look like numbers, as Entrez ids do.
+    numeric_columns = [name for name in table if is_numeric[name] and name not in feature_columns]
+    return pd.DataFrame({name: numbers[name] if name in numeric_columns else table[name] for name in table})

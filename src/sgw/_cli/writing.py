@@ -15,12 +15,13 @@ from anndata import AnnData
 from sgw._input.checks import storable_name
 from sgw._runtime.warnings import ignoring
 
-TABLES, REPORT = ["cells.csv", "populations.csv"], "report.html"
-OUR_MARK = b'<meta name="generator" content="sgw">'
+TABLES = ["cells.csv", "populations.csv"]
+REPORT = "report.html"
+GENERATOR_TAG = b'<meta name="generator" content="sgw">'  # in the head of every report
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # how text starts that a spreadsheet would run
-NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")  # harmless, though it may start with a sign
 
-_writing = threading.Lock()
+_write_lock = threading.Lock()
 
 
 def check_free(outputs: Iterable[Path], inputs: Iterable[Path | None], overwrite: bool) -> None:
@@ -45,9 +46,10 @@ def staging(folder: Path, overwrite: bool) -> Iterator[Path]:
     folder = folder.resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Pass a folder as --out.")
-    home = next(parent for parent in (folder, *folder.parents) if parent.exists())
-    with TemporaryDirectory(dir=home, prefix=".sgw") as hidden:
-        (staged := Path(hidden) / "outputs").mkdir()
+    existing_parent = next(parent for parent in (folder, *folder.parents) if parent.exists())
+    with TemporaryDirectory(dir=existing_parent, prefix=".sgw") as hidden:
+        staged = Path(hidden) / "outputs"
+        staged.mkdir()
         yield staged
         if not folder.exists():
             folder.parent.mkdir(parents=True, exist_ok=True)
@@ -62,8 +64,8 @@ def staging(folder: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def remove_earlier_report(folder: Path) -> None:
-    """Keep a report of ours from standing beside newer tables."""
-    if (folder / REPORT).is_file() and OUR_MARK in (folder / REPORT).read_bytes()[:1000]:
+    """Delete a report that sgw wrote earlier, which would not fit the new tables."""
+    if (folder / REPORT).is_file() and GENERATOR_TAG in (folder / REPORT).read_bytes()[:1000]:
         (folder / REPORT).unlink()
 
 
@@ -84,12 +86,12 @@ def _as_text(value: Any) -> Any:
     return f"'{text}" if is_formula else text
 
 
-def cell_table(adata: AnnData, labels: Iterable[str], further: dict[str, Any]) -> pd.DataFrame:
+def cell_table(adata: AnnData, labels: Iterable[str], extra_columns: dict[str, Any]) -> pd.DataFrame:
     """Return each cell's name, what sgw says of it, and further columns."""
     names = [f"{storable_name(label)}_sgw{ending}" for label in labels for ending in ("", "_confidence")]
     names += [f"sgw_{field}" for field in ("status", "population", "matched", "novelty", "mass")]
     table = adata.obs[names].reset_index(drop=True)
-    for name, values in further.items():
+    for name, values in extra_columns.items():
         table[name] = values
     table.insert(0, "cell", adata.obs_names.to_numpy(object), allow_duplicates=True)
     return table
@@ -98,5 +100,5 @@ def cell_table(adata: AnnData, labels: Iterable[str], further: dict[str, Any]) -
 def write_h5ad(adata: AnnData, path: Path, compression: Literal["gzip"] | None = None) -> None:
     """Write an object, whichever type of strings it was read with."""
     # The setting is the whole process's, so the threads of a worker take turns.
-    with _writing, ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
+    with _write_lock, ad.settings.override(allow_write_nullable_strings=True), ignoring(Warning):
         adata.write_h5ad(path, compression=compression)

@@ -13,8 +13,8 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.files import replacing
 
 N_NAMED = 3  # labels, genes or queries in a sentence
-LEAST_COMMON_GAINS = 4  # of the ten that are listed
-FEWEST_REMARKED = 10  # cells of a label
+LEAST_COMMON_GAINS = 4  # of their ten gained features, for two queries' populations to count as the same
+FEWEST_REMARKED = 10  # the cells that a label needs for its low confidence to be mentioned
 # What a reader who does not use Python calls the arguments that messages name.
 PLAIN_NAMES = {
     r"`(adata1|source|adata)`": "the reference",
@@ -65,16 +65,16 @@ class Findings:
         the rows of `table` that it stands for.
         """
         rows = self.table[self.table["population"].notna()]
-        found: list[dict[str, Any]] = []
+        leaders: list[dict[str, Any]] = []
         for row in rows.sort_values("n_cells", ascending=False, kind="stable").to_dict("records"):
-            leader = next((leader for leader in found if _is_same(leader, row)), None)
+            leader = next((leader for leader in leaders if _is_same_population(leader, row)), None)
             if leader is None:
-                found.append(row | {"members": [row]})
+                leaders.append(row | {"members": [row]})
             else:
                 leader["members"].append(row)
                 leader["n_cells"] += row["n_cells"]
-        found.sort(key=lambda row: (row["verdict"] != "new", -row["n_cells"]))
-        return pd.DataFrame(found, columns=[*rows.columns, "members"])
+        leaders.sort(key=lambda row: (row["verdict"] != "new", -row["n_cells"]))
+        return pd.DataFrame(leaders, columns=[*rows.columns, "members"])
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -85,19 +85,19 @@ class Findings:
         """Write the page, whole or not at all."""
         from sgw._report.page import page  # it draws, and Matplotlib is slow to import
 
-        with replacing(path) as written:
-            written.write_text(page(self, title), encoding="utf-8")
+        with replacing(path) as temporary:
+            temporary.write_text(page(self, title), encoding="utf-8")
 
     def all_warnings(self) -> list[str]:
         """Return each warning once, with the queries that it is about."""
         stored = [(digest.name, message) for digest in self.digests for message in digest.warnings]
-        about: dict[str, dict[str, None]] = {}
+        queries_by_warning: dict[str, dict[str, None]] = {}
         for name, message in stored + self.warnings:
-            about.setdefault(self.reword(message), {})[name] = None
-        is_one = len(self.digests) + len(self.failures) == 1
+            queries_by_warning.setdefault(self.reword(message), {})[name] = None
+        has_one_query = len(self.digests) + len(self.failures) == 1
         warnings = [
-            text if is_one or "" in names else f"{listed(list(names))}: {text}"
-            for text, names in about.items()
+            text if has_one_query or "" in names else f"{listed(list(names))}: {text}"
+            for text, names in queries_by_warning.items()
         ]
         return [f"{name} has no result. {why}" for name, why in self.failures] + warnings
 
@@ -106,7 +106,8 @@ class Findings:
         return [text for text in (self._labelled(), self._new(), self._to_check(), self._differing()) if text]
 
     def _labelled(self) -> str:
-        n_cells, grades = self.statuses.sum(), self.grades
+        n_cells = self.statuses.sum()
+        grades = self.grades
         sizes = grades.sum(axis=1)
         if self.reference is None:
             n_batches = self.digests[0].n_batches
@@ -124,11 +125,13 @@ class Findings:
         if "start" in self.table:
             return f"{text} {self.groupby} is a number, which this page sums up in stretches."
         lead = "They are" if len(sizes) <= N_NAMED else f"The commonest of {len(sizes)} labels are"
-        sure = share(grades[next(iter(GRADES))].sum(), sizes.sum())
+        highest_grade = next(iter(GRADES))
+        sure = share(grades[highest_grade].sum(), sizes.sum())
         return f"{text} {lead} {listed(commonest)}. {sure} of the labels have a confidence over 0.9."
 
     def _new(self) -> str:
-        n_new, new = self.statuses["new"], self.doubted.query("verdict == 'new'")
+        n_new = self.statuses["new"]
+        new = self.doubted.query("verdict == 'new'")
         other = "any other batch" if self.reference is None else "the reference"
         if not n_new:
             return f"No cell is new: each has a counterpart in {other.replace('any other', 'another')}."
@@ -145,19 +148,26 @@ class Findings:
         return text + (f", and is marked by {listed(genes[:N_NAMED])}." if genes else ".")
 
     def _to_check(self) -> str:
-        kinds, grades = self.doubted["verdict"].value_counts(), self.grades
+        counts = self.doubted["verdict"].value_counts()
+        grades = self.grades
         nouns = {"uncertain": "uncertain population", "doublets": "likely group", "shallow": "group"}
         endings = {"uncertain": "", "doublets": " of doublets", "shallow": " of nearly empty cells"}
-        items = [counted(kinds[kind], noun) + endings[kind] for kind, noun in nouns.items() if kind in kinds]
+        items = [
+            counted(counts[verdict], noun) + endings[verdict]
+            for verdict, noun in nouns.items()
+            if verdict in counts
+        ]
         sizes = grades.sum(axis=1)
-        unsure = grades.index[(grades[list(GRADES)[-1]] > sizes / 2) & (sizes >= FEWEST_REMARKED)].tolist()
+        lowest_grade = list(GRADES)[-1]
+        is_unsure = (grades[lowest_grade] > sizes / 2) & (sizes >= FEWEST_REMARKED)
+        unsure = grades.index[is_unsure].tolist()
         text = f"Check {listed(items)}." if items else ""
         if unsure:
             text += f" Most cells that are called {listed(unsure, 'or')} have a confidence under 0.7."
-        if sorted_ones := [digest.name for digest in self.digests if digest.is_one_type]:
+        if one_type_names := [digest.name for digest in self.digests if digest.is_one_type]:
             text += (
-                f" Nearly all cells of {listed(sorted_ones)} got one label. In a sample of one type, sgw can "
-                "take another type for a batch effect, however sure it is: check that label's markers."
+                f" Nearly all cells of {listed(one_type_names)} got one label. In a sample of one type, sgw "
+                "can take another type for a batch effect, however sure it is: check that label's markers."
             )
         return text.strip() or "No population or label stands out as doubtful."
 
@@ -170,29 +180,31 @@ class Findings:
                 verdict: rows.loc[rows["verdict"] == verdict, "label"].tolist()
                 for verdict in ("changed", "lost", "new")
             }
-            found = [
+            clauses = [
                 f"{listed(labels)} {'is' if len(labels) == 1 else 'are'} {verdict}"
                 for verdict, labels in by_verdict.items()
                 if labels
             ]
-            if n_unjudged := (rows["verdict"] == "undetermined").sum():
-                found.append(f"{n_unjudged} of the {len(rows)} types could not be judged")
+            if n_undetermined := (rows["verdict"] == "undetermined").sum():
+                clauses.append(f"{n_undetermined} of the {len(rows)} types could not be judged")
             against = (
                 "Against the reference" if self.control is None else f"In {batch} against {self.control}"
             )
-            texts.append(f"{against}, " + ("; ".join(found) if found else "no type is changed or lost") + ".")
+            summary = "; ".join(clauses) if clauses else "no type is changed or lost"
+            texts.append(f"{against}, {summary}.")
         return " ".join(texts)
 
 
-def _is_same(leader: dict[str, Any], row: dict[str, Any]) -> bool:
+def _is_same_population(leader: dict[str, Any], row: dict[str, Any]) -> bool:
+    """Tell whether a row is the leader's population, as it occurs in a further query."""
     is_elsewhere = all(member["batch"] != row["batch"] for member in leader["members"])
     n_common = len(set(leader["gains"]) & set(row["gains"]))
     return is_elsewhere and leader["verdict"] == row["verdict"] and n_common >= LEAST_COMMON_GAINS
 
 
-def counted(count: int, noun: str, plural: str | None = None) -> str:
+def counted(number: int, noun: str, plural: str | None = None) -> str:
     """Return a number with its noun."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def share(part: float, whole: float) -> str:

@@ -67,15 +67,14 @@ def page(findings: Findings, title: str) -> str:
 
 def _pictures(findings: Findings) -> list[maps.Picture]:
     digests = findings.digests
-    cells = pd.concat([digest.cells.assign(query=digest.name) for digest in digests]).sample(
-        frac=1, random_state=0, ignore_index=True
-    )
+    cells = pd.concat([digest.cells.assign(query=digest.name) for digest in digests])
+    cells = cells.sample(frac=1, random_state=0, ignore_index=True)  # so that no query hides another
     cells["letter"] = None
     by_population = cells.groupby(["query", "population"]).indices
     for letter, members in zip(LETTERS, findings.doubted["members"], strict=False):
         for member in members:
-            places = by_population.get((member["query"], member["name"]), [])
-            cells.iloc[places, cells.columns.get_loc("letter")] = letter
+            rows = by_population.get((member["query"], member["name"]), [])
+            cells.iloc[rows, cells.columns.get_loc("letter")] = letter
     if findings.reference is not None:
         cells = maps.with_new_ones_apart(cells, digests[0].backdrop)
     pictures = [maps.by_status(cells, digests[0].backdrop)]
@@ -100,15 +99,15 @@ def _options(findings: Findings) -> dict[str, str]:
         name: _names(np.ravel(value)) for name, value in findings.options.items() if value not in (None, ())
     }
     for name in OPTIONS:
-        values = pd.unique(
-            np.array([str(digest.params.get(name, "")) for digest in findings.digests], object)
-        )
+        texts = [str(digest.params.get(name, "")) for digest in findings.digests]
+        values = pd.unique(np.array(texts, object))
         if any(values):
             options[name] = _names(values) if len(values) <= 4 else f"{_names(values[:3])} and others"
     return options
 
 
 def _decimal(value: float, digits: int = 2, sign: str = "") -> str:
+    """Format a number, or NaN as nothing. Adding 0.0 turns -0.0 into 0.0."""
     return "" if pd.isna(value) else f"{round(value, digits) + 0.0:{sign}.{digits}f}"
 
 

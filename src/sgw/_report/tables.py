@@ -22,17 +22,17 @@ def populations_of(
         table = get.populations(adata1, adata2, groupby=groupby, **options)
         shifts = table.attrs.pop("shared_shift")
 
-    def shown(batch: str) -> str:
+    def display_name(batch: str) -> str:
         if adata2 is None or options.get("condition_key") is not None:
             return batch
         return name if batch in ("adata2", "all samples") else f"{name}: {batch}"
 
-    table["batch"] = table["batch"].map(shown)
+    table["batch"] = table["batch"].map(display_name)
     table["samples"] = [
         [name if sample == "adata2" else sample for sample in samples] for samples in table["samples"]
     ]
     table.insert(0, "query", name)
-    return table, {shown(batch): shift for batch, shift in shifts.items()}
+    return table, {display_name(batch): shift for batch, shift in shifts.items()}
 
 
 def with_doubted(

@@ -16,7 +16,8 @@ COLOURS = {
     "CD34+": "#e69f00",
 }
 # Each is a cluster of its own. Monocytes are not: many cells labelled dendritic lie among them.
-ONLY_IN_REFERENCE, ONLY_IN_QUERY = "CD34+", "CD19+ B"
+ONLY_IN_REFERENCE = "CD34+"
+ONLY_IN_QUERY = "CD19+ B"
 
 
 def pbmc_pair(
@@ -53,32 +54,33 @@ def pbmc_pair(
     >>> set(query.obs["cell_type"]) - set(reference.obs["cell_type"])
     {'CD19+ B'}
     """
-    random, source = generator(rng), sc.datasets.pbmc68k_reduced()
-    types = np.array([_merged(label) for label in source.obs["bulk_labels"]])
+    random = generator(rng)
+    source = sc.datasets.pbmc68k_reduced()
+    types = np.array([_coarse_label(label) for label in source.obs["bulk_labels"]])
     in_query = types == ONLY_IN_QUERY
     for name in COLOURS:
         if name not in (ONLY_IN_REFERENCE, ONLY_IN_QUERY):
             in_query[random.permutation(np.flatnonzero(types == name))[::2]] = True
-    reference, query = _cut(source, types, ~in_query), _cut(source, types, in_query)
+    reference, query = _subset(source, types, ~in_query), _subset(source, types, in_query)
     if spread := non_negative_number(batch_effect, "batch_effect"):
         query.X.data *= random.lognormal(sigma=spread, size=query.n_vars)[query.X.indices]
     return reference, query
 
 
-def _merged(label: str) -> str:
+def _coarse_label(label: str) -> str:
     return "T" if label.startswith(("CD4+", "CD8+")) else label.removeprefix("CD56+ ")
 
 
-def _cut(source: AnnData, types: np.ndarray, kept: np.ndarray) -> AnnData:
-    present = [name for name in COLOURS if name in types[kept]]
+def _subset(source: AnnData, types: np.ndarray, is_kept: np.ndarray) -> AnnData:
+    present = [name for name in COLOURS if name in types[is_kept]]
     obs = {
-        "cell_type": pd.Categorical(types[kept], present),
-        "has_counterpart": ~np.isin(types[kept], [ONLY_IN_REFERENCE, ONLY_IN_QUERY]),
+        "cell_type": pd.Categorical(types[is_kept], present),
+        "has_counterpart": ~np.isin(types[is_kept], [ONLY_IN_REFERENCE, ONLY_IN_QUERY]),
     }
     return AnnData(
-        source.raw.X[kept],
-        pd.DataFrame(obs, source.obs_names[kept].rename(None)),
+        source.raw.X[is_kept],
+        pd.DataFrame(obs, source.obs_names[is_kept].rename(None)),
         pd.DataFrame(index=source.raw.var_names.rename(None)),
         uns={"cell_type_colors": np.array([COLOURS[name] for name in present])},
-        obsm={name: np.array(source.obsm[name][kept]) for name in ("X_pca", "X_umap")},
+        obsm={name: np.array(source.obsm[name][is_kept]) for name in ("X_pca", "X_umap")},
     )

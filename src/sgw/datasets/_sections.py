@@ -1,4 +1,10 @@
-"""Simulated sections of one layered tissue."""
+"""Simulated sections of one layered tissue.
+
+    counts ~ Poisson(COUNTS_A_GENE * exp(SIGNAL_SCALE * (layer's programme + patches) + section's baseline))
+
+A programme is a random vector over the genes. Each patch is a programme times a smooth random field, made of
+a few cosine waves (random Fourier features).
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,8 +17,13 @@ from sgw._runtime.chunks import spans
 
 WIDTH = 3_000.0  # of a section, in microns
 LAYERS = {"L1": "#0072b2", "L2": "#56b4e9", "L3": "#009e73", "L4": "#e69f00", "L5": "#cc79a7"}
-N_PATCHES, WAVES_A_PATCH, WAVE_NUMBER = 12, 6, 8.0
-BATCH_EFFECT, COUNTS_A_GENE = 0.3, 2.0
+N_PATCHES = 12
+WAVES_A_PATCH = 6
+WAVE_NUMBER = 8.0  # its standard deviation along each axis, in radians over a section's width
+SIGNAL_SCALE = 0.7  # of the programmes, on the log scale
+BATCH_EFFECT = 0.3  # the standard deviation of a section's baseline over the genes
+COUNTS_A_GENE = 2.0
+ENTRIES_A_CHUNK = 2**21
 
 
 def tissue_sections(
@@ -65,49 +76,53 @@ def tissue_sections(
     >>> round(float(second.obs["has_counterpart"].mean()), 1)
     0.6
     """
-    n_cells, n_genes, random = count(n_cells, "n_cells"), count(n_genes, "n_genes"), generator(rng)
+    n_cells, n_genes = count(n_cells, "n_cells"), count(n_genes, "n_genes")
+    random = generator(rng)
     if count(n_dimensions, "n_dimensions") not in (2, 3):
         raise ValueError(f"`n_dimensions` is {n_dimensions}. Pass 2 or 3.")
-    step, stretch = 1 - positive(overlap, "overlap", at_most=1), non_negative_number(stretch, "stretch")
+    step = 1 - positive(overlap, "overlap", at_most=1)  # from one section to the next, in widths
+    stretch = non_negative_number(stretch, "stretch")
     programmes = random.normal(size=(len(LAYERS) + N_PATCHES, n_genes))
     programmes[len(LAYERS) :] *= non_negative_number(patchiness, "patchiness") / np.sqrt(N_PATCHES)
     waves = WAVE_NUMBER * random.normal(size=(n_dimensions, N_PATCHES * WAVES_A_PATCH))
-    phases, sections = random.uniform(0, 2 * np.pi, waves.shape[1]), []
+    phases = random.uniform(0, 2 * np.pi, waves.shape[1])
+    sections = []
     for index in range(count(n_sections, "n_sections")):
-        places = random.random((n_cells, n_dimensions)) + index * step * np.eye(n_dimensions)[0]
-        depths = places[:, 1] + 0.1 * patchiness * np.sin(5 * places[:, 0])
+        coords = random.random((n_cells, n_dimensions)) + index * step * np.eye(n_dimensions)[0]
+        depths = coords[:, 1] + 0.1 * patchiness * np.sin(5 * coords[:, 0])
         layers = (depths * len(LAYERS)).astype(int).clip(0, len(LAYERS) - 1)
-        baseline, parts = BATCH_EFFECT * random.normal(size=n_genes), []
-        for span in spans(n_cells, 2**21 // max(n_genes, waves.shape[1]) + 1):
-            patches = np.cos(places[span] @ waves + phases).reshape(-1, N_PATCHES, WAVES_A_PATCH).sum(axis=2)
+        baseline = BATCH_EFFECT * random.normal(size=n_genes)
+        chunks = []
+        for span in spans(n_cells, ENTRIES_A_CHUNK // max(n_genes, waves.shape[1]) + 1):
+            patches = np.cos(coords[span] @ waves + phases).reshape(-1, N_PATCHES, WAVES_A_PATCH).sum(axis=2)
             logs = programmes[layers[span]] + patches @ programmes[len(LAYERS) :] / np.sqrt(WAVES_A_PATCH / 2)
-            parts.append(
-                sparse.csr_matrix(
-                    random.poisson(COUNTS_A_GENE * np.exp(0.7 * logs + baseline)), dtype=np.float32
-                )
-            )
+            chunks.append(_poisson_counts(COUNTS_A_GENE * np.exp(SIGNAL_SCALE * logs + baseline), random))
         obs = {
             "layer": pd.Categorical.from_codes(layers, list(LAYERS)),
-            "has_counterpart": places[:, 0] < 1 if index else places[:, 0] > step,
+            "has_counterpart": coords[:, 0] < 1 if index else coords[:, 0] > step,
         }
         sections.append(
             AnnData(
-                sparse.vstack(parts, "csr"),
+                sparse.vstack(chunks, "csr"),
                 pd.DataFrame(obs, [f"section{index + 1}_{cell}" for cell in range(n_cells)]),
                 pd.DataFrame(index=[f"gene{gene}" for gene in range(n_genes)]),
                 uns={"layer_colors": np.array(list(LAYERS.values()))},
                 obsm={
-                    "spatial": WIDTH * (_mounted(places, stretch, random) if index else places),
-                    "true_spatial": WIDTH * places,
+                    "spatial": WIDTH * (_stretch_and_move(coords, stretch, random) if index else coords),
+                    "true_spatial": WIDTH * coords,
                 },
             )
         )
     return tuple(sections)
 
 
-def _mounted(places: np.ndarray, stretch: float, rng: np.random.Generator) -> np.ndarray:
+def _poisson_counts(rates: np.ndarray, rng: np.random.Generator) -> sparse.csr_matrix:
+    return sparse.csr_matrix(rng.poisson(rates), dtype=np.float32)
+
+
+def _stretch_and_move(coords: np.ndarray, stretch: float, rng: np.random.Generator) -> np.ndarray:
     """Stretch a section along some axes and shrink it along others, in one wave, and give it any pose."""
-    axes, turn = ortho_group.rvs(places.shape[1], 2, random_state=rng)
-    along = (places - places.mean(axis=0)) @ axes
-    along += stretch * np.sin(2 * along) / 2 * (-1) ** np.arange(places.shape[1])
-    return along @ turn + rng.normal(size=places.shape[1])
+    axes, rotation = ortho_group.rvs(coords.shape[1], 2, random_state=rng)
+    along = (coords - coords.mean(axis=0)) @ axes
+    along += stretch * np.sin(2 * along) / 2 * (-1) ** np.arange(coords.shape[1])
+    return along @ rotation + rng.normal(size=coords.shape[1])

@@ -1,4 +1,9 @@
-"""Two simulated samples of one branching differentiation."""
+"""Two simulated samples of one branching differentiation.
+
+    counts ~ Poisson(depth * softmax(side's baseline + time spent on each branch @ programmes + noise))
+
+A branch's programme is a random vector over the genes.
+"""
 
 from typing import NamedTuple
 
@@ -35,8 +40,9 @@ STARTS, ENDS = np.array([[branch.start, branch.end] for branch in TREE]).T
 
 DRIFT = 4.0  # the spread over genes of the change in log expression, for a unit of pseudotime
 COMMITMENT = 0.1  # the least pseudotime between a cell without a counterpart and the shared tree
-CELL_NOISE, DEPTH_NOISE = 0.2, 0.25  # on the log scale
-COUNTS_A_GENE = 5.0
+CELL_NOISE = 0.2  # the standard deviation of a log rate
+DEPTH_NOISE = 0.25  # that of a cell's log depth
+COUNTS_A_GENE = 5.0  # on average, at the median depth
 ENTRIES_A_CHUNK = 2**21
 
 
@@ -87,7 +93,8 @@ def branching_trajectory(
     """
     n_cells, n_genes = count(n_cells, "n_cells"), count(n_genes, "n_genes")
     n_shared = round(positive(overlap, "overlap", at_most=1) * n_cells)
-    batch_effect, random = non_negative_number(batch_effect, "batch_effect"), generator(rng)
+    batch_effect = non_negative_number(batch_effect, "batch_effect")
+    random = generator(rng)
     baseline, shift = random.normal(size=(2, n_genes))
     programmes = DRIFT * random.normal(size=(len(TREE), n_genes))
     samples = []
@@ -107,7 +114,8 @@ def _place_cells(
     branches = np.full(n_cells, unshared_branch)
     branches[:n_shared] = random.choice(N_SHARED, n_shared, p=lengths / lengths.sum())
     random.shuffle(branches)
-    return branches, random.uniform(STARTS[branches] + COMMITMENT * (branches >= N_SHARED), ENDS[branches])
+    earliest = STARTS[branches] + COMMITMENT * (branches >= N_SHARED)
+    return branches, random.uniform(earliest, ENDS[branches])
 
 
 def _progress(branches: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -126,7 +134,8 @@ def _counts(
     progress: np.ndarray, programmes: np.ndarray, baseline: np.ndarray, random: np.random.Generator
 ) -> sparse.csr_matrix:
     """Draw Poisson counts around log-normal rates, never holding all cells densely."""
-    n_genes, chunks = len(baseline), []
+    n_genes = len(baseline)
+    chunks = []
     for span in spans(len(progress), max(ENTRIES_A_CHUNK // n_genes, 1)):
         log_rates = baseline + progress[span] @ programmes
         log_rates += CELL_NOISE * random.standard_normal(log_rates.shape)

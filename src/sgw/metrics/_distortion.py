@@ -38,13 +38,13 @@ def distortion(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sg
     >>> sgw.metrics.distortion(reference, query) <= 0.3
     True
     """
-    loss = weight = 0.0
+    loss = squared_mass = 0.0
     for pairing in _store.load(adata1, adata2, key):
-        plan = pairing.landmark_coupling * np.outer(
-            pairing.first.landmarks >= 0, pairing.second.landmarks >= 0
-        )
+        both_remain = np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
+        plan = pairing.landmark_coupling * both_remain
         D1, D2 = pairing.problem.D1.astype(float), pairing.problem.D2.astype(float)
-        rows, columns = plan.sum(axis=1), plan.sum(axis=0)
-        loss += rows @ D1**2 @ rows + columns @ D2**2 @ columns - 2 * np.vdot(D1 @ plan @ D2, plan)
-        weight += plan.sum() ** 2
-    return float(np.sqrt(max(loss, 0) / weight)) if weight else float("nan")
+        p, q = plan.sum(axis=1), plan.sum(axis=0)
+        # The Gromov-Wasserstein loss with its square expanded, in terms of the marginals p and q.
+        loss += p @ D1**2 @ p + q @ D2**2 @ q - 2 * np.vdot(D1 @ plan @ D2, plan)
+        squared_mass += plan.sum() ** 2
+    return float(np.sqrt(max(loss, 0) / squared_mass)) if squared_mass else float("nan")

@@ -15,7 +15,7 @@ from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
 from sgw._workflows.rematch import pairings_with_first
 
-ENTRIES_A_BLOCK = 2**21
+ENTRIES_A_BLOCK = 2**21  # distances that are held at once
 
 
 @reporting("Ranking")
@@ -62,11 +62,13 @@ def foscttm(
     >>> sgw.metrics.foscttm(adata, shuffled) < 0.1
     True
     """
-    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(pair_by, 2, "pair_by")
+    pairings = _store.load(adata1, adata2, key)
+    columns = checks.one_a_side(pair_by, 2, "pair_by")
     pairings = pairings_with_first(pairings, key, adata2 is None)
     scores, sizes = [], []
     for pairing in pairings:
-        points, (first, second) = _points(pairing.first, use_rep), _pairs(pairing, columns)
+        points = _points(pairing.first, use_rep)
+        first, second = _pairs(pairing, columns)
         if len(first) > 1:
             weights = row_normalised(pairing.coupling.T)[second]
             scores.append(_fraction_closer(points[first], weights @ points, weights.getnnz(axis=1) > 0))
@@ -99,21 +101,24 @@ def _pairs(pairing: _store.Pairing, columns: list[str | None]) -> tuple[np.ndarr
                 f"{by_name.index[by_name.index.duplicated()][0]!r}. Pass a column that tells its cells apart."
             )
         positions.append(by_name)
-    shared = positions[0].index.intersection(positions[1].index, sort=False)
-    return positions[0].loc[shared].to_numpy(), positions[1].loc[shared].to_numpy()
+    first, second = positions
+    shared = first.index.intersection(second.index, sort=False)
+    return first.loc[shared].to_numpy(), second.loc[shared].to_numpy()
 
 
-def _fraction_closer(partners: np.ndarray, placed: np.ndarray, matched: np.ndarray) -> float:
+def _fraction_closer(partners: np.ndarray, placed: np.ndarray, is_matched: np.ndarray) -> float:
     """Return FOSCTTM. A non-partner counts 1 if closer than the partner, -1 if farther, 0 if undecided."""
     n_pairs = len(partners)
-    partners, placed = np.vstack([partners[matched], partners[~matched]]), placed[matched]
+    # Matched pairs come first, so that row i of both arrays is still one pair.
+    partners = np.vstack([partners[is_matched], partners[~is_matched]])
+    placed = placed[is_matched]
     # The same routine as below, so that equal distances are equal to the last bit.
-    true = np.zeros(len(placed))
+    partner_squares = np.zeros(len(placed))
     for span in spans(len(placed), 256):
-        true[span] = cdist(placed[span], partners[span], "sqeuclidean").diagonal()
+        partner_squares[span] = cdist(placed[span], partners[span], "sqeuclidean").diagonal()
     balance = 0.0
     for span in progress(spans(len(placed), max(ENTRIES_A_BLOCK // n_pairs, 1)), "Ranking"):
         squares = cdist(placed[span], partners, "sqeuclidean")
-        balance += np.sign(true[span, None] - squares).sum()
-        balance += np.sign(true - squares[:, : len(placed)]).sum()
+        balance += np.sign(partner_squares[span, None] - squares).sum()
+        balance += np.sign(partner_squares - squares[:, : len(placed)]).sum()
     return 0.5 + 0.5 * balance / (2 * n_pairs * (n_pairs - 1))

@@ -44,30 +44,34 @@ def label_accuracy(
     >>> sgw.metrics.label_accuracy(reference, query, labels="cell_type") > 0.8
     True
     """
-    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(labels, 2, "labels")
-    offered = [
-        pd.Categorical(pairing.first.side.column(columns[0], "labels")).remove_unused_categories()
+    pairings = _store.load(adata1, adata2, key)
+    first_column, second_column = checks.one_a_side(labels, 2, "labels")
+    first_labels = [
+        pd.Categorical(pairing.first.side.column(first_column, "labels")).remove_unused_categories()
         for pairing in pairings
     ]
-    right = np.concatenate(
-        [_right(pairing, known, columns[1]) for pairing, known in zip(pairings, offered, strict=True)]
+    is_right = np.concatenate(
+        [
+            _are_right(pairing, values, second_column)
+            for pairing, values in zip(pairings, first_labels, strict=True)
+        ]
     )
-    if all(known.isna().all() for known in offered) or not len(right):
+    if all(values.isna().all() for values in first_labels) or not len(is_right):
         raise ValueError(
             f"`labels`: one side has only missing values in {labels!r}. Pass a column that is known on both."
         )
-    return float(right.mean())
+    return float(is_right.mean())
 
 
-def _right(pairing: _store.Pairing, offered: pd.Categorical, column: str) -> np.ndarray:
+def _are_right(pairing: _store.Pairing, first_labels: pd.Categorical, column: str) -> np.ndarray:
     """Tell, for each cell of the second side that has a true label, if it got it or was rightly unmatched."""
     truth = pairing.second.side.column(column, "labels")
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
     if pairing.vote == "plain":
-        votes = carrier.votes(offered.codes, len(offered.categories))
+        votes = carrier.votes(first_labels.codes, len(first_labels.categories))
     else:
-        votes = fair_votes(pairing, offered.codes, len(offered.categories), current())
-    given = carrier.winners(votes, offered)[0].codes
-    wanted = offered.categories.astype(object).get_indexer(truth.astype(object))
-    right = np.where(wanted >= 0, given == wanted, ~pairing.is_matched)
-    return right[truth.notna().to_numpy()]
+        votes = fair_votes(pairing, first_labels.codes, len(first_labels.categories), current())
+    predicted_codes = carrier.winners(votes, first_labels)[0].codes
+    true_codes = first_labels.categories.astype(object).get_indexer(truth.astype(object))
+    is_right = np.where(true_codes >= 0, predicted_codes == true_codes, ~pairing.is_matched)
+    return is_right[truth.notna().to_numpy()]

@@ -20,12 +20,13 @@ from sgw._runtime.log import info
 Save = bool | str | PathLike[str] | None
 
 RASTERISE_FROM = 5_000  # points; more would make a PDF slow to open
-LEGEND_ROWS = 18
+LEGEND_ROWS = 18  # a longer legend gets more columns
+# The markers of the reference, and of unmatched cells.
 RING = {"marker": "o", "markerfacecolor": "white", "markeredgewidth": 1.5}
 OUTLINED = {"marker": "o", "markeredgecolor": "black", "markeredgewidth": 0.8}
 
 
-def choice(value: Any, options: tuple[Any, ...], argument: str) -> None:
+def check_choice(value: Any, options: tuple[Any, ...], argument: str) -> None:
     """Refuse a value that is not among the options."""
     if value not in options:
         raise ValueError(f"`{argument}` is {value!r}. Pass one of: {', '.join(map(repr, options))}.")
@@ -39,18 +40,18 @@ def prepare(ax: Axes | None, size: tuple[float, float], projection: str = "2d") 
     if not isinstance(ax, Axes):
         raise TypeError(f"`ax` is a {type(ax).__name__}. Pass one Matplotlib axes; all sides share it.")
     if (ax.name == "3d") != (projection == "3d"):
-        cure = 'figure.add_subplot(projection="3d")' if projection == "3d" else "figure.add_subplot()"
-        raise ValueError(f"`ax` does not suit a {projection} plot. Make it with `{cure}`.")
+        advice = 'figure.add_subplot(projection="3d")' if projection == "3d" else "figure.add_subplot()"
+        raise ValueError(f"`ax` does not suit a {projection} plot. Make it with `{advice}`.")
     return ax
 
 
-def grid(count: int, size: tuple[float, float], projection: str) -> list[Any]:
-    """Return `count` equal axes in a new figure: in one column, or in two if there are four or more."""
-    n_columns = 1 + (count >= 4)
-    n_rows = -(-count // n_columns)
+def grid(n_panels: int, size: tuple[float, float], projection: str) -> list[Any]:
+    """Return `n_panels` equal axes in a new figure: in one column, or in two if there are four or more."""
+    n_columns = 1 + (n_panels >= 4)
+    n_rows = -(-n_panels // n_columns)
     figure = plt.figure(figsize=(n_columns * size[0], n_rows * (size[1] + 0.3)), layout="compressed")
     kind = "3d" if projection == "3d" else None
-    return [figure.add_subplot(n_rows, n_columns, index + 1, projection=kind) for index in range(count)]
+    return [figure.add_subplot(n_rows, n_columns, index + 1, projection=kind) for index in range(n_panels)]
 
 
 def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
@@ -58,13 +59,13 @@ def finish(ax: Any, show: bool | None, save: Save, name: str) -> Any:
     for panel in ax if isinstance(ax, list) else [ax]:
         legend_texts = [] if (legend := panel.get_legend()) is None else legend.get_texts()
         for text in (*panel.texts, *legend_texts, panel.xaxis.label, panel.yaxis.label, panel.title):
-            as_typed(text)
+            disable_math(text)
     figure = np.ravel(ax)[0].figure.figure
     is_autosaved = save is None and sc.settings.autosave
     if is_autosaved or (save is not None and save is not False):
         path = _path(is_autosaved or save, name)
-        with replacing(path) as written:
-            figure.savefig(written, bbox_inches="tight")
+        with replacing(path) as temporary:
+            figure.savefig(temporary, bbox_inches="tight")
         info(f"saved {path}")
     is_shown = sc.settings.autoshow if show is None else show
     if is_shown:
@@ -82,17 +83,17 @@ def _path(save: Any, name: str) -> Path:
         path = Path(save)
     else:
         path = Path(sc.settings.figdir) / f"sgw_{name}{'' if save is True else save}"
-    is_known = path.suffix[1:].lower() in FigureCanvasBase.get_supported_filetypes()
-    return path if is_known else path.with_name(f"{path.name}.{sc.settings.file_format_figs}")
+    has_format = path.suffix[1:].lower() in FigureCanvasBase.get_supported_filetypes()
+    return path if has_format else path.with_name(f"{path.name}.{sc.settings.file_format_figs}")
 
 
-def as_typed(text: Text) -> None:
+def disable_math(text: Text) -> None:
     """Turn off math for a text that would be read as such. Others can still be set to math by the user."""
     if "$" in text.get_text() or text.get_usetex():
         text.set(parse_math=False, usetex=False)
 
 
-def dots(n_points: int, size: float | None = None) -> dict[str, Any]:
+def dot_style(n_points: int, size: float | None = None) -> dict[str, Any]:
     """Return the style of a scatter of so many points."""
     area = float(np.clip(8_000 / max(n_points, 1), 0.4, 22)) if size is None else size
     return {"s": area, "linewidths": 0, "rasterized": n_points >= RASTERISE_FROM}
@@ -102,7 +103,7 @@ def legend(
     ax: Axes,
     colours: Mapping[str, Any],
     *,
-    place: str = "right",
+    position: str = "right",
     markers: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """Draw a legend of colours to the right of, above or below the axes, with markers of a fixed size."""
@@ -112,12 +113,12 @@ def legend(
         Line2D([], [], linestyle="", color=colour, **(markers or {}).get(name, {"marker": "o"}))
         for name, colour in colours.items()
     ]
-    where, anchor, n_columns = {
+    loc, anchor, n_columns = {
         "right": ("center left", (1, 0.5), -(-len(colours) // LEGEND_ROWS)),
         "below": ("upper center", (0.5, 0), len(colours)),
         "above": ("lower center", (0.5, 1.06 if ax.get_title() else 1), len(colours)),
-    }[place]
-    style = {"loc": where, "bbox_to_anchor": anchor, "ncols": n_columns}
+    }[position]
+    style = {"loc": loc, "bbox_to_anchor": anchor, "ncols": n_columns}
     named_legend(ax, handles, list(colours), handletextpad=0.1, columnspacing=1, **style)
 
 
@@ -143,12 +144,17 @@ def note(ax: Axes, text: str) -> None:
     ax.annotate(text, (0.5, 0.5), xycoords="axes fraction", ha="center", va="center")
 
 
-def evenly_drawn(n_items: int, most: int) -> np.ndarray:
-    """Return at most `most` indices in random order, the same on every call."""
-    return np.random.default_rng(0).permutation(n_items)[:most]
+def fixed_sample(n_items: int, n_drawn: int) -> np.ndarray:
+    """Return at most `n_drawn` indices in random order, the same on every call."""
+    return fixed_shuffle(n_items)[:n_drawn]
 
 
-def beside_row(ax: Axes, place: float, text: str) -> None:
+def fixed_shuffle(n_items: int) -> np.ndarray:
+    """Return all indices in random order, the same on every call."""
+    return np.random.default_rng(0).permutation(n_items)
+
+
+def beside_row(ax: Axes, row: float, text: str) -> None:
     """Write a note to the right of the axes, at the height of a row."""
-    anchor = "axes fraction", "data"
-    as_typed(ax.annotate(text, (1, place), (8, 0), anchor, "offset points", va="center", size="small"))
+    coordinates = "axes fraction", "data"
+    disable_math(ax.annotate(text, (1, row), (8, 0), coordinates, "offset points", va="center", size="small"))

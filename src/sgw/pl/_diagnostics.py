@@ -14,7 +14,7 @@ from sgw._input.sides import Queries
 from sgw.pl import _axes, _colours, _panels
 
 MATCHES_DRAWN = 120  # each pair of matches gives one point
-SIZE = 5.0, 4.2
+FIGURE_SIZE = 5.0, 4.2  # inches
 
 
 def distances(
@@ -51,37 +51,37 @@ def distances(
     >>> ax = sgw.pl.distances(reference, query, show=False)
     """
     pairings = _panels.load(adata1, adata2, key)
-    first, *others = _panels.titles_of(pairings, titles)
+    first_title, *other_titles = _panels.titles_of(pairings, titles)
     samples = [_paired_distances(pairing) for pairing in pairings]
-    ax, top = _axes.prepare(ax, SIZE), 1.05 * max(sample.max(initial=0) for sample in samples) or 1.0
-    diagonal, dots = np.array([0, top]), _axes.dots(sum(map(len, samples)) // 2)
+    ax = _axes.prepare(ax, FIGURE_SIZE)
+    top = 1.05 * max(sample.max(initial=0) for sample in samples) or 1.0
+    diagonal = np.array([0, top])
+    dots = _axes.dot_style(sum(map(len, samples)) // 2)
+    colours = _batch_colours(pairings)
     bands = []
-    for pairing, name, sample, colour in zip(
-        pairings, others, samples, _batch_colours(pairings), strict=True
-    ):
+    for pairing, name, sample, colour in zip(pairings, other_titles, samples, colours, strict=True):
         rho = float(pairing.params["rho"])
-        label, half = f"{name}: " * (len(pairings) > 1) + f"rho = {rho:.2g}", min(rho, top)
-        band = {"facecolor": (colour, 0.12 / len(pairings)), "edgecolor": colour, "linewidth": 0.8}
-        bands.append(
-            ax.fill_between(diagonal, diagonal - half, diagonal + half, label=label, gid="band", **band)
-        )
+        label = f"{name}: " * (len(pairings) > 1) + f"rho = {rho:.2g}"
+        lower, upper = diagonal - min(rho, top), diagonal + min(rho, top)
+        style = {"facecolor": (colour, 0.12 / len(pairings)), "edgecolor": colour, "linewidth": 0.8}
+        bands.append(ax.fill_between(diagonal, lower, upper, label=label, gid="band", **style))
         ax.scatter(*sample.T, color=colour, alpha=0.5, gid="distances", **dots)
     if not any(map(len, samples)):
         _axes.note(ax, "fewer than two landmarks matched")
-    second = others[0] if len(pairings) == 1 else "the other batch"
+    second_title = other_titles[0] if len(pairings) == 1 else "the other batch"
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel=f"distance in {first}", ylabel=f"distance in {second}")
+    ax.set(xlabel=f"distance in {first_title}", ylabel=f"distance in {second_title}")
     _axes.legend_of(ax, bands, loc="upper left")
     return _axes.finish(ax, show, save, "distances")
 
 
 def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
-    """Sample matches of the remaining landmarks by mass. Return each side's distance for each pair."""
+    """Sample the landmarks' matches by mass (systematic sampling). Return distances, as pairs x 2 sides."""
     plan = pairing.landmark_coupling * np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
     if not plan.any():
         return np.zeros((0, 2))
-    steps = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
-    drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), steps))
+    quantiles = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
+    drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), quantiles))
     rows, columns = np.unravel_index(drawn, plan.shape)
     i, j = np.triu_indices(len(drawn), 1)
     problem = pairing.problem
@@ -119,14 +119,14 @@ def convergence(
     >>> ax = sgw.pl.convergence(reference, query, show=False)
     """
     pairings = _panels.load(adata1, adata2, key)
-    ax, lines = _axes.prepare(ax, SIZE), []
-    for pairing, name, colour in zip(
-        pairings, _panels.titles_of(pairings, titles)[1:], _batch_colours(pairings), strict=True
-    ):
-        label = f"{name}: " * (len(pairings) > 1) + "not " * (not pairing.converged) + "converged"
-        lines += ax.plot(
-            np.arange(len(pairing.history)) + 1, pairing.history, ".-", color=colour, label=label
-        )
+    ax = _axes.prepare(ax, FIGURE_SIZE)
+    names = _panels.titles_of(pairings, titles)[1:]
+    lines = []
+    for pairing, name, colour in zip(pairings, names, _batch_colours(pairings), strict=True):
+        outcome = "converged" if pairing.converged else "not converged"
+        label = f"{name}: {outcome}" if len(pairings) > 1 else outcome
+        steps = np.arange(len(pairing.history)) + 1
+        lines += ax.plot(steps, pairing.history, ".-", color=colour, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="step", ylabel="objective")
     _axes.legend_of(ax, lines)
@@ -137,8 +137,9 @@ def _batch_colours(pairings: list[_store.Pairing]) -> list[str]:
     """Return a colour for each side after the first: its batch's stored colour, if there is one."""
     if len(pairings) == 1:
         return [_colours.MATCHED]
-    side, column = pairings[0].second.side, str(pairings[0].params.get("batch_key"))
-    palette = _colours.label_palette([replace(side, rows=np.arange(side.adata.n_obs))], [column])
+    side = pairings[0].second.side
+    all_cells = replace(side, rows=np.arange(side.adata.n_obs))
+    palette = _colours.label_palette([all_cells], [str(pairings[0].params.get("batch_key"))])
     spare = _colours.spare_colours(set(palette.values()))
     return [palette.get(pairing.second.name) or next(spare) for pairing in pairings]
 
@@ -171,7 +172,8 @@ def rho_path(
         raise TypeError(
             "`path` is not a table of masses. Pass what `sgw.tl.rho_path(adata1, adata2)` returns."
         )
-    ax, batches = _axes.prepare(ax, SIZE), path.sort_values("rho").groupby("batch", observed=True)
+    ax = _axes.prepare(ax, FIGURE_SIZE)
+    batches = path.sort_values("rho").groupby("batch", observed=True)
     lines = []
     for (batch, table), colour in zip(batches, _colours.spare_colours(set()), strict=False):
         for column, style in (("mass", "o-"), ("distortion", ".--")):

@@ -13,7 +13,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw.get._cells import UNMATCHED, groups_of
 from sgw.pl import _axes, _colours, _panels
-from sgw.pl._heatmap import check_few, heatmap
+from sgw.pl._heatmap import AxisMarks, check_few, heatmap
 
 
 def group_mass(
@@ -54,9 +54,11 @@ def group_mass(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.group_mass(reference, query, groupby="cell_type", show=False)
     """
-    pairings, columns = _store.load(adata1, adata2, key), checks.one_a_side(groupby, 2, "groupby")
+    pairings = _store.load(adata1, adata2, key)
+    columns = checks.one_a_side(groupby, 2, "groupby")
     first_sides = [pairing.first.side for pairing in pairings]
-    if len({id(side.adata) for side in first_sides} | {side.batch for side in first_sides}) > 2:
+    n_objects = len({id(side.adata) for side in first_sides})
+    if n_objects > 1 or len({side.batch for side in first_sides}) > 1:
         raise ValueError("`adata1` holds several samples. Pass the reference first, and them as `adata2`.")
     for pairing in pairings:
         for end, column in zip((pairing.first, pairing.second), columns, strict=True):
@@ -69,28 +71,34 @@ def group_mass(
         ]
         for _, rows in table.groupby("batch", sort=False)
     ]
-    shares, edges = pd.concat(blocks, axis=1), np.cumsum([0, *(block.shape[1] for block in blocks)])
+    shares = pd.concat(blocks, axis=1)
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     ends = pairings[0].first, pairings[0].second
-    palette = _colours.label_palette([end.side for end in ends], columns, palette, _colours.leader(ends))
-    have_one_first_side = all(np.array_equal(ends[0].cells, pairing.first.cells) for pairing in pairings)
-    sizes = (
-        _sizes(ends[0], columns[0]).reindex(shares.index).tolist() if have_one_first_side else [],
-        [
-            size
-            for pairing, block in zip(pairings, blocks, strict=True)
-            for size in _sizes(pairing.second, columns[1]).reindex(block.columns)
-        ],
+    palette = _colours.label_palette(
+        [end.side for end in ends], columns, palette, _colours.reference_index(ends)
     )
-    first, *others = _panels.titles_of(pairings, titles)
-    ax = heatmap(shares, palette, ([len(shares) - 1], [*(edges[1:] - 1), *edges[1:-1]]), sizes, ax)
-    ax.set_ylabel(f"{first}: {columns[0]}")
-    ax.set_xlabel(f"{others[0]}: {columns[1]}" if len(pairings) == 1 else columns[1])
+    have_one_first_side = all(np.array_equal(ends[0].cells, pairing.first.cells) for pairing in pairings)
+    row_sizes = (
+        _group_sizes(ends[0], columns[0]).reindex(shares.index).tolist() if have_one_first_side else []
+    )
+    column_sizes = [
+        size
+        for pairing, block in zip(pairings, blocks, strict=True)
+        for size in _group_sizes(pairing.second, columns[1]).reindex(block.columns)
+    ]
+    first_title, *other_titles = _panels.titles_of(pairings, titles)
+    # Lines set off the last row and each block's last column, which are "unmatched", and the blocks.
+    row_marks = AxisMarks(dividers=[len(shares) - 1], sizes=row_sizes)
+    column_marks = AxisMarks(dividers=[*(edges[1:] - 1), *edges[1:-1]], sizes=column_sizes)
+    ax = heatmap(shares, palette, row_marks, column_marks, ax)
+    ax.set_ylabel(f"{first_title}: {columns[0]}")
+    ax.set_xlabel(f"{other_titles[0]}: {columns[1]}" if len(pairings) == 1 else columns[1])
     if len(pairings) > 1:
-        for name, middle in zip(others, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
+        for name, middle in zip(other_titles, (edges[:-1] + edges[1:] - 1) / 2, strict=True):
             ax.annotate(name, (middle, 1), (0, 42), ax.get_xaxis_transform(), "offset points", ha="center")
     return _axes.finish(ax, show, save, "group_mass")
 
 
-def _sizes(end: _store.End, column: str) -> pd.Series:
+def _group_sizes(end: _store.End, column: str) -> pd.Series:
     names, members = groups_of(end, column)
     return pd.Series(members.getnnz(axis=0), names, float)

@@ -1,7 +1,7 @@
 """A table of shares, drawn as a heatmap."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,18 @@ from matplotlib.axes import Axes
 
 from sgw.pl import _axes, _colours
 
-MOST_GROUPS = 200
+MOST_GROUPS = 200  # along one axis
 MOST_ANNOTATED = 300  # entries
 LEAST_ANNOTATED = 0.005  # a smaller share would read "0"
-INCHES_AN_ENTRY, LARGEST_GRID = 0.42, 13.0
+INCHES_AN_ENTRY = 0.42
+LARGEST_GRID = 13.0  # inches; entries shrink to fit
+
+
+class AxisMarks(NamedTuple):
+    """What is drawn along the rows, or along the columns."""
+
+    dividers: Sequence[int]  # a line precedes each of these
+    sizes: Sequence[float]  # the number of cells in each; NaN where there is none to give
 
 
 def check_few(groups: pd.Series, argument: str) -> pd.Series:
@@ -28,37 +36,33 @@ def check_few(groups: pd.Series, argument: str) -> pd.Series:
 def heatmap(
     shares: pd.DataFrame,
     palette: Mapping[str, str],
-    dividers: tuple[Sequence[int], Sequence[int]],
-    sizes: tuple[Sequence[float], Sequence[float]],
+    row_marks: AxisMarks,
+    column_marks: AxisMarks,
     ax: Axes | None,
 ) -> Any:
-    """Draw shares. `palette` colours the ticks; lines precede the rows and columns in `dividers`.
-
-    `sizes` are the numbers of cells in the rows and in the columns; NaN where there is none to give.
-    """
+    """Draw shares from 0 to 1 as percentages. `palette` colours the ticks."""
     n_rows, n_columns = shares.shape
-    step = min(INCHES_AN_ENTRY, LARGEST_GRID / max(shares.shape))
-    ax = _axes.prepare(ax, (max(step * n_columns, 2) + 3.8, max(step * n_rows, 1.5) + 2.5))
+    entry_inches = min(INCHES_AN_ENTRY, LARGEST_GRID / max(shares.shape))
+    ax = _axes.prepare(ax, (max(entry_inches * n_columns, 2) + 3.8, max(entry_inches * n_rows, 1.5) + 2.5))
     image = ax.imshow(100 * shares.to_numpy(float), cmap="Blues", vmin=0, vmax=100, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="% of the group's cells", fraction=0.05, pad=0.04)
     ax.grid(False)
-    font = {"fontsize": min(10, 55 * step)}
+    font = {"fontsize": min(10, 55 * entry_inches)}
     ax.set_yticks(range(n_rows), shares.index, **font)
     ax.set_xticks(range(n_columns), shares.columns, rotation=45, ha="right", rotation_mode="anchor", **font)
     for axis, names in zip((ax.yaxis, ax.xaxis), shares.axes, strict=True):
-        axis.set_tick_params(length=6, width=min(9, 40 * step))
+        axis.set_tick_params(length=6, width=min(9, 40 * entry_inches))
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
-            _axes.as_typed(tick.label1)
+            _axes.disable_math(tick.label1)
             tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED))
-    for axis, counts in zip(
-        (ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis), sizes, strict=True
-    ):
-        texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in counts]
-        axis.set_ticks(range(len(counts)), texts, fontsize=0.8 * font["fontsize"], color="0.35")
+    right, top = ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis
+    for axis, sizes in ((right, row_marks.sizes), (top, column_marks.sizes)):
+        texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in sizes]
+        axis.set_ticks(range(len(sizes)), texts, fontsize=0.8 * font["fontsize"], color="0.35")
         axis.set_tick_params(length=0, labelrotation=90 * (axis.axis_name == "x"))
         axis.set_label_text("cells" * bool(texts), fontsize="small", color="0.35")
-    for draw_line, positions in zip((ax.axhline, ax.axvline), dividers, strict=True):
-        for position in positions:
+    for draw_line, dividers in ((ax.axhline, row_marks.dividers), (ax.axvline, column_marks.dividers)):
+        for position in dividers:
             draw_line(position - 0.5, color="0.3", linewidth=0.8)
     if shares.size <= MOST_ANNOTATED:
         for (row, column), share in np.ndenumerate(shares.to_numpy(float)):

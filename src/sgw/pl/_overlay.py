@@ -11,8 +11,8 @@ from sgw import _store
 from sgw._input.scalars import positive
 from sgw.pl import _axes, _colours, _panels
 
-FAINT = 0.25  # the opacity of a cell outside the overlap
-SIZE = 7.0, 4.6
+FAINT_OPACITY = 0.25  # of a cell outside the overlap
+FIGURE_SIZE = 7.0, 4.6  # inches
 
 
 def overlay(
@@ -56,13 +56,15 @@ def overlay(
     >>> sgw.tl.align(first, second, spatial_key="spatial")
     >>> ax = sgw.pl.overlay(first, second, color="layer", show=False)
     """
-    _axes.choice(projection, ("2d", "3d"), "projection")
+    _axes.check_choice(projection, ("2d", "3d"), "projection")
     pairings = _panels.load(adata1, adata2, key)
-    n_columns, ends = int(projection[0]), _store.sides_of(pairings)
-    if _store.sections_of(pairings, key)[0].registered(warp).shape[1] < n_columns:
+    n_dimensions = int(projection[0])
+    ends = _store.sides_of(pairings)
+    if _store.sections_of(pairings, key)[0].registered(warp).shape[1] < n_dimensions:
         raise ValueError('`projection="3d"` needs coordinates with three columns. Leave it out.')
-    places = np.vstack([end.registered(warp)[:, :n_columns] for end in ends])
-    names, sides = _panels.titles_of(pairings, titles), [end.side for end in ends]
+    positions = np.vstack([end.registered(warp)[:, :n_dimensions] for end in ends])
+    names = _panels.titles_of(pairings, titles)
+    sides = [end.side for end in ends]
     colouring = (
         _colours.colour_sides(sides, names, palette)
         if color is None
@@ -70,19 +72,19 @@ def overlay(
     )
     has_match = np.concatenate(_panels.have_matches([pairing.plan for pairing in pairings], len(ends)))
     colours = np.vstack(colouring.cells)
-    colours[~has_match, 3] = FAINT
-    dots = _axes.dots(len(places) // 2, None if size is None else positive(size, "size"))
+    colours[~has_match, 3] = FAINT_OPACITY
+    dots = _axes.dot_style(len(positions) // 2, None if size is None else positive(size, "size"))
 
-    canvas, order = _axes.prepare(ax, SIZE, projection), _axes.evenly_drawn(len(places), len(places))
-    _panels.scatter(canvas, places[order], c=colours[order], gid="cells", **dots)
+    canvas = _axes.prepare(ax, FIGURE_SIZE, projection)
+    order = _axes.fixed_shuffle(len(positions))
+    _panels.scatter(canvas, positions[order], c=colours[order], gid="cells", **dots)
     canvas.set_aspect("equal")
     canvas.set_title("registered" + " and warped" * warp)
     entries: dict[str, Any] = dict(colouring.palette)
     if colouring.scale is not None:
-        _axes.as_typed(
-            canvas.figure.colorbar(colouring.scale, ax=canvas, shrink=0.6, label=color).ax.yaxis.label
-        )
+        bar = canvas.figure.colorbar(colouring.scale, ax=canvas, shrink=0.6, label=color)
+        _axes.disable_math(bar.ax.yaxis.label)
     if not has_match.all():
-        entries["faint: unmatched"] = ("black", FAINT)
-    _axes.legend(canvas, entries, place="right" if colouring.scale is None else "below")
+        entries["faint: unmatched"] = ("black", FAINT_OPACITY)
+    _axes.legend(canvas, entries, position="right" if colouring.scale is None else "below")
     return _axes.finish(canvas, show, save, "overlay")

@@ -52,15 +52,16 @@ def matched(
     """
     pairings = _panels.load(adata1, adata2, key)
     panels = _panels.lay_out(pairings, basis, projection, titles)
-    flags = _panels.have_matches([pairing.coupling for pairing in pairings], len(panels))
-    ax = _panels.canvas(panels, ax, [f"{has_match.mean():.0%} matched" for has_match in flags])
+    masks = _panels.have_matches([pairing.coupling for pairing in pairings], len(panels))
+    ax = _panels.canvas(panels, ax, [f"{has_match.mean():.0%} matched" for has_match in masks])
     colours = {"matched": _colours.MATCHED, "unmatched": _colours.HIGHLIGHT}
-    table, dots = to_rgba_array(list(colours.values())), _axes.dots(max(map(len, flags)))
-    for panel, has_match in zip(panels, flags, strict=True):
-        order = _axes.evenly_drawn(len(has_match), len(has_match))
-        _panels.scatter(ax, panel.points[order], c=table[1 - has_match[order]], gid="cells", **dots)
+    rgba = to_rgba_array(list(colours.values()))
+    dots = _axes.dot_style(max(map(len, masks)))
+    for panel, has_match in zip(panels, masks, strict=True):
+        order = _axes.fixed_shuffle(len(has_match))
+        _panels.scatter(ax, panel.points[order], c=rgba[1 - has_match[order]], gid="cells", **dots)
         _panels.outline_unmatched(ax, panel.points, has_match, _colours.HIGHLIGHT, dots)
-    _axes.legend(ax, colours, place="below", markers={"unmatched": _axes.OUTLINED})
+    _axes.legend(ax, colours, position="below", markers={"unmatched": _axes.OUTLINED})
     return _axes.finish(ax, show, save, "matched")
 
 
@@ -99,21 +100,22 @@ def landmarks(
     >>> sgw.pp.landmarks(adata, n_landmarks=30)
     >>> ax = sgw.pl.landmarks(adata, show=False)
     """
-    shown, found = _find_landmarks(checks.annotated_data(adata1, "adata1"), adata2, key)
-    panels = _panels.lay_out(shown, basis, projection, titles)
-    ax = _panels.canvas(panels, ax, [f"{len(cells)} landmarks" for cells, _ in found])
-    dots = _axes.dots(max(len(panel.points) for panel in panels))
+    pairings_or_side, side_landmarks = _find_landmarks(checks.annotated_data(adata1, "adata1"), adata2, key)
+    panels = _panels.lay_out(pairings_or_side, basis, projection, titles)
+    ax = _panels.canvas(panels, ax, [f"{len(cells)} landmarks" for cells, _ in side_landmarks])
+    dots = _axes.dot_style(max(len(panel.points) for panel in panels))
     rings = {"facecolors": "none", "edgecolors": _colours.HIGHLIGHT, "linewidths": 1, "gid": "landmarks"}
-    for panel, (cells, weights) in zip(panels, found, strict=True):
+    for panel, (cells, weights) in zip(panels, side_landmarks, strict=True):
         _panels.scatter(ax, panel.points, color=_colours.UNMATCHED, gid="cells", **dots)
         _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
-    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, place="below")
+    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, position="below")
     return _axes.finish(ax, show, save, "landmarks")
 
 
 def _find_landmarks(
     adata1: AnnData, adata2: Queries | None, key: str
 ) -> tuple[list[_store.Pairing] | Side, list[Landmarks]]:
+    """Return what to lay out and each side's landmarks: an alignment's, or those of `pp.landmarks`."""
     if adata2 is None and not _store.is_aligned(adata1, key):
         for column in (key, f"{key}_landmark"):
             if column in adata1.obs.columns:
@@ -127,10 +129,10 @@ def _find_landmarks(
 
 
 def _from_column(side: Side, column: str) -> Landmarks:
-    flags = side.column(column, "key")
-    if not pd.api.types.is_bool_dtype(flags):
+    is_landmark = side.column(column, "key")
+    if not pd.api.types.is_bool_dtype(is_landmark):
         raise TypeError(f"`key` names {column!r}, which is not boolean. Call `sgw.pp.landmarks` first.")
-    cells = np.flatnonzero(flags.fillna(False).to_numpy(bool))
+    cells = np.flatnonzero(is_landmark.fillna(False).to_numpy(bool))
     if f"{column}_weight" in side.adata.obs.columns:
         return cells, side.column(f"{column}_weight", "key").to_numpy(float)[cells]
     return cells, np.ones(len(cells)) / len(cells)

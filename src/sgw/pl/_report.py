@@ -66,36 +66,46 @@ def report(
         raise TypeError("`adata1` is several objects. Pass the reference first.")
     if groupby is None and (adata2 is not None or condition_key is not None):
         raise TypeError("`groupby` is None. Pass the column of `adata1.obs` that holds its cell types.")
-    queries: dict[str, Any] = {"query": adata2}
-    if is_many(adata2):
-        entries = enumerate(named(adata2, "adata2").items(), start=1)
-        queries = {
-            f"query {number}" if argument == short_name(argument) else short_name(argument): query
-            for number, (argument, query) in entries
-        }
+    queries = _name_queries(adata2)
     design = {"sample_key": sample_key, "condition_key": condition_key, "control": control, "key": key}
 
     # Conditions are compared across all queries.
     compared = queries if condition_key is None else {"query": adata2}
-    tables, shifts, warnings = [], dict[str, Any](), []
+    tables, warnings = [], []
+    shifts: dict[str, Any] = {}
     for name, query in progress(compared.items()):
-        with noting_warnings() as noted:
-            table, shared = populations_of(adata1, query, name, groupby, **design)
+        with noting_warnings() as messages:
+            table, query_shifts = populations_of(adata1, query, name, groupby, **design)
         tables.append(with_doubted(table, adata1, query, groupby, key))
-        shifts |= shared
-        warnings += [(name if name in queries else "", message) for message in noted]
+        shifts |= query_shifts
+        warnings += [(name if name in queries else "", message) for message in messages]
     pairings = {name: _store.load(adata1, query, key) for name, query in queries.items()}
-    layout, n_drawn = layout_of(next(iter(pairings.values()))), CELLS_DRAWN // len(queries)
-    digests = [Digest.of(name, found, groupby, layout, n_drawn, key) for name, found in pairings.items()]
+    layout = layout_of(next(iter(pairings.values())))
+    n_drawn = CELLS_DRAWN // len(queries)
+    digests = [
+        Digest.of(name, query_pairings, groupby, layout, n_drawn, key)
+        for name, query_pairings in pairings.items()
+    ]
     reference = None if adata2 is None else str(digests[0].params.get("reference_name") or "the reference")
     findings = Findings(
-        digests,
-        pd.concat(tables, ignore_index=True),
-        shifts,
-        groupby,
-        reference,
-        control,
-        warnings,
+        digests=digests,
+        table=pd.concat(tables, ignore_index=True),
+        shifts=shifts,
+        groupby=groupby,
+        reference=reference,
+        control=control,
+        warnings=warnings,
         reword=str if adata2 is None else in_plain_names,
     )
     findings.write(Path(path), title)
+
+
+def _name_queries(adata2: Queries | None) -> dict[str, Any]:
+    """Return the queries by the names that the page shows: a dictionary's keys, or else numbers."""
+    if not is_many(adata2):
+        return {"query": adata2}
+    entries = enumerate(named(adata2, "adata2").items(), start=1)
+    return {
+        f"query {number}" if argument == short_name(argument) else short_name(argument): query
+        for number, (argument, query) in entries
+    }

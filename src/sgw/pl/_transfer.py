@@ -15,9 +15,15 @@ from sgw._workflows.transfer.fields import transferred_name
 from sgw._workflows.transfer.routes import receiving_rows
 from sgw.get._cells import UNMATCHED
 from sgw.pl import _axes, _colours
-from sgw.pl._heatmap import check_few, heatmap
+from sgw.pl._heatmap import AxisMarks, check_few, heatmap
 
-BANDS = {"over 0.9": "#08519c", "0.7 to 0.9": "#6baed6", "under 0.7": "#e69f00", "none": _colours.UNMATCHED}
+# The colour of each band of confidence.
+BAND_COLOURS = {
+    "over 0.9": "#08519c",
+    "0.7 to 0.9": "#6baed6",
+    "under 0.7": "#e69f00",
+    "none": _colours.UNMATCHED,
+}
 
 
 def transfer(
@@ -65,31 +71,34 @@ def transfer(
     >>> ax = sgw.pl.transfer(reference, query, obs="cell_type", show=False)
     """
     pairings = _store.load(source, target, key, ("source", "target"))
-    added = transferred_name(obs, key)
+    transferred_column = transferred_name(obs, key)
     sides = [
         Side(adata, receiving_rows(pairings, argument, obs, target is None), argument)
         for argument, adata in _store.objects_of(pairing.second for pairing in pairings).items()
     ]
-    given = _stacked([_read_given(side, added, obs) for side in sides])
-    confidences = np.concatenate([_read_confidences(side, f"{added}_confidence") for side in sides])
-    found = (_colours.read_values(side, obs, "obs") for side in sides)
-    if known is None and all(values is None or values.isna().all() for values in found):
-        draw = _label_confidences if given.dtype == "category" else _number_confidences
-        return _axes.finish(draw(given, confidences, f"transferred {obs}", ax), show, save, "transfer")
+    transferred = _stacked([_read_transferred(side, transferred_column, obs) for side in sides])
+    confidences = np.concatenate(
+        [_read_confidences(side, f"{transferred_column}_confidence") for side in sides]
+    )
+    stored_truths = (_colours.read_values(side, obs, "obs") for side in sides)
+    if known is None and all(values is None or values.isna().all() for values in stored_truths):
+        draw = _draw_label_confidences if transferred.dtype == "category" else _draw_number_confidences
+        ax = draw(transferred, confidences, f"transferred {obs}", ax)
+        return _axes.finish(ax, show, save, "transfer")
 
     known = obs if known is None else known
     truth = _stacked([_read_known(side, known) for side in sides])
     is_known = truth.notna().to_numpy()
-    given, confidences, truth = given[is_known], confidences[is_known], truth[is_known]
-    if given.dtype == "category":
-        columns = [obs, *[added] * len(sides), *[known] * len(sides)]
+    transferred, confidences, truth = transferred[is_known], confidences[is_known], truth[is_known]
+    if transferred.dtype == "category":
+        columns = [obs, *[transferred_column] * len(sides), *[known] * len(sides)]
         palette = _colours.label_palette([pairings[0].first.side, *sides, *sides], columns, palette)
-        ax = _confusion(as_labels(check_few(truth, "known")), given, confidences, palette, ax)
+        ax = _draw_confusion(as_labels(check_few(truth, "known")), transferred, confidences, palette, ax)
         ax.set(xlabel=f"transferred {obs}", ylabel=f"known {known}")
     elif not pd.api.types.is_numeric_dtype(truth):
         raise TypeError(f"`known` names labels, but {obs!r} was transferred as numbers. Pass numbers.")
     else:
-        ax = _scatter(truth.to_numpy(float), given.to_numpy(float), ax)
+        ax = _draw_against_truth(truth.to_numpy(float), transferred.to_numpy(float), ax)
         ax.set(xlabel=f"known {known}", ylabel=f"transferred {obs}")
     return _axes.finish(ax, show, save, "transfer")
 
@@ -99,13 +108,13 @@ def _stacked(columns: list[pd.Series]) -> pd.Series:
     return stacked.astype("category") if columns[0].dtype == "category" else stacked
 
 
-def _read_given(side: Side, added: str, obs: str) -> pd.Series:
-    if added not in side.adata.obs.columns:
+def _read_transferred(side: Side, column: str, obs: str) -> pd.Series:
+    if column not in side.adata.obs.columns:
         raise checks.MissingKeyError(
-            f"`obs`: `{side.argument}.obs` has no column {added!r}. Call `sgw.tl.transfer` with "
+            f"`obs`: `{side.argument}.obs` has no column {column!r}. Call `sgw.tl.transfer` with "
             f"`obs={obs!r}` first."
         )
-    return side.column(added, "obs")
+    return side.column(column, "obs")
 
 
 def _read_confidences(side: Side, column: str) -> np.ndarray:
@@ -122,9 +131,9 @@ def _read_known(side: Side, known: str) -> pd.Series:
     return truth
 
 
-def _with_unmatched_last(given: pd.Series, confidences: np.ndarray) -> tuple[pd.Categorical, int]:
+def _with_unmatched_last(transferred: pd.Series, confidences: np.ndarray) -> tuple[pd.Categorical, int]:
     """Return a label for every cell, and how many of the labels come before those of unmatched cells."""
-    labels = as_labels(check_few(given, "obs")).array.remove_unused_categories()
+    labels = as_labels(check_few(transferred, "obs")).array.remove_unused_categories()
     # The label that `transfer` gives unmatched cells is the one that comes without a confidence.
     is_voted = labels.categories.isin(labels[np.isfinite(confidences)].unique())
     if not is_voted.any() and len(is_voted) > 1:  # the confidences were deleted
@@ -137,79 +146,93 @@ def _with_unmatched_last(given: pd.Series, confidences: np.ndarray) -> tuple[pd.
     return labels.set_categories(names), int(is_voted.sum())
 
 
-def _label_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
-    labels, _ = _with_unmatched_last(given, confidences)
+def _draw_label_confidences(
+    transferred: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None
+) -> Any:
+    labels, _ = _with_unmatched_last(transferred, confidences)
     names, rows = labels.categories, labels.codes
-    counts = np.zeros((len(names), len(BANDS)))
+    counts = np.zeros((len(names), len(BAND_COLOURS)))
     bands = np.select([confidences > 0.9, confidences > 0.7, confidences >= 0], [0, 1, 2], 3)
     np.add.at(counts, (rows, bands), 1)
-    ax, sizes = _axes.prepare(ax, (7, 0.3 * len(names) + 1.2)), counts.sum(axis=1)
+    ax = _axes.prepare(ax, (7, 0.3 * len(names) + 1.2))
+    sizes = counts.sum(axis=1)
     shares = 100 * counts / np.maximum(sizes, 1)[:, None]
-    for widths, start, colour in zip(
-        shares.T, (shares.cumsum(axis=1) - shares).T, BANDS.values(), strict=True
-    ):
-        ax.barh(range(len(names)), widths, left=start, color=colour)
-    for tick in ax.set_yticks(
-        range(len(names)), [f"{label} ({size:,.0f})" for label, size in zip(names, sizes, strict=True)]
-    ):
-        _axes.as_typed(tick.label1)
+    starts = shares.cumsum(axis=1) - shares
+    for widths, lefts, colour in zip(shares.T, starts.T, BAND_COLOURS.values(), strict=True):
+        ax.barh(range(len(names)), widths, left=lefts, color=colour)
+    texts = [f"{label} ({size:,.0f})" for label, size in zip(names, sizes, strict=True)]
+    for tick in ax.set_yticks(range(len(names)), texts):
+        _axes.disable_math(tick.label1)
     ax.set(
         xlabel="% of the label's cells, by confidence",
         ylabel=f"{name} (cells)",
         ylim=(len(names) - 0.5, -0.5),
         xlim=(0, 100),
     )
-    _axes.legend(ax, BANDS, place="above")
+    _axes.legend(ax, BAND_COLOURS, position="above")
     return ax
 
 
-def _number_confidences(given: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None) -> Any:
+def _draw_number_confidences(
+    transferred: pd.Series, confidences: np.ndarray, name: str, ax: Axes | None
+) -> Any:
     ax = _axes.prepare(ax, (4.6, 4.2))
     if np.isnan(confidences).all():  # a transferred feature has no confidences
-        ax.hist(given.dropna(), 30, color=_colours.MATCHED)
+        ax.hist(transferred.dropna(), 30, color=_colours.MATCHED)
         ax.set_ylabel("cells")
     else:
         ax.scatter(
-            given, confidences, color=_colours.MATCHED, alpha=0.6, gid="cells", **_axes.dots(len(given))
+            transferred,
+            confidences,
+            color=_colours.MATCHED,
+            alpha=0.6,
+            gid="cells",
+            **_axes.dot_style(len(transferred)),
         )
         ax.set(ylabel="confidence", ylim=(0, 1.02))
-    ax.set(xlabel=name, title=f"{given.isna().mean():.0%} of the cells are unmatched")
+    ax.set(xlabel=name, title=f"{transferred.isna().mean():.0%} of the cells are unmatched")
     return ax
 
 
-def _confusion(
-    truth: pd.Series, given: pd.Series, confidences: np.ndarray, palette: dict[str, str], ax: Axes | None
+def _draw_confusion(
+    truth: pd.Series,
+    transferred: pd.Series,
+    confidences: np.ndarray,
+    palette: dict[str, str],
+    ax: Axes | None,
 ) -> Any:
-    known = truth.cat.remove_unused_categories().cat
-    offered, n_voted = _with_unmatched_last(given, confidences)
-    counts = np.zeros((len(known.categories), len(offered.categories)))
-    np.add.at(counts, (known.codes, offered.codes), 1)
+    """Draw the confusion matrix: the true labels in rows that sum to 1, the transferred ones in columns."""
+    true = truth.cat.remove_unused_categories().cat
+    predicted, n_voted = _with_unmatched_last(transferred, confidences)
+    counts = np.zeros((len(true.categories), len(predicted.categories)))
+    np.add.at(counts, (true.codes, predicted.codes), 1)
     # Labels that both have come first and in one order, so that right answers form the diagonal.
-    voted, unvoted = offered.categories[:n_voted], range(n_voted, len(offered.categories))
-    rows = np.argsort(~known.categories.isin(voted), kind="stable")
-    places = known.categories.get_indexer(voted)
-    columns = [*np.argsort(np.where(places < 0, len(rows), places), kind="stable"), *unvoted]
-    shares = pd.DataFrame(counts / counts.sum(axis=1, keepdims=True), known.categories, offered.categories)
-    return heatmap(
-        shares.iloc[rows, columns],
-        palette,
-        ([], unvoted[:1]),
-        (counts.sum(axis=1)[rows].tolist(), []),
-        ax,
+    voted_labels = predicted.categories[:n_voted]
+    unmatched_columns = range(n_voted, len(predicted.categories))
+    rows = np.argsort(~true.categories.isin(voted_labels), kind="stable")
+    true_codes = true.categories.get_indexer(voted_labels)
+    voted_columns = np.argsort(np.where(true_codes < 0, len(rows), true_codes), kind="stable")
+    columns = [*voted_columns, *unmatched_columns]
+    shares = pd.DataFrame(counts / counts.sum(axis=1, keepdims=True), true.categories, predicted.categories)
+    row_marks = AxisMarks(dividers=[], sizes=counts.sum(axis=1)[rows].tolist())
+    column_marks = AxisMarks(dividers=unmatched_columns[:1], sizes=[])
+    return heatmap(shares.iloc[rows, columns], palette, row_marks, column_marks, ax)
+
+
+def _draw_against_truth(truth: np.ndarray, transferred: np.ndarray, ax: Axes | None) -> Any:
+    ax = _axes.prepare(ax, (4.6, 4.2))
+    has_value = np.isfinite(transferred)
+    dots = _axes.dot_style(len(truth))
+    ax.scatter(
+        truth[has_value], transferred[has_value], color=_colours.MATCHED, alpha=0.6, gid="cells", **dots
     )
-
-
-def _scatter(truth: np.ndarray, given: np.ndarray, ax: Axes | None) -> Any:
-    ax, has_value = _axes.prepare(ax, (4.6, 4.2)), np.isfinite(given)
-    dots = _axes.dots(len(truth))
-    ax.scatter(truth[has_value], given[has_value], color=_colours.MATCHED, alpha=0.6, gid="cells", **dots)
     if not has_value.all():
         ticks = {"marker": "|", "linestyle": "", "color": "0.6", "rasterized": dots["rasterized"]}
         edge = np.full((~has_value).sum(), 0.02)
         ax.plot(truth[~has_value], edge, transform=ax.get_xaxis_transform(), label=UNMATCHED, **ticks)
     if has_value.any():
-        ends = [truth[has_value].min(), truth[has_value].max()]
-        ax.plot(ends, ends, color="0.2", linestyle="--", linewidth=1, label="equal")
+        limits = [truth[has_value].min(), truth[has_value].max()]
+        ax.plot(limits, limits, color="0.2", linestyle="--", linewidth=1, label="equal")
     else:
         _axes.note(ax, "nothing matched")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)

@@ -19,7 +19,10 @@ from sgw._workflows.trends import compare_courses
 from sgw.pl import _axes
 
 COLOURS = {"reference": "0.35", "query": "#d55e00"}
-PANEL, PANELS_ABREAST, MOST_PANELS = (3.0, 2.2), 3, 60
+PANEL_WIDTH = 3.0  # inches
+PANEL_HEIGHT = 2.2
+PANELS_A_ROW = 3
+MOST_PANELS = 60
 
 
 def trends(
@@ -59,7 +62,8 @@ def trends(
     >>> sgw.tl.align(reference, query)
     >>> axes = sgw.pl.trends(reference, query, time="pseudotime", show=False)
     """
-    names, n_features = checks.listed(genes), count(n_features, "n_features")
+    names = checks.listed(genes)
+    n_features = count(n_features, "n_features")
     if (n_panels := len(names) or n_features) > MOST_PANELS:
         raise ValueError(
             f"A figure can show {MOST_PANELS} genes, not {n_panels}. Pass fewer `genes` or `n_features`."
@@ -69,45 +73,46 @@ def trends(
             "This figure has a panel for each gene, and `ax` is one. Pass one of `genes`, or no `ax`."
         )
     course = compare_courses(_store.load(adata1, adata2, key), time, key, current())
-    places: list[Any] = []
+    gene_indices: list[Any] = []
     for name in names:
-        if (place := place_of(name, course.namings)) is None:
+        if (gene := place_of(name, course.namings)) is None:
             checks.existing(name, course.namings[0][: checks.KEYS_LISTED + 1], "genes", "both sides")
-        places.append(place)
+        gene_indices.append(gene)
     if not names:
-        places = course.order[:n_features].tolist()
-        names = course.namings[0][places].tolist()
+        gene_indices = course.order[:n_features].tolist()
+        names = course.namings[0][gene_indices].tolist()
 
-    axes = _panels(ax, len(names))
-    for panel, name, place in zip(axes, names, places, strict=True):
-        _draw_gene(panel, course.trends, place)
-        panel.set(xlabel=time, title=f"{name}: {course.trends.kinds[place]}")
-    for panel in axes[::PANELS_ABREAST]:
+    axes = _gene_axes(ax, len(names))
+    for panel, name, gene in zip(axes, names, gene_indices, strict=True):
+        _draw_gene(panel, course.trends, gene)
+        panel.set(xlabel=time, title=f"{name}: {course.trends.kinds[gene]}")
+    for panel in axes[::PANELS_A_ROW]:
         panel.set_ylabel("mean abundance")
     _axes.legend_of(axes[0], list(axes[0].lines), fontsize="small")
-    beyond = {"start earlier": course.n_before, "run on past the end": course.n_after}
-    if note := "; ".join(f"{n_cells:,} query cells {verb}" for verb, n_cells in beyond.items() if n_cells):
+    n_outside = {"start earlier": course.n_before, "run on past the end": course.n_after}
+    if note := "; ".join(f"{n_cells:,} query cells {verb}" for verb, n_cells in n_outside.items() if n_cells):
         axes[0].figure.supxlabel(f"Not drawn: {note}", size="small")
     return _axes.finish(axes if len(axes) > 1 else axes[0], show, save, "trends")
 
 
-def _panels(ax: Axes | None, n_panels: int) -> list[Any]:
+def _gene_axes(ax: Axes | None, n_panels: int) -> list[Any]:
     if n_panels == 1:
         return [_axes.prepare(ax, (4.5, 3.2))]
-    n_columns = min(n_panels, PANELS_ABREAST)
+    n_columns = min(n_panels, PANELS_A_ROW)
     n_rows = -(-n_panels // n_columns)
-    figure = plt.figure(figsize=(n_columns * PANEL[0], n_rows * PANEL[1] + 0.3), layout="constrained")
+    figure = plt.figure(figsize=(n_columns * PANEL_WIDTH, n_rows * PANEL_HEIGHT + 0.3), layout="constrained")
     return [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)]
 
 
-def _draw_gene(ax: Axes, found: Trends, gene: int) -> None:
-    for (side, colour), curves in zip(COLOURS.items(), found.curves, strict=True):
+def _draw_gene(ax: Axes, fit: Trends, gene: int) -> None:
+    for (side, colour), curves in zip(COLOURS.items(), fit.curves, strict=True):
         means, margins = curves.means[:, gene], 2 * np.sqrt(curves.variances[:, gene])
-        ax.fill_between(found.times, means - margins, means + margins, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(found.times, means, color=colour, label=side, gid=side)
-    expected = found.curves[0].means[:, gene] * 2 ** found.offsets[gene]
-    ax.plot(found.times, expected, "--", color=COLOURS["reference"], linewidth=1, label="with offset")
-    start, _, end = found.spans[gene]
+        ax.fill_between(fit.times, means - margins, means + margins, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(fit.times, means, color=colour, label=side, gid=side)
+    reference_curves, _ = fit.curves
+    expected = reference_curves.means[:, gene] * 2 ** fit.offsets[gene]
+    ax.plot(fit.times, expected, "--", color=COLOURS["reference"], linewidth=1, label="with offset")
+    start, _, end = fit.spans[gene]
     if np.isfinite(start):
         ax.axvspan(start, end, color="#f0e442", alpha=0.2, linewidth=0, zorder=0)
     ax.set_ylim(bottom=0)

@@ -1,5 +1,10 @@
 """A quick t-SNE: lay out a few hundred anchors, and place each cell among its nearest.
 
+An anchor here is the k-means centre of a few cells. With affinities p, the layout y and the Student-t kernel
+w_ij = 1 / (1 + |y_i - y_j|^2), gradient descent with momentum follows the force
+
+    F_i = sum_j (exaggeration * p_ij * (1 - ATTRACTION_FADE * w_ij) - w_ij / sum(w)) * w_ij * (y_j - y_i).
+
 scikit-learn's takes several times as long, and cannot keep the attraction that holds a trajectory together.
 """
 
@@ -9,36 +14,39 @@ from sgw._method.geometry.landmarks import principal_components
 from sgw._method.geometry.neighbors import nearest, settle, squared_distances
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.chunks import spans
-from sgw.pl._axes import evenly_drawn
+from sgw.pl._axes import fixed_sample
 
-CELLS_AN_ANCHOR, SETTLING_STEPS = 10, 3
-N_NEIGHBORS = 15
+CELLS_AN_ANCHOR = 10  # in the sample that k-means runs on
+K_MEANS_STEPS = 3
+N_NEIGHBORS = 15  # the anchors that attract each anchor
 EXAGGERATIONS = [4.0] * 50 + [1.5] * 150  # of the attraction at each step; 1 would tear a trajectory
+ATTRACTION_FADE = 0.9  # the share of it that is lost up close, or a small island would shrink to a speck
 MOMENTUM = 0.8
 GRAVITY = 0.001  # keeps islands near, so that they are drawn large
-NEAREST_ANCHORS, CELLS_A_CHUNK = 10, 2**15
-REACH = 5.0  # in the layout, anchors further apart than this seldom belong to one population
+N_NEAREST_ANCHORS = 10  # among which a cell is placed
+CELLS_A_CHUNK = 2**15
+ISLAND_WIDTH = 5.0  # in the layout, anchors further apart than this seldom belong to one population
 
 
 def tsne(points: np.ndarray, notable: np.ndarray, n_anchors: int, n_dimensions: int) -> np.ndarray | None:
-    """Return places at which populations lie apart. None if the cells are too few to have neighbourhoods."""
+    """Return the cells' positions in the layout. None if the cells are too few to have neighbourhoods."""
     with one_blas_thread():  # the descent would magnify the rounding of another number of threads
         anchors = _anchors(points, notable, n_anchors)
         if len(anchors) < 3 * N_NEIGHBORS:
             return None
         start = principal_components(anchors.astype(float), n_dimensions)
-        places = _descend(_affinities(anchors), start / start.std())
+        layout = _descend(_affinities(anchors), start / start.std())
         chunks = spans(len(points), CELLS_A_CHUNK)
-        return np.vstack([_among_anchors(points[chunk], anchors, places) for chunk in chunks])
+        return np.vstack([_among_anchors(points[chunk], anchors, layout) for chunk in chunks])
 
 
-def _anchors(points: np.ndarray, notable: np.ndarray, count: int) -> np.ndarray:
-    """Return centres of small groups of cells. The first `notable` cells find what a draw would miss."""
-    notable = notable[: count // 2]
-    drawn = evenly_drawn(len(points), CELLS_AN_ANCHOR * count)
-    seeds = np.union1d(notable, drawn[: count - len(notable)])
+def _anchors(points: np.ndarray, notable: np.ndarray, n_anchors: int) -> np.ndarray:
+    """Return k-means centres. Up to half start at `notable` cells, which a random sample could miss."""
+    notable = notable[: n_anchors // 2]
+    drawn = fixed_sample(len(points), CELLS_AN_ANCHOR * n_anchors)
+    seeds = np.union1d(notable, drawn[: n_anchors - len(notable)])
     sample = np.union1d(notable, drawn)
-    return settle(points[sample], np.unique(points[seeds], axis=0), SETTLING_STEPS)
+    return settle(points[sample], np.unique(points[seeds], axis=0), K_MEANS_STEPS)
 
 
 def _affinities(anchors: np.ndarray) -> np.ndarray:
@@ -52,26 +60,25 @@ def _affinities(anchors: np.ndarray) -> np.ndarray:
 
 def _descend(affinities: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Let neighbours attract and all anchors repel each other."""
-    places = start.astype(np.float32)
-    velocity = np.zeros_like(places)
+    layout = start.astype(np.float32)
+    velocity = np.zeros_like(layout)
     for exaggeration in EXAGGERATIONS:
-        kernel = 1 / (1 + squared_distances(places, places).astype(np.float32))
+        kernel = 1 / (1 + squared_distances(layout, layout).astype(np.float32))
         np.fill_diagonal(kernel, 0)
-        # Attraction fades up close, or a small island would shrink to a speck.
-        attraction = exaggeration * affinities * (1 - 0.9 * kernel)
+        attraction = exaggeration * affinities * (1 - ATTRACTION_FADE * kernel)
         pulls = (attraction - kernel / kernel.sum()) * kernel
-        forces = pulls @ places - pulls.sum(axis=1, keepdims=True) * places
-        velocity = MOMENTUM * velocity + len(places) / exaggeration * forces - GRAVITY * places
-        places += velocity
-    return places
+        forces = pulls @ layout - pulls.sum(axis=1, keepdims=True) * layout
+        velocity = MOMENTUM * velocity + len(layout) / exaggeration * forces - GRAVITY * layout
+        layout += velocity
+    return layout
 
 
-def _among_anchors(points: np.ndarray, anchors: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Put each cell at a weighted mean of the places of its nearest anchors."""
-    rows, distances = nearest(points, anchors, NEAREST_ANCHORS)
+def _among_anchors(points: np.ndarray, anchors: np.ndarray, layout: np.ndarray) -> np.ndarray:
+    """Put each cell at a weighted mean of the positions of its nearest anchors."""
+    rows, distances = nearest(points, anchors, N_NEAREST_ANCHORS)
     # The furthest counts for next to nothing, so that a cell does not jump where its anchors change.
     weights = 1.001 * distances[:, -1:] - distances + 1e-12
     # An anchor on another island than the nearest would strand the cell between them.
-    gaps = np.linalg.norm(places[rows] - places[rows[:, :1]], axis=2)
-    weights /= 1 + (gaps / REACH) ** 4
-    return np.einsum("ca,cad->cd", weights / weights.sum(axis=1, keepdims=True), places[rows], dtype=float)
+    gaps = np.linalg.norm(layout[rows] - layout[rows[:, :1]], axis=2)
+    weights /= 1 + (gaps / ISLAND_WIDTH) ** 4
+    return np.einsum("ca,cad->cd", weights / weights.sum(axis=1, keepdims=True), layout[rows], dtype=float)

@@ -16,8 +16,10 @@ from sgw._workflows.census.doubted import Description, describe_all
 from sgw.pl import _axes, _panels
 from sgw.pl._populations import INCHES_A_LETTER, markers_in_words
 
-INCHES_A_FEATURE, INCHES_A_POPULATION = 0.26, 0.55
-MOST_POPULATIONS, N_MARKERS_NAMED = 30, 3
+INCHES_A_FEATURE = 0.26
+INCHES_A_POPULATION = 0.55
+MOST_POPULATIONS = 30  # the largest are drawn
+N_MARKERS_NAMED = 3  # of each kind, beside a row
 
 
 def unmatched(
@@ -56,31 +58,30 @@ def unmatched(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.unmatched(reference, query, groupby="cell_type", show=False)
     """
-    n_features, pairings = count(n_features, "n_features"), _store.load(adata1, adata2, key)
-    names = dict(
-        zip(
-            (pairing.second.name for pairing in pairings),
-            _panels.titles_of(pairings, titles)[1:],
-            strict=True,
-        )
-    )
-    found = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
-    found = sorted(found, key=lambda description: -len(description.population.rows))[:MOST_POPULATIONS]
-    found.sort(key=lambda description: description.population.number)
-    features = _leading_features(found, n_features)
-    notes = [markers_in_words(description.contrast, N_MARKERS_NAMED) for description in found]
-    beside = INCHES_A_LETTER * max((len(line) for lines in notes for line in lines), default=0)
-    below = INCHES_A_LETTER * max((len(str(name)) for name in features), default=0)
+    n_features = count(n_features, "n_features")
+    pairings = _store.load(adata1, adata2, key)
+    second_titles = _panels.titles_of(pairings, titles)[1:]
+    title_by_side = {
+        pairing.second.name: title for pairing, title in zip(pairings, second_titles, strict=True)
+    }
+    descriptions = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    descriptions = sorted(descriptions, key=lambda description: -len(description.population.rows))
+    descriptions = descriptions[:MOST_POPULATIONS]
+    descriptions.sort(key=lambda description: description.population.number)
+    features = _leading_features(descriptions, n_features)
+    notes = [markers_in_words(description.contrast, N_MARKERS_NAMED) for description in descriptions]
+    notes_inches = INCHES_A_LETTER * max((len(line) for lines in notes for line in lines), default=0)
+    features_inches = INCHES_A_LETTER * max((len(str(name)) for name in features), default=0)
     size = (
-        max(INCHES_A_FEATURE * len(features), 2) + 4 + max(beside, 2),
-        INCHES_A_POPULATION * len(found) + 1.6 + max(below, 0.6),
+        max(INCHES_A_FEATURE * len(features), 2) + 4 + max(notes_inches, 2),
+        INCHES_A_POPULATION * len(descriptions) + 1.6 + max(features_inches, 0.6),
     )
     ax = _axes.prepare(ax, size)
-    if not found:
+    if not descriptions:
         ax.set_axis_off()
         _axes.note(ax, "no unmatched population, and no uncertain one")
     elif features:
-        values = np.array([_differences(description).reindex(features) for description in found])
+        values = np.array([_differences(description).reindex(features) for description in descriptions])
         limit = np.nanmax(np.abs(values))
         image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         ax.figure.colorbar(
@@ -88,14 +89,15 @@ def unmatched(
         )
         ax.set_xticks(range(len(features)), list(map(str, features)), rotation=90)
     else:
-        ax.barh(range(len(found)), [len(description.population.rows) for description in found])
-        ax.set(xlabel="cells", ylim=(len(found) - 0.5, -0.5))
+        ax.barh(range(len(descriptions)), [len(description.population.rows) for description in descriptions])
+        ax.set(xlabel="cells", ylim=(len(descriptions) - 0.5, -0.5))
     ax.grid(False)
-    ax.set_yticks(range(len(found)), [_label(description, names) for description in found], fontsize="small")
-    for place, lines in enumerate(notes):
-        _axes.beside_row(ax, place, "\n".join(lines))
+    labels = [_label(description, title_by_side) for description in descriptions]
+    ax.set_yticks(range(len(descriptions)), labels, fontsize="small")
+    for row, lines in enumerate(notes):
+        _axes.beside_row(ax, row, "\n".join(lines))
     for text in (*ax.get_xticklabels(), *ax.get_yticklabels()):
-        _axes.as_typed(text)
+        _axes.disable_math(text)
     return _axes.finish(ax, show, save, "unmatched")
 
 
@@ -104,19 +106,20 @@ def _differences(description: Description) -> pd.Series:
     return differences[~differences.index.duplicated()]
 
 
-def _leading_features(found: list[Description], count: int) -> list[str]:
+def _leading_features(descriptions: list[Description], n_features: int) -> list[str]:
     """List each population's highest features, then its lowest, over its samples."""
     features: list[str] = []
-    for _, samples in itertools.groupby(found, lambda description: description.population.number):
+    for _, samples in itertools.groupby(descriptions, lambda description: description.population.number):
         mean = pd.concat(map(_differences, samples)).groupby(level=0, observed=True).mean()
-        features += [*mean[mean > 0].nlargest(count).index, *mean[mean < 0].nsmallest(count).index[::-1]]
+        features.extend(mean[mean > 0].nlargest(n_features).index)
+        features.extend(mean[mean < 0].nsmallest(n_features).index[::-1])
     return list(dict.fromkeys(features))
 
 
-def _label(description: Description, names: dict[str, str]) -> str:
+def _label(description: Description, title_by_side: dict[str, str]) -> str:
     population = description.population
-    name = names[population.pairing.second.name]
-    sample = f" in {name}" * (len(names) > 1 or name not in ("query", "reference"))
+    title = title_by_side[population.pairing.second.name]
+    sample = f" in {title}" * (len(title_by_side) > 1 or title not in ("query", "reference"))
     nearest = "" if description.nearest is None else f", against {description.nearest}"
     verdict = f"{population.name}: {len(population.rows):,} cells, novelty {population.novelty:.2f}"
     return f"population {population.number}{sample}{nearest}\n{verdict}"

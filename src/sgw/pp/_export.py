@@ -63,35 +63,37 @@ def export_reference(
     columns = [checks.storage_key(column, "obs") for column in checks.listed(obs)]
     labels = pd.DataFrame({column: atlas.column(column, "obs") for column in columns}, range(adata.n_obs))
     reference, ids, arguments = _store.read_prepared(adata, lambda arguments: source_of(atlas, arguments))
-    kept = reference.kept
+    kept_rows = reference.kept
+    joint_rep = arguments.get("joint_rep")
 
     values, var = None, None
-    if arguments.get("joint_rep") is None or has_features(atlas):
+    if joint_rep is None or has_features(atlas):
         features = choose_features([atlas], [None], [arguments.get("layer")], arguments.get("use_raw"))[0]
-        values = _read(features.matrix, kept) if reference.values is None else reference.values
-        values, var = _compact(values), features.var.copy()
+        values = _read_rows(features.matrix, kept_rows) if reference.values is None else reference.values
+        values = _compact(values)
+        var = features.var.copy()
     with _store.quietly():
-        small = AnnData(values, labels.iloc[kept].set_axis(pd.Index(adata.obs_names)[kept]), var)
-    for key in (arguments.get("joint_rep"), "X_umap" if umap and "X_umap" in adata.obsm else None):
+        exported = AnnData(values, labels.iloc[kept_rows].set_axis(pd.Index(adata.obs_names)[kept_rows]), var)
+    for key in (joint_rep, "X_umap" if umap else None):
         if key is not None and key in adata.obsm:
-            small.obsm[key] = _read(Matrix.of_embedding(atlas, key, "obsm"), kept).toarray()
+            exported.obsm[key] = _read_rows(Matrix.of_embedding(atlas, key, "obsm"), kept_rows).toarray()
     for column in columns:
-        _keep_colours(small, adata, column)
+        _keep_colours(exported, adata, column)
 
-    side, name = (
-        Side(small, np.arange(len(kept)), "adata"),
-        name or _store.provenance(adata, int(ids.min()))["reference_name"],
-    )
-    source = Features.of(side, None) if arguments.get("joint_rep") is None else source_of(side, arguments)
-    contents = _store.write_exported(small, adata, kept, labels, source, name)
-    if umap and "X_umap" not in small.obsm:
-        small.obsm["X_umap"] = umap_of(small.obsm["X_sgw_prepared"])
+    side = Side(exported, np.arange(len(kept_rows)), "adata")
+    name = name or _store.provenance(adata, int(ids.min()))["reference_name"]
+    source = Features.of(side, None) if joint_rep is None else source_of(side, arguments)
+    contents = _store.write_exported(exported, adata, kept_rows, labels, source, name)
+    if umap and "X_umap" not in exported.obsm:
+        exported.obsm["X_umap"] = umap_of(exported.obsm["X_sgw_prepared"])
     say(f"exported a reference. {contents}")
-    return small
+    return exported
 
 
-def _read(matrix: Matrix, rows: np.ndarray) -> sparse.csr_matrix:
-    return matrix.only(np.sort(rows)).read_sparse()[np.argsort(np.argsort(rows))]
+def _read_rows(matrix: Matrix, rows: np.ndarray) -> sparse.csr_matrix:
+    """Read rows in their stored order, and return them in the order asked for."""
+    ranks = np.argsort(np.argsort(rows))
+    return matrix.only(np.sort(rows)).read_sparse()[ranks]
 
 
 def _compact(values: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -101,7 +103,8 @@ def _compact(values: sparse.csr_matrix) -> sparse.csr_matrix:
     return values.astype(np.min_scalar_type(int(stored.max())) if are_counts else np.float32)
 
 
-def _keep_colours(small: AnnData, atlas: AnnData, column: str) -> None:
-    colours, categories = stored_colours(atlas, column), small.obs[column].astype("category").cat.categories
+def _keep_colours(exported: AnnData, atlas: AnnData, column: str) -> None:
+    colours = stored_colours(atlas, column)
+    categories = exported.obs[column].astype("category").cat.categories
     if colours and all(category in colours for category in categories):
-        small.uns[f"{column}_colors"] = np.array([colours[category] for category in categories], object)
+        exported.uns[f"{column}_colors"] = np.array([colours[category] for category in categories], object)

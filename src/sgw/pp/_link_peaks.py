@@ -18,10 +18,10 @@ from sgw._input.peaks import are_peaks, peak_places, typed_as_peaks
 from sgw._runtime.log import info
 from sgw._runtime.warnings import ignoring, warn
 
-# Only if this fails for genes and peaks both: a small panel leaves most of the other side unlinked.
+# Warn if a smaller share is linked, of genes and of peaks both: a small panel leaves the other side unlinked.
 LEAST_SHARE_LINKED = 0.05
-LEAST_SHARE_PEAKS = 0.1  # of an object's names; fewer read as places by accident
-UNSWAP = "If the arguments are swapped, pass the genes first and the peaks second."
+LEAST_SHARE_PEAKS = 0.1  # of an object's names; fewer may look like loci by accident
+SWAP_ADVICE = "If the arguments are swapped, pass the genes first and the peaks second."
 
 
 def link_peaks(
@@ -76,23 +76,23 @@ def link_peaks(
     peaks = _peak_loci(peak_var)
     genes = _gene_loci(gene_var, annotation)
     if annotation is None and {1, -1} <= set(peaks["strand"]) and not genes["strand"].any():
-        raise ValueError(f"`atac.var` has strands, as genes do, and `rna.var` has none. {UNSWAP}")
-    pairs = _overlaps(genes, peaks, int(upstream))
-    links = pd.DataFrame({"gene": gene_var.index[pairs[:, 0]], "peak": peak_var.index[pairs[:, 1]]})
+        raise ValueError(f"`atac.var` has strands, as genes do, and `rna.var` has none. {SWAP_ADVICE}")
+    gene_rows, peak_rows = _overlaps(genes, peaks, int(upstream)).T
+    links = pd.DataFrame({"gene": gene_var.index[gene_rows], "peak": peak_var.index[peak_rows]})
 
     n_genes, n_peaks = links.nunique()
-    counts = f"{n_peaks:,} of {len(peak_var):,} peaks overlap {n_genes:,} of {len(gene_var):,} genes"
+    summary = f"{n_peaks:,} of {len(peak_var):,} peaks overlap {n_genes:,} of {len(gene_var):,} genes"
     if max(n_genes / len(gene_var), n_peaks / len(peak_var)) < LEAST_SHARE_LINKED:
         source = "rna.var" if annotation is None else "annotation"
         message = (
-            f"{counts}. The genome or the chromosome names may differ: `{source}` places "
+            f"{summary}. The genome or the chromosome names may differ: `{source}` places "
             f"{genes.index.nunique():,} of the genes, such as {_example(genes, gene_var)}, and `atac` has "
             f"{_example(peaks, peak_var)}. Pass an `annotation` of the genome that the peaks were called on."
         )
         if len(links) < FEWEST_LINKS:
             raise ValueError(message)
         warn(message)
-    info(counts)
+    info(summary)
     return links
 
 
@@ -108,7 +108,7 @@ def _genes_and_peaks(rna: Any, atac: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     atac_var = rna_var if atac is None else table_in_memory(checks.annotated_data(atac, "atac").var)
     rna_is_peak, atac_is_peak = _is_peak(rna_var), _is_peak(atac_var)
     if rna_is_peak.all() or (are_peaks(rna_var) and not atac_is_peak.any()):
-        raise ValueError(f"`rna` holds {'peaks' if len(rna_var) else 'no features'}. {UNSWAP}")
+        raise ValueError(f"`rna` holds {'peaks' if len(rna_var) else 'no features'}. {SWAP_ADVICE}")
     if atac_is_peak.any():
         return rna_var[~rna_is_peak], atac_var[atac_is_peak]
     if atac_var.index.equals(rna_var.index):
@@ -117,15 +117,15 @@ def _genes_and_peaks(rna: Any, atac: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _is_peak(var: pd.DataFrame) -> np.ndarray:
-    """Mark the peaks by type or by name. Among genes, a name such as "MIR1-1-2" is no place."""
+    """Mark the peaks by type or by name. Among genes, a name such as "MIR1-1-2" is no locus."""
     if (is_peak := typed_as_peaks(var)) is not None:
         return is_peak
-    is_place = peak_places(var.index)["start"].notna().to_numpy()
-    return is_place & (is_place.sum() > LEAST_SHARE_PEAKS * len(var))
+    is_locus = peak_places(var.index)["start"].notna().to_numpy()
+    return is_locus & (is_locus.sum() > LEAST_SHARE_PEAKS * len(var))
 
 
 def _peak_loci(var: pd.DataFrame) -> pd.DataFrame:
-    """Return the peaks' places, indexed by their row in `var`."""
+    """Return the peaks' loci, indexed by their row in `var`."""
     for table in (pd.DataFrame({"interval": var.index}), var):
         loci = loci_of(table)
         if loci is not None and len(loci) > LEAST_SHARE_PEAKS * len(var):
@@ -137,7 +137,7 @@ def _peak_loci(var: pd.DataFrame) -> pd.DataFrame:
 
 
 def _gene_loci(var: pd.DataFrame, annotation: Any) -> pd.DataFrame:
-    """Return the genes' places, indexed by their row in `var`."""
+    """Return the genes' loci, indexed by their row in `var`."""
     if annotation is None:
         loci = loci_of(var)
         if loci is None or loci.empty:
@@ -148,12 +148,12 @@ def _gene_loci(var: pd.DataFrame, annotation: Any) -> pd.DataFrame:
         return loci
 
     loci = read_annotation(annotation)
-    table = Features(cast(Any, None), var, "rna.var", "X")  # names need no matrix
+    features = Features(cast(Any, None), var, "rna.var", "X")  # names need no matrix
     ids = loci["id"].where(loci["id"] != loci["symbol"], "")  # UCSC and RefSeq repeat the symbol
     stems = ids.str.replace(r"^(ENS\w+\.\d+)_\w+$", r"\1", regex=True)  # GENCODE appends "_PAR_Y" or "_2"
-    by_id, by_stem, by_symbol = (
-        locate(table, None, pd.Index(names, dtype=object)) for names in (ids, stems, loci["symbol"])
-    )
+    by_id = locate(features, None, pd.Index(ids, dtype=object))
+    by_stem = locate(features, None, pd.Index(stems, dtype=object))
+    by_symbol = locate(features, None, pd.Index(loci["symbol"], dtype=object))
     rows = np.where(by_id >= 0, by_id, by_stem)
     # Unrelated genes may share a symbol, so it counts only for a gene that no id has placed.
     is_placed_by_id = (rows >= 0) | np.isin(by_symbol, rows)
@@ -172,6 +172,7 @@ def _overlaps(genes: pd.DataFrame, peaks: pd.DataFrame, upstream: int) -> np.nda
     """Return the distinct pairs of a gene's row and a peak's row, in order."""
     import bioframe
 
+    # Add the promoter. The strand is 1 or -1, or 0 if unknown, which extends both ends.
     genes = genes.assign(
         start=genes["start"] - upstream * (genes["strand"] >= 0),
         end=genes["end"] + upstream * (genes["strand"] <= 0),
