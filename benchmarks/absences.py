@@ -12,7 +12,7 @@ from families import COHORT_PAIRS, PAIRS
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
-MOST_CELLS, FEWEST_CELLS, LEAST_RECALL, MOST_REMOVALS = 2500, 30, 0.8, 4
+MOST_CELLS, MIN_CELLS, LEAST_RECALL, MOST_REMOVALS = 2500, 30, 0.8, 4
 SAMPLES = {
     **PAIRS,
     **COHORT_PAIRS,
@@ -48,7 +48,7 @@ def removals(sample: str, *, folder, seed) -> Iterator[tuple[str, Cut]]:
     for order in (names, names[::-1]):
         whole = cuts.batches(name, order, size=MOST_CELLS, folder=folder, seed=seed)
         known, sizes = whole.reference.obs["cell_type"], whole.truth.value_counts()
-        kinds = distinct_types(whole.query, whole.truth).intersection(sizes.index[sizes >= FEWEST_CELLS])
+        kinds = distinct_types(whole.query, whole.truth).intersection(sizes.index[sizes >= MIN_CELLS])
         kinds = [kind for kind in kinds if (known == kind).sum() >= 10]
         for kind in np.random.default_rng(seed).permutation(kinds)[:MOST_REMOVALS]:
             yield kind, _cut(whole.reference[known != kind], whole.query, whole.truth)

@@ -49,7 +49,7 @@ def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:
         cells = pd.DataFrame(
             {"landmark": spaces[side].members, "type": labels[side][embedding.sides[side].usable]}
         )
-        cells["weight"] = 1 / np.maximum(cells.groupby("type").transform("size"), absences.FEWEST_CELLS)
+        cells["weight"] = 1 / np.maximum(cells.groupby("type").transform("size"), absences.MIN_CELLS)
         table = cells.groupby(["landmark", "type"], as_index=False).sum()
         shares = table["type"].map(pd.Series(labels[1 - side]).value_counts(normalize=True))
         table["is_absent"] = shares.isna()

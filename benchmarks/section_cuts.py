@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.stats import ortho_group
 
 HELD_OUT = {"hypothalamus_merfish_b", "tnbc_mibi"}
-LEAST_MATCHED = 0.6
+MIN_MATCHED = 0.6
 
 
 @dataclass
@@ -90,7 +90,7 @@ def score(sections: Sections, coupling) -> float:
             section.obs["cell_type"].to_numpy(str) for section in (sections.reference, sections.query)
         )
         alike = np.average(first[plan.row] == second[plan.col], weights=plan.data)
-        return alike * min((mass > 0).mean() / LEAST_MATCHED, 1)
+        return alike * min((mass > 0).mean() / MIN_MATCHED, 1)
     places = np.asarray(sections.reference.obsm["spatial"], float)
     tree = KDTree(places)
     spacing = np.median(tree.query(places, 2)[0][:, 1])

@@ -153,7 +153,7 @@ def test_five_technologies_are_labelled_from_one(cuts):
 
 def differences(cuts, name, batches):
     adata = cuts.load(DATA, name)
-    reference, query = (adata[adata.obs["batch"] == own].copy() for own in batches)
+    reference, query = (adata[adata.obs["batch"] == batch].copy() for batch in batches)
     sgw.tl.align(reference, query)
     return sgw.get.populations(reference, query, groupby="cell_type")
 

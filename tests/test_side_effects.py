@@ -139,7 +139,7 @@ def test_a_terminal_gets_one_bar_that_names_the_outer_stage(monkeypatch):
             time.sleep(0.005)
 
     screen, deadline = Terminal(), time.monotonic() + 60
-    for name, value in (("SECONDS_BEFORE_SHOWING", 0), ("SECONDS_A_REFRESH", 0.005)):
+    for name, value in (("SECONDS_BEFORE_SHOWING", 0), ("SECONDS_PER_REFRESH", 0.005)):
         monkeypatch.setattr(progress, name, value)
     monkeypatch.setattr(sys, "stderr", screen)
     with progress.reporting("First"):

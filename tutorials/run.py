@@ -34,9 +34,9 @@ def main() -> None:
         )
         client.execute(cleanup_kc=path == args.notebooks[-1])
         del notebook.cells[0]
-        for cell in (own for own in notebook.cells if own.cell_type == "code"):
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
             # Progress and other packages' notices say nothing of the result.
-            cell.outputs = [own for own in cell.outputs if own.get("name") != "stderr"]
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
             cell.execution_count = None
         notebook.metadata.language_info = {"name": "python"}
         if not args.check:

@@ -17,17 +17,17 @@ class Settings:
 
     # Embedding
     n_variable_features: int = 2_000  # further ones add more noise than signal
-    fewest_dimensions: int = 8  # with fewer, a cell's length is too much of what is known of it to scale away
+    min_dimensions: int = 8  # with fewer, a cell's length is too much of what is known of it to scale away
     n_components: int = 30  # by shape, further ones add noise to every distance
     n_shared_components: int = 60  # fine types need more, and the learned metric fades the idle ones
     n_structural_components: int = 10  # a feature counts by how much of it these explain
     same_depth_ratio: float = 1.5  # sides or cells whose depths are within this factor need no scaling
-    least_padded_if_faint: float = 0.1  # the share of all-zero features that shows padding, if more are faint
+    min_padded_if_faint: float = 0.1  # the share of all-zero features that shows padding, if more are faint
 
     # Landmarks
     smallest_population: int = 12  # cells; enough to average out their noise, few enough for a rare type
     n_diffusion_steps: int = 3  # spreads a verdict over a population, but not along a whole branch
-    least_contact: float = 0.2  # of where two landmarks' walks end, for them to be listed as one population
+    min_contact: float = 0.2  # of where two landmarks' walks end, for them to be listed as one population
     bridge_ratio: float = 1.5  # of a graph component's shortest gap; bridges up to this length are kept
 
     # Shared features
@@ -35,30 +35,34 @@ class Settings:
     mutual_share: float = 0.1  # or among this share of a population, lest verdicts harden as the sides grow
     residual_weight: float = 0.5  # a residual holds the noise of both sides, so half is one side's
     shrinkage: float = 0.2  # of a scatter towards a sphere: its least axes are poorly known
-    population_width: float = 0.2  # in mean squared distances: what lies nearer counts as one population
+    population_width: float = 0.2  # of the squared distances' 90th percentile: nearer is one population
     rho_multiple: float = 2.0  # of the typical pair's worst distortion, or else of the landmarks' spacing
-    least_mass_kept: float = 0.1  # of a landmark's proposed mass; with less left, rho has dropped it
+    min_mass_kept: float = 0.1  # of a landmark's proposed mass; with less left, rho has dropped it
 
     # Novelty
-    least_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
+    min_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
     state_recurrence: float = 0.14  # at this smaller share, a population is half taken for a changed state
     novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
     n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
-    least_doubt: float = 0.25  # a matched cell with more is "uncertain": about one in six of the shared types
-    most_doubt: float = 0.45  # the novelty that one line of evidence can give; a half would make a cell "new"
+    uncertain_from: float = (
+        0.25  # a matched cell with more is "uncertain": about one in six of the shared types
+    )
+    distance_only_cap: float = (
+        0.45  # the novelty that one line of evidence can give; a half would make a cell "new"
+    )
     counterpart_share: float = 0.1  # of a population's size; fewer cells on the other side are strays
-    least_anchor_weight: float = 0.1  # a shift that rests on less is shrunk towards zero
-    least_shared_offset: float = 0.1  # of an offset's length, for other populations to count as sharing it
+    min_anchor_weight: float = 0.1  # a shift that rests on less is shrunk towards zero
+    min_shared_offset: float = 0.1  # of an offset's length, for other populations to count as sharing it
 
     # Markers
     n_markers: int = 5  # of a population; further ones are shared with its relatives
     marker_specificity: float = 2.0  # a marker rises over the other populations by so many deviations
     partner_markers: float = 0.25  # their weight: a new type often has its partner's markers too
-    least_contrast: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
+    min_contrast: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
     usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
-    most_retention: float = 0.95  # a population whose partner shows more of its markers is never new
-    least_retention: float = 0.7  # if no population of a side keeps more, the sides share nothing
-    most_cosine_distance: float = 0.45  # nor do they if their closest populations are further apart
+    max_retention: float = 0.95  # a population whose partner shows more of its markers is never new
+    min_retention: float = 0.7  # if no population of a side keeps more, the sides share nothing
+    max_cosine_distance: float = 0.45  # nor do they if their closest populations are further apart
     loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     cosine_weight: float = 7.0  # on the fourth power of the cosine distance, beside the excess
@@ -69,49 +73,49 @@ class Settings:
     retention_prior_weight: float = 0.1  # of `usual_retention`, beside the share of trusted matches
 
     # Doublets and shallow cells
-    least_mixed: float = 0.15  # of the way to another type, for a cell to be a mixture of the two
+    min_mixed: float = 0.15  # of the way to another type, for a cell to be a mixture of the two
     mixture_deviations: float = 3.0  # and at least so many deviations of its own type
     doublet_markers: float = 1.3  # the shares of two types' markers add up to more; a stage between gives 1
-    least_marker_rise: float = 0.15  # of a known type's rise; a population whose markers rise less has none
+    min_marker_rise: float = 0.15  # of a known type's rise; a population whose markers rise less has none
     shallow_depth: float = 0.33  # of the features that the side's other cells detect
-    least_split: float = 0.01  # of a vote; less is not moved to a second type
+    min_split: float = 0.01  # of a vote; less is not moved to a second type
 
     # Batches
     batch_flexibility: float = 2.0  # how far a batch may bend to its anchors; more merges sister types
     match_pull: float = 0.45  # of the way to a cell's matches: less parts donors, and more erases gradients
-    least_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
+    min_structure: float = 0.3  # of a cell's noise: a batch whose populations spread less counts as sorted
     shift_noise_share: float = 0.1  # of a cell's noise variance; any batch may shift by this much more
 
     # Links
-    most_weak_links: int = 500  # more describe a cell about as well as all of its own features do
-    most_links_a_feature: float = 1.25  # on average, in a table that pairs features about one to one
-    most_cellwise_links: int = 60  # with more, a cell's own values add nothing to the loadings but noise
+    max_weak_links: int = 500  # more describe a cell about as well as all of its own features do
+    max_links_per_feature: float = 1.25  # on average, in a table that pairs features about one to one
+    max_cellwise_links: int = 60  # with more, a cell's own values add nothing to the loadings but noise
     lsi_damping: float = 0.5  # of the mean variance is added to each feature's, lest the rarest rule the LSI
     link_damping: float = 0.1  # the same, where a link is put in its standard deviations
     link_blur: float = 0.1  # of the best correlation: the first matches are of populations, not landmarks
     matches_in_links: float = 25  # the first matches count as much as so many links in the joint axes
-    least_agreement: float = 0.4  # the correlation of held-out links; a few shuffled ones seldom reach it
-    least_z_score: float = 4.0  # of their covariances; many shuffled ones stay far below it
-    least_lsi_scale: float = 0.01  # no LSI component is shrunk by a smaller factor
+    min_agreement: float = 0.4  # the correlation of held-out links; a few shuffled ones seldom reach it
+    min_z_score: float = 4.0  # of their covariances; many shuffled ones stay far below it
+    min_lsi_scale: float = 0.01  # no LSI component is shrunk by a smaller factor
 
     # Shared features as links
-    least_levels: float = 0.45  # the correlation of the features' means; two types of one assay reach this
+    min_levels: float = 0.45  # the correlation of the features' means; two types of one assay reach this
     same_levels: float = 0.85  # from here on, the features have one scale on both sides
     contrasts_to_levels: float = 0.85  # the ratio of their correlations; unrelated types mostly stay below it
-    least_leading: float = 0.6  # the correlation of leading features; related tissues have over 0.7
+    min_leading: float = 0.6  # the correlation of leading features; related tissues have over 0.7
     doubted_from: float = 0.35  # the chance of lying far, at which the shared space half doubts a landmark
-    least_rescued: float = 0.08  # of the links' matches join what the shared space doubts; less is strays
+    min_rescued: float = 0.08  # of the links' matches join what the shared space doubts; less is strays
     rescued_support: float = 0.9  # of the usual, by held-out features; sister types reach about 0.85
     anchor_support: float = 0.7  # the same for the shared space's anchors; true ones have over 0.8
 
     # A few labels
     example_weight: float = 0.3  # of its labelled cells in a class's mean: keeps EM from wandering off
     proportion_trust: float = 2.0  # the most, in log odds, that the other side's class sizes may tip a cell
-    least_label_evidence: float = 0.1  # of the median; a landmark with less label mass has no class
-    least_class_affinity: float = 0.1  # squared Bhattacharyya coefficient; landmarks with less cannot match
+    min_label_evidence: float = 0.1  # of the median; a landmark with less label mass has no class
+    min_class_affinity: float = 0.1  # squared Bhattacharyya coefficient; landmarks with less cannot match
     other_class_prior: float = 0.1  # the share of cells expected in none of the labelled classes
     mislabel_rate: float = 0.01  # the chance that a given label is wrong
-    least_class_prior: float = 0.01  # neither the labelled classes nor the others are ever ruled out
+    min_class_prior: float = 0.01  # neither the labelled classes nor the others are ever ruled out
 
     # Shape
     straight_share: float = 0.45  # tells apart clusters that the graph joins by chance
@@ -127,25 +131,25 @@ class Settings:
     reversal_exponent: float = (
         0.3  # the power of its loss ratio that counts, if the sides overlap only in part
     )
-    least_excess_loss: float = 0.1  # of the loss that the blur alone causes; closer fits count as equal
+    min_excess_loss: float = 0.1  # of the loss that the blur alone causes; closer fits count as equal
     youth_temperature: float = 0.1  # of the softmin over age ranks that picks out the youngest cells
-    least_capacity: float = 0.1  # of a landmark's weight; keeps its filled share from blowing up
-    least_plan_entry: float = 0.01  # of the largest in its row or column; smaller entries are set to zero
+    min_capacity: float = 0.1  # of a landmark's weight; keeps its filled share from blowing up
+    min_plan_entry: float = 0.01  # of the largest in its row or column; smaller entries are set to zero
 
     # Tissue sections
     n_patterns: int = 24  # the faint ones tell places along a layer apart; further ones are noise
     backdrop: float = 0.8  # of a thrice wider blur is subtracted: broad patterns fit at many poses
     surest_correlation: float = 0.9  # stands for 1 in Fisher's z, so that no one pattern decides
-    most_stretch: float = 0.06  # the largest deviation of the warp that is tried, in sizes of the section
+    max_stretch: float = 0.06  # the largest deviation of the warp that is tried, in sizes of the section
     roughness: float = 0.05  # the variance of local moves over that of broad ones: room for a tear
     different_pose: float = 0.1  # in mean distances: a section that moves less has not slid
-    most_null_score: float = 0.65  # of the best pose's; unrelated sections give 0.8 and more
+    max_null_score: float = 0.65  # of the best pose's; unrelated sections give 0.8 and more
     edge: float = 1.3  # times the radius of a cell's nearest neighbours: farther out there is no tissue
     foreign: float = 8.0  # times the typical squared difference between two places that coincide
     foreign_share: float = 0.4  # and at least this share of that between two places at random
     expression_reach: float = 1.5  # in such radii: how far a cell goes for one that is like it
-    least_section_overlap: float = 0.1  # a pose scores only for the overlap beyond this share
-    least_piece: float = 0.1  # of a section's cells, for a loose piece to get a pose
+    min_section_overlap: float = 0.1  # a pose scores only for the overlap beyond this share
+    min_piece: float = 0.1  # of a section's cells, for a loose piece to get a pose
     same_unit_ratio: float = 1.5  # sections that differ more in both size and spacing get a warning
 
     # Cells
@@ -153,18 +157,18 @@ class Settings:
     sharpness: float = 2.0  # the log of how much more the nearest candidate gets than the furthest
     cutoff: float = 3.0  # times the distance within which the cells around find their candidates
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
-    least_cell_capacity: float = 0.01  # of an even share; every cell can receive some mass
+    min_cell_capacity: float = 0.01  # of an even share; every cell can receive some mass
 
     # Transfer and comparison
-    least_change: float = 0.5  # in deviations of a cell: a population has changed if some feature moved more
+    min_change: float = 0.5  # in deviations of a cell: a population has changed if some feature moved more
     confidence_slope: float = 1.49  # on the log odds of a vote; by `benchmarks/absent_types.py`
     class_balance: float = 0.5  # votes count by a class's size to the minus this: half-way to equal classes
     class_model_weight: float = 2.0  # beside the matches' vote: it draws on all cells, and so varies less
     neighbors_weight: float = 1.2  # of the votes of a cell's neighbours, beside its own
     stray_share: float = 0.01  # of the cells expected of a type; fewer do not show that it is there
     depleted_share: float = 0.1  # of the cells expected of a type; with fewer, it may be lost
-    most_placeholders: float = 0.1  # a larger share of labels such as "unknown" gets a warning
-    most_unlabelled: float = 0.1  # of the labelled cells; with more unlabelled, all are counted by vote
+    max_placeholders: float = 0.1  # a larger share of labels such as "unknown" gets a warning
+    max_unlabelled: float = 0.1  # of the labelled cells; with more unlabelled, all are counted by vote
 
 
 DEFAULTS = Settings()

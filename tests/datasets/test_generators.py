@@ -73,7 +73,7 @@ def test_the_batch_effect_is_the_spread_of_log_fold_changes(batch_effect):
 
 
 def test_the_trajectory_spans_several_chunks(monkeypatch):
-    monkeypatch.setattr(_trajectory, "ENTRIES_A_CHUNK", 5_000)
+    monkeypatch.setattr(_trajectory, "ENTRIES_PER_CHUNK", 5_000)
     adata, _ = datasets.branching_trajectory(330, 100, overlap=1)
     logs = np.log1p(adata.X.toarray())
     closest = pd.DataFrame(np.corrcoef(logs) - np.eye(330)).idxmax()

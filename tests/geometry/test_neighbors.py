@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sgw._method.geometry import neighbors
-from sgw._method.geometry.leaves import Leaves, least
+from sgw._method.geometry.leaves import Leaves, k_smallest
 from sgw._runtime import kernels
 
 
@@ -70,6 +70,6 @@ def test_a_quick_search_keeps_to_its_rows_and_finds_a_rare_group():
 @given(st.integers(1, 600), st.integers(1, 70), st.sampled_from([np.float32, np.float64]))
 def test_the_least_agree_with_a_stable_sort(n, k, dtype):
     squares, k = np.random.default_rng(n).integers(50, size=(3, 4, n)).astype(dtype) / 7, min(k, n)
-    places, roots = least(squares.copy(), k)
+    places, roots = k_smallest(squares.copy(), k)
     np.testing.assert_array_equal(places, np.argsort(squares, kind="stable")[..., :k])
     np.testing.assert_allclose(roots, np.sqrt(np.sort(squares)[..., :k]), rtol=1e-6)

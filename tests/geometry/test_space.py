@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from sgw._method.geometry.layout import RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import build_space
-from sgw._method.matching.shape.sketch import Sketch
+from sgw._method.matching.shape.coarse import CoarseShape
 from sgw._settings import DEFAULTS
 
 
@@ -21,7 +21,7 @@ def test_distances_blend_shortest_paths_and_straight_lines():
     along = floyd_warshall(np.where(lengths > 0, hop + (1 - hop) * lengths / lengths[lengths > 0].mean(), 0))
     straight, share = cdist(points, points), DEFAULTS.straight_share
     expected = (1 - share) * along / along.mean() + share * straight / straight.mean()
-    np.testing.assert_allclose(Sketch.of(space, space.profiles).distances, expected, atol=1e-5)
+    np.testing.assert_allclose(CoarseShape.of(space, space.profiles).distances, expected, atol=1e-5)
 
 
 def test_a_graph_in_many_pieces_is_joined_by_its_shortest_gaps():
@@ -34,7 +34,7 @@ def test_a_graph_in_many_pieces_is_joined_by_its_shortest_gaps():
 def test_equidistant_clusters_stay_equidistant():
     noise = 0.01 * np.random.default_rng(0).normal(size=(90, 3))
     space = space_of(np.repeat(np.eye(3), 30, axis=0) + noise, cells=np.array([0, 30, 60]), n_neighbors=10)
-    between = Sketch.of(space, space.profiles).distances[np.triu_indices(3, 1)]
+    between = CoarseShape.of(space, space.profiles).distances[np.triu_indices(3, 1)]
     assert between.max() < 1.2 * between.min()
 
 

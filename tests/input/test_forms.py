@@ -24,7 +24,7 @@ CONTAINERS = [
 
 @pytest.fixture(autouse=True)
 def _small_tiles(monkeypatch):
-    monkeypatch.setattr(matrix, "ENTRIES_A_TILE", 700)
+    monkeypatch.setattr(matrix, "ENTRIES_PER_TILE", 700)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

@@ -58,7 +58,7 @@ def foscttm_by_loops(first, second, points):
 @pytest.mark.parametrize("block", [200, 2**21])
 @pytest.mark.parametrize("use_rep", [None, "X_umap", "ties"])
 def test_foscttm(pair, monkeypatch, block, use_rep):
-    monkeypatch.setattr(_foscttm, "ENTRIES_A_BLOCK", block)
+    monkeypatch.setattr(_foscttm, "ENTRIES_PER_BLOCK", block)
     pair[0].obsm["ties"] = 1.0 * (pair[0].obsm["X_umap"] > 3)
     pair[0].obsm["ties"] += np.arange(pair[0].n_obs)[:, None] % 7 * np.pi
     points = _store.load(*pair, "sgw")[0].first.points if use_rep is None else pair[0].obsm[use_rep]

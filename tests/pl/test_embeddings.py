@@ -14,7 +14,7 @@ from sklearn.decomposition import PCA
 import sgw
 from sgw import _store
 from sgw.pl import _components, _panels
-from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE, UNMATCHED
+from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE, UNMATCHED_COLOUR
 from sgw.pl._tsne import tsne
 
 
@@ -55,10 +55,13 @@ def test_cells_have_their_own_colours_or_grey(cuts):
     ax = sgw.pl.alignment(*cuts, color="cell_type")
     for adata, colours in zip(cuts, colours_by_row(ax, cuts), strict=True):
         type_colours = adata.uns["cell_type_colors"][adata.obs["cell_type"].cat.codes]
-        assert (colours == np.where(adata.obs["sgw_matched"], type_colours, UNMATCHED)).all()
+        assert (colours == np.where(adata.obs["sgw_matched"], type_colours, UNMATCHED_COLOUR)).all()
     left, right = (cells.get_offsets()[:, 0] for cells in drawn(ax, "cells"))
     assert left.max() < right.min()
-    assert (legend_of(ax)["T"], legend_of(ax)["unmatched"]) == (cuts[0].uns["cell_type_colors"][0], UNMATCHED)
+    assert (legend_of(ax)["T"], legend_of(ax)["unmatched"]) == (
+        cuts[0].uns["cell_type_colors"][0],
+        UNMATCHED_COLOUR,
+    )
 
 
 def test_lines_join_strongest_matches_after_sorting_and_subsetting(cuts):
@@ -95,7 +98,7 @@ def test_a_label_has_one_colour_and_a_colour_one_label(cuts, palettes):
         for side_colours, adata in zip(colours, cuts, strict=True)
         for pair in zip(adata.obs["kind"], side_colours, strict=True)
     }
-    seen = [pair for pair in seen if pair[1] != UNMATCHED]
+    seen = [pair for pair in seen if pair[1] != UNMATCHED_COLOUR]
     assert len(seen) == len(dict(seen)) == len({colour for _, colour in seen}) >= 5
 
 
@@ -105,15 +108,18 @@ def test_the_colour_may_be_on_one_side_only(cuts, side, column):
     cuts[side].obs = cuts[side].obs.drop(columns=[column, f"{column}_sgw"], errors="ignore")
     ax = sgw.pl.alignment(*cuts, color=column)
     colours = colours_by_row(ax, cuts)
-    assert set(colours[side]) == {NO_VALUE, UNMATCHED}
-    assert len(set(colours[1 - side]) - {NO_VALUE, UNMATCHED}) >= 4
+    assert set(colours[side]) == {NO_VALUE, UNMATCHED_COLOUR}
+    assert len(set(colours[1 - side]) - {NO_VALUE, UNMATCHED_COLOUR}) >= 4
     assert NO_VALUE not in map(to_hex, drawn(ax, "matches")[0].get_colors())
 
 
 def test_the_legend_names_what_is_drawn_without_values(cuts):
     cuts[0].obs["empty"] = np.nan
-    assert legend_of(sgw.pl.alignment(*cuts, color="empty")) == {"no value": NO_VALUE, "unmatched": UNMATCHED}
-    assert legend_of(sgw.pl.alignment(*cuts)) == {"matched": MATCHED, "unmatched": UNMATCHED}
+    assert legend_of(sgw.pl.alignment(*cuts, color="empty")) == {
+        "no value": NO_VALUE,
+        "unmatched": UNMATCHED_COLOUR,
+    }
+    assert legend_of(sgw.pl.alignment(*cuts)) == {"matched": MATCHED, "unmatched": UNMATCHED_COLOUR}
 
 
 def test_a_gene_has_one_scale_on_both_sides(cuts):
@@ -172,8 +178,8 @@ def test_a_concatenation_draws_on_its_joint_embedding(cuts):
 
 def test_all_is_grey_when_nothing_matched(strangers):
     ax = sgw.pl.alignment(*strangers, color="cell_type")
-    assert set(np.concatenate(colours_by_row(ax, strangers))) == {UNMATCHED}
-    assert (drawn(ax, "matches"), legend_of(ax)) == ([], {"unmatched": UNMATCHED})
+    assert set(np.concatenate(colours_by_row(ax, strangers))) == {UNMATCHED_COLOUR}
+    assert (drawn(ax, "matches"), legend_of(ax)) == ([], {"unmatched": UNMATCHED_COLOUR})
 
 
 def test_matched_highlights_the_unmatched(cuts):
@@ -261,7 +267,7 @@ def test_a_trajectory_stays_in_one_piece():
 
 
 def test_a_rare_new_population_gets_a_place_of_its_own(monkeypatch):
-    monkeypatch.setattr(_components, "MOST_ANCHORS", 100)
+    monkeypatch.setattr(_components, "MAX_CENTROIDS", 100)
     centres = 12 * np.eye(8)
     objects = clouds(centres, [2000] * 4, 1), clouds(centres, [2000] * 4 + [30], 2)
     sgw.tl.align(*objects, joint_rep="X_joint")
@@ -289,7 +295,9 @@ def test_a_few_cells_are_drawn_by_default(aligned_pair, n_cells):
     assert np.isfinite(places).all()
 
 
-@pytest.mark.parametrize(("plot", "colour"), [(sgw.pl.alignment, UNMATCHED), (sgw.pl.matched, HIGHLIGHT)])
+@pytest.mark.parametrize(
+    ("plot", "colour"), [(sgw.pl.alignment, UNMATCHED_COLOUR), (sgw.pl.matched, HIGHLIGHT)]
+)
 def test_unmatched_cells_are_outlined_over_the_others(cuts, plot, colour):
     ax = plot(*cuts)
     layers = (drawn(ax, gid) for gid in ("cells", "outline", "outlined"))
@@ -307,7 +315,7 @@ def test_among_many_cells_an_unmatched_island_is_large_and_strays_hide_little():
     points[:5_000] = 0.9 + points[:5_000] / 20
     has_match = np.arange(len(points)) >= 10_000
     ax = plt.figure().add_subplot()
-    areas = _panels.outline_unmatched(ax, points, has_match, UNMATCHED, {"s": 0.4})
+    areas = _panels.outline_unmatched(ax, points, has_match, UNMATCHED_COLOUR, {"s": 0.4})
     assert areas[:5_000].min() > 10
     assert 100 <= (areas[5_000:] > 0.4).sum() < 110
     assert (areas[has_match] == 0.4).all()

@@ -49,6 +49,6 @@ def test_a_score_is_the_mean_fisher_z_times_the_root_of_the_overlap(n_dimensions
             pearsonr(*columns)[0] for columns in zip(fit.values[rows].T, fit.probe_values[on].T, strict=True)
         ]
         z = np.arctanh(DEFAULTS.surest_correlation * np.array(r)) @ pair.weights
-        expected.append(max(z, 0) * np.sqrt(max(on.sum() / 300 - DEFAULTS.least_section_overlap, 0)))
+        expected.append(max(z, 0) * np.sqrt(max(on.sum() / 300 - DEFAULTS.min_section_overlap, 0)))
     assert max(expected) > 0.02
     np.testing.assert_allclose(fit.scores(poses), expected, atol=1e-3)

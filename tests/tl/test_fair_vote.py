@@ -49,8 +49,8 @@ def test_subsetting_the_target_changes_no_label(sisters):
 def test_the_votes_are_the_same_in_chunks_of_any_size(sisters, monkeypatch):
     source, whole, chunked = sisters[0], sisters[1].copy(), sisters[1].copy()
     sgw.tl.transfer(source, whole, obs="kind", probabilities=True)
-    monkeypatch.setattr(classify, "CELLS_A_CHUNK", 99)
-    monkeypatch.setattr(classify, "ENTRIES_A_CHUNK", 770)
+    monkeypatch.setattr(classify, "CELLS_PER_CHUNK", 99)
+    monkeypatch.setattr(classify, "ENTRIES_PER_CHUNK", 770)
     sgw.tl.transfer(source, chunked, obs="kind", probabilities=True)
     np.testing.assert_allclose(
         *(target.obsm["kind_sgw_probabilities"] for target in (whole, chunked)), atol=1e-6

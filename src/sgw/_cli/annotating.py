@@ -29,7 +29,7 @@ from sgw._cli.writing import (
 from sgw._input.annotation import read_annotation
 from sgw._input.checks import storable_name
 from sgw._input.labels import holds_labels
-from sgw._input.names import FEWEST_LINKS
+from sgw._input.names import MIN_LINKS
 from sgw._input.objects import has_raw
 from sgw._input.peaks import are_peaks
 from sgw._method.status import STATUSES
@@ -283,7 +283,7 @@ def _needs_links(reference: AnnData, query: AnnData) -> bool:
     return (
         are_peaks(query.var)
         and not are_peaks(reference.var)
-        and len(query.var_names.intersection(reference.var_names)) < FEWEST_LINKS
+        and len(query.var_names.intersection(reference.var_names)) < MIN_LINKS
     )
 
 

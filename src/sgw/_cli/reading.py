@@ -12,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from sgw._input import checks
-from sgw._input.links import FACTORS
+from sgw._input.links import FACTOR_COLUMNS
 from sgw._runtime.warnings import ignoring
 
 FORMATS = ".h5ad, .zarr or .h5mu, or Cell Ranger's .h5 or matrix folder"
@@ -141,11 +141,13 @@ def read_links(path: Path, reference: AnnData) -> pd.DataFrame:
         raise ValueError(f"{path} is no table of text, or names no feature of the reference.")
     # Rows before the first known feature are a header, titles above it, or links of absent features.
     table = pd.DataFrame(rows[start:]).replace("", None).dropna(axis=1, how="all")
-    # Only the columns of signs and weights (`FACTORS`) keep their names; the others are numbered.
-    header = next((row for row in rows[:start][::-1] if set(FACTORS) & {field.lower() for field in row}), [])
+    # Only the columns of signs and weights (`FACTOR_COLUMNS`) keep their names; the others are numbered.
+    header = next(
+        (row for row in rows[:start][::-1] if set(FACTOR_COLUMNS) & {field.lower() for field in row}), []
+    )
     header = [""] * (len(rows[start]) - len(header)) + header  # R writes no header above its row names
     names = [header[column].lower() if column < len(header) else "" for column in table.columns]
-    table.columns = [name if name in FACTORS else column for column, name in enumerate(names)]
+    table.columns = [name if name in FACTOR_COLUMNS else column for column, name in enumerate(names)]
     return _with_numbers(table)
 
 
@@ -175,9 +177,9 @@ def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
         lambda fields: pd.to_numeric(fields.str.replace(",", "."), errors="coerce")
     )
     is_numeric = numbers.count() == table.count()
-    if is_numeric.iloc[0] and (~is_numeric).sum() >= 2 and table.columns[0] not in FACTORS:
+    if is_numeric.iloc[0] and (~is_numeric).sum() >= 2 and table.columns[0] not in FACTOR_COLUMNS:
         table = table.iloc[:, 1:]
-    feature_columns = [name for name in table if name not in FACTORS][:2]
+    feature_columns = [name for name in table if name not in FACTOR_COLUMNS][:2]
     # Features stay text, though they may look like numbers, as Entrez ids do.
     numeric_columns = [name for name in table if is_numeric[name] and name not in feature_columns]
     return pd.DataFrame({name: numbers[name] if name in numeric_columns else table[name] for name in table})

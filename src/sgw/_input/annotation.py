@@ -19,7 +19,7 @@ from sgw._runtime.warnings import ignoring
 CHARACTERS_AT_ONCE = 10_000_000  # of a file, parsed as one chunk
 # The kinds of row, from whole genes to their parts. A gene is read from the first level that it has.
 LEVEL_PATTERNS = r".*gene", r".*(?:transcript|RNA)", r"exon|CDS"
-MOST_ROWS_A_GENE = 300  # in a file that has a row for each gene
+MAX_ROWS_PER_GENE = 300  # in a file that has a row for each gene
 LONGEST_GAP = 1_500_000  # bases; no intron is as long, so what lies beyond is another copy of the gene
 # Where a gene's names may stand, the likeliest first: in the attributes of a GTF or GFF3 row, or in a column.
 NAME_ATTRIBUTES = {"id": ("gene_id", "geneID", "ID"), "symbol": ("gene_name", "gene", "Name")}
@@ -60,7 +60,7 @@ def _read_chunks(path: Path) -> Iterator[pd.DataFrame]:
                 rows = [line for line in rows if line.count("\t") >= 8]  # the nine fields of a record
                 if rows:
                     chunk = bioframe.read_table(StringIO("".join(rows)), schema="gtf", **options)
-                    if chunk["feature"].eq("gene").mean() > 1 / MOST_ROWS_A_GENE:
+                    if chunk["feature"].eq("gene").mean() > 1 / MAX_ROWS_PER_GENE:
                         required_text = "gene\t"  # genes have rows, so later chunks need no others
                     yield chunk
     except (OSError, EOFError, ValueError, zlib.error) as error:

@@ -10,15 +10,15 @@ import pandas as pd
 from sgw._input import checks
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
-from sgw._method.geometry.layout import MOST_LANDMARKS, RANDOM_SAMPLE, Layout
+from sgw._method.geometry.layout import MAX_LANDMARKS, RANDOM_SAMPLE, Layout
 
 Cell = str | int  # by name or by row
 Cells: TypeAlias = Sequence[Cell] | np.ndarray | pd.Index | pd.Series  # or as a mask
 # A boolean column of `.obs` or cells: for all sides, or for each.
 Landmarks: TypeAlias = str | Cells | Sequence[str | Cells | None]
 
-FEWEST_LANDMARKS = 3
-MOST_EDGES = 10_000_000  # in the graph among the sampled cells
+MIN_LANDMARKS = 3
+MAX_EDGES = 10_000_000  # in the graph among the sampled cells
 
 
 def find_rows(side: Side, cells: Any, argument: str) -> np.ndarray:
@@ -112,19 +112,19 @@ def read_layouts(
 
 
 def _check_count(n_landmarks: int, side: Side, cause: str) -> None:
-    if not FEWEST_LANDMARKS <= n_landmarks <= MOST_LANDMARKS:
+    if not MIN_LANDMARKS <= n_landmarks <= MAX_LANDMARKS:
         raise ValueError(
-            f"{cause} gives {side.title} {n_landmarks:,} landmarks; the limits are {FEWEST_LANDMARKS} and "
-            f'{MOST_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the '
+            f"{cause} gives {side.title} {n_landmarks:,} landmarks; the limits are {MIN_LANDMARKS} and "
+            f'{MAX_LANDMARKS:,}. Pass `downsample="geosketch"` with `n_landmarks` in that range, or the '
             "defaults."
         )
 
 
 def _check_neighbors(n_neighbors: int | None, side: Side) -> None:
     n_sampled = min(len(side.rows), RANDOM_SAMPLE)
-    if min(n_neighbors or 0, n_sampled) * n_sampled > MOST_EDGES:
+    if min(n_neighbors or 0, n_sampled) * n_sampled > MAX_EDGES:
         raise ValueError(
-            f"`n_neighbors` is {n_neighbors:,}; the limit for {side.title} is {MOST_EDGES // n_sampled:,}. "
+            f"`n_neighbors` is {n_neighbors:,}; the limit for {side.title} is {MAX_EDGES // n_sampled:,}. "
             "Pass fewer, or leave it out."
         )
 

@@ -10,7 +10,7 @@ from anndata import AnnData
 from sgw._input.objects import reopened
 
 KEYS_LISTED = 30  # the most that a message lists
-MOST_NAME_BYTES = 240  # .zarr makes a folder of each name
+MAX_NAME_BYTES = 240  # .zarr makes a folder of each name
 
 
 class MissingKeyError(KeyError, ValueError):
@@ -77,7 +77,7 @@ def storage_key(key: Any, argument: str) -> str:
 
 def storable_name(name: Any) -> str:
     """Spell a name so that .h5ad and .zarr can use it for a column or a key."""
-    text = re.sub(r"[/\\\0]", "|", str(name)).encode()[:MOST_NAME_BYTES].decode(errors="ignore")
+    text = re.sub(r"[/\\\0]", "|", str(name)).encode()[:MAX_NAME_BYTES].decode(errors="ignore")
     is_reserved = text in ("", "_index", "zarr.json") or re.match(r"\.+$|\.z|__", text) is not None
     return f"'{text}'" if is_reserved else text
 

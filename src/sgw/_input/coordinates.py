@@ -12,7 +12,7 @@ from sgw._input import checks
 from sgw._input.matrix import Matrix, dense
 from sgw._input.sides import Side
 
-LEAST_RELATIVE_WIDTH = 1e-4  # of a section's length; with less width it is a line
+MIN_RELATIVE_WIDTH = 1e-4  # of a section's length; with less width it is a line
 OUTLIER_FACTOR = 100  # times the radius that holds nine cells in ten; further cells are outliers
 
 
@@ -70,7 +70,7 @@ def _read_columns(side: Side, key: Any) -> np.ndarray:
     # A far outlier would make the section seem a line.
     core = coordinates[radii <= OUTLIER_FACTOR * np.quantile(radii, 0.9)]
     length, width, *_ = np.linalg.svd(core - core.mean(axis=0), compute_uv=False)
-    if width <= LEAST_RELATIVE_WIDTH * length:
+    if width <= MIN_RELATIVE_WIDTH * length:
         raise ValueError(
             f"In `{matrix.name}` the cells of {side.title} all lie on one line, or at one point, so they "
             "are no section. Check its columns, or leave out `spatial_key`."

@@ -17,10 +17,10 @@ from sgw._input.order import (
     N_NONZERO,
     PATTERN_HASH,
     hash_sums,
-    mixed,
     order_of_rows,
     places_in,
     priorities,
+    splitmix64,
 )
 from sgw._input.scales import Scale, moments, recognise
 from sgw._runtime.caching import cached_property
@@ -30,7 +30,7 @@ from sgw._runtime.kernels import kernel, thread_map
 
 TARGET_SUM = 1e4  # of each cell's abundances
 TARGET_TOLERANCE = 0.02  # logged cells whose total is within this share of the target are left as they are
-ENTRIES_A_BLOCK = 2**19  # entries log-transformed at a time, few enough to fit the CPU cache
+ENTRIES_PER_BLOCK = 2**19  # entries log-transformed at a time, few enough to fit the CPU cache
 AS_IS = Scale("centred", "an embedding")  # the scale of values that are not to be transformed
 
 
@@ -78,8 +78,8 @@ class Expression:
         if len(self.sampled_rows) < len(self.order):
             return self.order
         weights = np.zeros(self.matrix.shape[1], np.uint64)
-        weights[columns] = mixed(self.n_detected[columns])  # identify a feature by its detection count
-        hashes = mixed(hash_sums(self.sampled_values, weights)[:, PATTERN_HASH])
+        weights[columns] = splitmix64(self.n_detected[columns])  # identify a feature by its detection count
+        hashes = splitmix64(hash_sums(self.sampled_values, weights)[:, PATTERN_HASH])
         return self.order[np.argsort(hashes, kind="stable")]
 
     def resampled(self, n_sampled: int) -> Self:
@@ -332,7 +332,7 @@ def _survey_tile(values: Any, first_column: int, salt: int, bound: int) -> _Tile
     else:
         totals = cleaned @ np.ones(values.shape[1])
         counts = np.array([np.count_nonzero(cleaned, axis=0), np.count_nonzero(values != values, axis=0)])
-    hashes = hash_sums(cleaned, mixed(first_column + np.arange(values.shape[1])))
+    hashes = hash_sums(cleaned, splitmix64(first_column + np.arange(values.shape[1])))
     rows = np.flatnonzero(priorities(hashes, values.shape[1], salt) <= np.uint64(bound))
     kept_values = _compressed(cleaned if len(rows) == len(totals) else cleaned[rows])
     return _TileSurvey(totals=totals, counts=counts, hashes=hashes, kept_rows=rows, kept_values=kept_values)
@@ -391,7 +391,7 @@ def _project_tile(
     loading_rows = np.full(values.shape[1], -1, np.int32)
     loading_rows[columns] = np.arange(len(columns))
     buffers = np.empty(len(columns) + 4, np.uint32), np.empty(len(columns) + 4)
-    for span in spans(len(projected), ENTRIES_A_BLOCK // (len(columns) + 1) + 1):
+    for span in spans(len(projected), ENTRIES_PER_BLOCK // (len(columns) + 1) + 1):
         factors = None if size_factors is None else size_factors[span]
         raw_block = (
             rows_in_place(values, span) if sparse.issparse(values) else dense_columns(values[span], columns)

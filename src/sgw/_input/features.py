@@ -153,7 +153,7 @@ def other_matrices(side: Side) -> Iterator[Features]:
         yield Features.of(side, name)
 
 
-def holding(side: Side, genes: list[Any], layer: str | None, use_raw: bool | None) -> Features:
+def features_with_genes(side: Side, genes: list[Any], layer: str | None, use_raw: bool | None) -> Features:
     """Return what was asked for or, by default, `.X` unless it is scaled or lacks a gene that `.raw` has."""
     check_use_raw(use_raw, layer)
     if use_raw is None and layer is None and has_raw(side.adata):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.sides import Side
-from sgw._method.geometry.layout import MOST_LANDMARKS
+from sgw._method.geometry.layout import MAX_LANDMARKS
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
@@ -19,8 +19,8 @@ PLACEHOLDER = re.compile(
     r"|un(known|assigned|labell?ed|annotated|classified|defined|determined|identified)"
 )
 LABELS_LISTED = 5  # the most that a message lists
-MOST_CLASSES_FACTOR = 2  # times the root of the number of cells; more distinct whole numbers are quantities
-LEAST_NUMBERS_USED = 2 / 3  # of those in their range: clusters are numbered with few gaps, unlike times
+MAX_CLASSES_FACTOR = 2  # times the root of the number of cells; more distinct whole numbers are quantities
+MIN_NUMBERS_USED = 2 / 3  # of those in their range: clusters are numbered with few gaps, unlike times
 MISSPELLING_SIMILARITY = 0.9  # difflib's ratio from which two labels may be one that is misspelled
 
 
@@ -41,12 +41,12 @@ def is_quantity(values: pd.Series) -> bool:
     if numbers.empty:
         return False
     n_in_range = float(numbers.max()) - float(numbers.min()) + 1
-    return numbers.nunique() <= LEAST_NUMBERS_USED * n_in_range
+    return numbers.nunique() <= MIN_NUMBERS_USED * n_in_range
 
 
 def _has_few_whole_values(values: pd.Series) -> bool:
     numbers = values.dropna()
-    return bool((numbers % 1 == 0).all() and numbers.nunique() <= MOST_CLASSES_FACTOR * np.sqrt(len(values)))
+    return bool((numbers % 1 == 0).all() and numbers.nunique() <= MAX_CLASSES_FACTOR * np.sqrt(len(values)))
 
 
 def label_name(category: Any) -> str:
@@ -92,7 +92,7 @@ def read_classes(sides: list[Side], labels: Any, missing_labels: Any) -> list[np
     missing = set(map(label_name, checks.listed(missing_labels)))
     columns = [_known_labels(side, key, missing) for side, key in zip(sides, keys, strict=True)]
     codes, names = pd.factorize(np.concatenate(columns))
-    if not 0 < len(names) <= MOST_LANDMARKS:
+    if not 0 < len(names) <= MAX_LANDMARKS:
         raise ValueError(
             f"`labels` has {len(names)} different values. Pass a column of classes, such as cell types."
         )

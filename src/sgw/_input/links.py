@@ -9,7 +9,7 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.features import Features
-from sgw._input.names import FEWEST_LINKS, locate
+from sgw._input.names import MIN_LINKS, locate
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
@@ -53,9 +53,9 @@ def read_links(links: Any, tables: list[Features], gene_symbols: list[str | None
     _, first_occurrences = np.unique(columns[:, is_usable], axis=1, return_index=True)
     distinct = np.flatnonzero(is_usable)[first_occurrences]
     lacking = _describe_absent(tables, names, columns)
-    if len(distinct) < FEWEST_LINKS:
+    if len(distinct) < MIN_LINKS:
         raise ValueError(
-            f"`links` has {len(distinct)} usable pairs of features. {lacking} Pass at least {FEWEST_LINKS}, "
+            f"`links` has {len(distinct)} usable pairs of features. {lacking} Pass at least {MIN_LINKS}, "
             "named as in `var_names` or a column of `.var`.".replace("  ", " ")
         )
     if lacking:

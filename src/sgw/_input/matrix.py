@@ -17,8 +17,8 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import map_chunks, spans
 from sgw._runtime.csr import rows_in_place
 
-ENTRIES_A_TILE = 2**23  # zeros included
-MOST_GROWTH = 8  # the factor by which a tile of a CSC matrix, or of a CSR one in a file, may exceed that
+ENTRIES_PER_TILE = 2**23  # zeros included
+MAX_GROWTH = 8  # the factor by which a tile of a CSC matrix, or of a CSR one in a file, may exceed that
 
 
 @dataclass(frozen=True)
@@ -165,10 +165,10 @@ def tile_shape(data: Any) -> tuple[int, int]:
     n_rows, n_columns = (max(size, 1) for size in data.shape)
     growth = 1.0
     if getattr(data, "format", None) == "csc":
-        return n_rows, int(np.clip(MOST_GROWTH * ENTRIES_A_TILE // n_rows, 1, n_columns))
+        return n_rows, int(np.clip(MAX_GROWTH * ENTRIES_PER_TILE // n_rows, 1, n_columns))
     if isinstance(data, CSRDataset):  # anndata takes milliseconds to cut any slice, however little it stores
-        growth = np.clip(n_rows * n_columns / (3 * data.group["data"].shape[0] + 1), 1, MOST_GROWTH)
-    return int(np.clip(growth * ENTRIES_A_TILE // n_columns, 1, n_rows)), n_columns
+        growth = np.clip(n_rows * n_columns / (3 * data.group["data"].shape[0] + 1), 1, MAX_GROWTH)
+    return int(np.clip(growth * ENTRIES_PER_TILE // n_columns, 1, n_rows)), n_columns
 
 
 def map_tiles(
@@ -256,8 +256,8 @@ def dense(values: Any) -> np.ndarray:
 
 def _apply(function: Callable[..., Any], name: str, keep_nan: bool, loaded: tuple[Any, _Calls]) -> list[Any]:
     """Check each matrix's tile of a loaded block, and call the function on it."""
-    block, calls = loaded
-    block = block.tocsr() if sparse.issparse(block) else np.asarray(block)
+    read_block, calls = loaded
+    block: Any = read_block.tocsr() if sparse.issparse(read_block) else np.asarray(read_block)
     if sparse.issparse(block) and not block.has_canonical_format:
         block = block.copy()
         block.sum_duplicates()

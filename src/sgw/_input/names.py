@@ -14,8 +14,8 @@ from sgw._input.peaks import are_peaks
 from sgw._runtime.log import info
 from sgw._runtime.warnings import warn
 
-FEWEST_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
-LEAST_SHARE_UNREMARKED = 0.04  # warn if fewer of the smaller side's features are in common
+MIN_LINKS = 5  # names in common are used from this many on, or if they are most of a small panel
+MIN_SHARE_UNREMARKED = 0.04  # warn if fewer of the smaller side's features are in common
 ID_SHARE = 0.9  # ids are preferred if they match this share of what the symbols match
 ENSEMBL_ID = r"ENS[A-Z]*\d{6,}"
 
@@ -58,7 +58,7 @@ def shared_columns(tables: list[Features], gene_symbols: list[str | None]) -> li
     for table, side_columns in distinct.values():
         if (is_gene := table.is_gene) is not None:
             are_genes &= is_gene[side_columns]
-    if are_genes.all() or are_genes.sum() < FEWEST_LINKS:
+    if are_genes.all() or are_genes.sum() < MIN_LINKS:
         return columns
     info(f"{np.sum(~are_genes)} features that are not gene expression are left out")
     return [side_columns[are_genes] for side_columns in columns]
@@ -91,7 +91,7 @@ def locate(table: Features, gene_symbols: str | None, wanted: pd.Index) -> np.nd
     return columns[first_success, np.arange(len(wanted))]
 
 
-def place_of(name: Any, namings: list[pd.Index]) -> int | None:
+def feature_index(name: Any, namings: list[pd.Index]) -> int | None:
     """Find a feature by any of its names."""
     columns = next((np.flatnonzero(names == name) for names in namings if name in names), None)
     if columns is not None and len(columns) > 1:
@@ -124,7 +124,7 @@ def _match(first: list[Naming], second: list[Naming]) -> list[np.ndarray] | None
         ignored = ", ignoring case, versions and punctuation" if is_loose else ""
         info(f"matching `{pair[0].location}` with `{pair[1].location}`{ignored}")
     n_smaller = min(len(names1), len(names2))
-    if len(columns[0]) < LEAST_SHARE_UNREMARKED * n_smaller:
+    if len(columns[0]) < MIN_SHARE_UNREMARKED * n_smaller:
         warn(
             f"Only {len(columns[0])} feature names of {n_smaller:,} are in common, such as "
             f"{pair[0].names[columns[0][0]]!r}, and the match rests on them. If that overlap is an accident, "
@@ -194,7 +194,7 @@ def _common_columns(pair: tuple[Naming, ...]) -> list[np.ndarray]:
 def _is_enough(pair: tuple[Naming, ...], columns: list[np.ndarray]) -> bool:
     half = min(len(naming.names) for naming in pair) / 2
     # Genes without a symbol keep their id, so ids and symbols overlap by accident, in the faintest genes.
-    n_needed = half if pair[0].is_ensembl != pair[1].is_ensembl else min(FEWEST_LINKS, half)
+    n_needed = half if pair[0].is_ensembl != pair[1].is_ensembl else min(MIN_LINKS, half)
     return len(columns[0]) >= max(n_needed, 2)
 
 

@@ -14,7 +14,7 @@ from sgw._runtime.csr import unsigned
 from sgw._runtime.kernels import kernel
 
 # With so many zeros and so many other values, their pattern alone tells a cell from nearly all others.
-FEWEST_FOR_PATTERN = 20
+MIN_FOR_PATTERN = 20
 LAST_PRIORITY = np.iinfo(np.uint64).max  # that of empty cells
 ENTRIES_HASHED_AT_ONCE = 2**19  # of a dense matrix, which is copied to be hashed
 POINTS_AT_ONCE = 2**14  # bounds the temporary arrays of `order_of_points`
@@ -25,7 +25,7 @@ PATTERN_HASH = 1
 VALUE_HASH = 2
 
 
-def mixed(numbers: np.ndarray) -> np.ndarray:
+def splitmix64(numbers: np.ndarray) -> np.ndarray:
     """Hash 64-bit integers, with the finaliser of SplitMix64."""
     bits = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -76,14 +76,14 @@ def priorities(sums: np.ndarray, n_columns: int, salt: int) -> np.ndarray:
     The pattern of zeros is used where it suffices, as it does not depend on how the cell was normalised.
     """
     n_nonzero, pattern_hashes, value_hashes = sums.T
-    has_pattern = (n_nonzero >= FEWEST_FOR_PATTERN) & (n_columns - n_nonzero >= FEWEST_FOR_PATTERN)
+    has_pattern = (n_nonzero >= MIN_FOR_PATTERN) & (n_columns - n_nonzero >= MIN_FOR_PATTERN)
     hashes = np.asarray(np.where(has_pattern, pattern_hashes, value_hashes))
-    return np.where(n_nonzero > 0, mixed(hashes ^ np.uint64(salt)), LAST_PRIORITY)
+    return np.where(n_nonzero > 0, splitmix64(hashes ^ np.uint64(salt)), LAST_PRIORITY)
 
 
 def order_of_rows(sums: np.ndarray, n_columns: int, salt: int) -> np.ndarray:
     """Order cells by their `priorities`, and those with one pattern by their values."""
-    return np.lexsort((mixed(sums[:, VALUE_HASH] ^ np.uint64(salt)), priorities(sums, n_columns, salt)))
+    return np.lexsort((splitmix64(sums[:, VALUE_HASH] ^ np.uint64(salt)), priorities(sums, n_columns, salt)))
 
 
 def order_of_points(points: np.ndarray) -> np.ndarray:

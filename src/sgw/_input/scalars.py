@@ -23,7 +23,7 @@ def non_negative_number(value: Any, name: str) -> float:
     return 0.0 if isinstance(value, Real) and value == 0 else positive(value, name)
 
 
-def count(value: Any, name: str) -> int:
+def positive_integer(value: Any, name: str) -> int:
     """Return a whole number of at least 1."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be an integer, not {value!r}. Pass 1 or more.")

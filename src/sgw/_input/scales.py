@@ -22,10 +22,10 @@ MANY_FEATURES = 100  # with fewer, a cell's total is signal and chance can look 
 ROWS_TESTED = 200  # non-empty cells on which each scale is tried
 EQUAL_TOTALS_SPREAD = 1e-3  # totals with a smaller relative spread count as equal
 FILTERED_TOTALS_SPREAD = 0.02  # the same for many logged genes: filtering them spreads the totals a little
-MOST_COUNT_MISFIT = 0.03  # the mean distance from whole multiples below which abundances come from counts
+MAX_COUNT_MISFIT = 0.03  # the mean distance from whole multiples below which abundances come from counts
 LARGEST_MULTIPLE = 20  # of a cell's smallest abundance, up to which that distance is measured
 LONG_TAIL_RATIO = 20  # of the largest value to the mean, beyond which no logarithm seems to have been taken
-MOST_MEAN_SHARE = 0.15  # of a centred feature's mean square, the share that its squared mean may make up
+MAX_MEAN_SHARE = 0.15  # of a centred feature's mean square, the share that its squared mean may make up
 
 Kind = Literal["linear", "log", "unknown", "centred"]
 
@@ -94,7 +94,7 @@ def recognise(sample: sparse.csr_matrix) -> Scale:
 
     misfits = {scale: _misfit_to_counts(rows, scale) for scale in candidates}
     best = min(candidates, key=misfits.__getitem__)
-    if is_wide and misfits[best] < MOST_COUNT_MISFIT:
+    if is_wide and misfits[best] < MAX_COUNT_MISFIT:
         return best
     if largest <= 1 and _has_long_tail(values):  # so small that a logarithm would have changed nothing
         return linear
@@ -108,7 +108,7 @@ def _is_scaled(sample: sparse.csr_matrix) -> bool:
     if (sample.data < 0).sum() < np.prod(sample.shape) / 4:
         return False
     means, squares = moments(sample)
-    return bool(np.median(means[squares > 0] ** 2 / squares[squares > 0]) < MOST_MEAN_SHARE)
+    return bool(np.median(means[squares > 0] ** 2 / squares[squares > 0]) < MAX_MEAN_SHARE)
 
 
 def _log_name(base: float) -> str:

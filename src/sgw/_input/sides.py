@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from sgw._input import checks
 
-FEWEST_CELLS = 4  # that a side needs to have a shape
+MIN_CELLS = 4  # that a side needs to have a shape
 
 Queries = AnnData | Sequence[AnnData] | Mapping[str, AnnData]
 
@@ -154,7 +154,7 @@ def by_size(batches: list[Side]) -> np.ndarray:
 
 def large_enough(side: Side) -> Side:
     """Return the side, if it has cells enough to have a shape."""
-    if len(side.rows) < FEWEST_CELLS:
+    if len(side.rows) < MIN_CELLS:
         size = f"has only {len(side.rows)} cells" if len(side.rows) else "is empty: it has no cells"
-        raise ValueError(f"{side.title} {size}. Pass at least {FEWEST_CELLS}; check the filter that made it.")
+        raise ValueError(f"{side.title} {size}. Pass at least {MIN_CELLS}; check the filter that made it.")
     return side

@@ -64,7 +64,7 @@ class KnownTypes:
             # Some real types, such as platelets, are shallow too, but have markers of their own.
             types = self.centres @ self.decoder
             usual_rise = np.median(_marker_rises(types - types.mean(axis=0), settings))
-            if _surplus(values, types, settings) < settings.least_marker_rise * usual_rise:
+            if _surplus(values, types, settings) < settings.min_marker_rise * usual_rise:
                 return "shallow"
 
         parents = self._parents(centre) @ self.decoder
@@ -95,7 +95,7 @@ def _is_sum_of(parents: np.ndarray, values: np.ndarray, settings: Settings) -> b
     shown_rises = np.take_along_axis(values - parents[::-1], markers, axis=1).mean(axis=1)
     shares = shown_rises / rises
     has_both = shares.sum() > settings.doublet_markers and shares.min() > settings.doublet_markers - 1
-    has_new_markers = _surplus(values, parents, settings) > settings.least_marker_rise * rises.mean()
+    has_new_markers = _surplus(values, parents, settings) > settings.min_marker_rise * rises.mean()
     return has_both and not has_new_markers
 
 

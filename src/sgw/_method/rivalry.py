@@ -8,7 +8,7 @@ import numpy as np
 
 from sgw._settings import Settings
 
-MOST_SOLUTIONS = 5  # that a search keeps for the user to choose from
+MAX_SOLUTIONS = 5  # that a search keeps for the user to choose from
 
 
 def check_solution_index(solution_index: int, n_solutions: int) -> None:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._method.artefacts import KnownTypes
 from sgw._method.batches.novel import populations
 from sgw._method.geometry.space import Space
@@ -15,7 +15,7 @@ from sgw._settings import Settings
 STATUSES = "matched", "uncertain", "new"
 MATCHED, UNCERTAIN, NEW = range(3)
 KINDS = "new", "uncertain", "doublets", "shallow"  # of populations, in the order in which they are numbered
-FEWEST_NAMED = 10  # cells, for a population to be named in `.obs` and listed by default
+MIN_NAMED = 10  # cells, for a population to be named in `.obs` and listed by default
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Statuses:
     def of_cells(cls, match: Match, side: int, settings: Settings) -> Self:
         """Give each cell a status, without forming populations."""
         is_matched = match.cells.coupling.getnnz(axis=1 - side) > 0
-        is_doubted = match.certainties[side] <= 1 - settings.least_doubt
+        is_doubted = match.certainties[side] <= 1 - settings.uncertain_from
         codes = np.where(is_matched, np.where(is_doubted, UNCERTAIN, MATCHED), NEW).astype(np.int8)
         return cls(codes, np.full(len(codes), -1, np.int32), np.zeros(0, np.int8))
 
@@ -42,7 +42,7 @@ class Statuses:
         groups = [
             (STATUSES[status], cells)
             for status in (NEW, UNCERTAIN)
-            for cells in populations(space.points, space.landmarks, codes == status, FEWEST_CELLS, settings)
+            for cells in populations(space.points, space.landmarks, codes == status, MIN_CELLS, settings)
         ]
         if groups:
             points = space.points if compared_points is None else compared_points[side]
@@ -57,4 +57,4 @@ class Statuses:
 
 def _sort_key(kind: str, cells: np.ndarray) -> tuple[bool, int, int]:
     """Put the populations large enough to be named first; then sort by kind, and then the largest first."""
-    return len(cells) < FEWEST_NAMED, KINDS.index(kind), -len(cells)
+    return len(cells) < MIN_NAMED, KINDS.index(kind), -len(cells)

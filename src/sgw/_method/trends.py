@@ -18,14 +18,14 @@ from scipy import sparse
 from sgw._runtime.csr import with_values
 
 N_BINS = 40  # at most; each bin's cells get one weight, so that both sides have one density over time
-CELLS_A_BIN = 5  # at least, on average, on the smaller side
+CELLS_PER_BIN = 5  # at least, on average, on the smaller side
 WINDOW_HALF_WIDTH = 0.12  # of the triangular kernel, as a share of the cells
 N_STANDARD_ERRORS = 3.0  # taken off a difference to give its effect
-LEAST_EFFECT = 0.25  # in log2: a smaller effect counts as no difference
+MIN_EFFECT = 0.25  # in log2: a smaller effect counts as no difference
 FLOOR_SHARE = 0.1  # of a gene's highest mean, added to all its means to damp ratios of trace amounts
 PSEUDOCOUNT = 3  # counts added to each window, for the same reason
-MOST_SHIFT = 0.3  # the largest shift in time that is tried, as a share of the windows
-LEAST_EXPLAINED = 0.75  # the share of the squared deviations that a shift must remove
+MAX_SHIFT = 0.3  # the largest shift in time that is tried, as a share of the windows
+MIN_EXPLAINED = 0.75  # the share of the squared deviations that a shift must remove
 
 
 class Curves(NamedTuple):
@@ -62,7 +62,7 @@ def windows(reference_times: np.ndarray, query_times: np.ndarray) -> tuple[np.nd
     end = min(reference_times.max(initial=-np.inf), query_times.max(initial=-np.inf))
     sides = reference_times, query_times
     are_inside = [(times >= start) & (times <= end) for times in sides]
-    n_bins = min(min(int(is_inside.sum()) for is_inside in are_inside) // CELLS_A_BIN, N_BINS)
+    n_bins = min(min(int(is_inside.sum()) for is_inside in are_inside) // CELLS_PER_BIN, N_BINS)
     if not n_bins:
         return np.zeros(0), []
     edges = np.unique(np.quantile(reference_times[are_inside[0]], np.arange(1, n_bins) / n_bins))
@@ -104,9 +104,9 @@ def compare(times: np.ndarray, reference: Curves, query: Curves) -> Trends:
     excess = np.abs(fit.deviations) - N_STANDARD_ERRORS * fit.errors
     peaks, genes = excess.argmax(axis=0), np.arange(excess.shape[1])
     effects = np.maximum(excess[peaks, genes], 0)
-    is_local = effects > LEAST_EFFECT
+    is_local = effects > MIN_EFFECT
     offset_effects = np.maximum(np.abs(fit.offsets) - N_STANDARD_ERRORS * fit.offset_errors, 0)
-    is_offset = ~is_local & (offset_effects > LEAST_EFFECT)
+    is_offset = ~is_local & (offset_effects > MIN_EFFECT)
 
     shifts = np.full(len(genes), np.nan)
     shifts[is_local] = _shifts(
@@ -163,7 +163,7 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _shifts(times: np.ndarray, reference: Curves, query: Curves) -> np.ndarray:
     """Return how much later each gene's curve runs in the query; NaN if no shift explains the difference."""
-    max_lag = int(MOST_SHIFT * len(times))
+    max_lag = int(MAX_SHIFT * len(times))
     indices = np.arange(len(times))
     misfits, delays = [], []
     for lag in np.arange(-max_lag, max_lag + 1):
@@ -175,7 +175,7 @@ def _shifts(times: np.ndarray, reference: Curves, query: Curves) -> np.ndarray:
         delays.append((times - times[sources]) @ slopes / np.maximum(slopes.sum(axis=0), 1e-12))
     best_lags, genes = np.argmin(misfits, axis=0), np.arange(query.means.shape[1])
     unshifted_misfits = misfits[max_lag]
-    is_explained = np.min(misfits, axis=0) < (1 - LEAST_EXPLAINED) * unshifted_misfits
+    is_explained = np.min(misfits, axis=0) < (1 - MIN_EXPLAINED) * unshifted_misfits
     return np.where(is_explained, np.array(delays)[best_lags, genes], np.nan)
 
 

@@ -21,7 +21,7 @@ from sgw._workflows.populations import guesses
 
 GRADES = {"over 0.9": 0.9, "0.7 to 0.9": 0.7, "under 0.7": 0.0}  # of confidence, and where each starts
 CELLS_DRAWN = 20_000  # on the map, of all queries together
-FEWEST_DRAWN = 30  # of each new or uncertain population
+MIN_DRAWN = 30  # of each new or uncertain population
 ONE_TYPE_SHARE = 0.9  # a query counts as one type if over this share of its cells get the same label
 JITTER = 0.004  # of the map's width, since several cells may lie at one match
 
@@ -129,7 +129,7 @@ def _labels_and_confidences(pairings: list[_store.Pairing], groupby: Any, key: s
     cells.loc[members.index, "confidence"] = members["confidence"]
     if is_one_object(pairings):
         has_original_label = roster.groups.codes >= 0
-        has_original_label[roster.cells["row"][~roster.is_reference]] &= roster.has_own_labels
+        has_original_label[roster.cells["row"][~roster.is_reference]] &= roster.queries_keep_labels
         cells.loc[has_original_label, "confidence"] = np.nan
     return cells
 
@@ -161,5 +161,5 @@ def _place_on_map(pairings: list[_store.Pairing], layout: np.ndarray) -> np.ndar
 def _sample_cells(cells: pd.DataFrame, n_drawn: int) -> pd.DataFrame:
     """Sample `n_drawn` cells at random, and more where a population would have hardly any."""
     shuffled = cells.sample(frac=1, random_state=0)
-    is_needed = shuffled.groupby("population").cumcount() < FEWEST_DRAWN
+    is_needed = shuffled.groupby("population").cumcount() < MIN_DRAWN
     return shuffled[is_needed.to_numpy() | (np.arange(len(cells)) < n_drawn)]

@@ -13,8 +13,8 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.files import replacing
 
 N_NAMED = 3  # labels, genes or queries in a sentence
-LEAST_COMMON_GAINS = 4  # of their ten gained features, for two queries' populations to count as the same
-FEWEST_REMARKED = 10  # the cells that a label needs for its low confidence to be mentioned
+MIN_COMMON_GAINS = 4  # of their ten gained features, for two queries' populations to count as the same
+MIN_REMARKED = 10  # the cells that a label needs for its low confidence to be mentioned
 # What a reader who does not use Python calls the arguments that messages name.
 PLAIN_NAMES = {
     r"`(adata1|source|adata)`": "the reference",
@@ -159,7 +159,7 @@ class Findings:
         ]
         sizes = grades.sum(axis=1)
         lowest_grade = list(GRADES)[-1]
-        is_unsure = (grades[lowest_grade] > sizes / 2) & (sizes >= FEWEST_REMARKED)
+        is_unsure = (grades[lowest_grade] > sizes / 2) & (sizes >= MIN_REMARKED)
         unsure = grades.index[is_unsure].tolist()
         text = f"Check {listed(items)}." if items else ""
         if unsure:
@@ -199,7 +199,7 @@ def _is_same_population(leader: dict[str, Any], row: dict[str, Any]) -> bool:
     """Tell whether a row is the leader's population, as it occurs in a further query."""
     is_elsewhere = all(member["batch"] != row["batch"] for member in leader["members"])
     n_common = len(set(leader["gains"]) & set(row["gains"]))
-    return is_elsewhere and leader["verdict"] == row["verdict"] and n_common >= LEAST_COMMON_GAINS
+    return is_elsewhere and leader["verdict"] == row["verdict"] and n_common >= MIN_COMMON_GAINS
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

@@ -15,11 +15,11 @@ from matplotlib.patheffects import withStroke
 STATUS_COLOURS = {"matched": "#9ecae1", "uncertain": "#f2b701", "new": "#d7191c"}
 BACKDROP_COLOUR = "#e6e6e6"  # of the reference's cells
 NO_LABEL_COLOUR = "#555555"
-DISCS_A_COLUMN = 7  # of new populations, beside the map
+DISCS_PER_COLUMN = 7  # of new populations, beside the map
 INCHES = 5.2  # a map's width and height
 DPI = 150
-MOST_NUMBERED = 60  # labels whose number is written on the map
-MOST_OUTLINED = 2_000  # more new or uncertain cells than this get no black edge
+MAX_NUMBERED = 60  # labels whose number is written on the map
+MAX_OUTLINED = 2_000  # more new or uncertain cells than this get no black edge
 
 
 class Picture(NamedTuple):
@@ -38,7 +38,7 @@ def by_category(cells: pd.DataFrame, column: str, title: str, backdrop: np.ndarr
     ax = _axes_with_backdrop(backdrop)
     ax.scatter(cells["x"], cells["y"], _dot_size(len(cells)), colours.tolist(), linewidths=0)
     if column != "batch":  # batches mix, and so have no place to be numbered at
-        for number, name in enumerate(names[:MOST_NUMBERED], start=1):
+        for number, name in enumerate(names[:MAX_NUMBERED], start=1):
             _write_mark(ax, cells[cells[column] == name], number)
     legend = [
         (colour, f"{number}: {name}" if column != "batch" else str(name))
@@ -55,7 +55,7 @@ def by_status(cells: pd.DataFrame, backdrop: np.ndarray) -> Picture:
     for status, colour in STATUS_COLOURS.items():
         members = cells[cells["status"] == status]
         area = least_area if status == "matched" else max(_dot_size(len(members)), least_area)
-        is_outlined = status != "matched" and len(members) <= MOST_OUTLINED
+        is_outlined = status != "matched" and len(members) <= MAX_OUTLINED
         edge = {"linewidths": 0.25, "edgecolors": "black"} if is_outlined else {"linewidths": 0}
         ax.scatter(members["x"], members["y"], area, colour, **edge)  # type: ignore[arg-type]
     for letter, members in cells.groupby("letter"):
@@ -69,10 +69,10 @@ def with_new_ones_apart(cells: pd.DataFrame, backdrop: np.ndarray) -> pd.DataFra
     cells = cells.copy()
     rng = np.random.default_rng(0)
     (left, bottom), (right, top) = np.nanmin(backdrop, axis=0), np.nanmax(backdrop, axis=0)
-    spacing = np.array([right - left, top - bottom]) / DISCS_A_COLUMN
+    spacing = np.array([right - left, top - bottom]) / DISCS_PER_COLUMN
     populations = cells[cells["status"] == "new"].groupby("letter").groups
     for index, rows in enumerate(populations.values()):
-        column, level = divmod(index, DISCS_A_COLUMN)
+        column, level = divmod(index, DISCS_PER_COLUMN)
         centre = [right, top] + spacing * [column + 0.9, -level - 0.5]
         radius = np.clip(1.5 * np.sqrt(len(rows) / len(cells)), 0.2, 0.45)
         radii = radius * np.sqrt(rng.random(len(rows)))  # uniform over the disc

@@ -12,7 +12,7 @@ import pandas as pd
 from sgw._report import maps
 from sgw._report.findings import Findings, counted, share
 
-MOST_OPEN = 12  # populations; further ones are folded away
+MAX_OPEN = 12  # populations; further ones are folded away
 LETTERS = string.ascii_uppercase  # which mark the first populations on the map
 LIBRARIES = "sgw", "anndata", "scanpy", "numpy", "scipy", "pandas", "numba"
 # The stored parameters that the user chose, or that say what the alignment rested on.
@@ -55,7 +55,7 @@ def page(findings: Findings, title: str) -> str:
         pictures=_pictures(findings),
         grades=findings.grades,
         doubted=doubted.to_dict("records"),
-        most_open=MOST_OPEN,
+        most_open=MAX_OPEN,
         letters=LETTERS,
         comparisons={batch: rows.to_dict("records") for batch, rows in groups.groupby("batch", sort=False)},
         overview=_overview(groups),

@@ -16,7 +16,7 @@ from sgw._runtime.warnings import ignoring
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CHUNKS_A_THREAD = 2  # loaded and submitted at a time, which bounds the memory
+CHUNKS_PER_THREAD = 2  # loaded and submitted at a time, which bounds the memory
 
 
 def spans(length: int, size: int) -> list[slice]:
@@ -59,7 +59,7 @@ def map_chunks(
         pool = ThreadPoolExecutor(n_threads())
         try:
             started = (pool.submit(function, load(item), *extra) for item in items)
-            futures = _started_ahead(started, lambda: CHUNKS_A_THREAD * n_threads())
+            futures = _started_ahead(started, lambda: CHUNKS_PER_THREAD * n_threads())
             yield from progress((future.result() for future in futures), total=len(items))
         finally:
             pool.shutdown(cancel_futures=True)
@@ -128,7 +128,7 @@ def _shared(content: Any) -> Any:
 
 def _n_queued(client: Any) -> int:
     """Return how many chunks to keep submitted. It asks anew each time, as a cluster may grow."""
-    return CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1)
+    return CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
 
 
 def _started_ahead(started: Iterator[Any], n_running: Callable[[], int]) -> Iterator[Any]:

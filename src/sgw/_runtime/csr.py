@@ -8,7 +8,7 @@ from scipy import sparse
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
-ROWS_A_JOB = 2**14  # of a product, that one thread computes at a time
+ROWS_PER_JOB = 2**14  # of a product, that one thread computes at a time
 
 
 def by_rows(columns: np.ndarray, values: np.ndarray | float, n_columns: int) -> sparse.csr_matrix:
@@ -28,7 +28,7 @@ def times(matrix: sparse.csr_matrix, values: np.ndarray) -> np.ndarray:
         product[span] = rows_in_place(matrix, span) @ values
 
     values = np.ascontiguousarray(values, product.dtype)
-    thread_map(fill, spans(len(product), ROWS_A_JOB))
+    thread_map(fill, spans(len(product), ROWS_PER_JOB))
     return product
 
 

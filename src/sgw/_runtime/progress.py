@@ -15,7 +15,7 @@ from sgw._runtime.log import is_verbose
 Item = TypeVar("Item")
 
 SECONDS_BEFORE_SHOWING = 2.0  # shorter calls show nothing
-SECONDS_A_REFRESH = 0.5  # of the bar
+SECONDS_PER_REFRESH = 0.5  # of the bar
 LOG_SPACING = 4  # in a log, each line comes this many times as late as the last
 
 
@@ -46,12 +46,12 @@ class _Report:
             while not self.ended.is_set():
                 bar.n = self.share
                 bar.set_description_str(self._line())
-                self.ended.wait(SECONDS_A_REFRESH)
+                self.ended.wait(SECONDS_PER_REFRESH)
 
     def _print_lines(self) -> None:
         while not self.ended.is_set():
             print(self._line(), file=sys.stderr, flush=True)
-            self.ended.wait((LOG_SPACING - 1) * max(time.monotonic() - self.started, SECONDS_A_REFRESH))
+            self.ended.wait((LOG_SPACING - 1) * max(time.monotonic() - self.started, SECONDS_PER_REFRESH))
 
     def _line(self) -> str:
         return f"sgw, {time.monotonic() - self.started:.0f} s: {self.stage}"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sgw._input.objects import computed
-from sgw._method.status import FEWEST_NAMED, KINDS, STATUSES
+from sgw._method.status import KINDS, MIN_NAMED, STATUSES
 from sgw._store.layout import Record
 
 NO_POPULATION = "none"  # a missing value would make `obs.dropna()` drop the cell
@@ -31,5 +31,5 @@ def population_column(record: Record, slot: str) -> pd.Categorical:
     numbers = np.asarray(record["populations"][slot])  # -1 for a cell in none
     names = population_names(record, slot)
     sizes = np.bincount(numbers + 1)[1:]
-    n_named = int(np.sum(sizes >= FEWEST_NAMED))  # the large populations have the lowest numbers
+    n_named = int(np.sum(sizes >= MIN_NAMED))  # the large populations have the lowest numbers
     return pd.Categorical.from_codes(np.where(numbers < n_named, numbers, -1), names[:n_named])

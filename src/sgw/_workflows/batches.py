@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input.order import places_in
-from sgw._input.sides import FEWEST_CELLS, Side, by_size
+from sgw._input.sides import MIN_CELLS, Side, by_size
 from sgw._method.batches.joint import among_all
 from sgw._method.batches.merging import Merging
 from sgw._method.batches.pool import Pool
@@ -33,7 +33,7 @@ from sgw._workflows.request import Request, stored_params
 
 def are_pooled(sides: list[Side], reference: Any, options: Options) -> bool:
     """Tell whether each batch is matched with all others. Of two batches, those are just the other one."""
-    is_pair = len(sides) == 2 and min(len(side.rows) for side in sides) >= FEWEST_CELLS
+    is_pair = len(sides) == 2 and min(len(side.rows) for side in sides) >= MIN_CELLS
     return reference is None and options.gives_one_space and not is_pair
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from anndata import AnnData
 
 from sgw import _store
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._method.batches.joint import at_one_spread, brought_together
 from sgw._method.batches.novel import same_across_samples
-from sgw._workflows.amid import amid_matches
+from sgw._workflows.barycentric import barycentric_embeddings
 from sgw._workflows.populations import distances_between, doubted_populations
 
 Embeddings = dict[str, np.ndarray]
@@ -18,7 +18,7 @@ def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]
     """Return the embedding of each object, by its argument."""
     first = pairings[0].first
     if (placed := pairings[0].second.embedding) is None:
-        return amid_matches(pairings, objects)
+        return barycentric_embeddings(pairings, objects)
     embeddings = {
         name: np.zeros((adata.n_obs, placed.shape[1]), np.float32) for name, adata in objects.items()
     }
@@ -39,7 +39,7 @@ def joint_embeddings(pairings: list[_store.Pairing], objects: dict[str, AnnData]
 
 def _gather(embeddings: Embeddings, pairings: list[_store.Pairing]) -> None:
     """Bring together, across samples, each population that the reference lacks or fits badly."""
-    doubted = doubted_populations(pairings, FEWEST_CELLS)
+    doubted = doubted_populations(pairings, MIN_CELLS)
     populations = [population for population in doubted if population.kind in ("new", "uncertain")]
     if not populations:
         return

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.cells import Cell, Landmarks, read_layouts
-from sgw._input.scalars import count, positive
+from sgw._input.scalars import positive, positive_integer
 from sgw._input.sides import Side
 from sgw._method.embedding.points import Sources
 from sgw._method.geometry.layout import Layout
@@ -63,8 +63,8 @@ class Options:
         n_neighbors, n_landmarks, rho = options.n_neighbors, options.n_landmarks, options.rho
         return replace(
             options,
-            n_neighbors=None if n_neighbors is None else count(n_neighbors, "n_neighbors"),
-            n_landmarks=None if n_landmarks is None else count(n_landmarks, "n_landmarks"),
+            n_neighbors=None if n_neighbors is None else positive_integer(n_neighbors, "n_neighbors"),
+            n_landmarks=None if n_landmarks is None else positive_integer(n_landmarks, "n_landmarks"),
             max_novelty=positive(options.max_novelty, "max_novelty", at_most=1),
             rho=rho if isinstance(rho, str) else positive(rho, "rho", at_most=np.inf),
             solution=int(options.solution),

@@ -15,7 +15,7 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching.choice import better_as_links
 from sgw._method.matching.loop import Match
-from sgw._method.matching.turning import turned
+from sgw._method.matching.turning import with_sides_swapped
 from sgw._method.status import UNCERTAIN, Statuses
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.kernels import thread_map
@@ -100,7 +100,7 @@ def align_sides(
         sides, spaces, joint = sides[::-1], spaces[::-1], joint[::-1]
         statuses = [statuses[0][::-1]]
         embedding = replace(embedding, sides=sides, paired=embedding.paired and embedding.paired.among(1, 0))
-        matches = [turned(matches[0], spaces[1])]
+        matches = [with_sides_swapped(matches[0], spaces[1])]
         options = options.reordered(SWAP)
     is_reference_large = not is_embedded and series is None
     for side, match, pair_statuses in zip(sides[1:], matches, statuses, strict=True):

@@ -128,7 +128,7 @@ def distances_between(populations: list[Population], pairings: list[_store.Pairi
             spaces = {id(pairing): np.asarray(pairing.second.embedding)[:, :-1] for pairing in pairings}
             reference = frame[first.side.rows, :-1]
     if not first.is_first or any(space is None for space in spaces.values()):
-        return np.full((len(populations), len(populations)), novel.NEVER)
+        return np.full((len(populations), len(populations)), novel.UNJOINABLE_DISTANCE)
     centres = [
         np.asarray(spaces[id(population.pairing)])[population.cells].mean(axis=0)
         for population in populations

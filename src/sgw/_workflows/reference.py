@@ -14,7 +14,7 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.neighbors import nearest
 from sgw._method.geometry.space import Space, build_space
 from sgw._method.geometry.turns import random_ranks
-from sgw._method.matching.shape.sketch import grouped
+from sgw._method.matching.shape.coarse import grouped
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
 from sgw._workflows.batches import Batches, embedded_rows

@@ -10,15 +10,15 @@ from sgw._input.sides import Side
 from sgw._method.embedding.result import Embedding
 from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.loop import Match
-from sgw._method.status import FEWEST_NAMED, MATCHED, NEW, Statuses
+from sgw._method.status import MATCHED, MIN_NAMED, NEW, Statuses
 from sgw._runtime.log import info, say
 from sgw._runtime.warnings import AmbiguityWarning, warn
 from sgw._workflows.request import Request
 
 # Shares of a side, under which there is a warning that...
-LEAST_OVERLAP_UNREMARKED = 0.05  # next to nothing matched
-LEAST_MATCHED = 0.5  # most of it is left out
-LEAST_SURE = 0.1  # hardly any match is sure
+MIN_OVERLAP_UNREMARKED = 0.05  # next to nothing matched
+MIN_MATCHED = 0.5  # most of it is left out
+MIN_SURE = 0.1  # hardly any match is sure
 BATCHES_LISTED = 5
 ARTEFACTS = {"doublets": "of doublets", "shallow": "of shallow cells"}
 
@@ -41,20 +41,20 @@ def report(
     outcome = f"{overlap[0]:.0%} of {first.title} and {overlap[1]:.0%} of {second.title} have a counterpart"
     info(f"{outcome} (rho = {match.rho:.2g})")
     is_unsure = match.is_ambiguous or match.placement.is_unverified  # which gets a warning of its own
-    if max(overlap) < LEAST_OVERLAP_UNREMARKED:
+    if max(overlap) < MIN_OVERLAP_UNREMARKED:
         warn(f"Next to nothing matched: {outcome}. {_likeliest_cause(match, request, embedding)}")
-    elif (overlap[1] if is_reference_large else min(overlap)) < LEAST_MATCHED:
-        side = second if overlap[1] < LEAST_MATCHED else first
+    elif (overlap[1] if is_reference_large else min(overlap)) < MIN_MATCHED:
+        side = second if overlap[1] < MIN_MATCHED else first
         warn(f"Most of {side.title} is left out: {outcome}. {_if_that_is_unexpected(match, request)}")
     elif (
         not is_unsure
-        and max((side_statuses.codes == MATCHED).mean() for side_statuses in statuses) < LEAST_SURE
+        and max((side_statuses.codes == MATCHED).mean() for side_statuses in statuses) < MIN_SURE
     ):
         warn(
             f"Hardly any match of {first.title} and {second.title} is sure. The batch effect is very large, "
             "or they are unrelated. Check the markers in `sgw.get.unmatched` before you use the labels."
         )
-    if max(overlap) >= LEAST_OVERLAP_UNREMARKED and match.placement.is_unverified:
+    if max(overlap) >= MIN_OVERLAP_UNREMARKED and match.placement.is_unverified:
         warn(
             f"{first.title} and {second.title} each look like a single population, so a batch effect cannot "
             "be told from a difference in cell type. They were matched; check that they are the same type."
@@ -65,7 +65,7 @@ def report(
             + _what_would_settle_it(request, embedding),
             AmbiguityWarning,
         )
-    elif (rivals := match.placement.rivals).is_close and request.solution == 0:
+    elif (rivals := match.placement.rivals).is_ambiguous and request.solution == 0:
         if request.by_coordinates:
             cause, clues = "a section fits about as well when it is slid, turned or mirrored", "`pairs`"
         else:
@@ -92,10 +92,10 @@ def report_batches(
         )
         return f"{marked.sum()} of {len(marked)} batches, such as {names},"
 
-    if (alone := shares < LEAST_OVERLAP_UNREMARKED).any():
+    if (alone := shares < MIN_OVERLAP_UNREMARKED).any():
         cause = _likeliest_cause(matches[alone.argmax()], request, embedding)
         warn(f"Next to nothing matched in {batches_in(alone)} so they stay apart. {cause}")
-    if (mostly_alone := ~alone & (shares < LEAST_MATCHED)).any():
+    if (mostly_alone := ~alone & (shares < MIN_MATCHED)).any():
         advice = _if_that_is_unexpected(matches[mostly_alone.argmax()], request)
         warn(f"Most of each of {batches_in(mostly_alone)} is left out. {advice}")
     if (stays_apart & ~alone).any():
@@ -112,7 +112,7 @@ def announce(records: Sequence[_store.Record], key: str) -> None:
     counts = Counter[str]()
     for record in records:
         sizes = np.bincount(record["populations"]["second"] + 1)[1:]
-        counts.update(np.array(_store.population_kinds(record, "second"))[sizes >= FEWEST_NAMED])
+        counts.update(np.array(_store.population_kinds(record, "second"))[sizes >= MIN_NAMED])
     if not counts:
         info("no population is new or uncertain")
         return
@@ -167,7 +167,7 @@ def _what_would_settle_it(request: Request, embedding: Embedding) -> str:
 
 def _admits_some(overlap: Overlap, match: Match) -> bool:
     return any(
-        overlap.admits(novelty).mean() > LEAST_OVERLAP_UNREMARKED for novelty in match.proposal.novelties
+        overlap.admits(novelty).mean() > MIN_OVERLAP_UNREMARKED for novelty in match.proposal.novelties
     )
 
 

@@ -16,7 +16,7 @@ from sgw._method.matching.loop import Match, match
 from sgw._method.matching.sections import Section, SectionEvidence
 from sgw._method.tissue.footprint import Footprint
 from sgw._method.tissue.pieces import register_pieces
-from sgw._method.tissue.registration import Registration, spread, strains
+from sgw._method.tissue.registration import Registration, section_radius, strains
 from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._runtime.warnings import warn
@@ -156,4 +156,4 @@ def _size_and_spacing(places: np.ndarray) -> np.ndarray:
     sample = places[np.random.default_rng(0).permutation(len(places))[:CELLS_FOR_SPACING]]
     # All cells lie closer together than a sample's do, by a root of its share.
     thinning = (len(sample) / len(places)) ** (1 / places.shape[1])
-    return np.array([spread(places), Footprint.of(sample).radius * thinning])
+    return np.array([section_radius(places), Footprint.of(sample).radius * thinning])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sgw._input.scalars import count, generator
+from sgw._input.scalars import generator, positive_integer
 
 
 def shapes(n_points: int = 60, *, rng: int | np.random.Generator | None = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +27,7 @@ def shapes(n_points: int = 60, *, rng: int | np.random.Generator | None = 0) -> 
     >>> [cloud.shape for cloud in sgw.datasets.shapes(40)]
     [(40, 3), (40, 2)]
     """
-    n_points, random = count(n_points, "n_points"), generator(rng)
+    n_points, random = positive_integer(n_points, "n_points"), generator(rng)
     n_ellipsoid, n_ellipse = n_points // 2, round(0.3 * n_points)
     ellipsoid = _in_ball(n_ellipsoid, 3, random) * (0.6, 1.5, 0.6) - (2, 0, 0)
     sphere = np.add(_on_sphere(n_points - n_ellipsoid, 3, random), (2, 0, 0))
@@ -79,7 +79,7 @@ def disks(n_points: int = 40, *, rng: int | np.random.Generator | None = 0) -> t
     >>> [cloud.shape for cloud in sgw.datasets.disks(30)]
     [(30, 2), (30, 2)]
     """
-    n_points, random = count(n_points, "n_points"), generator(rng)
+    n_points, random = positive_integer(n_points, "n_points"), generator(rng)
     return _in_ball(n_points, 2, random), 2 * _in_ball(n_points, 2, random)
 
 

@@ -1,6 +1,6 @@
 """Simulated sections of one layered tissue.
 
-    counts ~ Poisson(COUNTS_A_GENE * exp(SIGNAL_SCALE * (layer's programme + patches) + section's baseline))
+    counts ~ Poisson(COUNTS_PER_GENE * exp(SIGNAL_SCALE * (layer's programme + patches) + section's baseline))
 
 A programme is a random vector over the genes. Each patch is a programme times a smooth random field, made of
 a few cosine waves (random Fourier features).
@@ -12,18 +12,18 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.stats import ortho_group
 
-from sgw._input.scalars import count, generator, non_negative_number, positive
+from sgw._input.scalars import generator, non_negative_number, positive, positive_integer
 from sgw._runtime.chunks import spans
 
 WIDTH = 3_000.0  # of a section, in microns
 LAYERS = {"L1": "#0072b2", "L2": "#56b4e9", "L3": "#009e73", "L4": "#e69f00", "L5": "#cc79a7"}
 N_PATCHES = 12
-WAVES_A_PATCH = 6
+WAVES_PER_PATCH = 6
 WAVE_NUMBER = 8.0  # its standard deviation along each axis, in radians over a section's width
 SIGNAL_SCALE = 0.7  # of the programmes, on the log scale
 BATCH_EFFECT = 0.3  # the standard deviation of a section's baseline over the genes
-COUNTS_A_GENE = 2.0
-ENTRIES_A_CHUNK = 2**21
+COUNTS_PER_GENE = 2.0
+ENTRIES_PER_CHUNK = 2**21
 
 
 def tissue_sections(
@@ -76,27 +76,31 @@ def tissue_sections(
     >>> round(float(second.obs["has_counterpart"].mean()), 1)
     0.6
     """
-    n_cells, n_genes = count(n_cells, "n_cells"), count(n_genes, "n_genes")
+    n_cells, n_genes = positive_integer(n_cells, "n_cells"), positive_integer(n_genes, "n_genes")
     random = generator(rng)
-    if count(n_dimensions, "n_dimensions") not in (2, 3):
+    if positive_integer(n_dimensions, "n_dimensions") not in (2, 3):
         raise ValueError(f"`n_dimensions` is {n_dimensions}. Pass 2 or 3.")
     step = 1 - positive(overlap, "overlap", at_most=1)  # from one section to the next, in widths
     stretch = non_negative_number(stretch, "stretch")
     programmes = random.normal(size=(len(LAYERS) + N_PATCHES, n_genes))
     programmes[len(LAYERS) :] *= non_negative_number(patchiness, "patchiness") / np.sqrt(N_PATCHES)
-    waves = WAVE_NUMBER * random.normal(size=(n_dimensions, N_PATCHES * WAVES_A_PATCH))
+    waves = WAVE_NUMBER * random.normal(size=(n_dimensions, N_PATCHES * WAVES_PER_PATCH))
     phases = random.uniform(0, 2 * np.pi, waves.shape[1])
     sections = []
-    for index in range(count(n_sections, "n_sections")):
+    for index in range(positive_integer(n_sections, "n_sections")):
         coords = random.random((n_cells, n_dimensions)) + index * step * np.eye(n_dimensions)[0]
         depths = coords[:, 1] + 0.1 * patchiness * np.sin(5 * coords[:, 0])
         layers = (depths * len(LAYERS)).astype(int).clip(0, len(LAYERS) - 1)
         baseline = BATCH_EFFECT * random.normal(size=n_genes)
         chunks = []
-        for span in spans(n_cells, ENTRIES_A_CHUNK // max(n_genes, waves.shape[1]) + 1):
-            patches = np.cos(coords[span] @ waves + phases).reshape(-1, N_PATCHES, WAVES_A_PATCH).sum(axis=2)
-            logs = programmes[layers[span]] + patches @ programmes[len(LAYERS) :] / np.sqrt(WAVES_A_PATCH / 2)
-            chunks.append(_poisson_counts(COUNTS_A_GENE * np.exp(SIGNAL_SCALE * logs + baseline), random))
+        for span in spans(n_cells, ENTRIES_PER_CHUNK // max(n_genes, waves.shape[1]) + 1):
+            patches = (
+                np.cos(coords[span] @ waves + phases).reshape(-1, N_PATCHES, WAVES_PER_PATCH).sum(axis=2)
+            )
+            logs = programmes[layers[span]] + patches @ programmes[len(LAYERS) :] / np.sqrt(
+                WAVES_PER_PATCH / 2
+            )
+            chunks.append(_poisson_counts(COUNTS_PER_GENE * np.exp(SIGNAL_SCALE * logs + baseline), random))
         obs = {
             "layer": pd.Categorical.from_codes(layers, list(LAYERS)),
             "has_counterpart": coords[:, 0] < 1 if index else coords[:, 0] > step,

@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from sgw._input.scalars import count, generator, non_negative_number, positive
+from sgw._input.scalars import generator, non_negative_number, positive, positive_integer
 from sgw._runtime.chunks import spans
 
 
@@ -42,8 +42,8 @@ DRIFT = 4.0  # the spread over genes of the change in log expression, for a unit
 COMMITMENT = 0.1  # the least pseudotime between a cell without a counterpart and the shared tree
 CELL_NOISE = 0.2  # the standard deviation of a log rate
 DEPTH_NOISE = 0.25  # that of a cell's log depth
-COUNTS_A_GENE = 5.0  # on average, at the median depth
-ENTRIES_A_CHUNK = 2**21
+COUNTS_PER_GENE = 5.0  # on average, at the median depth
+ENTRIES_PER_CHUNK = 2**21
 
 
 def branching_trajectory(
@@ -91,7 +91,7 @@ def branching_trajectory(
     >>> adata1.shape, float(adata2.obs["has_counterpart"].mean())
     ((200, 50), 0.75)
     """
-    n_cells, n_genes = count(n_cells, "n_cells"), count(n_genes, "n_genes")
+    n_cells, n_genes = positive_integer(n_cells, "n_cells"), positive_integer(n_genes, "n_genes")
     n_shared = round(positive(overlap, "overlap", at_most=1) * n_cells)
     batch_effect = non_negative_number(batch_effect, "batch_effect")
     random = generator(rng)
@@ -136,11 +136,11 @@ def _counts(
     """Draw Poisson counts around log-normal rates, never holding all cells densely."""
     n_genes = len(baseline)
     chunks = []
-    for span in spans(len(progress), max(ENTRIES_A_CHUNK // n_genes, 1)):
+    for span in spans(len(progress), max(ENTRIES_PER_CHUNK // n_genes, 1)):
         log_rates = baseline + progress[span] @ programmes
         log_rates += CELL_NOISE * random.standard_normal(log_rates.shape)
         rates = np.exp(log_rates - log_rates.max(axis=1, keepdims=True))
-        depths = COUNTS_A_GENE * n_genes * random.lognormal(0, DEPTH_NOISE, (len(rates), 1))
+        depths = COUNTS_PER_GENE * n_genes * random.lognormal(0, DEPTH_NOISE, (len(rates), 1))
         rates *= depths / rates.sum(axis=1, keepdims=True)
         chunks.append(sparse.csr_matrix(random.poisson(rates).astype(np.float32)))
     return sparse.vstack(chunks, format="csr")

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.scalars import count
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries, is_many, named
 from sgw._runtime.csr import row_normalised
 
@@ -69,7 +69,7 @@ def matches(adata1: AnnData, adata2: Queries | None = None, *, n: int = 1, key: 
     >>> sgw.get.matches(query, reference, n=3).columns.tolist()
     ['cell', 'match', 'rank', 'mass', 'share']
     """
-    n = count(n, "n")
+    n = positive_integer(n, "n")
     plan = coupling(adata1, adata2, key=key)
     rows = np.repeat(np.arange(plan.shape[0]), np.diff(plan.indptr))
     ranks = np.arange(plan.nnz) - plan.indptr[rows] + 1

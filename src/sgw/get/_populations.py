@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 
 from sgw import _store
-from sgw._input.scalars import count
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import reporting
@@ -101,8 +101,8 @@ def populations(
     >>> table.loc[table["verdict"] == "lost", "label"].tolist()
     ['CD34+']
     """
-    n_features = count(n_features, "n_features")
-    min_cells = count(min_cells, "min_cells")
+    n_features = positive_integer(n_features, "n_features")
+    min_cells = positive_integer(min_cells, "min_cells")
     design = Design(sample_key, condition_key, control)
     pairings = _store.load(adata1, adata2, key)
     with reporting("Comparing populations"), one_blas_thread():
@@ -202,7 +202,7 @@ def pseudobulk(
     if sample_key is None:
         raise TypeError("`sample_key` is None. Pass the column of `.obs` that names replicates.")
     design = Design(sample_key, condition_key, control)
-    min_cells = count(min_cells, "min_cells")
+    min_cells = positive_integer(min_cells, "min_cells")
     pairings = _store.load(adata1, adata2, key)
     settings = current()
     with reporting("Summing counts"), one_blas_thread():

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from sgw import _store
 from sgw._input.labels import read_complete
-from sgw._input.scalars import count
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.doubted import Description, describe_all
@@ -81,9 +81,9 @@ def unmatched(
     >>> "CD79A" in table["higher"][0]
     True
     """
-    n_features = count(n_features, "n_features")
+    n_features = positive_integer(n_features, "n_features")
     pairings = _store.load(adata1, adata2, key)
-    descriptions = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    descriptions = describe_all(pairings, groupby, positive_integer(min_cells, "min_cells"), current())
     has_many_first_sides = len(by_first_side(pairings)) > 1
     samples_by_number = _samples_by_number(descriptions, sample_key)
     table_rows = [

@@ -15,7 +15,7 @@ from sgw._runtime.csr import row_normalised
 from sgw._runtime.progress import progress, reporting
 from sgw._workflows.rematch import pairings_with_first
 
-ENTRIES_A_BLOCK = 2**21  # distances that are held at once
+ENTRIES_PER_BLOCK = 2**21  # distances that are held at once
 
 
 @reporting("Ranking")
@@ -117,7 +117,7 @@ def _fraction_closer(partners: np.ndarray, placed: np.ndarray, is_matched: np.nd
     for span in spans(len(placed), 256):
         partner_squares[span] = cdist(placed[span], partners[span], "sqeuclidean").diagonal()
     balance = 0.0
-    for span in progress(spans(len(placed), max(ENTRIES_A_BLOCK // n_pairs, 1)), "Ranking"):
+    for span in progress(spans(len(placed), max(ENTRIES_PER_BLOCK // n_pairs, 1)), "Ranking"):
         squares = cdist(placed[span], partners, "sqeuclidean")
         balance += np.sign(partner_squares[span, None] - squares).sum()
         balance += np.sign(partner_squares - squares[:, : len(placed)]).sum()

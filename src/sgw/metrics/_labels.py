@@ -11,7 +11,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.classify import fair_votes
+from sgw._workflows.transfer.classify import class_balanced_votes
 
 
 def label_accuracy(
@@ -70,7 +70,7 @@ def _are_right(pairing: _store.Pairing, first_labels: pd.Categorical, column: st
     if pairing.vote == "plain":
         votes = carrier.votes(first_labels.codes, len(first_labels.categories))
     else:
-        votes = fair_votes(pairing, first_labels.codes, len(first_labels.categories), current())
+        votes = class_balanced_votes(pairing, first_labels.codes, len(first_labels.categories), current())
     predicted_codes = carrier.winners(votes, first_labels)[0].codes
     true_codes = first_labels.categories.astype(object).get_indexer(truth.astype(object))
     is_right = np.where(true_codes >= 0, predicted_codes == true_codes, ~pairing.is_matched)

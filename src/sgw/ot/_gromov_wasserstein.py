@@ -119,9 +119,9 @@ def supervised_gromov_wasserstein(
     epsilon, gamma = _epsilon_and_gamma(problem, epsilon, gamma)
     eta = scalars.positive(eta, "eta", at_most=1)
     tol = scalars.positive(tol, "tol")
-    max_iter = scalars.count(max_iter, "max_iter")
+    max_iter = scalars.positive_integer(max_iter, "max_iter")
     generator = scalars.generator(rng)
-    n_starts = None if n_starts is None else scalars.count(n_starts, "n_starts")
+    n_starts = None if n_starts is None else scalars.positive_integer(n_starts, "n_starts")
     if n_starts is not None and n_starts > MAX_STARTS:
         raise ValueError(
             f"`n_starts` is {n_starts:,}; the limit is {MAX_STARTS:,}. A few hundred usually do."

@@ -86,7 +86,7 @@ def supervised_ot(
     matrix = _cost_matrix(cost)
     n, m = matrix.shape
     a, b = _checks.masses(a, n, "a"), _checks.masses(b, m, "b")
-    max_iter = scalars.count(max_iter, "max_iter")
+    max_iter = scalars.positive_integer(max_iter, "max_iter")
     tol = scalars.positive(tol, "tol")
     if sparse.issparse(matrix):
         pattern, costs = Pattern(matrix.indptr, matrix.indices, m), matrix.data

@@ -20,7 +20,7 @@ from sgw.pl._colours import Colouring
 from sgw.pl._names import label_on_data
 from sgw.pl._panels import Panel
 
-LEAST_LABEL_AREA = 400  # a rare label's dots grow until they cover this many square points
+MIN_LABEL_AREA = 400  # a rare label's dots grow until they cover this many square points
 LARGEST_RARE_DOT = 8  # but each to at most this area
 
 
@@ -125,12 +125,12 @@ def alignment(
         any_unmatched = False
         for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
             if is_grey:
-                colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED))
+                colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED_COLOUR))
             if level == "cells":
                 enlarge_rare = may_grow and bool(colouring.palette)
                 is_dot = has_match | is_grey  # the others are crosses
                 _draw_cells(canvas, panel.points[is_dot], colours[is_dot], dots, enlarge_rare)
-                fill = _colours.UNMATCHED if is_grey else "white"
+                fill = _colours.UNMATCHED_COLOUR if is_grey else "white"
                 areas = _panels.outline_unmatched(canvas, panel.points, has_match, fill, dots, may_grow)
                 _draw_crosses(canvas, panel.points[~is_dot], colours[~is_dot], areas[~is_dot], dots)
                 any_unmatched |= not has_match.all()
@@ -182,7 +182,7 @@ def _draw_cells(
     codes = np.unique(colours @ np.sqrt([2, 3, 5, 0]), return_inverse=True)[1]
     areas = np.full(len(codes), dots["s"])
     if enlarge_rare:
-        areas = np.maximum(areas, np.minimum(LEAST_LABEL_AREA / np.bincount(codes)[codes], LARGEST_RARE_DOT))
+        areas = np.maximum(areas, np.minimum(MIN_LABEL_AREA / np.bincount(codes)[codes], LARGEST_RARE_DOT))
     order = order[np.argsort(areas[order], kind="stable")]
     _panels.scatter(ax, points[order], c=colours[order], zorder=3, gid="cells", **dots | {"s": areas[order]})
 
@@ -284,7 +284,7 @@ def _draw_legend(
     elif any(values.isna().any() for values in drawn_values):
         entries["no value"] = _colours.NO_VALUE
     if unmatched_marker is not None:
-        entries["unmatched"] = _colours.UNMATCHED if unmatched_marker == "o" else "black"
+        entries["unmatched"] = _colours.UNMATCHED_COLOUR if unmatched_marker == "o" else "black"
     _axes.legend(
         ax,
         entries,

@@ -22,10 +22,10 @@ from sgw._workflows.transfer.fields import transferred_name
 from sgw.pl._panels import for_each_side
 
 MATCHED = "#0072b2"  # blue
-UNMATCHED = UNMATCHED_COLOUR  # grey
+UNMATCHED_COLOUR = UNMATCHED_COLOUR  # grey
 HIGHLIGHT = "#d55e00"  # vermilion
 NO_VALUE = "#37474f"  # dark slate
-LEAST_SATURATION = 0.1  # a greyer colour would read as "unmatched"
+MIN_SATURATION = 0.1  # a greyer colour would read as "unmatched"
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ def spare_colours(taken: set[str]) -> Iterator[str]:
     """Yield scanpy's colours without the greys and those taken, repeating only when they run out."""
     palettes = scanpy_plotting().palettes
     colours = dict.fromkeys(map(to_hex, chain(palettes.default_20, palettes.default_102)))
-    vivid = [colour for colour in colours if np.ptp(to_rgba(colour)[:3]) >= LEAST_SATURATION]
+    vivid = [colour for colour in colours if np.ptp(to_rgba(colour)[:3]) >= MIN_SATURATION]
     return cycle([colour for colour in vivid if colour not in taken] or vivid)
 
 

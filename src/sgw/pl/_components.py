@@ -10,9 +10,9 @@ from sgw._method.geometry.turns import first_of_each
 from sgw.pl._axes import fixed_shuffle
 from sgw.pl._tsne import N_NEIGHBORS, tsne
 
-MOST_ANCHORS = 800  # the points that a t-SNE lays out, see `_tsne`
-FEWEST_ANCHORS = 200  # when many sides each get a t-SNE
-MOST_PLAIN_COLUMNS = 3  # points with no more keep their shape: they get a PCA at most, and no t-SNE
+MAX_CENTROIDS = 800  # the points that a t-SNE lays out, see `_tsne`
+MIN_CENTROIDS = 200  # when many sides each get a t-SNE
+MAX_PLAIN_COLUMNS = 3  # points with no more keep their shape: they get a PCA at most, and no t-SNE
 
 
 class Embeddings(NamedTuple):
@@ -28,7 +28,7 @@ def embed_jointly(ends: list[_store.End], n_dimensions: int) -> Embeddings | Non
     common = [points for end in ends if (points := end.points_in_common) is not None]
     if len(common) < len(ends):
         return None
-    stacked, method = _embed(np.vstack(common), ends, MOST_ANCHORS, n_dimensions)
+    stacked, method = _embed(np.vstack(common), ends, MAX_CENTROIDS, n_dimensions)
     boundaries = np.cumsum([len(points) for points in common[:-1]])
     joint_method = None if method is None else f"joint {method}"
     return Embeddings(np.split(stacked, boundaries), [joint_method] * len(ends), is_joint=True)
@@ -39,15 +39,15 @@ def embed_separately(
 ) -> Embeddings:
     """Embed each side that has no `stored` embedding, and rotate it to resemble its partner's."""
     ends = _store.sides_of(pairings)
-    # A t-SNE costs the square of its anchors, so this many cost together what one would.
+    # A t-SNE costs the square of its centroids, so this many cost together what one would.
     n_missing = sum(points is None for points in stored)
-    n_anchors = max(int(MOST_ANCHORS / np.sqrt(n_missing)), FEWEST_ANCHORS)
+    n_centroids = max(int(MAX_CENTROIDS / np.sqrt(n_missing)), MIN_CENTROIDS)
     embeddings: list[np.ndarray] = []
     methods: list[str | None] = []
     for index, (end, points) in enumerate(zip(ends, stored, strict=True)):
         method = None
         if points is None:
-            points, method = _embed(end.points, [end], n_anchors, n_dimensions)
+            points, method = _embed(end.points, [end], n_centroids, n_dimensions)
         if method is not None:  # the user's coordinates are not rotated
             for pairing in pairings:
                 if pairing.second is end and index and pairings[0].first is ends[0]:
@@ -77,13 +77,13 @@ def _notable_cells(ends: list[_store.End]) -> np.ndarray:
 
 
 def _embed(
-    points: np.ndarray, ends: list[_store.End], n_anchors: int, n_dimensions: int
+    points: np.ndarray, ends: list[_store.End], n_centroids: int, n_dimensions: int
 ) -> tuple[np.ndarray, str | None]:
     """Return the points in at most so many dimensions, and the name of what brought them there."""
     if points.shape[1] <= n_dimensions:
         return points.astype(float), None
-    if points.shape[1] > MOST_PLAIN_COLUMNS:
-        layout = tsne(points, _notable_cells(ends), n_anchors, n_dimensions)
+    if points.shape[1] > MAX_PLAIN_COLUMNS:
+        layout = tsne(points, _notable_cells(ends), n_centroids, n_dimensions)
         if layout is not None:
             return layout, "t-SNE"
     return principal_components(points.astype(float), n_dimensions), "principal components"

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from sgw.pl import _axes, _colours
 
-MOST_GROUPS = 200  # along one axis
-MOST_ANNOTATED = 300  # entries
-LEAST_ANNOTATED = 0.005  # a smaller share would read "0"
-INCHES_AN_ENTRY = 0.42
+MAX_GROUPS = 200  # along one axis
+MAX_ANNOTATED = 300  # entries
+MIN_ANNOTATED = 0.005  # a smaller share would read "0"
+INCHES_PER_ENTRY = 0.42
 LARGEST_GRID = 13.0  # inches; entries shrink to fit
 
 
@@ -25,9 +25,9 @@ class AxisMarks(NamedTuple):
 
 def check_few(groups: pd.Series, argument: str) -> pd.Series:
     """Return the groups, unless they are too many to draw."""
-    if (n_groups := groups.nunique()) > MOST_GROUPS:
+    if (n_groups := groups.nunique()) > MAX_GROUPS:
         raise ValueError(
-            f"`{argument}` has {n_groups:,} different values; a heatmap can show {MOST_GROUPS}. Pass a "
+            f"`{argument}` has {n_groups:,} different values; a heatmap can show {MAX_GROUPS}. Pass a "
             "column of groups, or bin it with `pandas.cut(column, 10).astype(str)`."
         )
     return groups
@@ -42,7 +42,7 @@ def heatmap(
 ) -> Any:
     """Draw shares from 0 to 1 as percentages. `palette` colours the ticks."""
     n_rows, n_columns = shares.shape
-    entry_inches = min(INCHES_AN_ENTRY, LARGEST_GRID / max(shares.shape))
+    entry_inches = min(INCHES_PER_ENTRY, LARGEST_GRID / max(shares.shape))
     ax = _axes.prepare(ax, (max(entry_inches * n_columns, 2) + 3.8, max(entry_inches * n_rows, 1.5) + 2.5))
     image = ax.imshow(100 * shares.to_numpy(float), cmap="Blues", vmin=0, vmax=100, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="% of the group's cells", fraction=0.05, pad=0.04)
@@ -54,7 +54,7 @@ def heatmap(
         axis.set_tick_params(length=6, width=min(9, 40 * entry_inches))
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
             _axes.disable_math(tick.label1)
-            tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED))
+            tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED_COLOUR))
     right, top = ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis
     for axis, sizes in ((right, row_marks.sizes), (top, column_marks.sizes)):
         texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in sizes]
@@ -64,9 +64,9 @@ def heatmap(
     for draw_line, dividers in ((ax.axhline, row_marks.dividers), (ax.axvline, column_marks.dividers)):
         for position in dividers:
             draw_line(position - 0.5, color="0.3", linewidth=0.8)
-    if shares.size <= MOST_ANNOTATED:
+    if shares.size <= MAX_ANNOTATED:
         for (row, column), share in np.ndenumerate(shares.to_numpy(float)):
-            if share >= LEAST_ANNOTATED:
+            if share >= MIN_ANNOTATED:
                 ink = "white" if share > 0.55 else "black"
                 ax.text(column, row, f"{100 * share:.0f}", ha="center", va="center", color=ink, fontsize=8)
     return ax

@@ -17,13 +17,13 @@ from sgw.pl import _axes
 from sgw.pl._components import Embeddings, embed_jointly, embed_separately
 
 SPACING = 1.28  # between the centres of panels, which are at most 1 wide
-INCHES_A_PANEL = 3.4
+INCHES_PER_PANEL = 3.4
 WIDEST_FIGURE = 10.0  # inches, without the legend
 SIZE_IN_3D = 8.6, 6.6  # Matplotlib's 3-D axes are always square
 UNMATCHED_TOTAL_AREA = 2_000  # the dots of unmatched cells grow until they cover this many square points
 LARGEST_UNMATCHED_DOT = 16  # but each to at most this area
 SQUARES_ACROSS = 100  # of a grid over a panel; cells in one square look like one dot
-MOST_STRAYS = 100  # to outline; a stray is an unmatched cell in a square that is not mostly unmatched
+MAX_STRAYS = 100  # to outline; a stray is an unmatched cell in a square that is not mostly unmatched
 OUTLINE_WIDTH = 0.7  # points
 
 # The calls that make each basis, for the error that it is missing.
@@ -224,7 +224,7 @@ def figure_size(panels: list[Panel]) -> tuple[float, float]:
     """Return the inches that the panels need, with a legend."""
     low, high = _limits(panels)
     extent = (high - low)[[0, -1]]
-    width, height = extent * min(INCHES_A_PANEL, WIDEST_FIGURE / extent.max())
+    width, height = extent * min(INCHES_PER_PANEL, WIDEST_FIGURE / extent.max())
     return (width + 1.8, height + 0.4) if len(low) == 2 else SIZE_IN_3D
 
 
@@ -315,7 +315,7 @@ def _to_outline(points: np.ndarray, has_match: np.ndarray) -> tuple[np.ndarray, 
     is_outlined = is_unmatched & in_unmatched_square
     # Many strays among matched cells would hide those, and the whole region would look unmatched.
     strays = np.flatnonzero(is_unmatched & ~in_unmatched_square)
-    is_outlined[strays[_axes.fixed_sample(len(strays), MOST_STRAYS)]] = True
+    is_outlined[strays[_axes.fixed_sample(len(strays), MAX_STRAYS)]] = True
     return rows[is_outlined], len(np.unique(squares[is_outlined]))
 
 

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.names import place_of
-from sgw._input.scalars import count
+from sgw._input.names import feature_index
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.progress import reporting
@@ -34,9 +34,9 @@ VERDICT_COLOURS = {
     "undetermined": "#b0b0b0",
 }
 REFERENCE_COLOUR = "0.45"  # grey
-MOST_ROWS = 150
-INCHES_A_ROW = 0.34
-INCHES_A_LETTER = 0.075
+MAX_ROWS = 150
+INCHES_PER_ROW = 0.34
+INCHES_PER_LETTER = 0.075
 ARROW_STEP = 0.16  # how much higher each arrow on a course is than the last, as a share of the bars' range
 
 
@@ -85,20 +85,20 @@ def populations(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.populations(reference, query, groupby="cell_type", show=False)
     """
-    n_features = count(n_features, "n_features")
+    n_features = positive_integer(n_features, "n_features")
     gene_names = checks.listed(genes)
     design = Design(sample_key, condition_key, control)
     pairings = _store.load(adata1, adata2, key)
     with reporting("Comparing populations"), one_blas_thread():
-        all_rows = census(pairings, groupby, design, count(min_cells, "min_cells"), key, current())
-        rows = list(islice(all_rows, MOST_ROWS + 1))
-    if len(rows) > MOST_ROWS:
+        all_rows = census(pairings, groupby, design, positive_integer(min_cells, "min_cells"), key, current())
+        rows = list(islice(all_rows, MAX_ROWS + 1))
+    if len(rows) > MAX_ROWS:
         raise ValueError(
-            f"There are more rows than the {MOST_ROWS} that a figure can show. Pass a coarser `groupby`, "
+            f"There are more rows than the {MAX_ROWS} that a figure can show. Pass a coarser `groupby`, "
             "fewer queries, their `sample_key`, or a `condition_key`."
         )
     for gene in gene_names:
-        if all(place_of(gene, row.contrast.namings) is None for row in rows if row.population is None):
+        if all(feature_index(gene, row.contrast.namings) is None for row in rows if row.population is None):
             examples = rows[0].contrast.namings[0][: checks.KEYS_LISTED + 1]
             checks.existing(gene, examples, "genes", "both sides")
     by_sample = sample_key is not None or design.has_conditions
@@ -146,7 +146,7 @@ def _with_arrows(list_features: Callable[[int, int], list[Any]], n_features: int
 def _type_axes(ax: Axes | None, rows: list[Row], n_genes: int, n_features: int) -> list[Any]:
     n_letters = max(len(row.batch + row.title) for row in rows)
     n_letters += max(len(line) for row in rows for line in _features_text(row, n_features).split("\n"))
-    size = max(9.5, 4.5 + INCHES_A_LETTER * n_letters) + 1.3 * n_genes, INCHES_A_ROW * len(rows) + 1.3
+    size = max(9.5, 4.5 + INCHES_PER_LETTER * n_letters) + 1.3 * n_genes, INCHES_PER_ROW * len(rows) + 1.3
     if not n_genes:
         return [_axes.prepare(ax, size)]
     figure = plt.figure(figsize=size, layout="constrained")
@@ -276,7 +276,7 @@ def _percentages(rows: list[Row]) -> np.ndarray:
 
 def _means(rows: list[Row], gene: str) -> np.ndarray:
     """Return the gene's mean in the query and in the reference, as rows x 2; NaN without cells."""
-    indices = [place_of(gene, row.contrast.namings) for row in rows]
+    indices = [feature_index(gene, row.contrast.namings) for row in rows]
     pairs = zip(rows, indices, strict=True)
     return np.array(
         [(np.nan, np.nan) if index is None else row.contrast.means[index] for row, index in pairs]

@@ -106,9 +106,9 @@ def landmarks(
     dots = _axes.dot_style(max(len(panel.points) for panel in panels))
     rings = {"facecolors": "none", "edgecolors": _colours.HIGHLIGHT, "linewidths": 1, "gid": "landmarks"}
     for panel, (cells, weights) in zip(panels, side_landmarks, strict=True):
-        _panels.scatter(ax, panel.points, color=_colours.UNMATCHED, gid="cells", **dots)
+        _panels.scatter(ax, panel.points, color=_colours.UNMATCHED_COLOUR, gid="cells", **dots)
         _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
-    _axes.legend(ax, {"cells": _colours.UNMATCHED, "landmarks": _colours.HIGHLIGHT}, position="below")
+    _axes.legend(ax, {"cells": _colours.UNMATCHED_COLOUR, "landmarks": _colours.HIGHLIGHT}, position="below")
     return _axes.finish(ax, show, save, "landmarks")
 
 

@@ -22,7 +22,7 @@ BAND_COLOURS = {
     "over 0.9": "#08519c",
     "0.7 to 0.9": "#6baed6",
     "under 0.7": "#e69f00",
-    "none": _colours.UNMATCHED,
+    "none": _colours.UNMATCHED_COLOUR,
 }
 
 

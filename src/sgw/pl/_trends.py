@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.names import place_of
-from sgw._input.scalars import count
+from sgw._input.names import feature_index
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries
 from sgw._method.trends import Trends
 from sgw._settings import current
@@ -21,8 +21,8 @@ from sgw.pl import _axes
 COLOURS = {"reference": "0.35", "query": "#d55e00"}
 PANEL_WIDTH = 3.0  # inches
 PANEL_HEIGHT = 2.2
-PANELS_A_ROW = 3
-MOST_PANELS = 60
+PANELS_PER_ROW = 3
+MAX_PANELS = 60
 
 
 def trends(
@@ -63,10 +63,10 @@ def trends(
     >>> axes = sgw.pl.trends(reference, query, time="pseudotime", show=False)
     """
     names = checks.listed(genes)
-    n_features = count(n_features, "n_features")
-    if (n_panels := len(names) or n_features) > MOST_PANELS:
+    n_features = positive_integer(n_features, "n_features")
+    if (n_panels := len(names) or n_features) > MAX_PANELS:
         raise ValueError(
-            f"A figure can show {MOST_PANELS} genes, not {n_panels}. Pass fewer `genes` or `n_features`."
+            f"A figure can show {MAX_PANELS} genes, not {n_panels}. Pass fewer `genes` or `n_features`."
         )
     if ax is not None and n_panels > 1:
         raise ValueError(
@@ -75,7 +75,7 @@ def trends(
     course = compare_courses(_store.load(adata1, adata2, key), time, key, current())
     gene_indices: list[Any] = []
     for name in names:
-        if (gene := place_of(name, course.namings)) is None:
+        if (gene := feature_index(name, course.namings)) is None:
             checks.existing(name, course.namings[0][: checks.KEYS_LISTED + 1], "genes", "both sides")
         gene_indices.append(gene)
     if not names:
@@ -86,7 +86,7 @@ def trends(
     for panel, name, gene in zip(axes, names, gene_indices, strict=True):
         _draw_gene(panel, course.trends, gene)
         panel.set(xlabel=time, title=f"{name}: {course.trends.kinds[gene]}")
-    for panel in axes[::PANELS_A_ROW]:
+    for panel in axes[::PANELS_PER_ROW]:
         panel.set_ylabel("mean abundance")
     _axes.legend_of(axes[0], list(axes[0].lines), fontsize="small")
     n_outside = {"start earlier": course.n_before, "run on past the end": course.n_after}
@@ -98,7 +98,7 @@ def trends(
 def _gene_axes(ax: Axes | None, n_panels: int) -> list[Any]:
     if n_panels == 1:
         return [_axes.prepare(ax, (4.5, 3.2))]
-    n_columns = min(n_panels, PANELS_A_ROW)
+    n_columns = min(n_panels, PANELS_PER_ROW)
     n_rows = -(-n_panels // n_columns)
     figure = plt.figure(figsize=(n_columns * PANEL_WIDTH, n_rows * PANEL_HEIGHT + 0.3), layout="constrained")
     return [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)]

@@ -9,16 +9,16 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from sgw import _store
-from sgw._input.scalars import count
+from sgw._input.scalars import positive_integer
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.census.doubted import Description, describe_all
 from sgw.pl import _axes, _panels
-from sgw.pl._populations import INCHES_A_LETTER, markers_in_words
+from sgw.pl._populations import INCHES_PER_LETTER, markers_in_words
 
-INCHES_A_FEATURE = 0.26
-INCHES_A_POPULATION = 0.55
-MOST_POPULATIONS = 30  # the largest are drawn
+INCHES_PER_FEATURE = 0.26
+INCHES_PER_POPULATION = 0.55
+MAX_POPULATIONS = 30  # the largest are drawn
 N_MARKERS_NAMED = 3  # of each kind, beside a row
 
 
@@ -58,23 +58,23 @@ def unmatched(
     >>> sgw.tl.align(reference, query)
     >>> ax = sgw.pl.unmatched(reference, query, groupby="cell_type", show=False)
     """
-    n_features = count(n_features, "n_features")
+    n_features = positive_integer(n_features, "n_features")
     pairings = _store.load(adata1, adata2, key)
     second_titles = _panels.titles_of(pairings, titles)[1:]
     title_by_side = {
         pairing.second.name: title for pairing, title in zip(pairings, second_titles, strict=True)
     }
-    descriptions = describe_all(pairings, groupby, count(min_cells, "min_cells"), current())
+    descriptions = describe_all(pairings, groupby, positive_integer(min_cells, "min_cells"), current())
     descriptions = sorted(descriptions, key=lambda description: -len(description.population.rows))
-    descriptions = descriptions[:MOST_POPULATIONS]
+    descriptions = descriptions[:MAX_POPULATIONS]
     descriptions.sort(key=lambda description: description.population.number)
     features = _leading_features(descriptions, n_features)
     notes = [markers_in_words(description.contrast, N_MARKERS_NAMED) for description in descriptions]
-    notes_inches = INCHES_A_LETTER * max((len(line) for lines in notes for line in lines), default=0)
-    features_inches = INCHES_A_LETTER * max((len(str(name)) for name in features), default=0)
+    notes_inches = INCHES_PER_LETTER * max((len(line) for lines in notes for line in lines), default=0)
+    features_inches = INCHES_PER_LETTER * max((len(str(name)) for name in features), default=0)
     size = (
-        max(INCHES_A_FEATURE * len(features), 2) + 4 + max(notes_inches, 2),
-        INCHES_A_POPULATION * len(descriptions) + 1.6 + max(features_inches, 0.6),
+        max(INCHES_PER_FEATURE * len(features), 2) + 4 + max(notes_inches, 2),
+        INCHES_PER_POPULATION * len(descriptions) + 1.6 + max(features_inches, 0.6),
     )
     ax = _axes.prepare(ax, size)
     if not descriptions:

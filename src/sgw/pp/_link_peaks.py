@@ -12,15 +12,15 @@ from sgw._input import checks
 from sgw._input.annotation import read_annotation
 from sgw._input.features import Features
 from sgw._input.loci import loci_of, plain_chromosomes
-from sgw._input.names import FEWEST_LINKS, locate
+from sgw._input.names import MIN_LINKS, locate
 from sgw._input.objects import table_in_memory
 from sgw._input.peaks import are_peaks, peak_places, typed_as_peaks
 from sgw._runtime.log import info
 from sgw._runtime.warnings import ignoring, warn
 
 # Warn if a smaller share is linked, of genes and of peaks both: a small panel leaves the other side unlinked.
-LEAST_SHARE_LINKED = 0.05
-LEAST_SHARE_PEAKS = 0.1  # of an object's names; fewer may look like loci by accident
+MIN_SHARE_LINKED = 0.05
+MIN_SHARE_PEAKS = 0.1  # of an object's names; fewer may look like loci by accident
 SWAP_ADVICE = "If the arguments are swapped, pass the genes first and the peaks second."
 
 
@@ -82,14 +82,14 @@ def link_peaks(
 
     n_genes, n_peaks = links.nunique()
     summary = f"{n_peaks:,} of {len(peak_var):,} peaks overlap {n_genes:,} of {len(gene_var):,} genes"
-    if max(n_genes / len(gene_var), n_peaks / len(peak_var)) < LEAST_SHARE_LINKED:
+    if max(n_genes / len(gene_var), n_peaks / len(peak_var)) < MIN_SHARE_LINKED:
         source = "rna.var" if annotation is None else "annotation"
         message = (
             f"{summary}. The genome or the chromosome names may differ: `{source}` places "
             f"{genes.index.nunique():,} of the genes, such as {_example(genes, gene_var)}, and `atac` has "
             f"{_example(peaks, peak_var)}. Pass an `annotation` of the genome that the peaks were called on."
         )
-        if len(links) < FEWEST_LINKS:
+        if len(links) < MIN_LINKS:
             raise ValueError(message)
         warn(message)
     info(summary)
@@ -121,14 +121,14 @@ def _is_peak(var: pd.DataFrame) -> np.ndarray:
     if (is_peak := typed_as_peaks(var)) is not None:
         return is_peak
     is_locus = peak_places(var.index)["start"].notna().to_numpy()
-    return is_locus & (is_locus.sum() > LEAST_SHARE_PEAKS * len(var))
+    return is_locus & (is_locus.sum() > MIN_SHARE_PEAKS * len(var))
 
 
 def _peak_loci(var: pd.DataFrame) -> pd.DataFrame:
     """Return the peaks' loci, indexed by their row in `var`."""
     for table in (pd.DataFrame({"interval": var.index}), var):
         loci = loci_of(table)
-        if loci is not None and len(loci) > LEAST_SHARE_PEAKS * len(var):
+        if loci is not None and len(loci) > MIN_SHARE_PEAKS * len(var):
             return loci
     raise ValueError(
         f"`atac` has features such as {list(var.index[:2])}, which are not places. Name them like "

@@ -13,7 +13,7 @@ from sgw._runtime.progress import reporting
 from sgw._runtime.warnings import warn
 from sgw._settings import current
 from sgw._workflows.transfer.routes import Routes
-from sgw._workflows.transfer.values import Shipment
+from sgw._workflows.transfer.values import PendingTransfer
 
 Names = str | Sequence[str] | None
 
@@ -105,12 +105,12 @@ def transfer(
     if target is not None and (n_left_out := len(pairings[0].second.bystanders)):
         warn(f"{n_left_out:,} cells of `target` were not kept of it as a reference, and get no value.")
 
-    shipment = Shipment.of(source, Routes(pairings, target is None, key, current()), unmatched)
+    pending = PendingTransfer.of(source, Routes(pairings, target is None, key, current()), unmatched)
     with one_blas_thread():
         for name in checks.listed(obs):
-            shipment.add_column(name, method, probabilities)
+            pending.add_column(name, method, probabilities)
         for name in checks.listed(obsm):
-            shipment.add_embedding(name)
+            pending.add_embedding(name)
         if genes is not None or layer is not None:
-            shipment.add_expression(genes, layer, use_raw)
-    shipment.write()
+            pending.add_expression(genes, layer, use_raw)
+    pending.write()

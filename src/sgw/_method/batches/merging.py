@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from sgw._method.geometry.leaves import Leaves
 from sgw._method.geometry.neighbors import means_by_label, nearest_by_leaves, squared_distances
-from sgw._method.geometry.populations import nearness, population_width
+from sgw._method.geometry.populations import exp_kernel, population_width
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.metric import LearnedMetric, nearest_pairs, noise_scatter, whitening
@@ -34,7 +34,7 @@ N_SWEEPS = 14  # of block Jacobi, in each solve for the moves
 STRIDES = 1, 2, 3, 5, 8, 13  # among many batches, each is compared with those so far before and after it
 N_SEARCHED = 32  # neighbours among which a landmark's nearest of another batch is sought
 LANDMARKS_MEASURED = 500  # at most, to find the width of a population
-LEAST_COSINE = 0.5  # of two batches' anchors, in the median, for their usual length to apply
+MIN_COSINE = 0.5  # of two batches' anchors, in the median, for their usual length to apply
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Merging:
 
 def _prior(positions: np.ndarray, width: float, flexibility: float) -> np.ndarray:
     """Return the covariance of a batch's moves: one shift, and a smooth bend."""
-    return flexibility * (1 + nearness(squared_distances(positions, positions) / width))
+    return flexibility * (1 + exp_kernel(squared_distances(positions, positions) / width))
 
 
 def _response(prior: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -193,7 +193,7 @@ def _usual_squares(
     by_pair = pd.DataFrame({"squares": squares, "cosines": cosines}).groupby(batch_pairs)
     pair_median, pair_cosine = by_pair.transform("median").to_numpy().T
     overall = np.median(squares) + 1e-12
-    return np.where(pair_cosine > LEAST_COSINE, np.maximum(pair_median, overall), overall)
+    return np.where(pair_cosine > MIN_COSINE, np.maximum(pair_median, overall), overall)
 
 
 def _mutual_pairs(positions: list[np.ndarray], settings: Settings) -> np.ndarray:

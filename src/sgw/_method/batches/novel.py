@@ -14,8 +14,8 @@ from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
 N_NEIGHBORS = 10  # of a cell, in the graph that links the landmarks
-CELLS_A_LANDMARK = 40  # at most, in that graph
-NEVER = 1e12  # a distance at which two populations are not joined, whatever the others'
+CELLS_PER_LANDMARK = 40  # at most, in that graph
+UNJOINABLE_DISTANCE = 1e12  # a distance at which two populations are not joined, whatever the others'
 N_STEPS = 16  # with fewer, the walks from the two ends of a branch never meet
 
 
@@ -31,14 +31,14 @@ def populations(
     owners = np.unique(owners[is_unmatched[owners]], return_inverse=True)[1]
     clusters = np.zeros(owners.max() + 1, int)
     if len(clusters) > 1:
-        sample = first_of_each(owners, rows, CELLS_A_LANDMARK)
+        sample = first_of_each(owners, rows, CELLS_PER_LANDMARK)
         neighbors = nearest(points[rows[sample]], points[rows[sample]], N_NEIGHBORS)[0]
         members = by_rows(owners[sample, None], 1, len(clusters))
         contacts = (members.T @ by_rows(neighbors, 1, len(sample)) @ members).toarray().astype(float)
         contacts += contacts.T
         walk_ends = np.linalg.matrix_power(contacts / contacts.sum(axis=1, keepdims=True), N_STEPS)
         tree = linkage(pdist(walk_ends, "cosine").clip(0), "average")
-        clusters = fcluster(tree, 1 - settings.least_contact, "distance")
+        clusters = fcluster(tree, 1 - settings.min_contact, "distance")
     groups = [rows[clusters[owners] == cluster] for cluster in np.unique(clusters)]
     return sorted((cells for cells in groups if len(cells) >= fewest), key=len, reverse=True)
 
@@ -47,7 +47,9 @@ def same_across_samples(distances: np.ndarray, samples: np.ndarray) -> np.ndarra
     """Give one number to populations of different samples whose distances are under 1 on average."""
     if len(np.unique(samples)) < 2:
         return np.arange(len(samples))
-    distances = np.where(np.equal.outer(samples, samples), NEVER, distances)  # never join within a sample
+    distances = np.where(
+        np.equal.outer(samples, samples), UNJOINABLE_DISTANCE, distances
+    )  # never join within a sample
     tree = linkage(distances[np.triu_indices(len(samples), 1)], "average")
     return pd.factorize(fcluster(tree, 1, "distance"))[0]
 

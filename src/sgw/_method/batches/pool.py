@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sgw._method.geometry.coverage import cover
+from sgw._method.geometry.coverage import add_missed_centres
 from sgw._method.geometry.landmarks import by_grid_sketch, settled
 from sgw._method.geometry.layout import DEFAULT_LANDMARKS, RANDOM_SAMPLE, Layout
 from sgw._method.geometry.space import Space, build_space
@@ -46,7 +46,7 @@ class Pool:
             n_centres = min(len(sample) // fewest_cells, DEFAULT_LANDMARKS["adaptive"])
             sampled = points[sample].astype(float)
             centres = settled(sampled, by_grid_sketch(sampled, n_centres, rng))
-            centres, owners, _ = cover(points, centres, sample, fewest_cells, rng)
+            centres, owners, _ = add_missed_centres(points, centres, sample, fewest_cells, rng)
             if len(points) > pool_size:  # around each centre, the batches take turns to give a cell
                 turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
                 cells = first_of_each(owners, turns, max(pool_size // len(centres), fewest_cells))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sgw._method.batches.merging import Merging
-from sgw._method.geometry.populations import spread
+from sgw._method.geometry.populations import total_variance
 from sgw._method.geometry.space import Space
 from sgw._method.matching.metric import noise_scatter
 from sgw._settings import Settings
@@ -14,8 +14,8 @@ def look_sorted(spaces: list[Space], settings: Settings) -> np.ndarray:
     noise = np.trace(noise_scatter(spaces, settings))
     return np.array(
         [
-            spread(space.diffuse(space.positions), space.weights)
-            < noise * (settings.least_structure + 1 / space.neighbors.shape[1])
+            total_variance(space.diffuse(space.positions), space.weights)
+            < noise * (settings.min_structure + 1 / space.neighbors.shape[1])
             for space in spaces
         ]
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from sgw._input.expression import Expression, project
 from sgw._input.links import Links
-from sgw._input.names import FEWEST_LINKS
+from sgw._input.names import MIN_LINKS
 from sgw._input.order import places_in
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.loadings import Loadings, MergedLinks, merge_links
@@ -29,22 +29,22 @@ def can_share_space(links: Links, expressions: list[Expression], is_table: bool,
     """
     n_links = len(links.factors)
     if is_table:
-        return n_links >= settings.most_weak_links and pairs_same_features(links, expressions, settings)
-    return n_links < FEWEST_LINKS or _are_enough_links(n_links, expressions, settings)
+        return n_links >= settings.max_weak_links and pairs_same_features(links, expressions, settings)
+    return n_links < MIN_LINKS or _are_enough_links(n_links, expressions, settings)
 
 
 def pairs_same_features(links: Links, expressions: list[Expression], settings: Settings) -> bool:
     """Tell whether a table pairs the same features, as one of orthologues does, and not two assays."""
     n_links = len(links.factors)
     n_distinct = min(len(np.unique(columns)) for columns in links.columns)
-    is_one_to_one = n_links < settings.most_links_a_feature * n_distinct
+    is_one_to_one = n_links < settings.max_links_per_feature * n_distinct
     is_unweighted = (links.factors == 1).all()
     return bool(is_one_to_one and is_unweighted and _are_enough_links(n_links, expressions, settings))
 
 
 def _are_enough_links(n_links: int, expressions: list[Expression], settings: Settings) -> bool:
     widest_panel = max(np.count_nonzero(expression.n_detected) for expression in expressions)
-    return bool(n_links >= min(settings.most_weak_links, MIN_PANEL_SHARE * widest_panel))
+    return bool(n_links >= min(settings.max_weak_links, MIN_PANEL_SHARE * widest_panel))
 
 
 def with_links(
@@ -54,7 +54,7 @@ def with_links(
     info(f"aligning with {len(links.factors)} linked features, and each side's own")
     merged = merge_links(expressions, links, settings)
     loadings = _fit_loadings(embedding, expressions, merged)
-    if len(merged[0].weights) > settings.most_cellwise_links:
+    if len(merged[0].weights) > settings.max_cellwise_links:
         return replace(embedding, loadings=loadings)
     # Scale each link by sqrt(weight / deviation), so that its spread is the root of their product.
     deviations = np.prod([side.deviations for side in merged], axis=0) ** (1 / len(merged))  # geometric mean

@@ -66,5 +66,5 @@ def _fit(expression: Expression, n_components: int, settings: Settings) -> tuple
     singular_values, axes = singular_values[1:], axes[1:]
     # A cell adds its own squared length, 1, to each component that it helped to fit. With far more features
     # than cells, that would set the sampled cells apart from the others.
-    shrinkage = np.maximum(1 - 1 / np.maximum(singular_values, 1) ** 2, settings.least_lsi_scale)
+    shrinkage = np.maximum(1 - 1 / np.maximum(singular_values, 1) ** 2, settings.min_lsi_scale)
     return (axes * idf_weights).T, shrinkage

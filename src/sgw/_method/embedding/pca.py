@@ -14,7 +14,7 @@ import numpy as np
 
 from sgw._input.expression import Expression, project
 from sgw._input.matrix import dense_columns
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._method.embedding.axes import ENTRIES_PER_BLOCK, leading_axes
 from sgw._runtime.chunks import spans
 from sgw._runtime.csr import rows_in_place
@@ -174,7 +174,7 @@ def _mean(sample: np.ndarray) -> np.ndarray:
 
 def _are_profiles(expressions: list[Expression], columns: np.ndarray, settings: Settings) -> bool:
     """Tell whether rows are abundances over many features, so that their pattern matters, not their depth."""
-    return len(columns) >= settings.fewest_dimensions and all(
+    return len(columns) >= settings.min_dimensions and all(
         expression.scale.kind != "centred" for expression in expressions
     )
 
@@ -184,7 +184,7 @@ def _variances(expressions: list[Expression], columns: list[np.ndarray]) -> np.n
     moments = thread_map(lambda expression: expression.moments, expressions)
     by_side = [variances[side_columns] for (_, variances), side_columns in zip(moments, columns, strict=True)]
     for expression, variances in zip(expressions, by_side, strict=True):
-        must_vary = expression.sample.shape[0] >= FEWEST_CELLS or expression is expressions[0]
+        must_vary = expression.sample.shape[0] >= MIN_CELLS or expression is expressions[0]
         if must_vary and not variances.any():
             raise ValueError(
                 f"All cells of `{expression.matrix.name}` are identical on the features used, so there is "

@@ -14,8 +14,8 @@ from sgw._input.names import shared_columns
 from sgw._input.order import order_of_points
 from sgw._input.paired import PairedFeatures
 from sgw._input.peaks import are_peaks
-from sgw._input.scalars import count
-from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._input.scalars import positive_integer
+from sgw._input.sides import MIN_CELLS, Side
 from sgw._method.embedding import pca
 from sgw._method.embedding.axes import leading_axes
 from sgw._method.embedding.linked import can_share_space, pairs_same_features, with_links
@@ -48,7 +48,7 @@ class Sources:
 
     def __post_init__(self) -> None:
         if self.n_pcs is not None:
-            object.__setattr__(self, "n_pcs", count(self.n_pcs, "n_pcs"))
+            object.__setattr__(self, "n_pcs", positive_integer(self.n_pcs, "n_pcs"))
 
 
 def embed(
@@ -138,7 +138,7 @@ def _paired_measurements(
 ) -> Measurements:
     """Leave out the pairs of features that a side did not measure. Genes are normalised over genes alone."""
     for side, expression in zip(sides, expressions, strict=True):
-        if side.batch is not None and len(side.rows) >= FEWEST_CELLS and not expression.n_detected.any():
+        if side.batch is not None and len(side.rows) >= MIN_CELLS and not expression.n_detected.any():
             raise ValueError(f"All cells of {side.title} are zero in `{expression.matrix.name}`. Drop them.")
     distinct_tables = {table.var_name: table for table in tables}
     are_genes = {name: table.is_gene for name, table in distinct_tables.items()}

@@ -11,7 +11,7 @@ from sgw._input.links import Links
 from sgw._input.order import order_of_points
 from sgw._input.paired import PairedFeatures
 from sgw._input.scales import MANY_FEATURES
-from sgw._input.sides import FEWEST_CELLS, Side
+from sgw._input.sides import MIN_CELLS, Side
 from sgw._method.embedding.loadings import Loadings
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
@@ -138,7 +138,7 @@ def _centre_and_spread(coordinates: list[np.ndarray]) -> tuple[np.ndarray, float
 
 def _check_spread(side: Side, values: np.ndarray, may_be_tiny: bool) -> None:
     varies = any((values[span] != values[0]).any() for span in spans(len(values), 1024))
-    is_usable = varies if len(values) >= FEWEST_CELLS else may_be_tiny and len(values) > 0
+    is_usable = varies if len(values) >= MIN_CELLS else may_be_tiny and len(values) > 0
     if not is_usable:
         raise ValueError(
             f"The cells of {side.title} are all identical or all zero, so there is nothing to align. "

@@ -51,7 +51,7 @@ def _without_depth(points: np.ndarray, name: str, settings: Settings) -> np.ndar
 
     A subset of the cells of a PCA can lie to one side of the origin too, but has negative values.
     """
-    if points.shape[1] < settings.fewest_dimensions or points.min() < 0:
+    if points.shape[1] < settings.min_dimensions or points.min() < 0:
         return points
     sample = points[:: len(points) // MAX_CELLS_FOR_DEPTH + 1].astype(float)
     sample /= np.abs(sample).max() or 1

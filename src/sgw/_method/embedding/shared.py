@@ -59,7 +59,7 @@ def padding(expressions: list[Expression], columns: list[np.ndarray], settings: 
         n_zero = np.sum(is_expected & (side_rates == 0))
         n_faint = np.sum(is_expected & (side_rates < FAINT_RATIO * relative_depth * usual_rates)) - n_zero
         # A type that is absent, or a response that is off, leaves more features faint than at exactly zero.
-        min_share = MIN_PADDED_SHARE if n_zero > n_faint else settings.least_padded_if_faint
+        min_share = MIN_PADDED_SHARE if n_zero > n_faint else settings.min_padded_if_faint
         if n_zero > min_share * is_expected.sum():
             is_padding[index] |= side_rates == 0
         else:  # a few such zeros show nothing of the other features

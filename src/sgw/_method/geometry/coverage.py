@@ -23,7 +23,7 @@ class Coverage(NamedTuple):
     needed_rows: np.ndarray  # enough cells of each centre for their neighbours to be of their own population
 
 
-def cover(
+def add_missed_centres(
     points: np.ndarray,
     centres: np.ndarray,
     sample: np.ndarray,

@@ -7,19 +7,19 @@ import numpy as np
 
 from sgw._input.order import places_in
 from sgw._method.geometry import landmarks
-from sgw._method.geometry.coverage import cover
+from sgw._method.geometry.coverage import add_missed_centres
 from sgw._method.geometry.neighbors import means_by_label, nearest
 from sgw._method.geometry.turns import first_of_each
 from sgw._settings import Settings
 
 RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are added
-MOST_LANDMARKS = 2_000
+MAX_LANDMARKS = 2_000
 # The default number of landmarks (an upper bound, on small data) is what each search can afford.
 DEFAULT_LANDMARKS = {"adaptive": 400, "settled": 150, "plain": 100}
-FEWEST_ADAPTIVE = 50  # landmarks, however small the side or many the batches
+MIN_ADAPTIVE = 50  # landmarks, however small the side or many the batches
 BATCHES_IN_FULL = 6  # more batches than this share a budget of landmarks
 DEFAULT_NEIGHBORS = 50  # shortest paths need many
-NEIGHBORS_IN_A_BATCH = 15  # batches are matched without paths
+NEIGHBORS_IN_PER_BATCH = 15  # batches are matched without paths
 
 Style = Literal["plain", "settled", "adaptive"]
 
@@ -52,9 +52,9 @@ class Layout:
 
     def among_batches(self, n_batches: int) -> Self:
         """Return the layout of one of so many batches. Their tables of landmarks share one budget."""
-        least_effort = FEWEST_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
+        least_effort = MIN_ADAPTIVE / DEFAULT_LANDMARKS["adaptive"]
         effort = float(np.clip(np.sqrt(BATCHES_IN_FULL / n_batches), least_effort, 1))
-        return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_A_BATCH)
+        return replace(self, effort=effort, default_neighbors=NEIGHBORS_IN_PER_BATCH)
 
     def among(self, rows: np.ndarray) -> Self:
         """Return the layout for some of the cells, in the order of `rows`."""
@@ -96,7 +96,7 @@ def choose_landmarks(
     centres = _centres(sampled, n_landmarks, layout, rng) if layout.centres is None else layout.centres
     regions = None
     if layout.style == "adaptive" and layout.n_landmarks is None and layout.centres is None:
-        centres, regions, needed_rows = cover(
+        centres, regions, needed_rows = add_missed_centres(
             points, centres, sample, settings.smallest_population, rng, layout.effort
         )
         distinct_rows = _first_seen(points, np.r_[sample, needed_rows])
@@ -138,7 +138,7 @@ def _n_landmarks(n_cells: int, layout: Layout, settings: Settings) -> int:
     if layout.n_landmarks:
         return layout.n_landmarks
     if layout.style == "adaptive":
-        n_supported = max(n_cells // settings.smallest_population, FEWEST_ADAPTIVE)
+        n_supported = max(n_cells // settings.smallest_population, MIN_ADAPTIVE)
     else:
         n_supported = most_groups(n_cells)
     n_affordable = round(layout.effort * DEFAULT_LANDMARKS[layout.style])

@@ -99,7 +99,7 @@ class Leaves:
         return Neighbors(rows, distances)
 
 
-def least(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+def k_smallest(squares: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices and roots of the `k` least along the last axis, sorted. May overwrite `squares`.
 
     Each value's last bits are replaced by its index: NumPy selects plain numbers several times as fast as
@@ -154,7 +154,7 @@ def _search_chunk(chunk: _Chunk, shared: tuple[np.ndarray, Leaves]) -> tuple[np.
         width = sizes[block].max()
         candidates[..., -1][candidate_rows[block] < 0] = np.finfo(np.float32).max / 2  # padding comes last
         squares = queries[block, :width] @ candidates.transpose(0, 2, 1)
-        positions[block, :width], distances[block, :width] = least(squares, k)
+        positions[block, :width], distances[block, :width] = k_smallest(squares, k)
     leaf_starts = candidate_rows.shape[1] * np.arange(n_leaves)[:, None, None]
     rows = candidate_rows.take(positions + leaf_starts)[is_query]
     return rows, np.where(rows < 0, np.inf, distances[is_query])

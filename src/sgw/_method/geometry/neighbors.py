@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from sgw._method.geometry.leaves import LEAF_SIZE, PAIRS_PER_BLOCK, Leaves, Neighbors, least, lifted
+from sgw._method.geometry.leaves import LEAF_SIZE, PAIRS_PER_BLOCK, Leaves, Neighbors, k_smallest, lifted
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
@@ -100,7 +100,7 @@ def _nearest_exactly(queries: np.ndarray, points: np.ndarray, k: int) -> Neighbo
         query_lifts = lifted(queries[span], origin, as_queries=True)
         block_size = max(PAIRS_PER_BLOCK // len(points), min(LEAF_SIZE, 2**22 // len(points) + 1))
         for block in spans(len(query_lifts), block_size):
-            rows[span][block], distances[span][block] = least(query_lifts[block] @ point_lifts, k)
+            rows[span][block], distances[span][block] = k_smallest(query_lifts[block] @ point_lifts, k)
 
     thread_map(search_span, spans(len(queries), PAIRS_PER_TASK // len(points) + LEAF_SIZE))
     return Neighbors(rows, distances)

@@ -10,7 +10,7 @@ import numpy as np
 from sgw._settings import Settings
 
 
-def nearness(ratios: np.ndarray) -> np.ndarray:
+def exp_kernel(ratios: np.ndarray) -> np.ndarray:
     """Return `exp(-ratios)` in float32, which NumPy vectorises, clipped to avoid slow subnormal numbers."""
     return np.exp(-np.minimum(ratios, 50).astype(np.float32))
 
@@ -23,7 +23,7 @@ def population_width(squares: np.ndarray, settings: Settings) -> float:
 
 def population_sizes(squares: np.ndarray, settings: Settings, sizes: np.ndarray | float = 1.0) -> np.ndarray:
     """Return the kernel density at each landmark: a soft sum of `sizes`, given the squared distances."""
-    return nearness(squares / population_width(squares, settings)) @ (np.ones(len(squares)) * sizes)
+    return exp_kernel(squares / population_width(squares, settings)) @ (np.ones(len(squares)) * sizes)
 
 
 def population_weights(
@@ -34,7 +34,7 @@ def population_weights(
     return weights / weights.sum()
 
 
-def spread(positions: np.ndarray, weights: np.ndarray) -> float:
+def total_variance(positions: np.ndarray, weights: np.ndarray) -> float:
     """Return the mean squared distance from the centre. The weights must sum to 1."""
     return float(weights @ ((positions - weights @ positions) ** 2).sum(axis=1))
 

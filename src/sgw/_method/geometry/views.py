@@ -14,7 +14,7 @@ def views_of(spaces: tuple[Space, Space]) -> list[View]:
     """List the views worth trying, the most exacting first. The user's own distances leave no choice."""
     if any(space.layout.geodesics is not None for space in spaces):
         return ["graph"]
-    is_wide = any(space.points.shape[1] >= space.settings.fewest_dimensions for space in spaces)
+    is_wide = any(space.points.shape[1] >= space.settings.min_dimensions for space in spaces)
     return ["straight", "angular", "graph"] if is_wide else ["straight", "graph"]
 
 
@@ -24,7 +24,7 @@ def profiles_in(space: Space, view: View) -> np.ndarray:
         return space.profiles
     denoised = space.denoised
     members = space.members[space.sample]
-    if view == "angular" and space.points.shape[1] >= space.settings.fewest_dimensions:
+    if view == "angular" and space.points.shape[1] >= space.settings.min_dimensions:
         directions = unit_rows(space.points[space.sample].astype(float))
         neighbors = nearest(directions, directions, space.neighbors.shape[1]).rows
         denoised = directions[neighbors].mean(axis=1)

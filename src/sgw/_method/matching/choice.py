@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._method.embedding.linked import rough_loadings
 from sgw._method.embedding.loadings import merge_links
 from sgw._method.embedding.result import Embedding, Measurements
@@ -36,8 +36,8 @@ def better_as_links(
     expressions, links = measurements.expressions, measurements.links
     # A few features cannot be held out by halves, and scaled ones have no levels to compare.
     is_scaled = any(side.scale.kind == "centred" for side in expressions)
-    is_tiny = min(map(len, embedding.points)) < FEWEST_CELLS
-    if len(links.factors) <= settings.most_cellwise_links or is_scaled or is_tiny:
+    is_tiny = min(map(len, embedding.points)) < MIN_CELLS
+    if len(links.factors) <= settings.max_cellwise_links or is_scaled or is_tiny:
         return None
     merged = merge_links(expressions, links, settings)
     means = [side.standard_means(expression) for side, expression in zip(merged, expressions, strict=True)]
@@ -49,8 +49,8 @@ def better_as_links(
             space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True)
         )
         overall_levels = np.corrcoef(means[0], means[index])[0, 1]
-        is_doubted = doubted_share > settings.least_rescued
-        sufficient_levels = settings.same_levels if is_doubted else settings.least_levels
+        is_doubted = doubted_share > settings.min_rescued
+        sufficient_levels = settings.same_levels if is_doubted else settings.min_levels
         if overall_levels > sufficient_levels:
             continue  # nothing is amiss, which spares most pairs the test
         loadings = loadings or rough_loadings(embedding, expressions, merged)
@@ -61,9 +61,9 @@ def better_as_links(
 
         rescued = agreement.plan * np.outer(*doubts)  # the links' matches between doubted landmarks
         drops_true_pairs = (
-            rescued.sum() > settings.least_rescued and _support(rescued, agreement) > settings.rescued_support
+            rescued.sum() > settings.min_rescued and _support(rescued, agreement) > settings.rescued_support
         )
-        if agreement.levels < settings.least_levels:
+        if agreement.levels < settings.min_levels:
             anchors = evidence.comparison.anchoring.weights
             if drops_true_pairs or _support(anchors, agreement) < settings.anchor_support:
                 return replace(measurements, mode="links")  # the sides are two assays

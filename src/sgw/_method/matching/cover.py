@@ -8,11 +8,11 @@ from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Placement, Proposal
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.priors import Hints, forbidden
-from sgw._method.matching.problem import LEAST_RHO, LandmarkProblem, common_scale
+from sgw._method.matching.problem import MIN_RHO, LandmarkProblem, common_scale
 from sgw._runtime.warnings import warn
 from sgw._settings import Settings
 
-MOST_SIZE_RATIO = 3  # of the sides' mean distances; beyond it their units cannot be the same
+MAX_SIZE_RATIO = 3  # of the sides' mean distances; beyond it their units cannot be the same
 
 
 class CoverEvidence:
@@ -45,7 +45,7 @@ class CoverEvidence:
         D1, D2 = D1 / unit, D2 * scale / unit
 
         if features is None:
-            automatic_rho = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), LEAST_RHO)
+            automatic_rho = max(settings.rho_multiple * max(_spacing(D1), _spacing(D2)), MIN_RHO)
         else:
             offered = LandmarkProblem(D1, D2, start=1.0 * allowed, cost=0.0 * allowed)
             automatic_rho = features.rho_for(offered, features.known_pairs)
@@ -94,7 +94,7 @@ def _spacing(distances: np.ndarray) -> float:
 def _plain_scale(D1: np.ndarray, D2: np.ndarray) -> float:
     """Take the sides' units as equal, as the paper does, unless they plainly are not."""
     ratio = float(D1.mean() / D2.mean())
-    if 1 / MOST_SIZE_RATIO <= ratio <= MOST_SIZE_RATIO:
+    if 1 / MAX_SIZE_RATIO <= ratio <= MAX_SIZE_RATIO:
         return 1.0
     warn(
         f'`search="gvc"` takes the units of the sides as equal, but the first is {ratio:.2g} times as large '

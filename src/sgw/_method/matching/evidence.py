@@ -38,7 +38,7 @@ class Rivals:
 
     loss_ratios: np.ndarray = field(default_factory=lambda: np.ones(1))  # each loss over the best one
     differences: np.ndarray = field(default_factory=lambda: np.zeros(1))  # from the chosen alignment
-    is_close: bool = False  # whether another fits about as well
+    is_ambiguous: bool = False  # whether another fits about as well
     agreements: list[np.ndarray] | None = None  # for each landmark, how far they put it in the same place
 
 

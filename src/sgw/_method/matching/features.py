@@ -18,8 +18,8 @@ from sgw._method.matching.evidence import Overlap, Placement, Proposal
 from sgw._method.matching.metric import LearnedMetric, learn_metric, nearest_pairs, noise_scatter
 from sgw._method.matching.mixing import are_mixed
 from sgw._method.matching.novelty import Comparison
-from sgw._method.matching.priors import Hints, forbidden, known_anchors, vouched
-from sgw._method.matching.problem import EPSILON, LEAST_RHO, LandmarkProblem
+from sgw._method.matching.priors import Hints, forbidden, known_anchors, known_to_have_counterpart
+from sgw._method.matching.problem import EPSILON, MIN_RHO, LandmarkProblem
 from sgw._method.matching.verdict import Verdict, verdicts
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import generators, thread_map
@@ -70,10 +70,10 @@ class FeatureEvidence:
             n_redraws = settings.n_draws - 1 if may_redraw else 0
             draws = thread_map(compare, [None, *generators(rng, n_redraws)])
             side_verdicts = verdicts(draws, decoder)
-            for side, has_counterpart in enumerate(vouched(hints)):
+            for side, has_counterpart in enumerate(known_to_have_counterpart(hints)):
                 is_ruled_out = permitted.sum(axis=1 - side) == 0
                 if cls.is_uncorrected:
-                    is_doubted = (side_verdicts[side].by_distance >= settings.least_doubt) & ~is_ruled_out
+                    is_doubted = (side_verdicts[side].by_distance >= settings.uncertain_from) & ~is_ruled_out
                     has_counterpart = has_counterpart | are_mixed(spaces[side], spaces[1 - side], is_doubted)
                 side_verdicts[side] = side_verdicts[side].overruled(has_counterpart, is_ruled_out)
         return cls(
@@ -125,12 +125,12 @@ class FeatureEvidence:
         """Return a bound that leaves room for the typical population's pairs, and for all required ones."""
         pairs = problem.start > 0
         if self.overlap.is_full or not pairs.any():
-            return np.inf if self.overlap.is_full else LEAST_RHO
+            return np.inf if self.overlap.is_full else MIN_RHO
         worst = problem.worst_distortions(pairs, against=self._core)
         pair_weights = np.add.outer(*_weights_per_pair(self.comparison.weights, pairs))[pairs]
         typical = weighted_median(worst, pair_weights)
         required_rho = worst[required_pairs[pairs]].max(initial=0)
-        return max(self.comparison.settings.rho_multiple * typical, required_rho, LEAST_RHO)
+        return max(self.comparison.settings.rho_multiple * typical, required_rho, MIN_RHO)
 
     def refined(self, matched: list[np.ndarray]) -> Self | None:
         """Learn the metric again without the unmatched landmarks, if any of them was an anchor.

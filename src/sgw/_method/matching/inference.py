@@ -26,8 +26,8 @@ from sgw._settings import Settings
 N_EM_STEPS = 5
 N_BALANCING_STEPS = 8  # of the class priors, in each EM step
 N_FOLDS = 3  # of the labelled cells, to choose the temperature
-MOST_EXAMPLES = 100  # labelled cells that are used of each class
-MOST_CLASSES = 200  # with more, no labels are inferred
+MAX_EXAMPLES = 100  # labelled cells that are used of each class
+MAX_CLASSES = 200  # with more, no labels are inferred
 TEMPERATURES = np.geomspace(1, 64, 13)  # those that are tried
 UNVALIDATED_TEMPERATURE = 2.0  # with one example a class, its mean is as noisy as a cell
 
@@ -79,16 +79,16 @@ def _infer_labels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's class or -1, and the chance that it is right."""
     labelled = np.flatnonzero(codes >= 0)
-    if len(labelled) == len(codes) or len(np.unique(codes[labelled])) > MOST_CLASSES:
+    if len(labelled) == len(codes) or len(np.unique(codes[labelled])) > MAX_CLASSES:
         return codes, np.ones(len(codes))
-    labelled = labelled[first_of_each(codes[labelled], labelled, MOST_EXAMPLES)]  # sorted by class
+    labelled = labelled[first_of_each(codes[labelled], labelled, MAX_EXAMPLES)]  # sorted by class
     classes, labels = np.unique(codes[labelled], return_inverse=True)
     axes = whitening(noise_scatter((space,), settings))
 
     def features_of(rows: np.ndarray | slice) -> np.ndarray:
         points = space.points[rows] @ axes
         # A cell's length is largely its depth, which no class accounts for.
-        return unit_rows(points) if points.shape[1] >= settings.fewest_dimensions else points
+        return unit_rows(points) if points.shape[1] >= settings.min_dimensions else points
 
     sample, examples = features_of(space.sample), features_of(labelled)
     expected = _expected_shares(classes, other_codes, settings)
@@ -115,7 +115,7 @@ def _expected_shares(classes: np.ndarray, other_codes: np.ndarray, settings: Set
     if len(labelled) < len(other_codes) / 2:  # a few examples a class say nothing of its size
         return np.full(len(classes) + 1, np.nan)
     shares = np.bincount(labelled, minlength=classes.max() + 1)[classes] / len(labelled)
-    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), settings.least_class_prior))
+    return np.append(np.where(shares > 0, shares, np.nan), max(1 - shares.sum(), settings.min_class_prior))
 
 
 def _validated_fit(
@@ -166,7 +166,7 @@ def _fit(
     scatter = noise * max(pooled_variance / (np.trace(noise) + 1e-300), 1)
     overall_whitening = whitening(shrunk(np.atleast_2d(np.cov(sample.T)), settings))
     other_prior = np.nan_to_num(expected[-1], nan=settings.other_class_prior)
-    class_prior = (1 + settings.least_class_prior - other_prior) / n_classes
+    class_prior = (1 + settings.min_class_prior - other_prior) / n_classes
     log_priors = np.log(np.append(np.full(n_classes, class_prior), other_prior))
     for _ in range(N_EM_STEPS):
         mixture = Mixture(

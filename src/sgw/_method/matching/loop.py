@@ -32,7 +32,7 @@ class Match:
     @property
     def is_ambiguous(self) -> bool:
         """Whether it is not to be relied on: another alignment fits as well, or none fits."""
-        return self.placement.rivals.is_close or self.is_near_chance
+        return self.placement.rivals.is_ambiguous or self.is_near_chance
 
     def with_coupling(self, coupling: sparse.csr_matrix, max_novelty: float) -> Self:
         """Return the match with this coupling. A cell left out is at least as novel as the limit."""
@@ -136,6 +136,6 @@ def _novelty(space: Space, side: int, proposal: Proposal, plan: np.ndarray) -> n
     """
     is_proposed = proposal.problem.start.any(axis=1 - side)
     carried_share = plan.sum(axis=1 - side) / np.maximum(proposal.problem.masses()[side], 1e-300)
-    dropped = np.where(is_proposed, 1 - np.minimum(carried_share / space.settings.least_mass_kept, 1), 0)
+    dropped = np.where(is_proposed, 1 - np.minimum(carried_share / space.settings.min_mass_kept, 1), 0)
     dropped_share = space.diffuse(dropped) / np.maximum(space.diffuse(is_proposed.astype(float)), 1e-300)
     return np.maximum(proposal.novelties[side], graded(2 * dropped_share))

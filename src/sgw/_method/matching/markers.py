@@ -23,7 +23,7 @@ from sgw._method.geometry.populations import weighted_median
 from sgw._method.matching.novelty import Comparison
 from sgw._settings import Settings
 
-MOST_CANDIDATES = 500  # features; the markers of every population are among those that vary most
+MAX_CANDIDATES = 500  # features; the markers of every population are among those that vary most
 SMALL_PANEL = 100  # features; with fewer, the lack of a feature marks a type too
 FEATURES_PER_MARKER = 10  # so that a small panel gives fewer markers
 TINY = 1e-9
@@ -35,7 +35,7 @@ def marker_decoder(decoder: np.ndarray | None, positions: np.ndarray) -> np.ndar
         decoder = np.eye(positions.shape[1]) if decoder is None else decoder
         return np.hstack([decoder, -decoder]).astype(np.float32)  # a fall is a rise of the negated feature
     variances = (positions.astype(np.float32) @ decoder).var(axis=0)
-    most_variable = np.argsort(-variances, kind="stable")[:MOST_CANDIDATES]
+    most_variable = np.argsort(-variances, kind="stable")[:MAX_CANDIDATES]
     return decoder[:, most_variable].astype(np.float32)
 
 
@@ -102,7 +102,7 @@ def marker_evidence(
         other_types = separation[side] * separation[other][np.ix_(partners, partners)]
         markers = _Markers.of(centres[side], other_types * weights[side], decoder, settings)
         other_markers = _Markers.of(centres[other], separation[other] * weights[other], decoder, settings)
-        contrast = np.minimum(other_types @ space.weights / settings.least_contrast, 1)
+        contrast = np.minimum(other_types @ space.weights / settings.min_contrast, 1)
 
         # The partner's markers count for little, unless the side is sorted and so has none of its own.
         partner_weight = np.maximum(settings.partner_markers, 1 - contrast)
@@ -113,7 +113,7 @@ def marker_evidence(
 
         background_share = separation[side] @ weights[side]
         partner_background_share = (separation[other] @ weights[other])[partners]
-        has_markers = np.maximum(background_share, partner_background_share) > settings.least_contrast / 2
+        has_markers = np.maximum(background_share, partner_background_share) > settings.min_contrast / 2
         loss = np.where(has_markers, typical - retention, np.nan)
         round_trip = partners_by_side[other][partners]
         is_mutual = separation[side][np.arange(len(partners)), round_trip] < 0.5

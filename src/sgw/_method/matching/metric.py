@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sgw._method.geometry.neighbors import nearest, squared_distances
-from sgw._method.geometry.populations import nearness, population_sizes
+from sgw._method.geometry.populations import exp_kernel, population_sizes
 from sgw._method.geometry.space import Space
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import thread_map
@@ -203,7 +203,7 @@ def _trust(positions: list[np.ndarray], weights: np.ndarray, noise: np.ndarray) 
     """
     rows, columns = weights.nonzero()
     whitened = (points @ whitening(noise) for points in positions)
-    first, second = (nearness((squared_distances(points, points) / len(noise)) ** 2) for points in whitened)
+    first, second = (exp_kernel((squared_distances(points, points) / len(noise)) ** 2) for points in whitened)
     # Anchors x anchors: near 1 if the two lie within noise of each other on either side.
     same_population = np.maximum(first[rows].take(rows, axis=1), second[columns].take(columns, axis=1))
     anchor_weights = weights[rows, columns].astype(np.float32)

@@ -10,7 +10,7 @@ from sgw._method.geometry.neighbors import nearest
 from sgw._method.geometry.space import Space
 
 RARE_BELOW = 60  # sampled cells; the mean of a larger population is no accident of sampling
-MOST_TESTED_CELLS = 200  # bounds the cost of the neighbour search
+MAX_TESTED_CELLS = 200  # bounds the cost of the neighbour search
 
 
 def are_mixed(space: Space, other: Space, is_doubted: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def are_mixed(space: Space, other: Space, is_doubted: np.ndarray) -> np.ndarray:
     sizes = np.bincount(members) + space.diffuse(1.0 * is_doubted) * space.population_shares * len(members)
     is_tested = is_doubted & (sizes < RARE_BELOW)
     cells = np.flatnonzero(is_tested[members])
-    cells = cells[:: len(cells) // MOST_TESTED_CELLS + 1]
+    cells = cells[:: len(cells) // MAX_TESTED_CELLS + 1]
     if not len(cells):
         return is_tested
     points, other_points = space.points[space.sample], other.points[other.sample]

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sgw._method.geometry.leaves import least
+from sgw._method.geometry.leaves import k_smallest
 from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import nearness, population_weights, spread, weighted_median
+from sgw._method.geometry.populations import exp_kernel, population_weights, total_variance, weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.metric import Anchoring, LearnedMetric
@@ -69,7 +69,7 @@ class Comparison:
     @cached_property
     def _variances(self) -> np.ndarray:
         """Each side's total variance, with its populations weighted alike."""
-        return np.array(list(map(spread, self.uncorrected, self.weights)))
+        return np.array(list(map(total_variance, self.uncorrected, self.weights)))
 
     @property
     def _noise_share(self) -> float:
@@ -81,13 +81,13 @@ class Comparison:
         """Whether landmarks lie no further apart than noise, and the graph has no gap between them."""
         # Diffusion shrinks a connected side towards its centre, but keeps the variance across a gap.
         diffused = [space.diffuse(rows) for space, rows in zip(self.spaces, self.uncorrected, strict=True)]
-        diffused_variance = max(map(spread, diffused, self.weights))
+        diffused_variance = max(map(total_variance, diffused, self.weights))
         return 2 * diffused_variance <= self._variances.max() < np.trace(self.noise)
 
     def separation(self, positions: np.ndarray) -> np.ndarray:
         """Return positions x positions: 0 if the two are in one population, and 1 if clearly in two."""
         width = max(2 * self.settings.population_width * self._variances.max(), np.trace(self.noise))
-        return 1 - nearness((squared_distances(positions, positions) / width) ** 2)
+        return 1 - exp_kernel((squared_distances(positions, positions) / width) ** 2)
 
     def among_permitted(self, side: int, squares: np.ndarray) -> np.ndarray:
         """Give forbidden pairs the largest squared distance. The rows of `squares` belong to `side`."""
@@ -125,7 +125,7 @@ class Comparison:
         squares = squared_distances(whitened, other_whitened)
 
         # If the other side is one sorted type, a random partner may be near. This side's spread is the bound.
-        least_to_random = max(spread(whitened, self.weights[side]), 2 * noise_variance)
+        least_to_random = max(total_variance(whitened, self.weights[side]), 2 * noise_variance)
         to_random = np.maximum(squares @ self.weights[1 - side], least_to_random)
 
         # Two distances that ignore a few stray cells: to a quota of cells, and to a population's centre.
@@ -153,7 +153,7 @@ class Comparison:
         )
         # A landmark stands for a cell or more, so the quota is met within this many.
         n_nearest = min(settings.smallest_population + 1, squares.shape[1])
-        neighbors, distances = least(squares.astype(np.float32), n_nearest)
+        neighbors, distances = k_smallest(squares.astype(np.float32), n_nearest)
         cumulative_shares = np.cumsum(other_space.weights[neighbors], axis=1)
         n_short_of_quota = (cumulative_shares < quotas[:, None]).sum(axis=1)
         return distances[np.arange(len(squares)), n_short_of_quota].astype(float) ** 2
@@ -183,7 +183,7 @@ class Comparison:
             total_weights = anchor_weights.sum(axis=1, keepdims=True)
             summed_vectors = anchor_weights @ other_positions - total_weights * positions
             separation = self.separation(positions)
-            weight_of_others = np.maximum(separation @ total_weights, self.settings.least_anchor_weight)
+            weight_of_others = np.maximum(separation @ total_weights, self.settings.min_anchor_weight)
             shifts.append(separation @ summed_vectors / weight_of_others)
         return shifts
 

@@ -10,7 +10,7 @@ from sgw._method.geometry.neighbors import means_by_label, squared_distances
 from sgw._method.geometry.space import Space
 from sgw._settings import Settings
 
-MOST_UNLABELLED = 0.05  # a side counts as fully labelled if at most this share of its landmarks has no class
+MAX_UNLABELLED = 0.05  # a side counts as fully labelled if at most this share of its landmarks has no class
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Hints:
     ages: np.ndarray  # a column if there is a root: the distance from it along the graph
 
     def merged(self, shares: np.ndarray) -> Self:
-        """Return the hints of the groups that `Sketch.merged` made. `shares` is groups x landmarks."""
+        """Return the hints of the groups that `CoarseShape.merged` made. `shares` is groups x landmarks."""
         classes = shares @ self.classes
         total = classes.sum(axis=1, keepdims=True)
         classes *= (total > 0.5) / np.maximum(total, 0.5)  # a mostly unlabelled group has no class
@@ -76,7 +76,7 @@ def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -
     label_mass = around.sum(axis=1, keepdims=True)
     # The surroundings get one vote per diffusion step, so that one stray label cannot decide a landmark.
     votes = counts + settings.n_diffusion_steps * around / np.maximum(label_mass, 1e-300)
-    has_class = label_mass >= settings.least_label_evidence * np.median(label_mass[counts.any(axis=1)])
+    has_class = label_mass >= settings.min_label_evidence * np.median(label_mass[counts.any(axis=1)])
     return has_class * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
@@ -84,7 +84,7 @@ def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
     """Mark the pairs of landmarks that are known to be of different classes."""
     both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
     affinity = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2  # squared Bhattacharyya coefficient
-    return both_known & (affinity < settings.least_class_affinity)
+    return both_known & (affinity < settings.min_class_affinity)
 
 
 def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
@@ -94,7 +94,7 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
     balanced = []
     for mass, side, total, other in zip(weights, hints, totals, hints[::-1], strict=True):
         if common.any():
-            is_partly_labelled = (~other.classes.any(axis=1)).mean() > MOST_UNLABELLED
+            is_partly_labelled = (~other.classes.any(axis=1)).mean() > MAX_UNLABELLED
             # A class that the other side has not labelled may still lie among its unlabelled cells.
             factors = np.where(common > 0, common / np.maximum(total, 1e-300), is_partly_labelled)
             mass = mass * np.where(side.classes.any(axis=1), side.classes @ factors, 1)
@@ -102,7 +102,7 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
     return balanced
 
 
-def vouched(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
+def known_to_have_counterpart(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
     """Mark the landmarks that hold a known pair's cell, or mostly a label that both sides have."""
     is_shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
     return [side.ties.any(axis=1) | (side.classes[:, is_shared].sum(axis=1) > 0.5) for side in hints]

@@ -11,7 +11,7 @@ import numpy as np
 from sgw.ot import GromovWassersteinResult, supervised_gromov_wasserstein
 
 N_MEASURED_MATCHES = 1_000  # drawn from a plan to measure its distortions
-LEAST_RHO = 0.05  # in units of the distance between average cells
+MIN_RHO = 0.05  # in units of the distance between average cells
 EPSILON = 0.01  # the entropic regularisation, for each unit of mass
 GAMMA_IN_EPSILONS = 100  # so that rho, not the price of a match, decides what is dropped
 TOLERATED_SHARE = 0.9  # of the proposed matches, which must obey `tolerant_rho`
@@ -88,7 +88,7 @@ class LandmarkProblem:
         is_strongest = (self.start > 0) & (self.start >= lesser_maximum)  # in its row or its column
         is_required = is_strongest & known_pairs
         required_rho = self.worst_distortions(is_required, is_strongest).max() if is_required.any() else 0
-        return max(float(np.quantile(worst, TOLERATED_SHARE)), float(required_rho), LEAST_RHO * self.unit)
+        return max(float(np.quantile(worst, TOLERATED_SHARE)), float(required_rho), MIN_RHO * self.unit)
 
 
 def within_weights(plan: np.ndarray, row_weights: np.ndarray, column_weights: np.ndarray) -> np.ndarray:

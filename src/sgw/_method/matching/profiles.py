@@ -16,15 +16,15 @@ import numpy as np
 
 from sgw._method.embedding.loadings import Loadings
 from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import nearness, population_weights, weighted_median
+from sgw._method.geometry.populations import exp_kernel, population_weights, weighted_median
 from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import graded
 from sgw._settings import Settings
 
 N_CENTRINGS = 3  # rounds of matching the profiles and centring them on the matches
 N_LEADING_LINKS = 100  # the most variable of each side, for `Agreement.leading_correlation`
-MOST_FOLDS = 10  # a few links can spare only one or two at a time
-FEWEST_FOLDS = 2  # many links match as well with half of them
+MAX_FOLDS = 10  # a few links can spare only one or two at a time
+MIN_FOLDS = 2  # many links match as well with half of them
 TINY = 1e-30
 
 
@@ -84,7 +84,7 @@ def mutual_plan(
         correlations = np.where(forbidden, -1, correlations)
     row_best, column_best = correlations.max(axis=1), correlations.max(axis=0)
     shortfalls = row_best[:, None] + column_best - 2 * correlations
-    mutual = nearness(shortfalls / (settings.link_blur * max(row_best.max(), 1e-9)))
+    mutual = exp_kernel(shortfalls / (settings.link_blur * max(row_best.max(), 1e-9)))
     # Two populations that are left over can be each other's best, but agree less than true pairs do.
     typical = (
         weighted_median(row_best, row_weights * mutual.max(axis=1))
@@ -115,7 +115,7 @@ class Agreement:
 
         A few links must correlate well. Thousands may be faint, if they are too many to be an accident.
         """
-        margin = max(self.correlation / settings.least_agreement, self.z_score / settings.least_z_score, 1e-3)
+        margin = max(self.correlation / settings.min_agreement, self.z_score / settings.min_z_score, 1e-3)
         return float(graded(np.array(margin**-2)))
 
     def suggests_unrelated_tissues(self, settings: Settings) -> bool:
@@ -123,13 +123,13 @@ class Agreement:
 
         Their features have like levels, as those of two assays do not, but their leading markers differ.
         """
-        return self.levels > settings.least_levels and self.leading_correlation < settings.least_leading
+        return self.levels > settings.min_levels and self.leading_correlation < settings.min_leading
 
 
 def held_out_agreement(first: LinkProfiles, second: LinkProfiles, settings: Settings) -> Agreement:
     """Cross-validate over the links: match on all folds but one, and compare the matches on that one."""
     n_links = first.coefficients.shape[1]
-    n_folds = min(MOST_FOLDS if n_links <= settings.most_cellwise_links else FEWEST_FOLDS, n_links)
+    n_folds = min(MAX_FOLDS if n_links <= settings.max_cellwise_links else MIN_FOLDS, n_links)
     # The links are assigned in order of strength, so that the folds are alike.
     strengths = np.prod([np.linalg.norm(side.coefficients[1:], axis=0) for side in (first, second)], axis=0)
     folds = np.argsort(np.argsort(-strengths, kind="stable")) % n_folds

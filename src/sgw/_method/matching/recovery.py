@@ -24,7 +24,7 @@ from sgw.ot import supervised_ot
 
 LARGEST_COST = 20.0  # caps the exponent of the Gaussian kernel
 KNOWN_PAIR_AFFINITY = 10  # times the larger capacity of its two cells
-MOST_CLASS_AXES = 24  # that are added to the joint space to separate known classes
+MAX_CLASS_AXES = 24  # that are added to the joint space to separate known classes
 CLASS_GAP = 3.0  # the length of a class's offset on those axes, in spreads of the joint space
 
 
@@ -86,7 +86,7 @@ def _apart_by_class(joint: list[np.ndarray], priors: Priors) -> list[np.ndarray]
     """Add columns that separate the classes, so that a cell finds its class even if shape misplaced it."""
     assert priors.classes is not None
     n_classes = max(classes.max() for classes in priors.classes) + 1
-    offsets = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, MOST_CLASS_AXES)))
+    offsets = np.random.default_rng(0).normal(size=(n_classes, min(n_classes, MAX_CLASS_AXES)))
     offsets = unit_rows(np.linalg.qr(offsets)[0]) * CLASS_GAP * np.linalg.norm(joint[0].std(axis=0))
     offsets = np.vstack([offsets, 0 * offsets[:1]]).astype(np.float32)  # the last is for cells with no class
     return [
@@ -138,5 +138,5 @@ def _capacities(space: Space, incoming: sparse.csr_matrix) -> np.ndarray:
     n_cells = incoming.shape[1]
     received = np.asarray(incoming.sum(axis=0, dtype=float)).ravel() * n_cells / incoming.shape[0]
     pooled = (space.smoother.T @ received) / np.maximum(space.smoother.T @ np.ones(n_cells), 1e-12)
-    floor = space.settings.least_cell_capacity * min(1, pooled.max() or 1)
+    floor = space.settings.min_cell_capacity * min(1, pooled.max() or 1)
     return np.clip(space.smoother @ pooled, floor, 1) / n_cells

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sgw._method.geometry.neighbors import squared_distances
-from sgw._method.geometry.populations import nearness, population_weights
+from sgw._method.geometry.populations import exp_kernel, population_weights
 from sgw._method.geometry.space import Space
 from sgw._method.matching.metric import whitening
 from sgw._settings import Settings
@@ -35,12 +35,12 @@ def sample_effects(
     gaps = np.minimum(within_side, squared_distances(twins, twins))
     # Types of one lineage, all absent from the other side, share a long offset too. They do not count.
     widths = settings.population_width * (weights @ gaps @ weights) + (offsets**2).sum(axis=1) / 2 + 1e-12
-    unrelated = weights * (1 - nearness((gaps / widths[:, None]) ** 2))
+    unrelated = weights * (1 - exp_kernel((gaps / widths[:, None]) ** 2))
 
     whitened = offsets @ whitening(noise)
     squared_lengths = (whitened**2).sum(axis=1)
     # What the others share must exceed noise, and be more than a negligible part of a long offset.
-    damping = len(noise) / settings.smallest_population + settings.least_shared_offset**2 * squared_lengths
+    damping = len(noise) / settings.smallest_population + settings.min_shared_offset**2 * squared_lengths
 
     def share_along(directions: np.ndarray) -> np.ndarray:
         """Return the share of each population's squared offset that points along its direction."""
@@ -48,5 +48,5 @@ def sample_effects(
         explained = along / ((directions**2).sum(axis=1) + damping)
         return space.diffuse(explained) / (space.diffuse(squared_lengths) + 1e-12)
 
-    is_moved = share_along(unrelated @ whitened)[:, None] > settings.least_recurrence
+    is_moved = share_along(unrelated @ whitened)[:, None] > settings.min_recurrence
     return SampleEffects(is_moved * offsets, share_along(unrelated @ (is_moved * whitened)))

@@ -12,11 +12,11 @@ from sgw._method.geometry.space import Space, build_space
 from sgw._method.matching.evidence import Placement, Proposal, Rivals, graded
 from sgw._method.matching.problem import LandmarkProblem
 from sgw._method.tissue.footprint import Footprint
-from sgw._method.tissue.registration import Registration, spread
+from sgw._method.tissue.registration import Registration, section_radius
 from sgw._runtime.caching import cached_property
 
-FEWEST_FACING = 3  # pairs of facing landmarks, for their expression to be compared
-MOST_MEASURED_CELLS = 20_000  # for the usual difference in expression between nearest cells
+MIN_FACING = 3  # pairs of facing landmarks, for their expression to be compared
+MAX_MEASURED_CELLS = 20_000  # for the usual difference in expression between nearest cells
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Section:
     def as_points(self) -> np.ndarray:
         """Return the coordinates centred, and at unit spread."""
         centred = self.coordinates - np.median(self.coordinates, axis=0)
-        return (centred / spread(self.coordinates)).astype(np.float32)
+        return (centred / section_radius(self.coordinates)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class SectionEvidence:
         points = sections[1].as_points()
         choice = choose_landmarks(points, layout, settings, rng)
         extra_cells = choice.sample[choice.sources]
-        if len(faced_cells) >= FEWEST_FACING:
+        if len(faced_cells) >= MIN_FACING:
             extra_cells = extra_cells[outside[1][extra_cells] >= 0.5]
         extra_cells = np.setdiff1d(extra_cells, faced_cells)
         second = build_space(points, replace(layout, cells=np.r_[faced_cells, extra_cells]), settings, rng)
@@ -95,7 +95,9 @@ class SectionEvidence:
         start = np.zeros((len(D1), len(D2)))
         start[self.facing, columns] = np.minimum(first.weights[self.facing], second.weights[columns])
         start *= (novelties[0] < 0.5)[:, None]
-        problem = LandmarkProblem(D1, D2, start, cost=0 * start, unit=spread(self.sections[0].coordinates))
+        problem = LandmarkProblem(
+            D1, D2, start, cost=0 * start, unit=section_radius(self.sections[0].coordinates)
+        )
         worst = problem.worst_distortions(start > 0, start > 0) if start.any() else 0
         rho = max(first.settings.rho_multiple * float(np.median(worst)), self.radius)
         return Proposal(problem, rho, self.registration.scale, novelties)
@@ -108,7 +110,7 @@ class SectionEvidence:
         registration, settings = self.registration, self.spaces[0].settings
         coordinates, values = self.sections[0].coordinates, self.sections[0].values
         inside = np.flatnonzero(self.outside[0] <= max(0.5, self.outside[0].min()))
-        cells = inside[:: len(inside) // MOST_MEASURED_CELLS + 1]
+        cells = inside[:: len(inside) // MAX_MEASURED_CELLS + 1]
         usual_gap = np.linalg.norm(values[cells] - self._corrected[self.nearest[0][cells]], axis=1).mean()
         expression_weight = settings.expression_reach / (usual_gap or 1)
         origin = coordinates[cells[0]]
@@ -117,12 +119,14 @@ class SectionEvidence:
             for positions, expression in ((coordinates, values), (self.warped, self._corrected))
         ]
         agreements = [np.full(len(space.landmarks), registration.agreement) for space in self.spaces]
-        rivals = Rivals(registration.loss_ratios, registration.differences, registration.is_close, agreements)
+        rivals = Rivals(
+            registration.loss_ratios, registration.differences, registration.is_ambiguous, agreements
+        )
         return Placement(
             joint,
             follows_density=False,
             rivals=rivals,
-            chance=float(graded(np.array(registration.null_ratio / settings.most_null_score) ** 2)),
+            chance=float(graded(np.array(registration.null_ratio / settings.max_null_score) ** 2)),
             compared_points=[values, self.sections[1].values],
             corrected_points=self._corrected,
             cell_novelties=list(map(np.maximum, self.outside, self._foreign_cells())),
@@ -140,7 +144,7 @@ class SectionEvidence:
     @cached_property
     def _batch_effect(self) -> tuple[float, np.ndarray]:
         """The stretch and shift that take the second's expression to the first's."""
-        if len(self.facing) < FEWEST_FACING:
+        if len(self.facing) < MIN_FACING:
             return 1.0, np.zeros(self.sections[0].values.shape[1])
         means = self._facing_means
         sizes = [np.median(np.linalg.norm(rows - np.median(rows, axis=0), axis=1)) for rows in means]
@@ -168,7 +172,7 @@ class SectionEvidence:
     def _novelties(self) -> list[np.ndarray]:
         """Leave out the landmarks that face another tissue."""
         novelties = [np.zeros(len(space.landmarks)) for space in self.spaces]
-        if len(self.facing) >= FEWEST_FACING:
+        if len(self.facing) >= MIN_FACING:
             squares = self._squares.diagonal()
             grades = self._foreign_grades(squares, float(np.median(squares)))
             novelties[0][self.facing] = novelties[1][: len(self.facing)] = grades
@@ -177,7 +181,7 @@ class SectionEvidence:
     def _foreign_cells(self) -> list[np.ndarray]:
         """Grade each cell's neighbourhood too, as a landmark may straddle the edge of a foreign tissue."""
         grades = [np.zeros(len(space.points), np.float32) for space in self.spaces]
-        if len(self.facing) < FEWEST_FACING:
+        if len(self.facing) < MIN_FACING:
             return grades
         sides = zip(self.spaces, (self.sections[0].values, self._corrected), strict=True)
         smoothed = [space.smoother @ values[space.sample] for space, values in sides]

@@ -8,7 +8,7 @@ from sgw._method.matching.loop import Match
 from sgw._method.matching.metric import LearnedMetric
 
 
-def turned(match: Match, second: Space) -> Match:
+def with_sides_swapped(match: Match, second: Space) -> Match:
     """Return the match as if its sides had been given the other way round. `second` was the first."""
     proposal, problem, placement = match.proposal, match.proposal.problem, match.placement
     problem = replace(problem, D1=problem.D2, D2=problem.D1, start=problem.start.T, cost=problem.cost.T)

@@ -2,11 +2,11 @@
 
     by_distance = expit(intercept + `Comparison.measures` @ slopes + loss_weight * max(marker loss, 0))
     by_markers  = expit((marker loss - the loss needed at that distance) / loss_blur), with some exceptions
-    novelty     = min(by_distance, max(by_markers, most_doubt))
+    novelty     = min(by_distance, max(by_markers, distance_only_cap))
 
 `by_distance` is a logistic regression for having no counterpart, with a term for the markers added.
 `by_markers` grades from 0 to 1 how clearly the partner lacks the population's markers (see `markers`).
-`most_doubt` is under a half, so distance alone makes a population uncertain, and only both make it new.
+The cap is under a half, so distance alone makes a population uncertain, and only both make it new.
 If there are no markers to compare, or the sides share nothing, distance alone decides.
 """
 
@@ -24,7 +24,7 @@ from sgw._method.matching.novelty import Comparison
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-MOST_NOVELTY = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
+MAX_NOVELTY = 0.999  # so that `max_novelty=1` leaves nothing out for its measures alone
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Verdict:
     """The two lines of evidence on one side's landmarks."""
 
     by_distance: np.ndarray
-    ceiling: np.ndarray  # the most novelty that the markers allow: max(by_markers, most_doubt)
+    ceiling: np.ndarray  # the most novelty that the markers allow: max(by_markers, distance_only_cap)
 
     @property
     def novelty(self) -> np.ndarray:
@@ -66,7 +66,9 @@ def verdicts(draws: list[Comparison], decoder: np.ndarray | None) -> list[Verdic
         # Markers count as lacking only if every draw finds so; otherwise the population is uncertain.
         cell_grades = np.column_stack([np.mean(distance_grades, axis=0), np.min(marker_grades, axis=0)])
         by_distance, by_markers = means_by_label(cell_grades, spaces[side].members[sample]).T
-        return Verdict(np.minimum(by_distance, MOST_NOVELTY), np.maximum(by_markers, settings.most_doubt))
+        return Verdict(
+            np.minimum(by_distance, MAX_NOVELTY), np.maximum(by_markers, settings.distance_only_cap)
+        )
 
     return [verdict_of(0), verdict_of(1)]
 
@@ -100,7 +102,7 @@ def _are_sides_unrelated(draws: list[list[_Evidence]], settings: Settings) -> bo
     """Tell whether even the best pair of populations is unlike. Then there is no typical loss to go by."""
     least_distance = np.mean([np.sqrt(min(side.cosine_squared.min() for side in draw)) for draw in draws])
     best_retention = np.mean([min(side.markers.retention.max() for side in draw) for draw in draws])
-    return bool(best_retention < settings.least_retention or least_distance > settings.most_cosine_distance)
+    return bool(best_retention < settings.min_retention or least_distance > settings.max_cosine_distance)
 
 
 def _by_markers(
@@ -122,7 +124,7 @@ def _by_markers(
     # A population that keeps nearly all its markers is not new, however far it lies. In a small panel
     # it has so few that another type can share them all.
     if not is_small_panel:
-        margin = np.minimum(margin, settings.most_retention - retention)
+        margin = np.minimum(margin, settings.max_retention - retention)
     # A grade of 1 leaves the verdict to distance alone.
     grades = np.where(np.isnan(margin) | are_unrelated, 1, expit(margin / settings.loss_blur))
     # An offset that recurs in other populations marks a sample's state of a known type.

@@ -1,6 +1,6 @@
 """How well two images agree where a pose makes them overlap.
 
-    score = sum_channels weight * arctanh(surest_correlation * r) * sqrt(overlap - least_section_overlap)
+    score = sum_channels weight * arctanh(surest_correlation * r) * sqrt(overlap - min_section_overlap)
 
 r is a channel's Pearson correlation over the overlap. Poses that part known pairs are scored down.
 """
@@ -17,7 +17,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import kernel, thread_map
 from sgw._settings import Settings
 
-POSES_A_CHUNK = 256  # scored by one thread at a time
+POSES_PER_CHUNK = 256  # scored by one thread at a time
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,13 @@ class Fit:
         maps[:, [*range(n_dimensions), 3], :n_dimensions] = poses
         chunks = thread_map(
             lambda span: _correlate(maps[span], probes, self.probe_values, self.lookup, self.values),
-            spans(len(poses), POSES_A_CHUNK),
+            spans(len(poses), POSES_PER_CHUNK),
         )
         n_on_tissue, correlations = map(np.concatenate, zip(*chunks, strict=True))
         overlaps = n_on_tissue / self.n_probes * np.minimum(scale_of(poses), 1) ** n_dimensions
         fisher_z = np.arctanh(np.minimum(settings.surest_correlation, 0.999) * correlations) @ self.weights
         scores = np.maximum(fisher_z, 1e-6) * np.sqrt(
-            np.maximum(overlaps - settings.least_section_overlap, 1e-6 * overlaps)
+            np.maximum(overlaps - settings.min_section_overlap, 1e-6 * overlaps)
         )
         if len(self.paired_places[0]):
             targets, sources = self.paired_places

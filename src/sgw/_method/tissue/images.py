@@ -15,9 +15,9 @@ from sgw._runtime.caching import cached_property
 from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 
-MOST_PIXELS_OF_TISSUE = 40_000  # in the larger section
-MOST_PIXELS = 2**19  # in an image, with its background
-CELLS_A_PIXEL = 1.6  # on average, where there are any: with fewer, tissue is full of holes
+MAX_PIXELS_OF_TISSUE = 40_000  # in the larger section
+MAX_PIXELS = 2**19  # in an image, with its background
+CELLS_PER_PIXEL = 1.6  # on average, where there are any: with fewer, tissue is full of holes
 CELLS_MEASURED = 100_000  # at most, to find a section's axes and the size of a pixel
 MARGIN = 3  # empty pixels around a section
 
@@ -156,13 +156,15 @@ def pixel_size(coordinates: list[np.ndarray], n_pixels: int) -> float:
     strides = 2.0 ** (17 * np.arange(extents.shape[1]))  # to encode a pixel's indices as one number
 
     def is_coarse_enough(width: float) -> bool:
-        if (extents / width + 2 * MARGIN + 2).prod(axis=1).max() > MOST_PIXELS:
+        if (extents / width + 2 * MARGIN + 2).prod(axis=1).max() > MAX_PIXELS:
             return False
         n_filled = [len(np.unique(np.rint(sample / width) @ strides)) for sample in samples]
-        are_full = all(len(sample) >= CELLS_A_PIXEL * n for sample, n in zip(samples, n_filled, strict=True))
-        return are_full and min(n_filled) <= n_pixels and max(n_filled) <= MOST_PIXELS_OF_TISSUE
+        are_full = all(
+            len(sample) >= CELLS_PER_PIXEL * n for sample, n in zip(samples, n_filled, strict=True)
+        )
+        return are_full and min(n_filled) <= n_pixels and max(n_filled) <= MAX_PIXELS_OF_TISSUE
 
-    fine, coarse = extents.max() / MOST_PIXELS, extents.max()
+    fine, coarse = extents.max() / MAX_PIXELS, extents.max()
     for _ in range(10):  # bisection on a log scale
         middle = np.sqrt(fine * coarse)
         fine, coarse = (fine, middle) if is_coarse_enough(middle) else (middle, coarse)

@@ -9,7 +9,13 @@ from scipy.spatial import KDTree
 from sgw._method.tissue.affine import moved
 from sgw._method.tissue.footprint import Footprint
 from sgw._method.tissue.images import Image, pixel_size
-from sgw._method.tissue.registration import SEARCH_PIXELS, Move, Registration, find_registration, spread
+from sgw._method.tissue.registration import (
+    SEARCH_PIXELS,
+    Move,
+    Registration,
+    find_registration,
+    section_radius,
+)
 from sgw._settings import Settings
 
 
@@ -51,7 +57,7 @@ def register_pieces(
         registrations = [register(1, rows) for rows in pieces]
         return _joined(whole, registrations, [coordinates[1][rows] for rows in pieces], settings)
     # Only the second section moves, so a piece of the first that belongs elsewhere can only be reported.
-    size, unplaced = spread(coordinates[0]), 0.0
+    size, unplaced = section_radius(coordinates[0]), 0.0
     for rows in pieces_of(coordinates[0], settings):
         piece, places = register(0, rows), coordinates[0][rows]
         if _is_sure(piece, settings) and _differ(whole.warped(piece.warped(places)), places, size, settings):
@@ -65,7 +71,7 @@ def pieces_of(coordinates: np.ndarray, settings: Settings) -> list[np.ndarray]:
     # Dilate by a pixel, so that chance gaps between cells do not split the tissue.
     labels = ndimage.label(ndimage.binary_dilation(image.inside))[0]
     labels = labels[tuple(image.locate(moved(coordinates, image.to_pixels))[0].T)]
-    fewest_cells = max(settings.least_piece * len(labels), settings.smallest_population**2)
+    fewest_cells = max(settings.min_piece * len(labels), settings.smallest_population**2)
     large_labels = np.flatnonzero(np.bincount(labels)[1:] >= fewest_cells) + 1
     return [np.flatnonzero(labels == label) for label in large_labels] if len(large_labels) > 1 else []
 
@@ -74,7 +80,7 @@ def _joined(
     whole: Registration, candidates: list[Registration], pieces: list[np.ndarray], settings: Settings
 ) -> Registration:
     """Use a piece's own registration if it is reliable and the place is free; else use the whole's."""
-    size = whole.scale * spread(np.vstack(pieces))
+    size = whole.scale * section_radius(np.vstack(pieces))
     occupied: list[Footprint] = []
     in_use = [whole] * len(pieces)
     is_loose, n_unplaced = False, 0
@@ -101,7 +107,7 @@ def _joined(
 
 
 def _is_sure(registration: Registration, settings: Settings) -> bool:
-    return not registration.is_close and registration.null_ratio < settings.most_null_score
+    return not registration.is_ambiguous and registration.null_ratio < settings.max_null_score
 
 
 def _differ(places: np.ndarray, others: np.ndarray, size: float, settings: Settings) -> bool:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from sgw._method.rivalry import MOST_SOLUTIONS, check_solution_index, has_close_rival, solution_probabilities
+from sgw._method.rivalry import MAX_SOLUTIONS, check_solution_index, has_close_rival, solution_probabilities
 from sgw._method.tissue.affine import composed, inverse, moved, procrustes, scale_of
 from sgw._method.tissue.images import Image, ImagePair, pixel_size
 from sgw._method.tissue.poses import Freedom, distinct_placements, search
@@ -17,7 +17,7 @@ from sgw._settings import Settings
 
 SEARCH_PIXELS = 2_500  # at most, of tissue in the smaller section, in the search for poses
 FINEST_PIXELS = 25_000  # the same, in the last warp
-LEAST_GAP = 2.0  # pixels: blurred images cannot tell closer poses apart
+MIN_GAP = 2.0  # pixels: blurred images cannot tell closer poses apart
 CELLS_FOR_POSE = 5_000  # at most, to fit the rigid map to the warp
 
 Move = Callable[[np.ndarray], np.ndarray]
@@ -33,7 +33,7 @@ class Registration:
     stretches: np.ndarray  # what the warp does to lengths beyond that, along its main directions
     loss_ratios: np.ndarray  # the best score over that of each clearly different solution
     differences: np.ndarray  # how far each moves the section from the chosen one, in mean distances
-    is_close: bool  # whether another solution fits about as well
+    is_ambiguous: bool  # whether another solution fits about as well
     agreement: float  # the probability of the chosen solution
     null_ratio: float  # the best score of images that cannot correspond, over the best here
     unplaced: float = 0.0  # the share of a section in loose pieces that may lie wrong
@@ -45,7 +45,7 @@ class Registration:
             rigid=lambda places: other.rigid(self.rigid(places)),
             scale=self.scale * other.scale,
             warped=lambda places: other.warped(self.warped(places)),
-            is_close=self.is_close or other.is_close,
+            is_ambiguous=self.is_ambiguous or other.is_ambiguous,
             agreement=self.agreement * other.agreement,
             null_ratio=max(self.null_ratio, other.null_ratio),
         )
@@ -69,7 +69,7 @@ def find_registration(
 
     scale = 1.0
     if free_scale:  # a first search finds the scale at which both are blurred alike
-        scale = spread(coordinates[0]) / spread(coordinates[1])
+        scale = section_radius(coordinates[0]) / section_radius(coordinates[1])
         scale *= float(scale_of(search(images_at(scale), "scaled", rng).poses[0]))
     pair = images_at(scale)
 
@@ -82,9 +82,9 @@ def find_registration(
     null_ratio = null.fit.scores(null.poses[:1])[0] / fit.scores(poses[:1])[0]
 
     # Warp the best distinct poses and, as the last, the best stretched one. Then score them again.
-    gap = max(settings.different_pose * fit.size, LEAST_GAP)
+    gap = max(settings.different_pose * fit.size, MIN_GAP)
     warp_fitter = WarpFitter.of(pair, rng)
-    distinct = distinct_placements(moved(fit.probes, poses), gap, MOST_SOLUTIONS)
+    distinct = distinct_placements(moved(fit.probes, poses), gap, MAX_SOLUTIONS)
     poses = np.r_[poses[distinct], stretched.poses[:1]]
     warps = thread_map(warp_fitter.fitted, poses)
     warped_fits = [(fit.warped(warp), pose) for warp, pose in zip(warps, poses, strict=True)]
@@ -93,7 +93,7 @@ def find_registration(
     scores[-1] = _stretched_score(poses[-1], scores, placements, gap, free_scale, settings)
 
     solutions = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]
-    solutions = solutions[distinct_placements(placements[solutions], gap, MOST_SOLUTIONS)]
+    solutions = solutions[distinct_placements(placements[solutions], gap, MAX_SOLUTIONS)]
     check_solution_index(solution_index, len(solutions))
     winner = solutions[solution_index]
     loss_ratios = scores.max() / scores[solutions]
@@ -108,7 +108,7 @@ def find_registration(
         stretches=stretches,
         loss_ratios=loss_ratios,
         differences=mean_moves / fit.size,
-        is_close=has_close_rival(loss_ratios, solution_index, settings),
+        is_ambiguous=has_close_rival(loss_ratios, solution_index, settings),
         agreement=float(solution_probabilities(loss_ratios, settings)[solution_index]),
         null_ratio=float(null_ratio),
     )
@@ -138,7 +138,7 @@ def _stretched_score(
 
 def strains(stretches: np.ndarray, settings: Settings) -> tuple[float, float]:
     """Return the change of shape and that of size, each over the most that is likely of tissue."""
-    log_stretches = np.log(stretches) / settings.most_stretch
+    log_stretches = np.log(stretches) / settings.max_stretch
     return np.ptp(log_stretches) / 4, abs(log_stretches.mean()) / 1.5
 
 
@@ -186,7 +186,7 @@ def _nearest_pose(
     return pose, np.linalg.svd(np.eye(len(strain)) + strain, compute_uv=False)
 
 
-def spread(coordinates: np.ndarray) -> float:
+def section_radius(coordinates: np.ndarray) -> float:
     """Return the distance from the middle within which four fifths of a section lie."""
     offsets = np.linalg.norm(coordinates - np.median(coordinates, axis=0), axis=1)
     return float(np.quantile(offsets[offsets > 0], 0.8))

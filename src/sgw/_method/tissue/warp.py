@@ -20,9 +20,9 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 
 N_KNOTS = 120  # at most: the inducing points of the Gaussian process
-MOST_PROBES = 12_000  # pixels at which the images are compared, in an area the size of the smaller section
+MAX_PROBES = 12_000  # pixels at which the images are compared, in an area the size of the smaller section
 BLURS = 2.0, 1.0  # in pixels, from coarse to fine
-STEPS_A_BLUR = 5  # of Gauss-Newton
+STEPS_PER_BLUR = 5  # of Gauss-Newton
 STIFFNESSES = np.geomspace(1, 1e5, 31)[:, None]  # those that each step chooses from
 
 
@@ -80,7 +80,7 @@ class WarpFitter:
     def of(cls, pair: ImagePair, rng: np.random.Generator) -> Self:
         """Blur the images, and spread knots over the second."""
         first, second = pair.images
-        probes = rng.permutation(second.pixels)[: MOST_PROBES * len(second.pixels) // pair.n_pixels]
+        probes = rng.permutation(second.pixels)[: MAX_PROBES * len(second.pixels) // pair.n_pixels]
         probe_indices = tuple(probes.T.astype(int))
         levels = []
         for blur in BLURS:
@@ -98,7 +98,7 @@ class WarpFitter:
         places = settle(probes, probes[: min(N_KNOTS, len(probes) // 8 + 1)], n_steps=3)
         knots = Knots(places, 2 * float(np.linalg.norm(probes.std(axis=0))) + 1, pair.settings.roughness)
         factor = linalg.cholesky(knots.covariance(places) + 1e-6 * np.eye(len(places)))
-        to_coefficients = pair.settings.most_stretch * knots.size * linalg.inv(factor)
+        to_coefficients = pair.settings.max_stretch * knots.size * linalg.inv(factor)
         basis = knots.covariance(probes) @ to_coefficients
         return cls(
             first=first,
@@ -113,7 +113,7 @@ class WarpFitter:
         """Return the likeliest warp near a pose, by Gauss-Newton."""
         start, amplitudes = moved(self.probes, pose), np.zeros(self.knots.places.shape)
         for level in self.levels:
-            for _ in range(STEPS_A_BLUR):
+            for _ in range(STEPS_PER_BLUR):
                 amplitudes = self._improved(amplitudes, start + self.basis @ amplitudes, level)
         return Warp(self.knots, self.to_coefficients @ amplitudes @ np.linalg.pinv(pose[:-1]))
 

@@ -5,7 +5,7 @@ A feature's effect is the lower confidence bound of the standardised difference 
     effect = |mean1 - mean2| / max(sd1, sd2) - t * sqrt(1 / (n1 - 1) + 1 / (n2 - 1))
 
 where t is Student's two-sided quantile, with Bonferroni's correction over features and groups. A group has
-changed if an effect exceeds `settings.least_change`. Between conditions that have replicates, the samples'
+changed if an effect exceeds `settings.min_change`. Between conditions that have replicates, the samples'
 means must differ too. Nothing is subtracted for the batch: what all types share may be the response.
 """
 
@@ -156,10 +156,10 @@ def _test_group(
     possible = (
         possible * is_replicated if n_samples >= MIN_SAMPLES_TO_REFUTE else np.maximum(possible, strict)
     )
-    if confirmed.max() > settings.least_change:
+    if confirmed.max() > settings.min_change:
         verdict = "changed"
     else:
-        verdict = "undetermined" if possible.max() > settings.least_change else "shared"
+        verdict = "undetermined" if possible.max() > settings.min_change else "shared"
     return Change(verdict, Contrast(namings, np.where(confirmed > 0, differences, 0), means.T), n_cells.min())
 
 
@@ -185,8 +185,8 @@ def _differ_between_samples(
     n_samples = np.array(list(map(len, means)))
     if n_samples.min() < 2:
         return np.zeros(len(deviations), bool)
-    # The deviation over all samples that a change of `least_change` causes by itself.
-    min_deviation = settings.least_change * np.sqrt(n_samples.prod()) / n_samples.sum()
+    # The deviation over all samples that a change of `min_change` causes by itself.
+    min_deviation = settings.min_change * np.sqrt(n_samples.prod()) / n_samples.sum()
     is_tested = np.vstack(means).std(axis=0) >= min_deviation
     if not is_tested.any():
         return is_tested

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from scipy.special import bdtr
 
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._settings import Settings
 from sgw._workflows.census.counts import Tally
 
@@ -52,7 +52,7 @@ class Presence:
 
     def _stray_limit(self) -> float:
         """Return the number of cells from which a group is more than a few strays."""
-        return max(FEWEST_CELLS, self.settings.stray_share * self._n_expected())
+        return max(MIN_CELLS, self.settings.stray_share * self._n_expected())
 
     def _is_depleted(self) -> bool:
         """Tell whether the query has a negligible part of the share, beyond chance by a binomial test."""

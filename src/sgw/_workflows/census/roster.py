@@ -52,7 +52,9 @@ class Roster:
     sides: list[Side]  # each pairing's second, and then the first
     cells: pd.DataFrame  # with `COLUMNS`, side by side. A pool within the object has no cells of its own.
     populations: list[Population]
-    has_own_labels: bool  # whether a query cell that has a label keeps it, instead of getting one by vote
+    queries_keep_labels: (
+        bool  # whether a query cell that has a label keeps it, instead of getting one by vote
+    )
 
     @classmethod
     def of(
@@ -106,7 +108,7 @@ class Roster:
             sides=sides,
             cells=cells.reset_index(drop=True),
             populations=populations,
-            has_own_labels=queries_keep_labels,
+            queries_keep_labels=queries_keep_labels,
         )
 
     @property
@@ -167,7 +169,7 @@ class _CellTable:
 
 def _warn_of_placeholders(groups: Groups, groupby: Any, settings: Settings) -> None:
     shares = pd.Series(groups.labels).value_counts(normalize=True)
-    for name in shares.index[shares > settings.most_placeholders]:
+    for name in shares.index[shares > settings.max_placeholders]:
         if not groups.is_course and is_placeholder(name):
             warn(
                 f"{shares[name]:.0%} of the cells are {name!r} in {groupby!r}, which counts as a type and "
@@ -216,7 +218,7 @@ def _fill_labels(
     are_shares_voted = True
     if queries_keep_labels:  # a few cells that lack a label are no reason to count all the others by a vote
         n_labelled_by_vote = np.sum((table.columns["group"] >= 0) & (codes < 0))
-        are_shares_voted = bool(n_labelled_by_vote > settings.most_unlabelled * np.sum(codes >= 0))
+        are_shares_voted = bool(n_labelled_by_vote > settings.max_unlabelled * np.sum(codes >= 0))
     votable_codes = np.zeros(0, int)
     if are_shares_voted:
         voters = voting[0].first

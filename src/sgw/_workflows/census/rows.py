@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sgw import _store
-from sgw._input.sides import FEWEST_CELLS
+from sgw._input.sides import MIN_CELLS
 from sgw._runtime.progress import progress
 from sgw._settings import Settings
 from sgw._workflows.census.changes import FAMILY_WISE_ERROR, Change, changes
@@ -123,7 +123,7 @@ def _group_rows(roster: Roster, comparison: Comparison, settings: Settings) -> I
             verdict = "beyond"
         elif comparison.is_condition:
             verdict = presence.between_conditions() or change.verdict
-        elif presence.is_lost(n_confident, share_matched, roster.has_own_labels):
+        elif presence.is_lost(n_confident, share_matched, roster.queries_keep_labels):
             verdict = "lost"
         else:
             verdict = change.verdict
@@ -184,7 +184,7 @@ def _with_expression_group(cells: pd.DataFrame) -> pd.DataFrame:
     """
     voted_group = cells["voted_group"].where(is_among_labelled(cells["vote_weight"].to_numpy()), -1)
     n_voted = voted_group.value_counts()
-    large_groups = n_voted.index[n_voted >= FEWEST_CELLS]
+    large_groups = n_voted.index[n_voted >= MIN_CELLS]
     is_outvoted = (cells["group"] >= 0) & ~cells["group"].isin(large_groups)
     return cells.assign(expression_group=voted_group.mask(is_outvoted, cells["group"]))
 
@@ -194,7 +194,7 @@ def _matched_cells(reference: pd.DataFrame, match_status: pd.DataFrame) -> pd.Da
     reference = reference[reference["row"].isin(match_status.index)]
     has_match = match_status["has_match"].loc[reference["row"]].set_axis(reference.index)
     n_matched = has_match.groupby(reference["expression_group"]).transform("sum")
-    return reference[has_match | (n_matched < FEWEST_CELLS)]
+    return reference[has_match | (n_matched < MIN_CELLS)]
 
 
 def _samples_of_populations(cells: pd.DataFrame) -> dict[int, list[str]]:
@@ -215,7 +215,7 @@ def _population_rows(
     by_number = cells.assign(has_group=cells["group"] >= 0).groupby("population")
     means = by_number[["confidence", "novelty", "has_group"]].mean()
     # A name in `.obs` is that of one side's stored population, and a cohort's populations are found anew.
-    is_cohort = comparison.is_condition and roster.has_own_labels
+    is_cohort = comparison.is_condition and roster.queries_keep_labels
     has_stored_name = len(comparison.pairings) == 1 and not is_cohort
     populations = [largest_by_number[number] for number in means.index]
     for description in describe(populations, roster.groups, settings):

@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from sgw import _store
 from sgw._method.geometry.neighbors import means_by_label
-from sgw._method.geometry.populations import nearness
+from sgw._method.geometry.populations import exp_kernel
 from sgw._method.matching.metric import LearnedMetric, shrunk
 from sgw._runtime.chunks import spans
 from sgw._runtime.csr import by_rows, row_normalised, rows_in_place, scaled_rows
@@ -25,13 +25,13 @@ from sgw._workflows.transfer.carry import Carrier
 from sgw._workflows.transfer.mixtures import with_mixtures_split
 
 MAX_LDA_CLASSES = 2_000  # a column with more values holds cell ids, not classes
-ENTRIES_A_CHUNK = 2**18  # of cells x classes, in one job of LDA's prediction
-CELLS_A_CHUNK = 2**16  # in one job of adding up the votes
+ENTRIES_PER_CHUNK = 2**18  # of cells x classes, in one job of LDA's prediction
+CELLS_PER_CHUNK = 2**16  # in one job of adding up the votes
 MAX_CELLS_FOR_COVARIANCE = 100_000  # more are thinned evenly
 MIN_PROBABILITY = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
-def fair_votes(
+def class_balanced_votes(
     pairing: _store.Pairing, codes: np.ndarray, n_classes: int, settings: Settings
 ) -> sparse.csr_matrix:
     """Return the second side's cells x classes, given the first's codes (-1 where missing).
@@ -64,7 +64,7 @@ def fair_votes(
         labelled_shares = rows_in_place(plain_votes, span) @ np.ones(n_classes)
         return scaled_rows(shares, labelled_shares)
 
-    chunks = spans(plain_votes.shape[0], CELLS_A_CHUNK)
+    chunks = spans(plain_votes.shape[0], CELLS_PER_CHUNK)
     votes = sparse.vstack(thread_map(balanced, chunks), "csr")
     votes = sparse.vstack(thread_map(smoothed, chunks), "csr")
     if metric and lda_votes and pairing.vote == "split":
@@ -141,7 +141,7 @@ class _ShrinkageLDA:
         def of_span(span: slice) -> Any:
             # A softmax. Classes are rows, since NumPy reduces along a short axis slowly.
             logits = self.coefficients.T @ points[span].T + self.intercepts[:, None]
-            odds = nearness(logits.max(axis=0) - logits)
+            odds = exp_kernel(logits.max(axis=0) - logits)
             return function((odds / odds.sum(axis=0)).T, span)
 
-        return thread_map(of_span, spans(len(points), ENTRIES_A_CHUNK // max(self.coefficients.shape) + 1))
+        return thread_map(of_span, spans(len(points), ENTRIES_PER_CHUNK // max(self.coefficients.shape) + 1))

@@ -14,7 +14,7 @@ from sgw._runtime.csr import by_rows, placed, scaled_rows
 from sgw._settings import Settings
 from sgw._workflows.populations import guesses
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.classify import calibrated, fair_votes
+from sgw._workflows.transfer.classify import calibrated, class_balanced_votes
 
 MAX_GUESS_CERTAINTY = 0.5  # caps the confidence of a value that an unmatched cell is given
 
@@ -95,7 +95,7 @@ class Delivery:
         votes = sparse.csr_matrix(shape)
         for pairing in self.pairings:
             rows = pairing.second.side.rows
-            side_votes = fair_votes(pairing, codes[pairing.first.side.rows], n_classes, settings)
+            side_votes = class_balanced_votes(pairing, codes[pairing.first.side.rows], n_classes, settings)
             if len(self.pairings) > 1:
                 side_votes = scaled_rows(side_votes, pairing.plan.sum(axis=0).A1 / totals[rows])
             votes = votes + placed(side_votes, rows, np.arange(n_classes), shape)

@@ -3,7 +3,7 @@
 All its neighbours may be of the nearer type, so a vote alone would be sure of it. The cell is projected
 on the line from its type's centre to each other type's, on which they are 1 apart. Then
 
-    ratio = (projection - its type's median) / max(mixture_deviations * robust deviation, least_mixed)
+    ratio = (projection - its type's median) / max(mixture_deviations * robust deviation, min_mixed)
 
 and the type with the largest ratio gets the share `MAX_SPLIT * graded(ratio ** 2)` of the vote.
 """
@@ -54,11 +54,11 @@ def with_mixtures_split(
         medians = np.median(projections, axis=0)
         deviations = MAD_TO_DEVIATION * np.median(np.abs(projections - medians), axis=0)
         # The limit grows with the spread, since cells lie anywhere between sister types.
-        limits = np.maximum(settings.mixture_deviations * deviations, settings.least_mixed)
+        limits = np.maximum(settings.mixture_deviations * deviations, settings.min_mixed)
         ratios = (points[cells] @ directions - medians) / limits
         splits[cells] = MAX_SPLIT * graded(np.maximum(ratios.max(axis=1), 0) ** 2)
         second_types[cells] = types[ratios.argmax(axis=1)]
-    splits[splits < settings.least_split] = 0
+    splits[splits < settings.min_split] = 0
     moved = sparse.csr_matrix((splits * totals, second_types, np.arange(len(labels) + 1)), votes.shape)
     return scaled_rows(votes, 1 - splits) + moved
 

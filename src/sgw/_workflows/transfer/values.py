@@ -11,7 +11,7 @@ from scipy import sparse
 from sgw import _store
 from sgw._input import checks
 from sgw._input.colours import UNMATCHED_COLOUR, stored_colours
-from sgw._input.features import gene_columns, holding
+from sgw._input.features import features_with_genes, gene_columns
 from sgw._input.labels import holds_labels
 from sgw._input.matrix import Matrix
 from sgw._input.sides import Side
@@ -28,7 +28,7 @@ GUESS = "guess"  # the value of `unmatched` that gives unmatched cells their nea
 
 
 @dataclass(frozen=True)
-class Shipment:
+class PendingTransfer:
     """A source, and the new fields of each object that receives from it."""
 
     source: Side
@@ -70,7 +70,9 @@ class Shipment:
         """Carry some features into `.obs`, or a whole layer into `.obsm`."""
         if genes is None or layer == "X":  # these mean `.raw` only if the user says so
             use_raw = use_raw or False
-        table = holding(self.source, checks.listed(genes), None if layer == "X" else layer, use_raw)
+        table = features_with_genes(
+            self.source, checks.listed(genes), None if layer == "X" else layer, use_raw
+        )
         if genes is None:
             columns = np.arange(table.matrix.shape[1])
         else:

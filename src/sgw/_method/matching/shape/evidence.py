@@ -6,11 +6,11 @@ from sgw._method.geometry.profiles import by_profiles
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import profiles_in, views_of
 from sgw._method.matching.evidence import Placement, Proposal, graded
-from sgw._method.matching.priors import Hints, forbidden, vouched
+from sgw._method.matching.priors import Hints, forbidden, known_to_have_counterpart
 from sgw._method.matching.problem import LandmarkProblem, common_scale, within_weights
+from sgw._method.matching.shape.coarse import CoarseShape, grouped
 from sgw._method.matching.shape.level import Level
 from sgw._method.matching.shape.search import N_GROUPS, search
-from sgw._method.matching.shape.sketch import Sketch, grouped
 from sgw._method.matching.shape.solutions import Solutions
 from sgw._method.rivalry import check_solution_index
 from sgw._runtime.caching import cached_property
@@ -35,8 +35,8 @@ class ShapeEvidence:
         profiles, levels, candidates = {}, {}, []
         for view in views_of(spaces):
             first, second = profiles[view] = [profiles_in(space, view) for space in spaces]
-            sketches = Sketch.of(spaces[0], first), Sketch.of(spaces[1], second)
-            levels[view] = Level.of_landmarks(view, sketches, hints, settings)
+            shapes = CoarseShape.of(spaces[0], first), CoarseShape.of(spaces[1], second)
+            levels[view] = Level.of_landmarks(view, shapes, hints, settings)
             candidates += search([levels[view].merged(*shares) for shares in groupings], full_overlap, rng)
             if min(candidate.score for candidate in candidates) < np.log(NEGLIGIBLE_LOSS):
                 break
@@ -58,21 +58,21 @@ class ShapeEvidence:
         novelties = []
         capacities = level.problem.a, level.problem.b
         for side, (space, capacity) in enumerate(zip(self.spaces, capacities, strict=True)):
-            floor = level.settings.least_capacity * space.weights
+            floor = level.settings.min_capacity * space.weights
             filled = plan.sum(axis=1 - side) * overlap[side] / np.maximum(capacity, floor)
             novelties.append(graded(2 * (1 - space.diffuse(np.minimum(filled, 1)))))
 
         plan = within_weights(plan, self.spaces[0].weights, self.spaces[1].weights)
         # An entropic plan has no true zeros, so its small entries are set to zero.
-        plan *= plan >= level.settings.least_plan_entry * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
+        plan *= plan >= level.settings.min_plan_entry * np.minimum.outer(plan.max(axis=1), plan.max(axis=0))
         plan *= plan > 1e-9 * plan.max()
         first, second = level.groups
         scale = common_scale(first.distances, second.distances, plan)
         D1, D2 = first.separations() / np.sqrt(scale), second.separations() * np.sqrt(scale)
         problem = LandmarkProblem(D1, D2, plan, np.zeros(plan.shape))
-        are_vouched = vouched(level.hints)
-        novelties = [novelty * ~mask for novelty, mask in zip(novelties, are_vouched, strict=True)]
-        return Proposal(problem, problem.tolerant_rho(np.outer(*are_vouched)), scale, novelties)
+        has_counterpart = known_to_have_counterpart(level.hints)
+        novelties = [novelty * ~mask for novelty, mask in zip(novelties, has_counterpart, strict=True)]
+        return Proposal(problem, problem.tolerant_rho(np.outer(*has_counterpart)), scale, novelties)
 
     def propose(self) -> Proposal:
         """Refine the chosen solution from groups to landmarks."""

@@ -13,14 +13,14 @@ import numpy as np
 from sgw._method.geometry.populations import population_weights
 from sgw._method.geometry.views import View
 from sgw._method.matching.priors import Hints, balanced_weights, forbidden
+from sgw._method.matching.shape.coarse import CoarseShape
 from sgw._method.matching.shape.relaxed import RelaxedProblem
-from sgw._method.matching.shape.sketch import Sketch
 from sgw._runtime.caching import cached_property
 from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._settings import Settings
 
-ENTRIES_A_BATCH = 2**16  # so that a batch of plans fits in the CPU cache
+ENTRIES_PER_BATCH = 2**16  # so that a batch of plans fits in the CPU cache
 N_REFITTING_STEPS = 16  # of descent from a plan that is already close
 SCALES_TRIED = 1.4  # a part, at unit size, is this much larger or smaller than it is within the whole
 START_TEMPERATURE = 0.1  # of the softmin over costs by which a start draws a group's match
@@ -32,18 +32,22 @@ class Level:
     """Groups of landmarks on both sides, in one view. Plans between them come stacked, and each sums to 1."""
 
     view: View
-    groups: tuple[Sketch, Sketch]
+    groups: tuple[CoarseShape, CoarseShape]
     hints: tuple[Hints, Hints]
     shares: tuple[np.ndarray, np.ndarray]  # groups x landmarks
     settings: Settings
 
     @classmethod
     def of_landmarks(
-        cls, view: View, sketches: tuple[Sketch, Sketch], hints: tuple[Hints, Hints], settings: Settings
+        cls,
+        view: View,
+        shapes: tuple[CoarseShape, CoarseShape],
+        hints: tuple[Hints, Hints],
+        settings: Settings,
     ) -> Self:
         """Return the level at which each landmark is a group."""
-        first, second = (np.eye(len(sketch.weights)) for sketch in sketches)
-        return cls(view, sketches, hints, (first, second), settings)
+        first, second = (np.eye(len(shape.weights)) for shape in shapes)
+        return cls(view, shapes, hints, (first, second), settings)
 
     def merged(self, first: np.ndarray, second: np.ndarray) -> Self:
         """Merge the landmarks of each side by the shares that `grouped` gave."""
@@ -103,7 +107,7 @@ class Level:
     def descend(self, costs: np.ndarray, overlaps: np.ndarray, n_steps: int) -> np.ndarray:
         """Descend from each initial cost, at its own overlap."""
         problem = self.problem
-        batches = spans(len(costs), max(ENTRIES_A_BATCH // costs[0].size, 1))
+        batches = spans(len(costs), max(ENTRIES_PER_BATCH // costs[0].size, 1))
         return np.concatenate(
             thread_map(lambda batch: problem.descend(costs[batch], overlaps[batch], n_steps), batches)
         )
@@ -115,9 +119,7 @@ class Level:
     def scores(self, plans: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
         """Return the log of each plan's loss beyond its blur, with its penalties. Less is better."""
         floors = self.problem.floor(plans)
-        excess = np.maximum(
-            self.problem.loss(plans) - floors, self.settings.least_excess_loss * floors + 1e-5
-        )
+        excess = np.maximum(self.problem.loss(plans) - floors, self.settings.min_excess_loss * floors + 1e-5)
         return (
             np.log(excess)
             - self.settings.overlap_penalty * self._log_coverage(plans, overlaps)

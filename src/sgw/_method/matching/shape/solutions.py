@@ -7,7 +7,7 @@ import numpy as np
 
 from sgw._method.matching.evidence import Rivals
 from sgw._method.matching.shape.search import Candidate
-from sgw._method.rivalry import MOST_SOLUTIONS, has_close_rival, solution_probabilities
+from sgw._method.rivalry import MAX_SOLUTIONS, has_close_rival, solution_probabilities
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Solutions:
         scores = np.array([candidate.score for candidate in candidates])
         plans = np.array([candidate.plan for candidate in candidates])
         best_level = candidates[scores.argmin()].level
-        distinct = best_level.clearly_different(plans, scores, MOST_SOLUTIONS)
+        distinct = best_level.clearly_different(plans, scores, MAX_SOLUTIONS)
         loss_ratios = np.exp(np.minimum(scores[distinct] - scores.min(), 50))
         return cls([candidates[index] for index in distinct], loss_ratios)
 
@@ -42,5 +42,5 @@ class Solutions:
             probabilities @ np.exp(-((move / settings.different_from) ** 2)) @ (shares > 0)
             for move, shares in zip(level.moves(plan, plans), level.shares, strict=True)
         ]
-        is_close = has_close_rival(loss_ratios, solution_index, settings)
-        return Rivals(self.loss_ratios, differences, is_close, agreements)
+        is_ambiguous = has_close_rival(loss_ratios, solution_index, settings)
+        return Rivals(self.loss_ratios, differences, is_ambiguous, agreements)

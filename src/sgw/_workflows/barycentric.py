@@ -1,4 +1,4 @@
-"""Embed sides that were not merged, by placing their cells amid their matches in the first side's space.
+"""Embed sides that were not merged, by barycentric projection: each cell lies at the mean of its matches.
 
 The matches are the only link between sides that share no space. Stored results without `joint` are embedded
 this way too and must stay reproducible, so the constants here are part of the format.
@@ -15,7 +15,9 @@ SMOOTHING = 0.85  # how far a cell moves towards the mean of its neighbours or m
 N_NEIGHBORS = 15  # at most, and no more than a tenth of the cells
 
 
-def amid_matches(pairings: list[_store.Pairing], objects: dict[str, AnnData]) -> dict[str, np.ndarray]:
+def barycentric_embeddings(
+    pairings: list[_store.Pairing], objects: dict[str, AnnData]
+) -> dict[str, np.ndarray]:
     """Return each object's embedding. The last columns, one a side, set its unmatched cells apart."""
     ends = [pairings[0].first, *(pairing.second for pairing in pairings)]
     reference = pairings[0].first.points

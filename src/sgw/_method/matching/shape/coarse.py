@@ -11,7 +11,7 @@ from sgw._method.geometry.space import Space
 
 
 @dataclass(frozen=True)
-class Sketch:
+class CoarseShape:
     """A weighted metric space, with a row for each landmark or group of them."""
 
     weights: np.ndarray  # shares of the cells
@@ -32,7 +32,7 @@ class Sketch:
         return np.maximum(self.distances - np.add.outer(extents, extents) / 2, 0)
 
     def merged(self, shares: np.ndarray) -> Self:
-        """Return the sketch of the groups that `grouped` made."""
+        """Return the shape of the groups that `grouped` made."""
         return type(self)(
             (shares > 0) @ self.weights, shares @ self.radii, shares @ self.distances @ shares.T
         )
