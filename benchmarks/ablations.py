@@ -1,11 +1,15 @@
-"""Each ingredient of `align` and `transfer`, and the arguments or settings that turn it off."""
+"""Each ingredient of `align` and `transfer`, and the arguments, settings or patches that turn it off."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 
-from sgw._settings import DEFAULTS
+from sgw._method.geometry.landmarks import by_geosketch
+from sgw._settings import DEFAULTS, changed
 
 FITTED = {"novelty_weights", "confidence_slope", "remoteness_steps", "needed_losses"}
 
@@ -18,27 +22,43 @@ IN_BOTH = {
     "no bound on distortion": {"rho": np.inf},
     "nothing left out": {"overlap": "full"},
     "the paper's pipeline": {"search": "gvc"},
+    "landmarks seeded by the geosketch package": {
+        "sgw._method.geometry.landmarks.by_grid_sketch": by_geosketch
+    },
 }
 WITH_FEATURES = IN_BOTH | {
     "metric not learned from the matches": {"residual_weight": 0},
+    "metric not learned again without the unmatched": {"sgw._method.matching.loop.N_ROUNDS": 1},
     "150 landmarks": {"n_landmarks": 150},
+    "no wider anchors in large populations": {"mutual_share": 0},
     "no excess in the novelty": {"novelty_weights": _without_weight(1)},
     "no cosine distance in the novelty": {"novelty_weights": _without_weight(2, 3)},
+    "no marker loss in the novelty": {"loss_weight": 0},
     "distance alone decides": {"distance_only_cap": 1},
+    "the partner's markers ignored": {"partner_markers": 0},
+    "no allowance for a small partner": {"small_partner_loss": 0},
+    "no veto by a full retention": {"max_retention": np.inf},
+    "rare mixed populations not sought": {"sgw._method.matching.mixing.RARE_BELOW": 0},
     "one draw of landmarks": {"n_draws": 1},
     "samples not sought": {"min_recurrence": 1e6},
     "verdicts not pooled over populations": {"n_diffusion_steps": 0},
-    "own features ignored": {"max_weak_links": 0},
+    "classes not balanced": {"class_balance": 0},
+    "no discriminant analysis in the vote": {"class_model_weight": 0},
+    "no neighbours in the vote": {"neighbors_weight": 0},
+}
+WITH_LINKS = {
+    "unlinked features ignored": {"max_weak_links": 0},
     "shared features never taken as links": {"same_levels": -1, "min_levels": -1},
     "no links counted as few": {"max_cellwise_links": 0},
     "joint axes without the first matches": {"matches_in_links": 0},
     "rare peaks not damped": {"lsi_damping": 0},
     "faint links not damped": {"link_damping": 0},
-    "classes not balanced": {"class_balance": 0},
-    "no second opinion": {"class_model_weight": 0},
 }
+FAMILIES_WITH_LINKS = {"linked", "more-linked", "chromatin", "chromatin-cuts", "laboratories"}
 WITHOUT_FEATURES = IN_BOTH | {
     "no density term": {"density_weight": 0},
+    "no hops in the geodesics": {"hop_share": 0},
+    "no straight line in the geodesics": {"straight_share": 0},
 }
 ONLY_WITH_FEATURES = {
     "counterpart_share",
@@ -154,7 +174,20 @@ def nudged(names) -> dict[str, dict]:
     return changes
 
 
-def split(changes: dict) -> tuple[dict, dict]:
-    """Return the changes that are arguments of `align`, and those that are settings."""
-    tuned = {name: value for name, value in changes.items() if hasattr(DEFAULTS, name)}
-    return {name: changes[name] for name in changes.keys() - tuned}, tuned
+def of_family(family: str, has_features: bool) -> dict[str, dict]:
+    """Return the ablations that can act on a family's tasks."""
+    if not has_features:
+        return WITHOUT_FEATURES
+    return WITH_FEATURES | WITH_LINKS if family in FAMILIES_WITH_LINKS else WITH_FEATURES
+
+
+@contextmanager
+def applied(changes: dict) -> Iterator[dict]:
+    """Put settings and patches, which have dotted names, in force. Yield the rest: arguments of `align`."""
+    settings = {name: value for name, value in changes.items() if hasattr(DEFAULTS, name)}
+    patches = {name: value for name, value in changes.items() if "." in name}
+    with ExitStack() as stack:
+        stack.enter_context(changed(**settings))
+        for target, value in patches.items():
+            stack.enter_context(patch(target, value))
+        yield {name: changes[name] for name in changes.keys() - settings - patches.keys()}

@@ -17,12 +17,10 @@ from families import FAMILIES, HELD_OUT, data_set
 from joblib import Parallel, delayed
 
 import sgw
-from sgw._settings import changed
 
 
 def with_sgw(changes, cut) -> dict:
-    options, tuned = ablations.split(changes)
-    with changed(**tuned):
+    with ablations.applied(changes) as options:
         reference, query = sgw.tl.align(
             cut.reference, cut.query, use_rep=cut.use_rep, copy=True, **cut.options, **options
         )
@@ -52,10 +50,9 @@ def run_task(folder, family, task, seed, extras) -> list[dict]:
     warnings.simplefilter("ignore")
     sc.settings.verbosity = "error"
     cut = FAMILIES[family][task](folder=folder, seed=seed)
-    mode = "WITHOUT_FEATURES" if cut.use_rep else "WITH_FEATURES"
     variants = {"sgw": {}}
     if "ablations" in extras:
-        variants |= getattr(ablations, mode)
+        variants |= ablations.of_family(family, has_features=not cut.use_rep)
     if "nudges" in extras:
         variants |= ablations.nudges(with_features=not cut.use_rep)
     methods = {name: partial(with_sgw, changes) for name, changes in variants.items()}

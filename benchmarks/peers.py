@@ -96,8 +96,10 @@ def pca_and_vote(cut: Cut) -> pd.Series:
 def vote_if_near(cut: Cut, reference, query, ratio: float) -> pd.Series:
     """Leave out cells so many times as far from the reference as neighbours are from each other there."""
     distances, voters = _index(reference).kneighbors(query)
-    query_spacing, theirs = (_index(points).kneighbors()[0].mean(axis=1) for points in (query, reference))
-    usual = np.maximum(query_spacing, theirs[voters].mean(axis=1))
+    query_spacing, reference_spacing = (
+        _index(points).kneighbors()[0].mean(axis=1) for points in (query, reference)
+    )
+    usual = np.maximum(query_spacing, reference_spacing[voters].mean(axis=1))
     return vote(cut, reference, query).where(distances.mean(axis=1) < ratio * usual)
 
 

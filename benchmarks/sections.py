@@ -18,7 +18,6 @@ from joblib import Parallel, delayed
 from workflow_speed import peak_gigabytes
 
 import sgw
-from sgw._settings import changed
 
 
 def run_task(folder, task, seed, variants) -> list[dict]:
@@ -26,10 +25,9 @@ def run_task(folder, task, seed, variants) -> list[dict]:
     sc.settings.verbosity = "error"
     sections, rows = section_cuts.TASKS[task](folder=folder, seed=seed), []
     for name, changes in variants.items():
-        options, tuned = ablations.split(changes)
-        with changed(**tuned):
-            objects, options = (sections.reference, sections.query), sections.options | options
-            pair = sgw.tl.align(*objects, spatial_key="spatial", copy=True, **options)
+        with ablations.applied(changes):
+            objects = sections.reference, sections.query
+            pair = sgw.tl.align(*objects, spatial_key="spatial", copy=True, **sections.options)
         score = section_cuts.score(sections, sgw.get.coupling(*pair))
         rows.append(
             {
