@@ -210,6 +210,14 @@ def test_one_bad_query_costs_only_itself_and_namesakes_are_told_apart(sgw_comman
     assert "bad has no result" in Path("out/report.html").read_text()
 
 
+def test_no_query_is_lost_when_a_numbered_name_is_another_files(sgw_command):
+    paths = ["a.h5ad", "a.zarr", "a_2.h5ad"]
+    for seed, path in enumerate(paths, start=3):
+        save(cells(dict.fromkeys("ABC", 10 * seed), seed), Path(path))
+    assert sgw_command(ANNOTATE.replace("query.h5ad", " ".join(paths))).exit_code == 0
+    assert sorted(given()["query"].value_counts()) == [90, 120, 150]
+
+
 def test_nothing_is_overwritten_unasked_or_left_half_written(sgw_command, monkeypatch):
     assert sgw_command(ANNOTATE.replace("--no-report", "--h5ad")).exit_code == 0
     Path("out/annotated/notes.txt").write_text("mine")

@@ -28,6 +28,14 @@ def test_group_mass_sums_the_coupling_and_accounts_for_every_cell(aligned_pair, 
     np.testing.assert_allclose(table["share2"].drop("unmatched", level=1).groupby("group2").sum(), 1)
 
 
+def test_a_group_called_na_is_kept_apart_from_cells_without_a_group(aligned_pair):
+    first, second = aligned_pair
+    first.obs["group"] = first.obs["kind"].astype(str).map({"A": "NA", "C": "C", "D": "D"})
+    table = sgw.get.group_mass(first, second, groupby=("group", "kind")).set_index(["group1", "group2"])
+    assert table["share1"]["NA (group)", "A"] == pytest.approx(1)
+    assert table["share1"]["NA", "B"] == pytest.approx(1)
+
+
 def test_summary_describes_the_cells_that_remain(aligned_pair, expected_plan):
     first, second = aligned_pair
     kept = (first.obs["kind"] != "D").to_numpy()

@@ -85,6 +85,11 @@ def test_the_result_survives_saving_and_subsetting(pooled, suffix, tmp_path):
     np.testing.assert_array_equal(plan(part), plan(pooled)[np.ix_(rows, rows)])
 
 
+def test_an_empty_subset_is_refused_as_a_partner(pooled):
+    with pytest.raises(ValueError, match="not the two partners"):
+        sgw.get.coupling(pooled, pooled[:0].copy())
+
+
 def test_a_prepared_reference_is_the_same_frame(pooled):
     atlas = cohort()
     sgw.pp.prepare_reference(atlas, batch_key="batch")

@@ -169,8 +169,9 @@ def _name_queries(queries: tuple[Path, ...]) -> dict[str, Path]:
             "_".join(parts[-depth:]) if is_repeated and all_parts.count(parts) == 1 else name
             for name, parts, is_repeated in zip(names, all_parts, _are_repeated(names), strict=True)
         ]
-    numbered = enumerate(zip(names, _are_repeated(names), strict=True), start=1)
-    names = [f"{name}_{number}" if is_repeated else name for number, (name, is_repeated) in numbered]
+    while any(are_repeated := _are_repeated(names)):  # a numbered name may be another file's
+        numbered = enumerate(zip(names, are_repeated, strict=True), start=1)
+        names = [f"{name}_{number}" if is_repeated else name for number, (name, is_repeated) in numbered]
     return dict(zip(names, paths, strict=True))
 
 

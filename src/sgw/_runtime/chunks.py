@@ -47,7 +47,7 @@ def map_chunks(
         import dask
 
         # In one graph, so that what every chunk depends on, such as the genes' means, is computed once.
-        tasks = [dask.delayed(function, pure=False)(load(item)) for item in items]
+        tasks = [dask.delayed(function, pure=False)(load(item), *extra) for item in items]
         yield from dask.compute(*tasks, scheduler=dask.get if is_dask_task() else None)
     elif client := active_client():
         submit = _submitter(client, function, extra)

@@ -105,7 +105,8 @@ def _direct_pairings(first: tuple[str, AnnData], second: tuple[str, AnnData], ke
         if _n_pooled(np.r_[ids1, ids2], records[0]) != adata1.n_obs + adata2.n_obs:
             return []
         seconds = [_find_end(adata2, ids2, record, SLOTS[1], name2, is_batch=True) for record in records]
-        return _pairings_with_pool(adata1, ids1, [end for end in seconds if len(end.cells)], name1)
+        batches = [end for end in seconds if len(end.cells)]
+        return _pairings_with_pool(adata1, ids1, batches, name1) if batches else []
     for record in records:
         for slot1, slot2 in (SLOTS, SLOTS[::-1]):
             end1 = _find_end(adata1, ids1, record, slot1, name1)

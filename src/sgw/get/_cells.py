@@ -155,9 +155,11 @@ def _group_mass(pairing: _store.Pairing, columns: list[str]) -> pd.DataFrame:
 def groups_of(end: _store.End, column: str) -> tuple[list[str], sparse.csr_matrix]:
     """Return the groups that have cells, in their order, and cells x groups membership."""
     groups = pd.Categorical(end.side.column(column, "groupby")).remove_unused_categories()
-    names = [f"{name} (group)" if name == UNMATCHED else str(name) for name in groups.categories]
+    has_missing = bool(groups.isna().any())
+    reserved = {UNMATCHED, "NA"} if has_missing else {UNMATCHED}
+    names = [f"{name} (group)" if name in reserved else str(name) for name in groups.categories]
     codes = np.where(groups.codes < 0, len(names), groups.codes)
-    names += ["NA"] * bool(groups.isna().any())
+    names += ["NA"] * has_missing
     return names, sparse.csr_matrix((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 

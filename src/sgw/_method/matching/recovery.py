@@ -61,12 +61,12 @@ def recover(
     a, b = thread_map(
         lambda arguments: _capacities(*arguments), zip(spaces, (backward, forward), strict=True)
     )
-    for shares, capacities in ((forward, a), (backward, b)):
-        scale_rows(shares, capacities.astype(np.float32) / 2)
+    scale_rows(forward, a.astype(np.float32) / 2)
+    scale_rows(backward, b.astype(np.float32) / 2)
     # Sorted matrices add by merging, which is much faster.
     backward = thread_map(lambda step: step(), [backward.T.tocsr, forward.sort_indices])[0]
     affinity = forward + backward
-    del forward, backward, shares
+    del forward, backward
     if len(priors.pairs):
         rows, columns = priors.pairs.T
         bonuses = KNOWN_PAIR_AFFINITY * np.maximum(a[rows], b[columns])
