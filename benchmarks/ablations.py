@@ -104,7 +104,7 @@ ONLY_WITH_FEATURES = {
     "n_markers",
     "marker_specificity",
     "partner_markers",
-    "min_contrast",
+    "min_other_types",
     "usual_retention",
     "max_retention",
     "large_partner",

@@ -20,7 +20,7 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.space import build_space
 from sgw._method.matching.evidence import Overlap
 from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.priors import Priors, hints_from
+from sgw._method.matching.priors import Priors, priors_of_landmarks
 from sgw._settings import DEFAULTS
 
 SEED = 100  # no score is taken at this one
@@ -38,22 +38,22 @@ def examples(cut, sides: tuple[int, ...]) -> pd.DataFrame:
     spaces = tuple(
         build_space(points, Layout(style="adaptive"), DEFAULTS, rng) for points in embedding.points
     )
-    comparison = FeatureEvidence.of(
-        spaces, hints_from(Priors(), *spaces, DEFAULTS), Overlap(), embedding.decoder, rng
-    ).comparison
+    anchored = FeatureEvidence.of(
+        spaces, priors_of_landmarks(Priors(), *spaces, DEFAULTS), Overlap(), embedding.decoder, rng
+    ).anchored
     labels, tables = (
         [np.asarray(cell_types, str) for cell_types in (cut.reference.obs[cut.column], cut.truth)],
         [],
     )
     for side in sides:
         cells = pd.DataFrame(
-            {"landmark": spaces[side].members, "type": labels[side][embedding.sides[side].usable]}
+            {"landmark": spaces[side].landmark_of_cell, "type": labels[side][embedding.sides[side].usable]}
         )
         cells["weight"] = 1 / np.maximum(cells.groupby("type").transform("size"), absences.MIN_CELLS)
         table = cells.groupby(["landmark", "type"], as_index=False).sum()
         shares = table["type"].map(pd.Series(labels[1 - side]).value_counts(normalize=True))
         table["is_absent"] = shares.isna()
-        table[MEASURES] = comparison.measures(side)[table["landmark"]]
+        table[MEASURES] = anchored.measures(side)[table["landmark"]]
         # A type with a few stray cells on the other side is an example of neither kind.
         table = table[~(shares < min(FEWEST_KNOWN / len(labels[1 - side]), STRAY_SHARE))]
         # An absent type that is no population of its own cannot be judged as one.

@@ -30,7 +30,7 @@ RHO_MULTIPLES = (2, 1, 0.7)  # of the typical pair's worst distortion
 
 def landmark_geodesics(space) -> np.ndarray:
     """Return the shortest paths between landmarks, with a mean of 1. The graph is the side's own."""
-    sources = np.searchsorted(space.sample, space.landmarks)
+    sources = np.searchsorted(space.subsample, space.landmarks)
     lengths = shortest_paths(sources, space.graph)[sources]
     lengths = (lengths + lengths.T) / 2
     return lengths / lengths.mean()
@@ -39,10 +39,10 @@ def landmark_geodesics(space) -> np.ndarray:
 def on_geodesics(rho_multiple: float):
     class GeodesicEvidence(LinkEvidence):
         def propose(self) -> Proposal:
-            pairs = self.plausible_pairs(N_CHOICES) | self._core
+            pairs = self.plausible_pairs(N_CHOICES) | self._surest_pairs
             if not pairs.any():
                 return super().propose()
-            cost = np.where(pairs, self._squares, 0) / np.median(self._squares[self._core])
+            cost = np.where(pairs, self._squares, 0) / np.median(self._squares[self._surest_pairs])
             first, second = (space.weights for space in self.spaces)
             masses = np.minimum.outer(first / pairs.sum(axis=1).clip(1), second / pairs.sum(axis=0).clip(1))
             start = pairs * masses / (1 + cost**2)
@@ -50,11 +50,11 @@ def on_geodesics(rho_multiple: float):
             D1, D2 = map(landmark_geodesics, self.spaces)
             D2 *= common_scale(D1, D2, start)
             problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
-            worst = problem.worst_distortions(pairs, against=self._core)
+            worst = problem.worst_distortions(pairs, against=self._surest_pairs)
             rho = rho_multiple * weighted_median(worst, start[pairs])
             return Proposal(problem, rho, self.metric.stretch, self.novelties)
 
-    return patch("sgw._workflows.clues.LinkEvidence", GeodesicEvidence)
+    return patch("sgw._workflows.pair_inputs.LinkEvidence", GeodesicEvidence)
 
 
 def run_task(folder, task, seed) -> list[dict]:

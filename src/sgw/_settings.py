@@ -1,4 +1,4 @@
-"""The tuned constants of the method, with their reasons. `benchmarks/accuracy.py` varies each.
+"""The tuned constants of the method, with their reasons. `benchmarks/accuracy.py` varies all but the fitted.
 
 A constant elsewhere stands beside the one model that uses it, is a budget (of steps, starts or samples) or a
 guard on the arithmetic, or is part of the stored format.
@@ -42,7 +42,8 @@ class Settings:
     # Novelty
     min_recurrence: float = 0.3  # of an offset; if other populations share less, it is no sample's
     state_recurrence: float = 0.14  # at this smaller share, a population is half taken for a changed state
-    novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)  # by `benchmarks/fit_novelty.py`
+    # The intercept, and the slopes of `AnchoredSides.measures`; fitted by `benchmarks/fit_novelty.py`.
+    novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)
     n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
     uncertain_from: float = (
         0.25  # a matched cell with more is "uncertain": about one in six of the shared types
@@ -58,7 +59,7 @@ class Settings:
     n_markers: int = 5  # of a population; further ones are shared with its relatives
     marker_specificity: float = 2.0  # a marker rises over the other populations by so many deviations
     partner_markers: float = 0.25  # their weight: a new type often has its partner's markers too
-    min_contrast: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
+    min_other_types: float = 0.5  # the share of a side's cells in other types; with less, it counts as sorted
     usual_retention: float = 0.55  # of true matches under a batch effect so large that none looks sure
     max_retention: float = 0.95  # a population whose partner shows more of its markers is never new
     min_retention: float = 0.7  # if no population of a side keeps more, the sides share nothing
@@ -66,8 +67,10 @@ class Settings:
     loss_weight: float = 1.5  # on the loss of markers, in the log odds of the doubt
     loss_blur: float = 0.1  # about twice what a loss varies by between draws
     cosine_weight: float = 7.0  # on the fourth power of the cosine distance, beside the excess
-    remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)  # at which a population is new if it has...
-    needed_losses: tuple[float, ...] = (0.225, -0.07, -0.32)  # ...lost so much more of its markers than usual
+    # The knots of a piecewise linear threshold: the marker loss that a population needs to be new, by its
+    # remoteness. Below zero, a remote one is new even if it keeps more markers than a typical match does.
+    remoteness_steps: tuple[float, ...] = (1.15, 1.45, 2.2)
+    needed_losses: tuple[float, ...] = (0.225, -0.07, -0.32)
     large_partner: int = 100  # cells; a smaller partner's markers are blurred by noise and by its neighbours
     small_partner_loss: float = 0.25  # the further loss that is allowed at a quarter of that size
     retention_prior_weight: float = 0.1  # of `usual_retention`, beside the share of trusted matches
@@ -128,9 +131,7 @@ class Settings:
     different_from: float = 0.25  # in mean distances: cells moved this far have another counterpart
     ambiguous_below: float = 1.25  # losses this close swap places from seed to seed
     reversed_from: float = 0.85  # in mean distances: a solution that moves cells so far turns a course round
-    reversal_exponent: float = (
-        0.3  # the power of its loss ratio that counts, if the sides overlap only in part
-    )
+    reversal_exponent: float = 0.3  # the power of its loss ratio that counts, if the overlap is partial
     min_excess_loss: float = 0.1  # of the loss that the blur alone causes; closer fits count as equal
     youth_temperature: float = 0.1  # of the softmin over age ranks that picks out the youngest cells
     min_capacity: float = 0.1  # of a landmark's weight; keeps its filled share from blowing up
@@ -155,7 +156,7 @@ class Settings:
     # Cells
     n_candidates: int = 15  # on the other side: enough to vote, and few enough to be of one type
     sharpness: float = 2.0  # the log of how much more the nearest candidate gets than the furthest
-    cutoff: float = 3.0  # times the distance within which the cells around find their candidates
+    cutoff_factor: float = 3.0  # times the distance within which the cells around find their candidates
     filling: float = 3.0  # how hard sOT fills each cell when density is the only evidence
     min_cell_capacity: float = 0.01  # of an even share; every cell can receive some mass
 

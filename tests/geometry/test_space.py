@@ -21,7 +21,7 @@ def test_distances_blend_shortest_paths_and_straight_lines():
     along = floyd_warshall(np.where(lengths > 0, hop + (1 - hop) * lengths / lengths[lengths > 0].mean(), 0))
     straight, share = cdist(points, points), DEFAULTS.straight_share
     expected = (1 - share) * along / along.mean() + share * straight / straight.mean()
-    np.testing.assert_allclose(CoarseShape.of(space, space.profiles).distances, expected, atol=1e-5)
+    np.testing.assert_allclose(CoarseShape.of(space, space.landmark_distances).distances, expected, atol=1e-5)
 
 
 def test_a_graph_in_many_pieces_is_joined_by_its_shortest_gaps():
@@ -34,7 +34,7 @@ def test_a_graph_in_many_pieces_is_joined_by_its_shortest_gaps():
 def test_equidistant_clusters_stay_equidistant():
     noise = 0.01 * np.random.default_rng(0).normal(size=(90, 3))
     space = space_of(np.repeat(np.eye(3), 30, axis=0) + noise, cells=np.array([0, 30, 60]), n_neighbors=10)
-    between = CoarseShape.of(space, space.profiles).distances[np.triu_indices(3, 1)]
+    between = CoarseShape.of(space, space.landmark_distances).distances[np.triu_indices(3, 1)]
     assert between.max() < 1.2 * between.min()
 
 
@@ -53,10 +53,10 @@ def test_cells_beyond_the_sample_count_and_join_the_graph():
     n = RANDOM_SAMPLE + 3000
     points = np.random.default_rng(0).normal(size=(n, 2)) + 20 * (np.arange(n) < 2000)[:, None]
     space = space_of(points, n_landmarks=20)
-    assert len(space.sample) == RANDOM_SAMPLE
+    assert len(space.subsample) == RANDOM_SAMPLE
     assert space.weights[space.landmarks < 2000].sum() == pytest.approx(2000 / n)
     assert connected_components(space.cell_graph())[0] == 1
-    assert np.median(np.abs(space.extend(points[space.sample]) - points)) < 0.01
+    assert np.median(np.abs(space.extend(points[space.subsample]) - points)) < 0.01
 
 
 def test_a_population_that_the_random_sample_misses_gets_a_landmark_of_its_own():
@@ -64,7 +64,9 @@ def test_a_population_that_the_random_sample_misses_gets_a_landmark_of_its_own()
     points[:15, 0] += 14
     space = space_of(points, style="adaptive")
     rare_landmarks = np.flatnonzero(space.landmarks < 15)
-    np.testing.assert_array_equal(np.flatnonzero(np.isin(space.members, rare_landmarks)), np.arange(15))
+    np.testing.assert_array_equal(
+        np.flatnonzero(np.isin(space.landmark_of_cell, rare_landmarks)), np.arange(15)
+    )
 
 
 def test_adaptive_landmarks_grow_in_number_with_the_cells():
@@ -78,5 +80,5 @@ def test_the_users_populations_share_no_landmark_and_no_verdict():
     populations = rng.choice(3, 400, p=[0.68, 0.3, 0.02])
     space = space_of(rng.normal(size=(400, 3)), populations=populations, style="adaptive")
     codes = populations[space.landmarks]
-    np.testing.assert_array_equal(codes[space.members], populations)
+    np.testing.assert_array_equal(codes[space.landmark_of_cell], populations)
     np.testing.assert_allclose(space.diffuse(1.0 * codes), codes)

@@ -42,7 +42,9 @@ class KnownTypes:
         depths: np.ndarray | None,
     ) -> Self:
         """Choose the types among the mostly matched landmarks, by farthest-first traversal."""
-        is_mostly_matched = np.bincount(space.members, is_matched) > np.bincount(space.members) / 2
+        is_mostly_matched = (
+            np.bincount(space.landmark_of_cell, is_matched) > np.bincount(space.landmark_of_cell) / 2
+        )
         positions = space.positions if points is space.points else space.to_landmarks(points)
         centres = space.diffuse(positions)[is_mostly_matched]
         centres = centres[farthest_first(centres, N_TYPES)] if len(centres) else centres

@@ -29,7 +29,7 @@ class Statuses:
     @classmethod
     def of_cells(cls, match: Match, side: int, settings: Settings) -> Self:
         """Give each cell a status, without forming populations."""
-        is_matched = match.cells.coupling.getnnz(axis=1 - side) > 0
+        is_matched = match.cell_solution.coupling.getnnz(axis=1 - side) > 0
         is_doubted = match.certainties[side] <= 1 - settings.uncertain_from
         codes = np.where(is_matched, np.where(is_doubted, UNCERTAIN, MATCHED), NEW).astype(np.int8)
         return cls(codes, np.full(len(codes), -1, np.int32), np.zeros(0, np.int8))

@@ -40,7 +40,7 @@ class End:
 
     def ids(self, key: str) -> np.ndarray:
         """Return the ids of all cells in its object."""
-        is_reference = self.is_first and self.kind == "mapped" and self.side.batch is None
+        is_reference = self.was_stored_first and self.kind == "mapped" and self.side.batch is None
         return read_ids(self.side.adata, PREPARED_ID if is_reference else f"{key}_id", self.side.argument)
 
     @property
@@ -49,7 +49,7 @@ class End:
         return self.side.name
 
     @property
-    def is_first(self) -> bool:
+    def was_stored_first(self) -> bool:
         """Whether it was the first side when it was aligned."""
         return self.slot == SLOTS[0]
 
@@ -94,7 +94,7 @@ class End:
 
         Only the second side is stretched and shifted.
         """
-        stretch, shift = (1, 0 * metric.shift) if self.is_first else (metric.stretch, metric.shift)
+        stretch, shift = (1, 0 * metric.shift) if self.was_stored_first else (metric.stretch, metric.shift)
         points = self.points @ (stretch * metric.whitening).astype(np.float32)
         points += (shift @ metric.whitening).astype(np.float32)
         return points
@@ -116,13 +116,13 @@ class End:
     @property
     def is_pool(self) -> bool:
         """Whether it is no side of the user's, but some cells of all other batches."""
-        return self.is_first and self.kind == "pooled"
+        return self.was_stored_first and self.kind == "pooled"
 
     @property
     def embedding(self) -> np.ndarray | None:
         """The cells in the joint embedding, if `align` made one. A reference holds its own frame."""
         if self.kind == "mapped":
-            return None if self.is_first else self._of_cells(self.record["embedding"])
+            return None if self.was_stored_first else self._of_cells(self.record["embedding"])
         return self._of_cells(self.record["joint"][self.slot]) if "joint" in self.record else None
 
     @property
@@ -147,7 +147,7 @@ class End:
     def had_counterpart(self) -> np.ndarray:
         """Whether each cell had a match when it was aligned."""
         plan = sparse.csr_matrix(computed(self.record["coupling"]))
-        partner_axis = 1 if self.is_first else 0
+        partner_axis = 1 if self.was_stored_first else 0
         return (plan.getnnz(axis=partner_axis) > 0)[self.cells]
 
     @property
@@ -156,7 +156,7 @@ class End:
         corrected = np.asarray(self.record["corrected_points"])
         if not len(corrected):
             return None
-        return self.points if self.is_first else corrected[self.cells]
+        return self.points if self.was_stored_first else corrected[self.cells]
 
     @property
     def is_section(self) -> bool:
@@ -165,13 +165,13 @@ class End:
 
     def registered(self, warp: bool) -> np.ndarray:
         """Return a section's coordinates in the first side's coordinates."""
-        name = SLOTS[0] if self.is_first else "warped" if warp else "rigid"
+        name = SLOTS[0] if self.was_stored_first else "warped" if warp else "rigid"
         return np.asarray(self.record["registered"][name])[self.cells]
 
     @property
     def step(self) -> int:
         """A section's position in its series, counted from the first side's."""
-        return 0 if self.is_first else int(computed(self.record["registered"]["step"]))
+        return 0 if self.was_stored_first else int(computed(self.record["registered"]["step"]))
 
     @property
     def landmarks(self) -> np.ndarray:
@@ -217,7 +217,7 @@ class Pairing:
 
     def as_aligned(self) -> Self:
         """Return the pairing with its sides in the order in which they were aligned."""
-        return self if self.first.is_first else self.turned()
+        return self if self.first.was_stored_first else self.turned()
 
     def turned(self) -> Self:
         """Return the pairing with its sides swapped."""
@@ -225,7 +225,7 @@ class Pairing:
 
     def _oriented(self, matrix: Any) -> Any:
         """Transpose a stored matrix if need be, so that its rows are those of `first`."""
-        return matrix if self.first.is_first else matrix.T
+        return matrix if self.first.was_stored_first else matrix.T
 
     @cached_property
     def plan(self) -> sparse.spmatrix:

@@ -87,7 +87,7 @@ def _first_id(pairs: list[Pair], params: Record) -> int:
         digest.update(repr(list(side.adata.obs_names[hashed_rows])).encode())
         digest.update(space.points[:: len(space.points) // CELLS_HASHED + 1].tobytes())
     for pair in pairs:
-        digest.update(pair.match.cells.coupling.sum(axis=1).tobytes())
+        digest.update(pair.match.cell_solution.coupling.sum(axis=1).tobytes())
     return first_id(digest.digest())
 
 
@@ -104,16 +104,16 @@ def _pair_record(
         return by_slot(_padded(values, side, fill) for values, side in zip(arrays, sides, strict=True))
 
     sizes = len(sides[0].rows), len(sides[1].rows)
-    coupling = placed(match.cells.coupling, sides[0].usable, sides[1].usable, sizes)
+    coupling = placed(match.cell_solution.coupling, sides[0].usable, sides[1].usable, sizes)
     # Cells without a point count too, so that none carries more than 1/n.
     coupling.data *= min(len(side.usable) / size for side, size in zip(sides, sizes, strict=True))
     resolved = {
         "rho": match.rho,
         "automatic_rho": match.proposal.rho,
         "scale": match.proposal.scale,
-        "cutoff": match.cells.cutoff,
-        "epsilon": match.landmarks.epsilon,
-        "gamma": match.landmarks.gamma,
+        "cutoff": match.cell_solution.cutoff,
+        "epsilon": match.landmark_solution.epsilon,
+        "gamma": match.landmark_solution.gamma,
         "n_landmarks": np.array([len(space.landmarks) for space in spaces]),
         "n_neighbors": np.array([space.n_neighbors for space in spaces]),
     }
@@ -123,7 +123,7 @@ def _pair_record(
         "version": FORMAT_VERSION,
         "params": {**params, **resolved},
         "ambiguous": match.is_ambiguous,
-        "converged": bool(match.landmarks.converged and match.cells.converged),
+        "converged": bool(match.landmark_solution.converged and match.cell_solution.converged),
         "mass": float(coupling.sum()),
         "overlap": np.array([(coupling.getnnz(axis=axis) > 0).mean() for axis in (1, 0)]),
         "coupling": coupling,
@@ -139,10 +139,10 @@ def _pair_record(
         "landmarks": by_slot(side.usable[space.landmarks] for side, space in zip(sides, spaces, strict=True)),
         "landmark_weights": by_slot(space.weights for space in spaces),
         "landmark_distances": by_slot((problem.D1, problem.D2)),
-        "landmark_coupling": np.array(match.landmarks.coupling),
+        "landmark_coupling": np.array(match.landmark_solution.coupling),
         "landmark_proposal": problem.start,
         "landmark_cost": problem.cost,
-        "history": np.array(match.landmarks.history),
+        "history": np.array(match.landmark_solution.history),
         "solutions": {"loss_ratio": placement.rivals.loss_ratios, "difference": placement.rivals.differences},
         "landmark_unit": problem.unit,
         "vote": "split",

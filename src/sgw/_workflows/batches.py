@@ -19,7 +19,7 @@ from sgw._method.geometry.space import Space, build_spaces
 from sgw._method.matching import loop
 from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.loop import Match
-from sgw._method.matching.priors import Priors, hints_from
+from sgw._method.matching.priors import Priors, priors_of_landmarks
 from sgw._method.status import Statuses
 from sgw._runtime.blas import one_blas_thread
 from sgw._runtime.csr import scale_rows, scaled_rows
@@ -184,7 +184,7 @@ def _match_with_pool(
         labels = pool_classes[pool.batches != index], classes[index]
         are_both_labelled = all(codes.max() >= 0 for codes in labels)
         priors = Priors(classes=labels if are_both_labelled else None)
-        hints = hints_from(priors, *pair, settings)
+        hints = priors_of_landmarks(priors, *pair, settings)
         evidence = FeatureEvidence.of(pair, hints, request.overlap, embedding.decoder, rngs[index])
         match = loop.match(pair, evidence, priors, settings, rho=request.rho, overlap=request.overlap)
         # The merging gives the corrected points, so these large ones are freed.
@@ -197,7 +197,7 @@ def _match_with_pool(
 
 def _plans(matches: list[Match], pool: Pool, stays_apart: np.ndarray) -> list[sparse.csr_matrix]:
     """Return the couplings, without any match of a batch that stays apart."""
-    plans = [match.cells.coupling for match in matches]
+    plans = [match.cell_solution.coupling for match in matches]
     if not stays_apart.any():
         return plans
     return [
@@ -208,7 +208,7 @@ def _plans(matches: list[Match], pool: Pool, stays_apart: np.ndarray) -> list[sp
 
 def _made_consistent(matches: list[Match], pool: Pool, max_novelty: float) -> list[Match]:
     """Drop matches to cells that are unmatched in their own batch's coupling, until none is left."""
-    plans = [match.cells.coupling for match in matches]
+    plans = [match.cell_solution.coupling for match in matches]
     while True:
         is_matched = np.concatenate([plan.getnnz(axis=0) > 0 for plan in plans])[pool.cells]
         row_masks = [is_matched[pool.batches != index] for index in range(len(plans))]

@@ -83,9 +83,9 @@ class Mapper:
                 "Tissue sections are aligned as two objects, or as the batches of one. Stack them with "
                 "`anndata.concat(..., label=...)`, and pass that object alone with `batch_key`."
             )
-        if options.naming_cells:
+        if arguments_given := options.cell_naming_arguments:
             raise ValueError(
-                f"`{options.naming_cells[0]}` names single cells, so it needs one query and no `batch_key`. "
+                f"`{arguments_given[0]}` names single cells, so it needs one query and no `batch_key`. "
                 "Align each query by itself, or pass `labels`."
             )
         if options.seed is None:  # every sample gets the same seed, so that their order cannot matter
@@ -182,7 +182,7 @@ def _map_sample(sample: tuple[Side, str | None], target: Target) -> MappedSample
     bare = replace(options, sources=replace(options.sources, layer=None, use_raw=None))
     with holding_warnings() as warnings, reporting("Mapping a sample"), one_blas_thread():
         aligned = align_sides(
-            [target.side, side], bare, generator(options.rng), target.corrected, is_embedded=False
+            [target.side, side], bare, generator(options.rng), target.corrected, is_mapping=True
         )
         first, second = aligned.sides
         (match,) = aligned.matches
@@ -192,7 +192,7 @@ def _map_sample(sample: tuple[Side, str | None], target: Target) -> MappedSample
             target.reference.points[first.usable],
             aligned.spaces,
             match.placement.corrected_points,
-            match.cells.coupling,
+            match.cell_solution.coupling,
         )
     record = _store.as_mapped(aligned.record, target.kept_ids, target.all_ids, target.marks, embedding)
     record["params"] |= {name: value for name, value in options.storable_keys().items() if value is not None}

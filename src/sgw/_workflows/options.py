@@ -76,7 +76,7 @@ class Options:
         return int(self.rng) if isinstance(self.rng, Integral) and int(self.rng) < 2**63 else None
 
     @property
-    def naming_cells(self) -> list[str]:
+    def cell_naming_arguments(self) -> list[str]:
         """The arguments given that name single cells."""
         names = "pairs", "roots", "landmarks", "geodesics"
         return [name for name in names if getattr(self, name) is not None]
@@ -87,7 +87,9 @@ class Options:
         has_space = self.shared_features or self.sources.joint_rep is not None
         other_evidence = self.links, self.sources.use_rep, self.spatial_key
         has_other_evidence = any(argument is not None for argument in other_evidence)
-        return has_space and self.search == "mass" and not has_other_evidence and not self.naming_cells
+        return (
+            has_space and self.search == "mass" and not has_other_evidence and not self.cell_naming_arguments
+        )
 
     def layouts(self, sides: list[Side]) -> list[Layout]:
         """Return how each side's landmarks are to be found."""

@@ -22,8 +22,8 @@ from sgw._runtime.kernels import thread_map
 from sgw._runtime.log import info
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
-from sgw._workflows.clues import Clues
 from sgw._workflows.options import Options
+from sgw._workflows.pair_inputs import PairInputs
 from sgw._workflows.report import report
 from sgw._workflows.request import Request, stored_params
 from sgw._workflows.series import Series
@@ -47,22 +47,23 @@ def align_sides(
     rng: np.random.Generator,
     corrected: Callable[[Embedding], Embedding] = lambda embedding: embedding,
     *,
-    is_embedded: bool = True,
+    is_mapping: bool = False,
     is_first_fixed: bool = True,
 ) -> Aligned:
-    """Align each further side with the first and, if `is_embedded`, merge them in the space that they share.
+    """Align each further side with the first, and merge them in the space that they share.
 
+    If `is_mapping`, the first is a large reference that stays as it is, and the caller places the other.
     `corrected` may take known batch effects out of the points.
     """
     # Of two batches that are equals the larger goes first, so that their given order does not matter.
     are_equals = not is_first_fixed and len(sides) == 2 and options.gives_one_space
-    is_turned = are_equals and by_size(sides)[0] == 1
-    if is_turned:
+    is_swapped = are_equals and by_size(sides)[0] == 1
+    if is_swapped:
         sides, options = sides[::-1], options.reordered(SWAP)
     request = Request.read(sides, options)
     layouts = options.layouts(sides)
     series = Series.read(sides, options)
-    is_embedded = is_embedded and series is None
+    wants_joint_embedding = not is_mapping and series is None
     if not options.gives_one_space:
         sides = list(map(large_enough, sides))
 
@@ -75,38 +76,35 @@ def align_sides(
                 rng,
                 shared_features=options.shared_features,
                 links=options.links,
-                purpose="integrating" if is_embedded else "matching",
+                purpose="integrating" if wants_joint_embedding else "matching",
             )
         )
         if series is None:
-            spaces, clues = gather_clues(embedding, layouts, request, options.settings, rng)
-            if (linked := _embedding_by_links(embedding, clues, options, rng)) is not None:
+            spaces, inputs = gather_inputs(embedding, layouts, request, options.settings, rng)
+            if (linked := _embedding_by_links(embedding, inputs, options, rng)) is not None:
                 embedding = corrected(linked)
-                spaces, clues = gather_clues(embedding, layouts, request, options.settings, rng)
-            matches = [pair.match(request, options.settings, rng) for pair in clues]
+                spaces, inputs = gather_inputs(embedding, layouts, request, options.settings, rng)
+            matches = [pair.match(request, options.settings, rng) for pair in inputs]
         else:
             spaces, matches = series.match(embedding, request.complete(layouts, embedding), request, rng)
         sides = embedding.sides
         layouts = request.complete(layouts, embedding)
         statuses = [_statuses(match, spaces, embedding, index) for index, match in enumerate(matches, 1)]
         joint: Sequence[np.ndarray | None] = [None] * len(sides)
-        if is_embedded and not embedding.is_apart:
+        if wants_joint_embedding and not embedding.has_separate_spaces:
             stage("Merging what was matched")
             are_uncertain = [second.codes == UNCERTAIN for _, second in statuses]
             components = embedding.components or embedding.points
             joint = around_first(components, spaces, matches, are_uncertain, is_first_fixed)
 
-    if is_turned:
+    if is_swapped:
         sides, spaces, joint = sides[::-1], spaces[::-1], joint[::-1]
         statuses = [statuses[0][::-1]]
         embedding = replace(embedding, sides=sides, paired=embedding.paired and embedding.paired.among(1, 0))
         matches = [with_sides_swapped(matches[0], spaces[1])]
         options = options.reordered(SWAP)
-    is_reference_large = not is_embedded and series is None
     for side, match, pair_statuses in zip(sides[1:], matches, statuses, strict=True):
-        report(
-            (sides[0], side), match, pair_statuses, request, embedding, is_reference_large=is_reference_large
-        )
+        report((sides[0], side), match, pair_statuses, request, embedding, is_reference_large=is_mapping)
 
     stage("Storing the result")
     pairs = _pairs_to_store(embedding, spaces, matches, statuses, joint)
@@ -117,24 +115,24 @@ def align_sides(
     return Aligned(sides, spaces, matches, record)
 
 
-def gather_clues(
+def gather_inputs(
     embedding: Embedding,
     layouts: list[Layout],
     request: Request,
     settings: Settings,
     rng: np.random.Generator,
-) -> tuple[list[Space], list[Clues]]:
-    """Return each side's space, and the clues for each further side."""
+) -> tuple[list[Space], list[PairInputs]]:
+    """Return each side's space, and the inputs for each further side."""
     spaces = build_spaces(embedding.points, request.complete(layouts, embedding), settings, rng)
     stage("Matching landmarks")
-    return spaces, [Clues.of(embedding, spaces, index, request, rng) for index in range(1, len(spaces))]
+    return spaces, [PairInputs.of(embedding, spaces, index, request, rng) for index in range(1, len(spaces))]
 
 
 def _embedding_by_links(
-    embedding: Embedding, clues: list[Clues], options: Options, rng: np.random.Generator
+    embedding: Embedding, inputs: list[PairInputs], options: Options, rng: np.random.Generator
 ) -> Embedding | None:
     """Embed the sides anew with their shared features as links, if those then fit better."""
-    evidences = [pair.features for pair in clues if pair.features is not None]
+    evidences = [pair.feature_evidence for pair in inputs if pair.feature_evidence is not None]
     measurements = better_as_links(embedding, evidences, options.settings)
     if measurements is None:
         return None

@@ -122,12 +122,12 @@ def distances_between(populations: list[Population], pairings: list[_store.Pairi
             return distances
     spaces = {id(pairing): pairing.second.points_in_common for pairing in pairings}
     reference = first.points
-    if first.kind == "mapped" and first.is_first:
+    if first.kind == "mapped" and first.was_stored_first:
         frame = _store.fixed_frame([pairing.first for pairing in pairings])
         if frame is not None:  # its last column only lifts new cells
             spaces = {id(pairing): np.asarray(pairing.second.embedding)[:, :-1] for pairing in pairings}
             reference = frame[first.side.rows, :-1]
-    if not first.is_first or any(space is None for space in spaces.values()):
+    if not first.was_stored_first or any(space is None for space in spaces.values()):
         return np.full((len(populations), len(populations)), novel.UNJOINABLE_DISTANCE)
     centres = [
         np.asarray(spaces[id(population.pairing)])[population.cells].mean(axis=0)

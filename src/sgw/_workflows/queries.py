@@ -25,7 +25,7 @@ def are_mapped(adata1: Any, adata2: Any, options: Options) -> bool:
         return True
     if options.spatial_key is not None:
         return False
-    return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.naming_cells
+    return _store.is_prepared(checks.annotated_data(adata1, "adata1")) and not options.cell_naming_arguments
 
 
 def map_all(

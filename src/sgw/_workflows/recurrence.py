@@ -30,7 +30,7 @@ class LocatedPopulation(NamedTuple):
 def gain_distances(populations: list[LocatedPopulation], settings: Settings) -> np.ndarray | None:
     """Return populations x populations, under 1 where two are the same. None if no features were paired."""
     pairings = list({id(population.pairing): population.pairing for population in populations}.values())
-    if any(pairing.features is None or not pairing.first.is_first for pairing in pairings):
+    if any(pairing.features is None or not pairing.first.was_stored_first for pairing in pairings):
         return None
     features = CommonFeatures.of(pairings, settings)
     if features is None:

@@ -12,8 +12,8 @@ from sgw._method.batches.reference import Reference
 from sgw._method.embedding.points import embed
 from sgw._method.geometry.layout import Layout
 from sgw._method.geometry.neighbors import nearest
+from sgw._method.geometry.priorities import random_ranks
 from sgw._method.geometry.space import Space, build_space
-from sgw._method.geometry.turns import random_ranks
 from sgw._method.matching.shape.coarse import grouped
 from sgw._runtime.progress import stage
 from sgw._settings import Settings
@@ -56,21 +56,21 @@ def prepare(
     frame = np.zeros((len(whole.rows), components.shape[1] + 1), np.float32)
     frame[rows, :-1] = np.vstack(joint or [drawn_to_matches(components, space, [], [])])
     # A cell's host is the kept cell that stands for it: the one nearest to its nearest sampled cell.
-    hosts_of_sample = nearest(points[space.sample], points[kept], 1)[0][:, 0]
+    hosts_of_sample = nearest(points[space.subsample], points[kept], 1)[0][:, 0]
     hosts = np.full(len(whole.rows), -1, np.int32)
     hosts[rows] = hosts_of_sample[space.neighbors[:, 0]]
     hosts[rows[kept]] = np.arange(len(kept))
-    populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.members[kept]]
+    populations = grouped(space, N_POPULATIONS, rng).argmax(axis=0)[space.landmark_of_cell[kept]]
     return Reference(rows[kept], _rounded(components[kept]), batch_codes[kept], populations, hosts), frame
 
 
 def _cells_to_keep(space: Space, settings: Settings, rng: np.random.Generator) -> np.ndarray:
     """Choose a dozen cells of every landmark, and then cells at random, from the space's sample first."""
-    ranks = random_ranks(space.members, rng)
-    turns = np.full(len(ranks), 2.0)  # the lowest go first
-    turns[space.sample] = 1
-    turns[ranks < settings.smallest_population] = 0
-    return np.argsort(turns + rng.random(len(turns)))[:N_KEPT]
+    ranks = random_ranks(space.landmark_of_cell, rng)
+    priorities = np.full(len(ranks), 2.0)  # the lowest go first
+    priorities[space.subsample] = 1
+    priorities[ranks < settings.smallest_population] = 0
+    return np.argsort(priorities + rng.random(len(priorities)))[:N_KEPT]
 
 
 def _rounded(points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from sgw._method.status import Statuses
 from sgw._runtime.warnings import holding_warnings
 from sgw._settings import Settings, current
 from sgw._workflows.options import Options
-from sgw._workflows.pair import gather_clues
+from sgw._workflows.pair import gather_inputs
 from sgw._workflows.request import Request
 
 
@@ -57,9 +57,9 @@ def rematched(first: Merged, second: Merged, settings: Settings) -> _store.Pairi
         request = Request.read(sides, options)
     rng = np.random.default_rng(options.rng)
     embedding = Embedding(sides, [first.points, second.points], [1.0, 1.0], [None, None], "joint_rep")
-    spaces, (clues,) = gather_clues(embedding, options.layouts(sides), request, settings, rng)
+    spaces, (clues,) = gather_inputs(embedding, options.layouts(sides), request, settings, rng)
     match = clues.match(request, settings, rng)
-    plan = match.cells.coupling
+    plan = match.cell_solution.coupling
     plan.data *= second.is_matched[plan.indices]
     plan.eliminate_zeros()
     summaries = _store.summary_of(spaces[0]), _store.summary_of(spaces[1])

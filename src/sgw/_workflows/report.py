@@ -83,7 +83,7 @@ def report_batches(
     embedding: Embedding, matches: list[Match], request: Request, stays_apart: np.ndarray
 ) -> None:
     """Report on batches that were each matched with all others, with each warning given once for all."""
-    shares = np.array([(match.cells.coupling.getnnz(axis=0) > 0).mean() for match in matches])
+    shares = np.array([(match.cell_solution.coupling.getnnz(axis=0) > 0).mean() for match in matches])
     info(f"{shares.min():.0%} to {shares.max():.0%} of each batch have a counterpart in another")
 
     def batches_in(marked: np.ndarray) -> str:

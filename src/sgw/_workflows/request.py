@@ -54,7 +54,8 @@ class Request:
         by_shape = embedding.mode == "geometry" or self.by_coordinates
         if self.solution and not by_shape:
             raise ValueError(
-                f"`solution` is {self.solution}, but shared features leave only one. Leave it out."
+                f"`solution` is {self.solution}, but shared features, links and `joint_rep` leave only one. "
+                "Leave it out."
             )
         is_as_in_paper = self.search == "gvc"
         style: Style = "plain" if is_as_in_paper else "settled" if by_shape else "adaptive"

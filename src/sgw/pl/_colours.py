@@ -123,7 +123,7 @@ def colour_cells(ends: list[_store.End], color: Any, key: str, palette: Any) -> 
 
 def reference_index(ends: Sequence[_store.End]) -> int:
     """Return the position of the reference, whose labels get their colours first in every plot."""
-    return int(np.argmax([end.is_first for end in ends]))
+    return int(np.argmax([end.was_stored_first for end in ends]))
 
 
 def colour_sides(sides: list[Side], names: list[str], palette: Any) -> Colouring:

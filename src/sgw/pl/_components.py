@@ -6,7 +6,7 @@ import numpy as np
 
 from sgw import _store
 from sgw._method.geometry.landmarks import principal_components
-from sgw._method.geometry.turns import first_of_each
+from sgw._method.geometry.priorities import first_of_each
 from sgw.pl._axes import fixed_shuffle
 from sgw.pl._tsne import N_NEIGHBORS, tsne
 

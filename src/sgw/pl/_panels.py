@@ -78,7 +78,7 @@ def _default_title(end: Side | _store.End) -> str:
     """Return the side's name, with "adata1" or "adata2" replaced by "reference" or "query"."""
     if not isinstance(end, _store.End):
         return end.name if end.batch is not None else "cells"
-    role = "reference" if end.is_first else "query"
+    role = "reference" if end.was_stored_first else "query"
     return re.sub(
         r"^adata[12](?:\[(\d+)\])?(?=$|:)", lambda match: f"{role} {match[1] or ''}".strip(), end.name
     )

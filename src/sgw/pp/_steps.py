@@ -106,8 +106,8 @@ def geodesics(
     if landmarks is None:
         raise ValueError("`landmarks` is None. Call `sgw.pp.landmarks` first, or pass cells of your own.")
     space, usable = _build_space(adata, Options.read(locals()), key_added)
-    distances = np.full((adata.n_obs, len(space.landmarks)), space.profiles.max(), np.float32)
-    distances[usable] = np.maximum(space.extend(space.profiles), 1e-12)
+    distances = np.full((adata.n_obs, len(space.landmarks)), space.landmark_distances.max(), np.float32)
+    distances[usable] = np.maximum(space.extend(space.landmark_distances), 1e-12)
     distances[usable[space.landmarks], np.arange(len(space.landmarks))] = 0
     with _store.editing(adata):
         adata.obsm[key_added] = distances

@@ -128,6 +128,7 @@ def align(
     n_landmarks
         **Landmarks, the few points that stand for all cells.** The most a side. With shared features the
         default follows the data; otherwise it is 150, or 100 with `"gvc"`, or half the cells if that is less.
+        `labels` on one side only may add one for each label.
     downsample
         How they are chosen. `"geosketch"` is a geometric sketch: that of the `geosketch` package with
         `search="gvc"`, and otherwise our faster version of it. `None` makes every cell one, up to 2,000
@@ -137,8 +138,8 @@ def align(
     geodesics
         A key of `.obsm` written by :func:`sgw.pp.geodesics`, to reuse with its landmarks.
     n_neighbors
-        The neighbours of a cell in the graph. By default 50, or 15 among batches with no reference; at most
-        a fifth of the cells.
+        The neighbours of a cell in the graph. By default 50, or 15 among batches with no reference, or a
+        fifth of the cells if that is less.
 
     key_added
         **The result.** The key in `.uns`, and the prefix of the other fields.

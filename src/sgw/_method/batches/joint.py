@@ -26,7 +26,7 @@ def around_first(
     is_first_fixed: bool,
 ) -> list[np.ndarray]:
     """Embed a side, and further ones that were each matched with it."""
-    plans = [match.cells.coupling for match in matches]
+    plans = [match.cell_solution.coupling for match in matches]
     merging = Merging.after(spaces, plans, [match.placement.metric for match in matches], is_first_fixed)
     first, *others = merging.moved(components)
     sides = [

@@ -98,7 +98,7 @@ class Merging:
             for space, metric in zip(spaces, metrics, strict=True)
         ]
         admitted = [
-            means_by_label(1.0 * is_matched[:, None], space.members)[:, 0] > 0.5
+            means_by_label(1.0 * is_matched[:, None], space.landmark_of_cell)[:, 0] > 0.5
             for is_matched, space in zip(are_matched, spaces, strict=True)
         ]
         return cls.of(spaces, admitted, spaces[0].settings, starts=starts, is_first_fixed=is_first_fixed)

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
 from sgw._method.geometry.neighbors import nearest, squared_distances
-from sgw._method.geometry.turns import first_of_each
+from sgw._method.geometry.priorities import first_of_each
 from sgw._runtime.csr import by_rows
 from sgw._settings import Settings
 

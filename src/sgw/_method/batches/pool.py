@@ -8,8 +8,8 @@ import numpy as np
 from sgw._method.geometry.coverage import add_missed_centres
 from sgw._method.geometry.landmarks import by_grid_sketch, settled
 from sgw._method.geometry.layout import DEFAULT_LANDMARKS, RANDOM_SAMPLE, Layout
+from sgw._method.geometry.priorities import first_of_each, random_ranks
 from sgw._method.geometry.space import Space, build_space
-from sgw._method.geometry.turns import first_of_each, random_ranks
 from sgw._settings import Settings
 
 # Each batch is matched with the whole pool, so the pool shrinks as the batches grow in number.
@@ -48,8 +48,8 @@ class Pool:
             centres = settled(sampled, by_grid_sketch(sampled, n_centres, rng))
             centres, owners, _ = add_missed_centres(points, centres, sample, fewest_cells, rng)
             if len(points) > pool_size:  # around each centre, the batches take turns to give a cell
-                turns = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
-                cells = first_of_each(owners, turns, max(pool_size // len(centres), fewest_cells))
+                priorities = random_ranks(owners * len(merged) + batches, rng) + rng.random(len(points))
+                cells = first_of_each(owners, priorities, max(pool_size // len(centres), fewest_cells))
         cells = np.sort(cells)
         return cls(cells=cells, points=points[cells], batches=batches[cells], centres=centres, effort=effort)
 

@@ -17,7 +17,7 @@ from sgw._runtime.chunks import spans
 from sgw._runtime.kernels import thread_map
 from sgw._runtime.warnings import warn
 
-# "links" says that the sides' values cannot be compared by name. Whether they share a space is `is_apart`.
+# "links" says that the sides' values cannot be compared by name. See also `has_separate_spaces`.
 Mode = Literal["shared_features", "links", "joint_rep", "geometry"]
 
 TASK_SIZE = 2**13  # the cells that a thread centres and scales at a time
@@ -53,7 +53,7 @@ class Embedding:
     components: list[np.ndarray] | None = None  # for the joint embedding, if the points will not do
 
     @property
-    def is_apart(self) -> bool:
+    def has_separate_spaces(self) -> bool:
         """Whether each side is in a space of its own."""
         return self.mode == "geometry" or self.loadings is not None
 

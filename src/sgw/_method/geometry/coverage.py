@@ -1,4 +1,4 @@
-"""Make landmarks and their sample cover every population, however rare, among all cells."""
+"""Make landmarks and their subsample cover every population, however rare, among all cells."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sgw._method.geometry.leaves import Leaves
 from sgw._method.geometry.neighbors import nearest, nearest_by_leaves
-from sgw._method.geometry.turns import first_of_each
+from sgw._method.geometry.priorities import first_of_each
 from sgw._runtime.csr import by_rows
 
 SEARCHED_SHARE = 0.05  # of the cells: those that lie furthest from any landmark
@@ -16,7 +16,7 @@ SHORTLIST_GROUPS = 20  # a centre's cells are cut to about this many times `grou
 
 
 class Coverage(NamedTuple):
-    """Centres that leave out no group of cells, and the cells that a sample needs for them."""
+    """Centres that leave out no group of cells, and the cells that a subsample needs for them."""
 
     centres: np.ndarray  # those passed in, and then one for each group that they missed
     owners: np.ndarray  # for each cell, its nearest centre
@@ -26,7 +26,7 @@ class Coverage(NamedTuple):
 def add_missed_centres(
     points: np.ndarray,
     centres: np.ndarray,
-    sample: np.ndarray,
+    subsample: np.ndarray,
     group_size: int,
     rng: np.random.Generator,
     effort: float = 1.0,
@@ -41,11 +41,11 @@ def add_missed_centres(
     centres = np.vstack([centres, missed])
     owners[searched] = nearest(points[searched], centres, 1).rows[:, 0]
 
-    turns = rng.random(len(points))
-    turns[sample] -= 1  # those already sampled go first
-    # Each centre keeps its cells of lowest turn. Drop the high turns first, as sorting them would be slow.
-    shortlist = np.flatnonzero(turns < SHORTLIST_GROUPS * group_size / np.bincount(owners)[owners])
-    needed_rows = shortlist[first_of_each(owners[shortlist], turns[shortlist], 2 * group_size)]
+    priorities = rng.random(len(points))
+    priorities[subsample] -= 1  # those already sampled go first
+    # Each centre keeps its first cells. The late ones are dropped at once, as sorting them would be slow.
+    shortlist = np.flatnonzero(priorities < SHORTLIST_GROUPS * group_size / np.bincount(owners)[owners])
+    needed_rows = shortlist[first_of_each(owners[shortlist], priorities[shortlist], 2 * group_size)]
     return Coverage(centres, owners, needed_rows)
 
 

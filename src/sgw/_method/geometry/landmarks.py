@@ -14,7 +14,7 @@ from types import FunctionType, SimpleNamespace
 import numpy as np
 
 from sgw._method.geometry.neighbors import settle
-from sgw._method.geometry.turns import ranks_in_runs
+from sgw._method.geometry.priorities import ranks_in_runs
 from sgw._runtime.warnings import ignoring
 
 GRID_POINTS = 1_000  # the random points that the grid is laid over; `coverage` adds the groups that they miss
@@ -57,8 +57,8 @@ def by_grid_sketch(points: np.ndarray, n_landmarks: int, rng: np.random.Generato
     boxes = _grid_boxes(principal_components(points[rows], GRID_DIMENSIONS), n_landmarks, rng)
     by_box = np.argsort(boxes, kind="stable")
     # Every box gives its first cell, in random order, before any gives its second.
-    turns = ranks_in_runs(boxes[by_box]) + rng.random(len(boxes))
-    picked = by_box[np.argsort(turns)[:n_landmarks]]
+    priorities = ranks_in_runs(boxes[by_box]) + rng.random(len(boxes))
+    picked = by_box[np.argsort(priorities)[:n_landmarks]]
     return points[rows[picked]]
 
 

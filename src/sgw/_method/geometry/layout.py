@@ -9,7 +9,7 @@ from sgw._input.order import places_in
 from sgw._method.geometry import landmarks
 from sgw._method.geometry.coverage import add_missed_centres
 from sgw._method.geometry.neighbors import means_by_label, nearest
-from sgw._method.geometry.turns import first_of_each
+from sgw._method.geometry.priorities import first_of_each
 from sgw._settings import Settings
 
 RANDOM_SAMPLE = 6_000  # cells; those of the populations that it misses are added
@@ -41,7 +41,7 @@ class Layout:
     populations: np.ndarray | None = None  # the user's own, as a code for each cell; -1 where unknown
     style: Style = "settled"
     uses_geosketch_package: bool = False  # rather than our sketch on a grid: see `landmarks`
-    effort: float = 1.0  # the share of the default sample and landmarks that can be afforded
+    effort: float = 1.0  # the share of the default subsample and landmarks that can be afforded
     default_neighbors: int = DEFAULT_NEIGHBORS
 
     @property
@@ -71,7 +71,7 @@ class Layout:
 class Choice(NamedTuple):
     """A sample of the cells, and its landmarks."""
 
-    sample: np.ndarray
+    subsample: np.ndarray
     centres: np.ndarray
     sources: np.ndarray  # the sampled cell nearest to each centre
     members: np.ndarray  # each sampled cell's centre
@@ -81,31 +81,33 @@ class Choice(NamedTuple):
 def choose_landmarks(
     points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator
 ) -> Choice:
-    """Draw the sample, and choose the landmarks within it."""
+    """Draw the subsample, and choose the landmarks within it."""
     required = _required_rows(layout, settings, rng)
-    sample = _distinct_sample(points, required, _sample_size(layout), rng)
-    sampled = points[sample].astype(float)
-    n_landmarks = _n_landmarks(len(sample), layout, settings)
-    takes_all = layout.centres is None and (layout.downsample is None or n_landmarks >= len(sample))
+    subsample = _distinct_sample(points, required, _sample_size(layout), rng)
+    sampled = points[subsample].astype(float)
+    n_landmarks = _n_landmarks(len(subsample), layout, settings)
+    takes_all = layout.centres is None and (layout.downsample is None or n_landmarks >= len(subsample))
     if layout.cells is not None or takes_all:
-        sources = np.arange(len(sample)) if layout.cells is None else np.searchsorted(sample, layout.cells)
+        sources = (
+            np.arange(len(subsample)) if layout.cells is None else np.searchsorted(subsample, layout.cells)
+        )
         members = nearest(sampled, sampled[sources], 1)[0][:, 0]
         members[sources] = np.arange(len(sources))
-        return Choice(sample, sampled[sources], sources, members)
+        return Choice(subsample, sampled[sources], sources, members)
 
     centres = _centres(sampled, n_landmarks, layout, rng) if layout.centres is None else layout.centres
     regions = None
     if layout.style == "adaptive" and layout.n_landmarks is None and layout.centres is None:
         centres, regions, needed_rows = add_missed_centres(
-            points, centres, sample, settings.smallest_population, rng, layout.effort
+            points, centres, subsample, settings.smallest_population, rng, layout.effort
         )
-        distinct_rows = _first_seen(points, np.r_[sample, needed_rows])
-        sample = np.union1d(sample, distinct_rows).astype(np.int32)
-        sampled = points[sample].astype(float)
+        distinct_rows = _first_seen(points, np.r_[subsample, needed_rows])
+        subsample = np.union1d(subsample, distinct_rows).astype(np.int32)
+        sampled = points[subsample].astype(float)
     if layout.populations is None:
         members = nearest(sampled, centres, 1)[0][:, 0]
     else:
-        centres, members = _split_by_population(sampled, centres, layout.populations[sample])
+        centres, members = _split_by_population(sampled, centres, layout.populations[subsample])
 
     # Centres without a cell are dropped. Each other one is represented by its nearest member.
     occupied, members = np.unique(members, return_inverse=True)
@@ -113,7 +115,7 @@ def choose_landmarks(
     offsets = np.linalg.norm(sampled - centres[members], axis=1)
     group_starts = np.searchsorted(np.sort(members), np.arange(len(centres)))
     sources = np.lexsort((offsets, members))[group_starts]
-    return Choice(sample, centres, sources, members, regions)
+    return Choice(subsample, centres, sources, members, regions)
 
 
 def _centres(points: np.ndarray, n_landmarks: int, layout: Layout, rng: np.random.Generator) -> np.ndarray:
@@ -151,8 +153,8 @@ def _required_rows(layout: Layout, settings: Settings, rng: np.random.Generator)
         return layout.cells
     if layout.populations is None:
         return np.zeros(0, int)
-    turns = rng.random(len(layout.populations))
-    return first_of_each(layout.populations, turns, settings.smallest_population)
+    priorities = rng.random(len(layout.populations))
+    return first_of_each(layout.populations, priorities, settings.smallest_population)
 
 
 def _distinct_sample(

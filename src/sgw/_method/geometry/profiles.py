@@ -49,5 +49,5 @@ def by_profiles(
 
 def _denoised(space: Space, profiles: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Smooth the profiles and centre each: a noisy cell is further from every landmark alike."""
-    profiles = (profiles + space.smoother[space.sample] @ profiles) / 2
+    profiles = (profiles + space.smoother[space.subsample] @ profiles) / 2
     return profiles - (profiles @ mass / mass.sum())[:, None]

@@ -1,4 +1,4 @@
-"""The geometry of one side, measured on a sample that covers it and extended to every cell."""
+"""The geometry of one side, measured on a subsample that covers it and extended to every cell."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -23,16 +23,22 @@ N_INTERPOLATED = 4  # the sampled cells from which another cell's value is inter
 
 @dataclass(frozen=True)
 class Space:
-    """Cells, a sample of distinct ones with its graph, and landmarks within the sample."""
+    """Cells, a subsample of distinct ones with its graph, and landmarks within the subsample.
+
+    A landmark stands for a group of cells. It has a centre, by which the groups were drawn; a cell of the
+    group, from which paths start; and a position, by which it is matched.
+
+    Its *population* is no cluster, but a soft neighbourhood: where a short random walk from it ends.
+    """
 
     points: np.ndarray
-    sample: np.ndarray  # rows of `points`
+    subsample: np.ndarray  # rows of `points`
     neighbors: np.ndarray  # for each cell, its nearest sampled cells, starting with itself if sampled
     neighbor_distances: np.ndarray
-    graph_neighbors: Neighbors  # of each sampled cell, among the sample and without itself
-    landmarks: np.ndarray  # rows of `points`
-    centres: np.ndarray  # of which each landmark is the nearest cell
-    members: np.ndarray  # for each cell, the landmark that stands for it
+    graph_neighbors: Neighbors  # of each sampled cell, among the subsample and without itself
+    landmarks: np.ndarray  # rows of `points`: the cells nearest to the centres, or any after `redrawn`
+    centres: np.ndarray  # landmarks x axes
+    landmark_of_cell: np.ndarray
     layout: Layout
     settings: Settings
 
@@ -41,35 +47,40 @@ class Space:
         """The number of neighbours that each sampled cell is joined to in the graph."""
         return int(self.graph_neighbors.rows.shape[1])
 
+    @property
+    def landmark_of_sampled(self) -> np.ndarray:
+        """The landmark that stands for each cell of the subsample."""
+        return self.landmark_of_cell[self.subsample]
+
     @cached_property
     def graph(self) -> sparse.csr_matrix:
-        """The connected graph among the sample."""
+        """The connected graph among the subsample."""
         rows, distances = self.graph_neighbors
-        return geodesics.neighbor_graph(self.points[self.sample], rows, distances, self.settings)
+        return geodesics.neighbor_graph(self.points[self.subsample], rows, distances, self.settings)
 
     @cached_property
     def smoother(self) -> sparse.csr_matrix:
-        """Cells x sample: averages values of the sample over each cell's neighbours."""
-        return by_rows(self.neighbors, 1 / self.neighbors.shape[1], len(self.sample))
+        """Cells x subsample: averages values of the subsample over each cell's neighbours."""
+        return by_rows(self.neighbors, 1 / self.neighbors.shape[1], len(self.subsample))
 
     @cached_property
     def _sample_smoother(self) -> sparse.csr_matrix:
-        return self.smoother if len(self.sample) == len(self.points) else self.smoother[self.sample]
+        return self.smoother if len(self.subsample) == len(self.points) else self.smoother[self.subsample]
 
     @cached_property
     def weights(self) -> np.ndarray:
         """The share of the cells that each landmark stands for."""
-        return np.bincount(self.members) / len(self.members)
+        return np.bincount(self.landmark_of_cell) / len(self.landmark_of_cell)
 
     @property
     def denoised(self) -> np.ndarray:
         """Each sampled cell moved to the mean of its neighbours."""
-        return self._sample_smoother @ self.points[self.sample].astype(float)
+        return self._sample_smoother @ self.points[self.subsample].astype(float)
 
     @cached_property
     def scatter(self) -> np.ndarray:
         """The scatter matrix of the sampled cells about their neighbours' means."""
-        offsets = self.points[self.sample] - self.denoised
+        offsets = self.points[self.subsample] - self.denoised
         return offsets.T @ offsets
 
     @cached_property
@@ -78,27 +89,27 @@ class Space:
         return self.to_landmarks(self.points)
 
     @cached_property
-    def profiles(self) -> np.ndarray:
-        """Sample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
+    def landmark_distances(self) -> np.ndarray:
+        """Subsample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
         if self.layout.geodesics is None:
-            sources = np.searchsorted(self.sample, self.landmarks)
-            sampled = self.points[self.sample]
-            profiles = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
+            sources = np.searchsorted(self.subsample, self.landmarks)
+            sampled = self.points[self.subsample]
+            distances = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
         else:
-            profiles = self.layout.geodesics[self.sample].astype(float)
-        return self.with_unit_mean(profiles)
+            distances = self.layout.geodesics[self.subsample].astype(float)
+        return self.with_unit_mean(distances)
 
-    def with_unit_mean(self, profiles: np.ndarray) -> np.ndarray:
-        """Scale distances of sample x landmarks so that they are 1 between average cells."""
-        return profiles / (self.weights @ means_by_label(profiles, self.members[self.sample]) @ self.weights)
+    def with_unit_mean(self, distances: np.ndarray) -> np.ndarray:
+        """Scale distances of subsample x landmarks so that they are 1 between average cells."""
+        return distances / (self.weights @ means_by_label(distances, self.landmark_of_sampled) @ self.weights)
 
     @cached_property
     def _walk(self) -> np.ndarray:
         """Landmarks x landmarks: the population around each, as a short random walk on the graph finds it."""
-        members = self.members[self.sample]
+        members = self.landmark_of_sampled
         n_landmarks = len(self.landmarks)
         # Two landmarks have a contact for each cell of one that has a cell of the other as a neighbour.
-        pairs = n_landmarks * members[:, None] + members[self.neighbors[self.sample]]
+        pairs = n_landmarks * members[:, None] + members[self.neighbors[self.subsample]]
         contacts = np.bincount(pairs.ravel(), minlength=n_landmarks**2).reshape(n_landmarks, n_landmarks)
         contacts = contacts + contacts.T
         transitions = sparse.csr_matrix(contacts / contacts.sum(axis=1, keepdims=True))
@@ -118,16 +129,17 @@ class Space:
 
     def redrawn(self, rng: np.random.Generator) -> Self:
         """Return the same cells and graph, with about as many other landmarks in each region."""
-        sampled, members = self.points[self.sample], self.members[self.sample]
+        sampled, members = self.points[self.subsample], self.landmark_of_sampled
         # Weighted sampling without replacement, in which the cells of each landmark together weigh the same.
-        turns = rng.exponential(size=len(members)) * np.bincount(members)[members]
-        seeds = np.argsort(turns)[: len(self.landmarks)]
+        priorities = rng.exponential(size=len(members)) * np.bincount(members)[members]
+        seeds = np.argsort(priorities)[: len(self.landmarks)]
         centres = settle(sampled, sampled[seeds], N_SETTLING_STEPS)
         nearest_centres = nearest(sampled, centres, 1).rows[:, 0]
         used, sources, members = np.unique(nearest_centres, return_index=True, return_inverse=True)
-        cell_members = members[self.neighbors[:, 0]]
-        cell_members[self.sample] = members
-        return replace(self, landmarks=self.sample[sources], centres=centres[used], members=cell_members)
+        landmark_of_cell = members[self.neighbors[:, 0]]
+        landmark_of_cell[self.subsample] = members
+        landmarks = self.subsample[sources]
+        return replace(self, landmarks=landmarks, centres=centres[used], landmark_of_cell=landmark_of_cell)
 
     def diffuse(self, values: np.ndarray) -> np.ndarray:
         """Average values of the landmarks over the population around each; a gap in the graph stops them."""
@@ -135,40 +147,40 @@ class Space:
 
     def to_landmarks(self, values: np.ndarray) -> np.ndarray:
         """Average values of all cells over each landmark's sampled ones, after smoothing."""
-        smoothed = self._sample_smoother @ values[self.sample].astype(float)
-        return means_by_label(smoothed, self.members[self.sample])
+        smoothed = self._sample_smoother @ values[self.subsample].astype(float)
+        return means_by_label(smoothed, self.landmark_of_sampled)
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Spread values of the landmarks smoothly over all cells."""
-        return times(self.smoother, np.asarray(values, np.float32)[self.members[self.sample]])
+        return times(self.smoother, np.asarray(values, np.float32)[self.landmark_of_sampled])
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """Keep values of the sample, and interpolate each other cell's by inverse squared distance."""
+        """Keep values of the subsample, and interpolate each other cell's by inverse squared distance."""
         squares = self.neighbor_distances[:, :N_INTERPOLATED].astype(float) ** 2 + 1e-14
         weights = (1 / squares) / (1 / squares).sum(axis=1, keepdims=True)
         neighbors = self.neighbors[:, :N_INTERPOLATED]
-        extended = by_rows(neighbors, weights, len(self.sample)) @ values.astype(np.float32)
-        extended[self.sample] = values
+        extended = by_rows(neighbors, weights, len(self.subsample)) @ values.astype(np.float32)
+        extended[self.subsample] = values
         return extended
 
     @cached_property
     def neighbor_cells(self) -> np.ndarray:
         """Each cell's nearest, as rows of `points`."""
-        return self.sample.astype(np.int32).take(self.neighbors)
+        return self.subsample.astype(np.int32).take(self.neighbors)
 
-    def affordable(self, n_edges: int) -> int:
+    def capped_n_edges(self, n_edges: int) -> int:
         """Cap the number of edges per cell, so that the graph of very many cells fits in memory."""
         return min(max(MAX_EDGES // len(self.points), MIN_EDGES_PER_CELL), n_edges)
 
     def cell_graph(self) -> sparse.csr_matrix:
-        """Return the sample's graph, with every other cell joined to its nearest sampled ones."""
+        """Return the subsample's graph, with every other cell joined to its nearest sampled ones."""
         n_cells = len(self.points)
-        among_sample = placed(self.graph, self.sample, self.sample, (n_cells, n_cells))
-        if len(self.sample) == n_cells:
+        among_sample = placed(self.graph, self.subsample, self.subsample, (n_cells, n_cells))
+        if len(self.subsample) == n_cells:
             return among_sample.astype(np.float32)
-        n_edges = self.affordable(self.neighbors.shape[1])
+        n_edges = self.capped_n_edges(self.neighbors.shape[1])
         lengths = np.maximum(self.neighbor_distances[:, :n_edges], np.float32(1e-12))
-        lengths[self.sample] = 0  # the sample keeps only the edges of its own graph
+        lengths[self.subsample] = 0  # the subsample keeps only the edges of its own graph
         outwards = by_rows(self.neighbor_cells[:, :n_edges].copy(), lengths, n_cells)
         del lengths
         outwards.sort_indices()
@@ -176,10 +188,10 @@ class Space:
 
 
 def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.random.Generator) -> Space:
-    """Choose a sample and landmarks, and find every cell's neighbours in the sample."""
-    sample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
-    sampled = points[sample].astype(float)
-    n_sampled = len(sample)
+    """Choose a subsample and landmarks, and find every cell's neighbours in the subsample."""
+    subsample, centres, sources, members, regions = choose_landmarks(points, layout, settings, rng)
+    sampled = points[subsample].astype(float)
+    n_sampled = len(subsample)
     n_neighbors, n_smoothing = _neighbor_counts(n_sampled, layout, settings)
 
     # Leaves that follow the landmarks keep a rare population together, so its cells find each other.
@@ -189,26 +201,26 @@ def build_space(points: np.ndarray, layout: Layout, settings: Settings, rng: np.
     graph_neighbors = Neighbors(rows[:, 1 : n_neighbors + 1], distances[:, 1 : n_neighbors + 1])
     if n_sampled < len(points):
         within_sample = rows[:, :n_smoothing], distances[:, :n_smoothing]
-        run_size = LEAF_SIZE * len(points) // n_sampled // 2  # half of what a leaf of the sample spans
+        run_size = LEAF_SIZE * len(points) // n_sampled // 2  # half of what a leaf of the subsample spans
         regions = nearest(points, centres, 1).rows[:, 0] if regions is None else regions
         cell_leaves = Leaves.of(points, np.arange(len(points)), regions, run_size)
         rows, distances = nearest_by_leaves(cell_leaves, sample_leaves, n_smoothing, layout.effort)
-        rows[sample], distances[sample] = within_sample
+        rows[subsample], distances[subsample] = within_sample
     rows, distances = rows[:, :n_smoothing], distances[:, :n_smoothing]
     if layout.populations is not None:
-        rows = _within_populations(rows, layout.populations, sample)
+        rows = _within_populations(rows, layout.populations, subsample)
 
-    cell_members = members[rows[:, 0]]
-    cell_members[sample] = members
+    landmark_of_cell = members[rows[:, 0]]
+    landmark_of_cell[subsample] = members
     return Space(
         points=points,
-        sample=sample,
+        subsample=subsample,
         neighbors=rows,
         neighbor_distances=distances,
         graph_neighbors=graph_neighbors,
-        landmarks=sample[sources],
+        landmarks=subsample[sources],
         centres=centres,
-        members=cell_members,
+        landmark_of_cell=landmark_of_cell,
         layout=layout,
         settings=settings,
     )
@@ -236,8 +248,8 @@ def _neighbor_counts(n_sampled: int, layout: Layout, settings: Settings) -> tupl
     return min(n_neighbors, n_sampled - 1), min(n_others, n_sampled // 3) + 1
 
 
-def _within_populations(neighbors: np.ndarray, populations: np.ndarray, sample: np.ndarray) -> np.ndarray:
+def _within_populations(neighbors: np.ndarray, populations: np.ndarray, subsample: np.ndarray) -> np.ndarray:
     """Replace each neighbour from another population by the nearest from the cell's own, if there is one."""
-    is_alike = populations[sample][neighbors] == populations[:, None]
+    is_alike = populations[subsample][neighbors] == populations[:, None]
     nearest_alike = np.take_along_axis(neighbors, is_alike.argmax(axis=1)[:, None], axis=1)
     return np.where(is_alike, neighbors, nearest_alike)

@@ -19,13 +19,13 @@ def views_of(spaces: tuple[Space, Space]) -> list[View]:
 
 
 def profiles_in(space: Space, view: View) -> np.ndarray:
-    """Return the distances of sample x landmarks, about 1 between average cells."""
+    """Return the distances of subsample x landmarks, about 1 between average cells."""
     if view == "graph":
-        return space.profiles
+        return space.landmark_distances
     denoised = space.denoised
-    members = space.members[space.sample]
+    members = space.landmark_of_sampled
     if view == "angular" and space.points.shape[1] >= space.settings.min_dimensions:
-        directions = unit_rows(space.points[space.sample].astype(float))
+        directions = unit_rows(space.points[space.subsample].astype(float))
         neighbors = nearest(directions, directions, space.neighbors.shape[1]).rows
         denoised = directions[neighbors].mean(axis=1)
     centres = means_by_label(denoised, members)

@@ -77,8 +77,8 @@ def _canonical_maps(sides: list[LinkedSide], plan: np.ndarray, settings: Setting
     masses = plan.sum(axis=1), plan.sum(axis=0)
     whiteners, loadings = [], []
     for side, mass in zip(sides, masses, strict=True):
-        members = side.space.members[side.space.sample]
-        points = side.space.points[side.space.sample]
+        members = side.space.landmark_of_sampled
+        points = side.space.points[side.space.subsample]
         cell_weights = (mass / np.bincount(members))[members]
         origin = cell_weights @ points
         covariance = ((points - origin).T * cell_weights) @ (points - origin)
@@ -129,7 +129,9 @@ def _denoised(side: LinkedSide) -> np.ndarray:
     """Average each value with its least-squares prediction from the cell's point."""
     assert side.values is not None
     design = np.column_stack([np.ones(len(side.values)), side.space.points])
-    coefficients = np.linalg.lstsq(design[side.space.sample], side.values[side.space.sample], rcond=1e-6)[0]
+    coefficients = np.linalg.lstsq(
+        design[side.space.subsample], side.values[side.space.subsample], rcond=1e-6
+    )[0]
     return (side.values + design @ coefficients) / 2
 
 

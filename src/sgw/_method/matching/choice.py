@@ -44,7 +44,7 @@ def better_as_links(
     loadings = None
     for index, evidence in enumerate(evidences, start=1):
         # For each side's landmarks, from 0 to 1: how far the shared space doubts that they have a match.
-        doubts = [graded(verdict.by_distance / settings.doubted_from) for verdict in evidence.verdicts]
+        doubts = [graded(verdict.p_no_counterpart / settings.doubted_from) for verdict in evidence.verdicts]
         doubted_share = min(
             space.weights @ doubt for space, doubt in zip(evidence.spaces, doubts, strict=True)
         )
@@ -64,7 +64,7 @@ def better_as_links(
             rescued.sum() > settings.min_rescued and _support(rescued, agreement) > settings.rescued_support
         )
         if agreement.levels < settings.min_levels:
-            anchors = evidence.comparison.anchoring.weights
+            anchors = evidence.anchored.anchoring.weights
             if drops_true_pairs or _support(anchors, agreement) < settings.anchor_support:
                 return replace(measurements, mode="links")  # the sides are two assays
         elif drops_true_pairs and agreement.correlation > settings.contrasts_to_levels * agreement.levels:

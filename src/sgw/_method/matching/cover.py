@@ -7,7 +7,7 @@ from sgw._method.geometry.profiles import by_profiles
 from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Placement, Proposal
 from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.priors import Hints, forbidden
+from sgw._method.matching.priors import LandmarkPriors, forbidden
 from sgw._method.matching.problem import MIN_RHO, LandmarkProblem, common_scale
 from sgw._runtime.warnings import warn
 from sgw._settings import Settings
@@ -22,7 +22,7 @@ class CoverEvidence:
         self,
         spaces: tuple[Space, Space],
         units: tuple[float, float],
-        hints: tuple[Hints, Hints],
+        hints: tuple[LandmarkPriors, LandmarkPriors],
         paired_cells: np.ndarray,
         features: FeatureEvidence | None,
         rho: float | None,
@@ -77,12 +77,12 @@ class CoverEvidence:
 def _geodesics(space: Space, unit: float) -> np.ndarray:
     """Return sample x landmarks, in the units of the input."""
     if space.layout.geodesics is not None:
-        return space.layout.geodesics[space.sample].astype(float)
-    return unit * shortest_paths(np.searchsorted(space.sample, space.landmarks), space.graph.astype(float))
+        return space.layout.geodesics[space.subsample].astype(float)
+    return unit * shortest_paths(np.searchsorted(space.subsample, space.landmarks), space.graph.astype(float))
 
 
 def _between_landmarks(space: Space, geodesics: np.ndarray) -> np.ndarray:
-    distances = geodesics[np.searchsorted(space.sample, space.landmarks)]
+    distances = geodesics[np.searchsorted(space.subsample, space.landmarks)]
     return (distances + distances.T) / 2
 
 

@@ -4,6 +4,8 @@ Each landmark that may have a counterpart is paired with its nearest under the l
 
     cost  = squared distance / its median among the mutual nearest neighbours; 0 for known pairs
     start = min(the two landmarks' weights, each divided by its number of pairs) / (1 + cost²)
+
+The solver gets the cost in units of its blur: times `EPSILON` and the total of `start`.
 """
 
 from dataclasses import dataclass, replace
@@ -17,10 +19,10 @@ from sgw._method.geometry.space import Space
 from sgw._method.matching.evidence import Overlap, Placement, Proposal
 from sgw._method.matching.metric import LearnedMetric, learn_metric, nearest_pairs, noise_scatter
 from sgw._method.matching.mixing import are_mixed
-from sgw._method.matching.novelty import Comparison
-from sgw._method.matching.priors import Hints, forbidden, known_anchors, known_to_have_counterpart
+from sgw._method.matching.novelty import AnchoredSides
+from sgw._method.matching.priors import LandmarkPriors, forbidden, known_anchors, known_to_have_counterpart
 from sgw._method.matching.problem import EPSILON, MIN_RHO, LandmarkProblem
-from sgw._method.matching.verdict import Verdict, verdicts
+from sgw._method.matching.verdict import NoveltyScores, verdicts
 from sgw._runtime.caching import cached_property
 from sgw._runtime.kernels import generators, thread_map
 from sgw._settings import Settings
@@ -30,19 +32,21 @@ from sgw._settings import Settings
 class FeatureEvidence:
     """The landmarks under a learned metric, and how likely each is to have no counterpart."""
 
-    comparison: Comparison
+    anchored: AnchoredSides
     known_pairs: np.ndarray  # marks the pairs of landmarks that the user ties together
-    verdicts: list[Verdict]
+    verdicts: list[NoveltyScores]
     overlap: Overlap
     decoder: np.ndarray | None  # axes x features, if the axes were made from features
     chance: float = 0.0  # from 0 to 1; from a half on, the features agree no better than by chance
-    is_uncorrected: ClassVar[bool] = True  # whether the space was made without a fit of one side to the other
+    has_unfitted_space: ClassVar[bool] = (
+        True  # whether the space was made without a fit of one side to the other
+    )
 
     @classmethod
     def of(
         cls,
         spaces: tuple[Space, Space],
-        hints: tuple[Hints, Hints],
+        hints: tuple[LandmarkPriors, LandmarkPriors],
         overlap: Overlap,
         decoder: np.ndarray | None,
         rng: np.random.Generator,
@@ -53,7 +57,7 @@ class FeatureEvidence:
         permitted = ~forbidden(*hints, settings)
         known_pairs = known_anchors(spaces, hints) & permitted
 
-        def compare(draw_rng: np.random.Generator | None) -> Comparison:
+        def compare(draw_rng: np.random.Generator | None) -> AnchoredSides:
             if draw_rng is None:
                 return _compare(spaces, noise, permitted, known_pairs, overlap, settings)
             redrawn = spaces[0].redrawn(draw_rng), spaces[1].redrawn(draw_rng)
@@ -62,7 +66,9 @@ class FeatureEvidence:
 
         if not permitted.any():
             draws = [compare(None)]
-            side_verdicts = [Verdict(*np.ones((2, len(space.landmarks)))) for space in spaces]  # all are new
+            side_verdicts = [
+                NoveltyScores(*np.ones((2, len(space.landmarks)))) for space in spaces
+            ]  # all are new
         else:
             # Known pairs and labels are tied to these landmarks, and stabilise the verdict without redraws.
             has_hints = known_pairs.any() or not permitted.all()
@@ -72,12 +78,14 @@ class FeatureEvidence:
             side_verdicts = verdicts(draws, decoder)
             for side, has_counterpart in enumerate(known_to_have_counterpart(hints)):
                 is_ruled_out = permitted.sum(axis=1 - side) == 0
-                if cls.is_uncorrected:
-                    is_doubted = (side_verdicts[side].by_distance >= settings.uncertain_from) & ~is_ruled_out
+                if cls.has_unfitted_space:
+                    is_doubted = (
+                        side_verdicts[side].p_no_counterpart >= settings.uncertain_from
+                    ) & ~is_ruled_out
                     has_counterpart = has_counterpart | are_mixed(spaces[side], spaces[1 - side], is_doubted)
                 side_verdicts[side] = side_verdicts[side].overruled(has_counterpart, is_ruled_out)
         return cls(
-            comparison=draws[0],
+            anchored=draws[0],
             known_pairs=known_pairs,
             verdicts=side_verdicts,
             overlap=overlap,
@@ -92,22 +100,22 @@ class FeatureEvidence:
     @property
     def spaces(self) -> tuple[Space, Space]:
         """The two sides."""
-        return self.comparison.spaces
+        return self.anchored.spaces
 
     @property
     def metric(self) -> LearnedMetric:
         """The metric in which cells meet."""
-        return self.comparison.anchoring.metric
+        return self.anchored.anchoring.metric
 
     def propose(self) -> Proposal:
         """Offer each landmark that may have a counterpart its nearest, at the cost of their distance."""
         distances = [np.sqrt(squared_distances(points, points)) for points in self._positions]
-        sides = zip(self.comparison.weights, distances, strict=True)
+        sides = zip(self.anchored.weights, distances, strict=True)
         unit = max(weights @ D @ weights for weights, D in sides) or 1
         D1, D2 = (D * ~np.eye(len(D), dtype=bool) / unit for D in distances)
 
-        pairs = self.plausible_pairs(k=1) | self._core
-        finite_core = self._core & np.isfinite(self._squares)
+        pairs = self.plausible_pairs(k=1) | self._surest_pairs
+        finite_core = self._surest_pairs & np.isfinite(self._squares)
         usual_square = np.median(self._squares[finite_core]) + 1e-12 if finite_core.any() else 1
         cost = np.where(pairs & ~self.known_pairs, self._squares, 0) / usual_square
         shares = _weights_per_pair([space.weights for space in self.spaces], pairs)
@@ -115,7 +123,7 @@ class FeatureEvidence:
         problem = LandmarkProblem(D1, D2, start, EPSILON * start.sum() * cost)
         return Proposal(
             problem=problem,
-            rho=self.rho_for(problem, self._core),
+            rho=self.rho_for(problem, self._surest_pairs),
             scale=self.metric.stretch,
             novelties=self.novelties,
             ceilings=[verdict.ceiling for verdict in self.verdicts],
@@ -126,23 +134,23 @@ class FeatureEvidence:
         pairs = problem.start > 0
         if self.overlap.is_full or not pairs.any():
             return np.inf if self.overlap.is_full else MIN_RHO
-        worst = problem.worst_distortions(pairs, against=self._core)
-        pair_weights = np.add.outer(*_weights_per_pair(self.comparison.weights, pairs))[pairs]
+        worst = problem.worst_distortions(pairs, against=self._surest_pairs)
+        pair_weights = np.add.outer(*_weights_per_pair(self.anchored.weights, pairs))[pairs]
         typical = weighted_median(worst, pair_weights)
         required_rho = worst[required_pairs[pairs]].max(initial=0)
-        return max(self.comparison.settings.rho_multiple * typical, required_rho, MIN_RHO)
+        return max(self.anchored.settings.rho_multiple * typical, required_rho, MIN_RHO)
 
     def refined(self, matched: list[np.ndarray]) -> Self | None:
         """Learn the metric again without the unmatched landmarks, if any of them was an anchor.
 
         The novelties stand: judged under a metric fitted to them, the first verdicts would only be confirmed.
         """
-        old = self.comparison
+        old = self.anchored
         permitted = old.permitted & np.outer(*matched) | self.known_pairs
         if not (permitted.any() and (old.anchoring.anchors & ~permitted).any()):
             return None
         new = _compare(old.spaces, old.noise, permitted, self.known_pairs, self.overlap, old.settings)
-        return replace(self, comparison=replace(new, permitted=old.permitted))
+        return replace(self, anchored=replace(new, permitted=old.permitted))
 
     def place(self, plan: np.ndarray) -> Placement:
         """Let the cells meet under the metric. For the embedding, each population moves on to its partners.
@@ -157,7 +165,7 @@ class FeatureEvidence:
         moves /= np.maximum(second.diffuse(1.0 * is_coupled), 0.5)[:, None]  # fading where few are coupled
         corrected = self.metric.moved(second.points)
         whitening = self.metric.whitening.astype(np.float32)
-        if (sample_moves := self.comparison.sample_effects[1].moves).any():
+        if (sample_moves := self.anchored.sample_effects[1].moves).any():
             corrected += second.to_cells(sample_moves)
         joint = thread_map(lambda points: points @ whitening, [first.points, corrected])
         corrected += second.to_cells(moves)
@@ -168,7 +176,7 @@ class FeatureEvidence:
             metric=self.metric,
             corrected_points=corrected,
             decoder=self.decoder,
-            is_unverified=self.comparison.is_one_population_a_side and not self.comparison.is_overlap_known,
+            is_unverified=self.anchored.is_one_population_a_side and not self.anchored.is_overlap_known,
         )
 
     def plausible_pairs(self, k: int) -> np.ndarray:
@@ -177,18 +185,18 @@ class FeatureEvidence:
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:
-        return self.comparison.positions(self.metric)
+        return self.anchored.positions(self.metric)
 
     @cached_property
     def _squares(self) -> np.ndarray:
         """The learned squared distances; infinite for a forbidden pair or a landmark without counterpart."""
-        offered = self.comparison.permitted & np.outer(*map(self.overlap.admits, self.novelties))
+        offered = self.anchored.permitted & np.outer(*map(self.overlap.admits, self.novelties))
         squares = squared_distances(*(points @ self.metric.whitening for points in self._positions))
         return np.where(offered, squares, np.inf)
 
     @cached_property
-    def _core(self) -> np.ndarray:
-        """The surest pairs: known, or mutual nearest neighbours with k = 2."""
+    def _surest_pairs(self) -> np.ndarray:
+        """The known pairs, and mutual nearest neighbours with k = 2. They set rho and the cost's scale."""
         return np.logical_and(*nearest_pairs(self._squares, 2)) | self.known_pairs
 
 
@@ -199,12 +207,12 @@ def _compare(
     known_pairs: np.ndarray,
     overlap: Overlap,
     settings: Settings,
-) -> Comparison:
+) -> AnchoredSides:
     """Anchor two sides' landmarks, and learn the metrics between them."""
     positions = [space.positions for space in spaces]
     is_known = overlap.is_full or bool(known_pairs.any())
     anchoring = learn_metric(positions, noise, permitted, known_pairs, settings, is_overlap_known=is_known)
-    return Comparison(
+    return AnchoredSides(
         spaces, anchoring, permitted=permitted, noise=noise, settings=settings, is_overlap_known=is_known
     )
 

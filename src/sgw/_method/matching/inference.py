@@ -15,8 +15,8 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from sgw._method.geometry.neighbors import means_by_label, squared_distances
+from sgw._method.geometry.priorities import first_of_each, ranks_in_runs
 from sgw._method.geometry.space import Space
-from sgw._method.geometry.turns import first_of_each, ranks_in_runs
 from sgw._method.geometry.views import unit_rows
 from sgw._method.matching.metric import noise_scatter, shrunk, whitening
 from sgw._method.matching.priors import Priors
@@ -90,10 +90,10 @@ def _infer_labels(
         # A cell's length is largely its depth, which no class accounts for.
         return unit_rows(points) if points.shape[1] >= settings.min_dimensions else points
 
-    sample, examples = features_of(space.sample), features_of(labelled)
+    sample, examples = features_of(space.subsample), features_of(labelled)
     expected = _expected_shares(classes, other_codes, settings)
     examples = (examples + space.smoother[labelled] @ sample) / 2  # or one odd cell would misplace its class
-    offsets = sample - space.smoother[space.sample] @ sample
+    offsets = sample - space.smoother[space.subsample] @ sample
     noise = offsets.T @ offsets / len(offsets)
 
     mixture, temperature = _validated_fit(sample, noise, examples, labels, expected, settings)

@@ -9,7 +9,7 @@ from sgw._method.geometry.space import Space
 from sgw._method.matching.canonical import LinkedSide, joint_points
 from sgw._method.matching.evidence import Overlap, Placement
 from sgw._method.matching.features import FeatureEvidence
-from sgw._method.matching.priors import Hints, forbidden
+from sgw._method.matching.priors import LandmarkPriors, forbidden
 from sgw._method.matching.profiles import held_out_agreement
 from sgw._runtime.log import info
 
@@ -20,13 +20,13 @@ RIDGE = 0.01  # of the mean variance; the last canonical axes hardly vary
 class LinkEvidence(FeatureEvidence):
     """The evidence of features, in a space that is built for the pair from the links."""
 
-    is_uncorrected = False
+    has_unfitted_space = False
 
     @classmethod
     def of_links(
         cls,
         sides: list[LinkedSide],
-        hints: tuple[Hints, Hints],
+        hints: tuple[LandmarkPriors, LandmarkPriors],
         overlap: Overlap,
         rng: np.random.Generator,
         *,

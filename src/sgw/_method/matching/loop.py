@@ -22,9 +22,9 @@ class Match:
 
     proposal: Proposal
     rho: float
-    landmarks: GromovWassersteinResult
+    landmark_solution: GromovWassersteinResult
     placement: Placement
-    cells: Recovery
+    cell_solution: Recovery
     novelties: list[np.ndarray]  # for each cell, from 0 to 1
     certainties: list[np.ndarray]  # for each cell, from 0 to 1: how far to trust its match
     is_near_chance: bool  # whether a side's matches are, on average, as likely spurious as not
@@ -41,7 +41,9 @@ class Match:
             np.maximum(novelty, limit * (coupling.getnnz(axis=1 - side) == 0), dtype=np.float32)
             for side, novelty in enumerate(self.novelties)
         ]
-        return replace(self, cells=replace(self.cells, coupling=coupling), novelties=novelties)
+        return replace(
+            self, cell_solution=replace(self.cell_solution, coupling=coupling), novelties=novelties
+        )
 
 
 def match(
@@ -54,7 +56,7 @@ def match(
     overlap: Overlap,
 ) -> Match:
     """Couple the landmarks of two spaces, judge which populations are left out, and couple their cells."""
-    proposal, final_rho, landmarks, placement, novelties = _match_landmarks(spaces, evidence, rho, overlap)
+    proposal, final_rho, solution, placement, novelties = _match_landmarks(spaces, evidence, rho, overlap)
     novelties = [
         np.clip(space.to_cells(novelty), 0, 1) for space, novelty in zip(spaces, novelties, strict=True)
     ]
@@ -80,9 +82,9 @@ def match(
     return Match(
         proposal=proposal,
         rho=final_rho,
-        landmarks=landmarks,
+        landmark_solution=solution,
         placement=placement,
-        cells=cells,
+        cell_solution=cells,
         novelties=novelties,
         certainties=certainties,
         is_near_chance=is_near_chance,
@@ -120,7 +122,8 @@ def _match_landmarks(
 
 def _spurious_probabilities(space: Space, side: int, chance: float, priors: Priors) -> np.ndarray:
     """Return how likely each cell's match is an accident: `chance`, unless a label or known pair decides."""
-    has_pair = np.isin(np.arange(len(space.landmarks)), space.members[priors.pairs[:, side]])
+    has_pair = np.isin(np.arange(len(space.landmarks)), space.landmark_of_cell[priors.pairs[:, side]])
+    # Far means that its walk reaches a known pair less often than its own share of the cells.
     is_far_from_pairs = space.diffuse(1.0 * has_pair) < space.weights
     by_fit = chance * space.to_cells(is_far_from_pairs)
     if priors.classes is None:

@@ -20,7 +20,7 @@ import numpy as np
 
 from sgw._method.geometry.neighbors import squared_distances
 from sgw._method.geometry.populations import weighted_median
-from sgw._method.matching.novelty import Comparison
+from sgw._method.matching.novelty import AnchoredSides
 from sgw._settings import Settings
 
 MAX_CANDIDATES = 500  # features; the markers of every population are among those that vary most
@@ -82,19 +82,19 @@ class MarkerEvidence(NamedTuple):
 
     retention: np.ndarray
     loss: np.ndarray  # NaN if neither the landmark nor its partner has other populations to rise over
-    contrast: np.ndarray  # 1 if the side has enough cells of other types to compare them with; 0 if sorted
+    variety: np.ndarray  # 1 if the side has enough cells of other types to compare them with; 0 if sorted
     partners: np.ndarray  # the nearest landmark of the other side
     is_mutual: np.ndarray  # whether the partner's partner is in the landmark's population
 
 
 def marker_evidence(
-    comparison: Comparison, decoder: np.ndarray, match_probabilities: list[np.ndarray]
+    anchored: AnchoredSides, decoder: np.ndarray, match_probabilities: list[np.ndarray]
 ) -> list[MarkerEvidence]:
     """Return each side's evidence, given each landmark's probability of a counterpart by distance alone."""
-    spaces, settings, weights = comparison.spaces, comparison.settings, comparison.weights
-    partners_by_side = _partners(comparison)
-    centres = [spaces[side].diffuse(comparison.uncorrected[side]).astype(np.float32) for side in (0, 1)]
-    separation = list(map(comparison.separation, centres))  # each landmarks x landmarks, within a side
+    spaces, settings, weights = anchored.spaces, anchored.settings, anchored.weights
+    partners_by_side = _partners(anchored)
+    centres = [spaces[side].diffuse(anchored.uncorrected[side]).astype(np.float32) for side in (0, 1)]
+    separation = list(map(anchored.separation, centres))  # each landmarks x landmarks, within a side
     evidence = []
     for side, space in enumerate(spaces):
         other, partners = 1 - side, partners_by_side[side]
@@ -102,36 +102,36 @@ def marker_evidence(
         other_types = separation[side] * separation[other][np.ix_(partners, partners)]
         markers = _Markers.of(centres[side], other_types * weights[side], decoder, settings)
         other_markers = _Markers.of(centres[other], separation[other] * weights[other], decoder, settings)
-        contrast = np.minimum(other_types @ space.weights / settings.min_contrast, 1)
+        variety = np.minimum(other_types @ space.weights / settings.min_other_types, 1)
 
         # The partner's markers count for little, unless the side is sorted and so has none of its own.
-        partner_weight = np.maximum(settings.partner_markers, 1 - contrast)
-        shifts = comparison.shifts_by_others[side]
+        partner_weight = np.maximum(settings.partner_markers, 1 - variety)
+        shifts = anchored.shifts_by_others[side]
         retention = space.diffuse(_retention(markers, other_markers.take(partners), partner_weight, shifts))
-        anchored_weights = comparison.anchored_weights(side)
+        anchored_weights = anchored.anchored_weights(side)
         typical = _typical_retention(retention, anchored_weights, match_probabilities[side], settings)
 
         background_share = separation[side] @ weights[side]
         partner_background_share = (separation[other] @ weights[other])[partners]
-        has_markers = np.maximum(background_share, partner_background_share) > settings.min_contrast / 2
+        has_markers = np.maximum(background_share, partner_background_share) > settings.min_other_types / 2
         loss = np.where(has_markers, typical - retention, np.nan)
         round_trip = partners_by_side[other][partners]
         is_mutual = separation[side][np.arange(len(partners)), round_trip] < 0.5
         evidence.append(
             MarkerEvidence(
-                retention=retention, loss=loss, contrast=contrast, partners=partners, is_mutual=is_mutual
+                retention=retention, loss=loss, variety=variety, partners=partners, is_mutual=is_mutual
             )
         )
     return evidence
 
 
-def _partners(comparison: Comparison) -> list[np.ndarray]:
+def _partners(anchored: AnchoredSides) -> list[np.ndarray]:
     """Return, for each side's landmarks, the other side's landmark whose population lies nearest."""
-    metric = comparison.anchoring.tight_metric
-    first, second = comparison.positions(metric)
-    first_centres = comparison.spaces[0].diffuse(first @ metric.whitening)
-    second_centres = comparison.spaces[1].diffuse(second @ metric.whitening)
-    squares = comparison.among_permitted(0, squared_distances(first_centres, second_centres))
+    metric = anchored.anchoring.tight_metric
+    first, second = anchored.positions(metric)
+    first_centres = anchored.spaces[0].diffuse(first @ metric.whitening)
+    second_centres = anchored.spaces[1].diffuse(second @ metric.whitening)
+    squares = anchored.among_permitted(0, squared_distances(first_centres, second_centres))
     return [squares.argmin(axis=1), squares.argmin(axis=0)]
 
 

@@ -69,10 +69,10 @@ def noise_scatter(spaces: Sequence[Space], settings: Settings) -> np.ndarray:
     smoothed_spaces = [space for space in spaces if space.neighbors.shape[1] > 1]
     if smoothed_spaces:
         total = np.sum([space.scatter for space in smoothed_spaces], axis=0)
-        n_cells = sum(len(space.sample) for space in smoothed_spaces)
+        n_cells = sum(len(space.subsample) for space in smoothed_spaces)
         return shrunk(total / n_cells, settings)
     # With too few cells to average, a cell's noise is taken as half its offset from its nearest neighbour.
-    samples = [space.points[space.sample].astype(float) for space in spaces]
+    samples = [space.points[space.subsample].astype(float) for space in spaces]
     offsets = np.vstack([points - points[nearest(points, points, 2)[0][:, -1]] for points in samples]) / 2
     return shrunk(offsets.T @ offsets / len(offsets), settings)
 
@@ -98,7 +98,10 @@ def _nearest_in_rows(squares: np.ndarray, k: np.ndarray | int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Anchoring:
-    """Mutual nearest neighbours among the landmarks, and the metrics fitted to them."""
+    """Mutual nearest neighbours among the landmarks, and the metrics fitted to them.
+
+    `weights` and `tight_metric` are of the anchors with the wider k, and `metric` is of the narrower.
+    """
 
     weights: np.ndarray  # first's x second's landmarks, summing to 1; 0 unless the pair is an anchor
     tight_metric: LearnedMetric  # for verdicts: fits the anchors closely, so a landmark with none stands out

@@ -15,7 +15,7 @@ MAX_TESTED_CELLS = 200  # bounds the cost of the neighbour search
 
 def are_mixed(space: Space, other: Space, is_doubted: np.ndarray) -> np.ndarray:
     """Mark the rare doubted landmarks with over half the cross-side neighbours that full mixing gives."""
-    members = space.members[space.sample]
+    members = space.landmark_of_sampled
     # A landmark's cells, and those of the doubted part of the population around it.
     sizes = np.bincount(members) + space.diffuse(1.0 * is_doubted) * space.population_shares * len(members)
     is_tested = is_doubted & (sizes < RARE_BELOW)
@@ -23,7 +23,7 @@ def are_mixed(space: Space, other: Space, is_doubted: np.ndarray) -> np.ndarray:
     cells = cells[:: len(cells) // MAX_TESTED_CELLS + 1]
     if not len(cells):
         return is_tested
-    points, other_points = space.points[space.sample], other.points[other.sample]
+    points, other_points = space.points[space.subsample], other.points[other.subsample]
     k = space.settings.smallest_population + 1
     neighbors = nearest(points[cells], np.vstack([points, other_points]), k)[0][:, 1:]  # without itself
     # Count fewer neighbours than the population has cells, or even an isolated one has some across.

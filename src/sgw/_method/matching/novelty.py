@@ -4,7 +4,7 @@
     log ratio       = log(gap / d² to a random partner), averaged over the population
     excess          = log ratio - (its median + its mean among the anchored populations) / 2
     cosine distance = 1 - cos(landmark - middle, nearest partner - middle), averaged over the population
-    floor           = the least cosine distance on either side, less what noise gives; 0 if overlap is known
+    best pair       = the least cosine distance on either side, less what noise gives; 0 if overlap is known
 
 d² is the squared Mahalanobis distance of `Anchoring.tight_metric`; the cosines are Euclidean. `middle` lies
 between the two sides' centres. Throughout, `side` is 0 or 1, and `squares` are squared distances.
@@ -27,8 +27,12 @@ from sgw._settings import Settings
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """Both sides' landmarks, and the anchors that brought them into one space."""
+class AnchoredSides:
+    """Both sides' landmarks, and the anchors that brought them into one space.
+
+    A landmark's population is a soft neighbourhood: by the walk of `Space.diffuse` where values are averaged,
+    and by a kernel on distances in `weights` and `separation`.
+    """
 
     spaces: tuple[Space, Space]
     anchoring: Anchoring
@@ -94,16 +98,16 @@ class Comparison:
         return np.where(self.permitted.T if side else self.permitted, squares, squares.max())
 
     def measures(self, side: int) -> np.ndarray:
-        """Return landmarks x (max(excess, 0), cosine distance², floor²), as the module defines them.
+        """Return landmarks x (max(excess, 0), cosine distance², best pair²), as the module defines them.
 
         A negative excess is no evidence of a counterpart, as the metric was fitted to the anchors. Squaring
         keeps the modest cosine distance of a changed cell state from counting.
         """
         cosine_distance = self._cosine_distances[side]
         least_cosine_distance = min(map(min, self._cosine_distances))
-        floor = 0 if self.is_overlap_known else max(least_cosine_distance - 2 * self._noise_share, 0)
+        best_pair = 0 if self.is_overlap_known else max(least_cosine_distance - 2 * self._noise_share, 0)
         excess = np.maximum(self._excess(side), 0)
-        return np.column_stack([excess, cosine_distance**2, np.full(len(cosine_distance), floor**2)])
+        return np.column_stack([excess, cosine_distance**2, np.full(len(cosine_distance), best_pair**2)])
 
     def _excess(self, side: int) -> np.ndarray:
         """Return the log of how much further from the other side a population lies than is usual here."""

@@ -28,7 +28,7 @@ class Priors:
 
 
 @dataclass(frozen=True)
-class Hints:
+class LandmarkPriors:
     """One side's share of the priors, with a row for each landmark."""
 
     ties: np.ndarray  # a column for each known pair or shared label: where its cells lie, summing to 1
@@ -43,7 +43,9 @@ class Hints:
         return type(self)((shares > 0) @ self.ties, classes, shares @ self.ages)
 
 
-def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) -> tuple[Hints, Hints]:
+def priors_of_landmarks(
+    priors: Priors, first: Space, second: Space, settings: Settings
+) -> tuple[LandmarkPriors, LandmarkPriors]:
     """Locate the known pairs and labels among each side's landmarks."""
     classes = priors.classes or (np.full(len(first.points), -1), np.full(len(second.points), -1))
     n_classes = max(codes.max() for codes in classes) + 1
@@ -53,11 +55,13 @@ def hints_from(priors: Priors, first: Space, second: Space, settings: Settings) 
         (first, second), priors.pairs.T, classes, priors.roots.T, strict=True
     ):
         counts = np.zeros((len(space.landmarks), n_classes))
-        np.add.at(counts, (space.members[codes >= 0], codes[codes >= 0]), 1)
-        holds_pair = np.arange(len(counts))[:, None] == space.members[cells]  # landmarks x known pairs
+        np.add.at(counts, (space.landmark_of_cell[codes >= 0], codes[codes >= 0]), 1)
+        holds_pair = (
+            np.arange(len(counts))[:, None] == space.landmark_of_cell[cells]
+        )  # landmarks x known pairs
         ties = np.hstack([holds_pair, counts[:, shared_codes[shared_codes >= 0]]])
         probabilities = _class_probabilities(space, counts, settings)
-        hints.append(Hints(ties / ties.sum(axis=0), probabilities, _ages(space, roots)))
+        hints.append(LandmarkPriors(ties / ties.sum(axis=0), probabilities, _ages(space, roots)))
     return hints[0], hints[1]
 
 
@@ -65,7 +69,7 @@ def _ages(space: Space, roots: np.ndarray) -> np.ndarray:
     if not len(roots):
         return np.zeros((len(space.landmarks), 0))
     paths = shortest_paths(space.neighbors[roots, 0], space.graph.astype(float))
-    return means_by_label(paths, space.members[space.sample])
+    return means_by_label(paths, space.landmark_of_sampled)
 
 
 def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -> np.ndarray:
@@ -80,14 +84,14 @@ def _class_probabilities(space: Space, counts: np.ndarray, settings: Settings) -
     return has_class * votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
-def forbidden(first: Hints, second: Hints, settings: Settings) -> np.ndarray:
+def forbidden(first: LandmarkPriors, second: LandmarkPriors, settings: Settings) -> np.ndarray:
     """Mark the pairs of landmarks that are known to be of different classes."""
     both_known = np.outer(first.classes.any(axis=1), second.classes.any(axis=1))
     affinity = (np.sqrt(first.classes) @ np.sqrt(second.classes).T) ** 2  # squared Bhattacharyya coefficient
     return both_known & (affinity < settings.min_class_affinity)
 
 
-def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.ndarray]:
+def balanced_weights(weights: list[np.ndarray], hints: list[LandmarkPriors]) -> list[np.ndarray]:
     """Reweigh so that a known class weighs the same on both sides, and one that a side lacks, nothing."""
     totals = [mass @ side.classes for mass, side in zip(weights, hints, strict=True)]
     common = np.sqrt(totals[0] * totals[1])
@@ -102,13 +106,13 @@ def balanced_weights(weights: list[np.ndarray], hints: list[Hints]) -> list[np.n
     return balanced
 
 
-def known_to_have_counterpart(hints: tuple[Hints, Hints]) -> list[np.ndarray]:
+def known_to_have_counterpart(hints: tuple[LandmarkPriors, LandmarkPriors]) -> list[np.ndarray]:
     """Mark the landmarks that hold a known pair's cell, or mostly a label that both sides have."""
     is_shared = hints[0].classes.any(axis=0) & hints[1].classes.any(axis=0)
     return [side.ties.any(axis=1) | (side.classes[:, is_shared].sum(axis=1) > 0.5) for side in hints]
 
 
-def known_anchors(spaces: tuple[Space, Space], hints: tuple[Hints, Hints]) -> np.ndarray:
+def known_anchors(spaces: tuple[Space, Space], hints: tuple[LandmarkPriors, LandmarkPriors]) -> np.ndarray:
     """Pair up the landmarks of each known pair or label, each with its nearest once both are centred."""
     first, second = (space.positions for space in spaces)
     anchors = np.zeros((len(first), len(second)), bool)

@@ -50,9 +50,11 @@ def recover(
     if not (overlapping[0].any() and overlapping[1].any()):
         return Recovery(sparse.csr_matrix(shape), 0.0, True)
     joint = placement.joint if priors.class_confidences is None else _apart_by_class(placement.joint, priors)
-    cutoff_factor = np.inf if is_full_overlap else settings.cutoff
+    cutoff_factor = np.inf if is_full_overlap else settings.cutoff_factor
     stage("Finding each cell's candidates")
-    sides = zip(joint, map(np.flatnonzero, overlapping), (space.members for space in spaces), strict=True)
+    sides = zip(
+        joint, map(np.flatnonzero, overlapping), (space.landmark_of_cell for space in spaces), strict=True
+    )
     leaves = thread_map(lambda arguments: Leaves.of(*arguments), sides)
     forward, first_cutoff = _affinities(spaces[0], 0, leaves, overlapping, priors.classes, cutoff_factor)
     backward, second_cutoff = _affinities(spaces[1], 1, leaves, overlapping, priors.classes, cutoff_factor)
@@ -104,13 +106,13 @@ def _affinities(
 ) -> tuple[sparse.csr_matrix, float]:
     """Return each cell's shares of its candidates (an empty row if it has none), and the median cutoff."""
     other = 1 - side
-    k = int(np.clip(overlapping[other].sum() // 5, 1, space.affordable(space.settings.n_candidates)))
+    k = int(np.clip(overlapping[other].sum() // 5, 1, space.capped_n_edges(space.settings.n_candidates)))
     candidates, distances = nearest_by_leaves(leaves[side], leaves[other], k, space.layout.effort)
-    inside = overlapping[side][space.sample].astype(np.float32)
+    inside = overlapping[side][space.subsample].astype(np.float32)
     inside_share = np.maximum(space.smoother @ inside, 1e-6)
 
     def local_mean(values: np.ndarray) -> np.ndarray:
-        return space.smoother @ (values[space.sample] * inside) / inside_share
+        return space.smoother @ (values[space.subsample] * inside) / inside_share
 
     cutoffs = cutoff_factor * (local_mean(distances[:, -1]) + 1e-6)
     widths = local_mean(distances[:, -1] ** 2 - distances[:, 0] ** 2) / space.settings.sharpness + 1e-12

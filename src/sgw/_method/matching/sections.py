@@ -66,7 +66,7 @@ class SectionEvidence:
 
         points = sections[1].as_points()
         choice = choose_landmarks(points, layout, settings, rng)
-        extra_cells = choice.sample[choice.sources]
+        extra_cells = choice.subsample[choice.sources]
         if len(faced_cells) >= MIN_FACING:
             extra_cells = extra_cells[outside[1][extra_cells] >= 0.5]
         extra_cells = np.setdiff1d(extra_cells, faced_cells)
@@ -184,7 +184,7 @@ class SectionEvidence:
         if len(self.facing) < MIN_FACING:
             return grades
         sides = zip(self.spaces, (self.sections[0].values, self._corrected), strict=True)
-        smoothed = [space.smoother @ values[space.sample] for space, values in sides]
+        smoothed = [space.smoother @ values[space.subsample] for space, values in sides]
         for side in (0, 1):
             inside = np.flatnonzero(self.outside[side] < 0.5)
             partners = self.nearest[side][inside]

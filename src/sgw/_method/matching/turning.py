@@ -22,9 +22,9 @@ def with_sides_swapped(match: Match, second: Space) -> Match:
     return replace(
         _swapped(match, "novelties", "certainties"),
         proposal=proposal,
-        landmarks=replace(match.landmarks, coupling=match.landmarks.coupling.T),
+        landmark_solution=replace(match.landmark_solution, coupling=match.landmark_solution.coupling.T),
         placement=replace(_swapped(placement, "compared_points"), metric=metric, corrected_points=corrected),
-        cells=replace(match.cells, coupling=match.cells.coupling.T.tocsr()),
+        cell_solution=replace(match.cell_solution, coupling=match.cell_solution.coupling.T.tocsr()),
     )
 
 

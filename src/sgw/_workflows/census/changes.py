@@ -142,20 +142,18 @@ def _test_group(
         is_replicated = _differ_between_samples(expression, replicates, deviations, settings)
 
     def effects(dof: int) -> np.ndarray:
-        return standardised + standard_error * stdtrit(
-            dof, alpha / 2 / len(differences)
-        )  # the quantile is < 0
+        quantile = -stdtrit(dof, alpha / 2 / len(differences))
+        return standardised - standard_error * quantile
 
     # The strict test has only the smaller side's degrees of freedom, which leaves a few cells next to no
     # power. So a change stays possible if it is twice the limit with the pooled degrees of freedom, or if the
     # cells show it and the samples are too few to refute it.
     strict = effects(n_cells.min() - 1)
-    possible = effects(n_cells.sum() - 2) / 2
+    half_pooled = effects(n_cells.sum() - 2) / 2
     confirmed = strict * is_replicated
     n_samples = 0 if replicates is None else min(len(np.unique(samples)) for samples in replicates)
-    possible = (
-        possible * is_replicated if n_samples >= MIN_SAMPLES_TO_REFUTE else np.maximum(possible, strict)
-    )
+    can_refute = n_samples >= MIN_SAMPLES_TO_REFUTE
+    possible = half_pooled * is_replicated if can_refute else np.maximum(half_pooled, strict)
     if confirmed.max() > settings.min_change:
         verdict = "changed"
     else:

@@ -91,7 +91,7 @@ def query_names(roster: Roster, cells: pd.DataFrame, design: Design) -> np.ndarr
     """
     first = roster.pairings[0].first
     names = np.array([side.name for side in roster.sides[:-1]], object)
-    if design.sample_key is None or len(names) == 1 or not first.is_first:
+    if design.sample_key is None or len(names) == 1 or not first.was_stored_first:
         return names
     side_samples = cells.loc[cells["side"] < len(names), ["side", "sample"]].drop_duplicates()
     is_one_sample_each = side_samples["side"].is_unique
@@ -129,7 +129,7 @@ def _of_sides(roster: Roster, cells: pd.DataFrame, side_names: np.ndarray) -> It
             reference = pool[~pool["side"].isin(sides)].assign(side=len(roster.pairings))
             # As in any other query, a new population gets a separate row, whatever its cells are called.
             query = query.copy()
-            query.loc[query["is_apart"], ["group", "voted_group"]] = -1
+            query.loc[query["is_unmatched_member"], ["group", "voted_group"]] = -1
         yield Comparison(
             name=names[index],
             query=query,

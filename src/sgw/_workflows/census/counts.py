@@ -61,7 +61,9 @@ class Counts:
         by_vote = crosstab("voted_group", n_groups, (cells["vote_weight"] * cells["atlas_weight"]).to_numpy())
         trust = by_label.sum(axis=0) / (by_label.sum(axis=0) + N_CELLS_AT_HALF_TRUST)
         by_vote = trust * by_vote + (1 - trust) * by_label
-        is_only_in_population = cells["is_apart"].to_numpy() & (cells["voted_group"].to_numpy() < 0)
+        is_only_in_population = cells["is_unmatched_member"].to_numpy() & (
+            cells["voted_group"].to_numpy() < 0
+        )
         return cls(
             n_cells=np.hstack([by_label, by_population]),
             n_voted=np.hstack([by_vote, by_population]),

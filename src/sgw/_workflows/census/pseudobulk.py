@@ -76,7 +76,7 @@ def _with_titles(roster: Roster, cells: pd.DataFrame) -> pd.DataFrame:
     """Add each cell's `title`: that of its group or, if it has none, of its new population."""
     groups = roster.groups
     largest_by_number = largest_of_each(roster.populations)
-    is_only_in_population = cells["is_apart"] & (cells["group"] < 0)
+    is_only_in_population = cells["is_unmatched_member"] & (cells["group"] < 0)
     numbers = np.unique(cells.loc[is_only_in_population, "population"])
     titles = list(groups.names)
     for population in (largest_by_number[number] for number in numbers):

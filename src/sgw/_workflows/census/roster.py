@@ -28,6 +28,7 @@ from sgw._workflows.census.votes import vote, with_itself
 from sgw._workflows.populations import Population, by_pairing, doubted_populations
 
 # The columns of the table of cells, with what they hold for a cell of which nothing is known.
+# `group` and `label_weight` give counts of cells; `voted_group` and the other two weights give shares.
 COLUMNS = {
     "side": -1,  # the index of its side in `Roster.sides`
     "row": -1,  # in its object
@@ -39,7 +40,7 @@ COLUMNS = {
     "confidence": np.nan,
     "novelty": np.nan,
     "population": -1,  # the number of its population
-    "is_apart": False,  # whether it is both in a population and unmatched
+    "is_unmatched_member": False,  # whether it is both in a population and unmatched
 }
 
 
@@ -49,12 +50,10 @@ class Roster:
 
     pairings: list[_store.Pairing]
     groups: Groups
-    sides: list[Side]  # each pairing's second, and then the first
+    sides: list[Side]  # each pairing's second, and then the first: unlike in `align`, the reference is last
     cells: pd.DataFrame  # with `COLUMNS`, side by side. A pool within the object has no cells of its own.
     populations: list[Population]
-    queries_keep_labels: (
-        bool  # whether a query cell that has a label keeps it, instead of getting one by vote
-    )
+    queries_keep_labels: bool  # whether a query cell that has a label keeps it, and gets none by vote
 
     @classmethod
     def of(
@@ -258,5 +257,7 @@ def _fill_populations(table: _CellTable, populations: list[Population]) -> None:
         numbers = np.full(len(pairing.second.cells), -1)
         for population in side_populations:
             numbers[population.cells] = population.number
-        is_apart = (numbers >= 0) & ~pairing.is_matched
-        table.fill_with_bystanders(pairing.second, population=numbers, is_apart=is_apart)
+        is_unmatched_member = (numbers >= 0) & ~pairing.is_matched
+        table.fill_with_bystanders(
+            pairing.second, population=numbers, is_unmatched_member=is_unmatched_member
+        )

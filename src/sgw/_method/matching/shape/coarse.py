@@ -21,9 +21,9 @@ class CoarseShape:
     @classmethod
     def of(cls, space: Space, profiles: np.ndarray) -> Self:
         """Summarise a space by its landmarks, given their distances to the sample."""
-        members = space.members[space.sample]
+        members = space.landmark_of_sampled
         distances = means_by_label(profiles, members)
-        radii = means_by_label(space.neighbor_distances[space.sample].astype(float), members).mean(axis=1)
+        radii = means_by_label(space.neighbor_distances[space.subsample].astype(float), members).mean(axis=1)
         return cls(space.weights, np.maximum(radii, 1e-6), (distances + distances.T) / 2)
 
     def separations(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class CoarseShape:
 
 def grouped(space: Space, max_groups: int, rng: np.random.Generator) -> np.ndarray:
     """Merge landmarks by k-means. Return groups x landmarks, as shares of each group."""
-    n_groups = min(max_groups, most_groups(len(space.sample)))
+    n_groups = min(max_groups, most_groups(len(space.subsample)))
     n_landmarks = len(space.landmarks)
     if n_landmarks <= n_groups:
         return np.eye(n_landmarks)

@@ -6,7 +6,7 @@ from sgw._method.geometry.profiles import by_profiles
 from sgw._method.geometry.space import Space
 from sgw._method.geometry.views import profiles_in, views_of
 from sgw._method.matching.evidence import Placement, Proposal, graded
-from sgw._method.matching.priors import Hints, forbidden, known_to_have_counterpart
+from sgw._method.matching.priors import LandmarkPriors, forbidden, known_to_have_counterpart
 from sgw._method.matching.problem import LandmarkProblem, common_scale, within_weights
 from sgw._method.matching.shape.coarse import CoarseShape, grouped
 from sgw._method.matching.shape.level import Level
@@ -25,7 +25,7 @@ class ShapeEvidence:
     def __init__(
         self,
         spaces: tuple[Space, Space],
-        hints: tuple[Hints, Hints],
+        hints: tuple[LandmarkPriors, LandmarkPriors],
         settings: Settings,
         full_overlap: bool,
         solution_index: int,
@@ -46,7 +46,7 @@ class ShapeEvidence:
         self.solution = solutions.candidates[solution_index]
         self.rivals = solutions.rivals(solution_index)
         self.landmark_level = levels[self.solution.level.view]
-        self.profiles = profiles[self.solution.level.view]
+        self.landmark_distances = profiles[self.solution.level.view]
 
     @cached_property
     def _proposal(self) -> Proposal:
@@ -84,5 +84,9 @@ class ShapeEvidence:
     def place(self, plan: np.ndarray) -> Placement:
         """Describe each cell by its distances to the coupled landmarks."""
         root_scale = np.sqrt(self._proposal.scale)
-        joint = by_profiles(self.spaces, [self.profiles[0] / root_scale, self.profiles[1] * root_scale], plan)
+        joint = by_profiles(
+            self.spaces,
+            [self.landmark_distances[0] / root_scale, self.landmark_distances[1] * root_scale],
+            plan,
+        )
         return Placement(joint, follows_density=True, rivals=self.rivals, chance=self.solution.chance)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sgw._method.geometry.populations import population_weights
 from sgw._method.geometry.views import View
-from sgw._method.matching.priors import Hints, balanced_weights, forbidden
+from sgw._method.matching.priors import LandmarkPriors, balanced_weights, forbidden
 from sgw._method.matching.shape.coarse import CoarseShape
 from sgw._method.matching.shape.relaxed import RelaxedProblem
 from sgw._runtime.caching import cached_property
@@ -33,7 +33,7 @@ class Level:
 
     view: View
     groups: tuple[CoarseShape, CoarseShape]
-    hints: tuple[Hints, Hints]
+    hints: tuple[LandmarkPriors, LandmarkPriors]
     shares: tuple[np.ndarray, np.ndarray]  # groups x landmarks
     settings: Settings
 
@@ -42,7 +42,7 @@ class Level:
         cls,
         view: View,
         shapes: tuple[CoarseShape, CoarseShape],
-        hints: tuple[Hints, Hints],
+        hints: tuple[LandmarkPriors, LandmarkPriors],
         settings: Settings,
     ) -> Self:
         """Return the level at which each landmark is a group."""

@@ -14,21 +14,21 @@ from sgw._method.matching.features import FeatureEvidence
 from sgw._method.matching.inference import with_inferred_labels
 from sgw._method.matching.linked import LinkEvidence
 from sgw._method.matching.loop import Match, match
-from sgw._method.matching.priors import Hints, Priors, hints_from
+from sgw._method.matching.priors import LandmarkPriors, Priors, priors_of_landmarks
 from sgw._method.matching.shape.evidence import ShapeEvidence
 from sgw._settings import Settings
 from sgw._workflows.request import Request
 
 
 @dataclass(frozen=True)
-class Clues:
+class PairInputs:
     """What is known of the first side and a further one before they are matched."""
 
     spaces: tuple[Space, Space]
     units: tuple[float, float]
     priors: Priors
-    hints: tuple[Hints, Hints]
-    features: FeatureEvidence | None  # None if geometry alone decides
+    hints: tuple[LandmarkPriors, LandmarkPriors]
+    feature_evidence: FeatureEvidence | None  # None if geometry alone decides
 
     @classmethod
     def of(
@@ -41,9 +41,9 @@ class Clues:
         if embedding.mode != "geometry" or request.search == "gvc":
             priors = priors.with_roots_paired()
         # Many shared features say more of a cell than a few labels far from it do.
-        if embedding.is_apart and request.search == "mass":
+        if embedding.has_separate_spaces and request.search == "mass":
             priors = with_inferred_labels(priors, pair, settings)
-        hints = hints_from(priors, *pair, settings)
+        hints = priors_of_landmarks(priors, *pair, settings)
 
         features: FeatureEvidence | None = None
         if (loadings := embedding.loadings) is not None:
@@ -63,10 +63,16 @@ class Clues:
         evidence: Evidence
         if request.search == "gvc":
             evidence = CoverEvidence(
-                self.spaces, self.units, self.hints, self.priors.pairs, self.features, request.rho, settings
+                self.spaces,
+                self.units,
+                self.hints,
+                self.priors.pairs,
+                self.feature_evidence,
+                request.rho,
+                settings,
             )
         else:
-            evidence = self.features or ShapeEvidence(
+            evidence = self.feature_evidence or ShapeEvidence(
                 self.spaces, self.hints, settings, request.overlap.is_full, request.solution, rng
             )
         return match(self.spaces, evidence, self.priors, settings, rho=request.rho, overlap=request.overlap)

@@ -1,6 +1,6 @@
 """Let groups take turns, so that a rare one is drawn from as soon as a common one.
 
-A row's *turn* is any sort key: within its group, the rows of lower turn are drawn first.
+A row's *priority* is any sort key: within its group, the rows with the lowest are drawn first.
 """
 
 import numpy as np
@@ -11,9 +11,9 @@ def ranks_in_runs(groups: np.ndarray) -> np.ndarray:
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
-def first_of_each(groups: np.ndarray, turns: np.ndarray, n_per_group: int) -> np.ndarray:
-    """Return each group's `n_per_group` rows of lowest turn, ordered by group and then by turn."""
-    order = np.lexsort((turns, groups))
+def first_of_each(groups: np.ndarray, priorities: np.ndarray, n_per_group: int) -> np.ndarray:
+    """Return each group's `n_per_group` first rows, ordered by group and then by priority."""
+    order = np.lexsort((priorities, groups))
     return order[ranks_in_runs(groups[order]) < n_per_group]
 
 
