@@ -45,12 +45,8 @@ class Settings:
     # The intercept, and the slopes of `AnchoredSides.measures`; fitted by `benchmarks/fit_novelty.py`.
     novelty_weights: tuple[float, ...] = (-2.41, 1.99, 8.85, 130.85)
     n_draws: int = 2  # of landmarks, over which the evidence is averaged; more cost time and steady little
-    uncertain_from: float = (
-        0.25  # a matched cell with more is "uncertain": about one in six of the shared types
-    )
-    distance_only_cap: float = (
-        0.45  # the novelty that one line of evidence can give; a half would make a cell "new"
-    )
+    uncertain_from: float = 0.25  # a matched cell with more is "uncertain": one in six of the shared types
+    distance_only_cap: float = 0.45  # the most novelty without the markers; a half would make a cell "new"
     counterpart_share: float = 0.1  # of a population's size; fewer cells on the other side are strays
     min_anchor_weight: float = 0.1  # a shift that rests on less is shrunk towards zero
     min_shared_offset: float = 0.1  # of an offset's length, for other populations to count as sharing it

@@ -38,9 +38,7 @@ class FeatureEvidence:
     overlap: Overlap
     decoder: np.ndarray | None  # axes x features, if the axes were made from features
     chance: float = 0.0  # from 0 to 1; from a half on, the features agree no better than by chance
-    has_unfitted_space: ClassVar[bool] = (
-        True  # whether the space was made without a fit of one side to the other
-    )
+    has_unfitted_space: ClassVar[bool] = True  # made without a fit of one side to the other
 
     @classmethod
     def of(
