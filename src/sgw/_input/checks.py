@@ -1,13 +1,15 @@
 """Refusals that name the argument and the cure."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
 from sgw._input.objects import reopened
+
+Keys = str | Sequence[str | None] | None  # one key for all sides, or one for each
 
 KEYS_LISTED = 30  # the most that a message lists
 MAX_NAME_BYTES = 240  # .zarr makes a folder of each name

@@ -171,7 +171,8 @@ def _as_prepared(options: Options, arguments: Mapping[str, Any]) -> tuple[Option
     if reads_stored_values:
         reference = replace(reference, layer=layer, use_raw=use_raw)
         if layer is not None:  # so that whatever reads the result knows the layer too
-            sources = replace(sources, layer=[layer, _sources_of(options, QUERY).layer])
+            query_layer = checks.one_a_side(sources.layer, 2, "layer")[QUERY]
+            sources = replace(sources, layer=[layer, query_layer])
     return replace(options, sources=sources), reference, reads_stored_values
 
 

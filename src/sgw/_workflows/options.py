@@ -10,6 +10,7 @@ import pandas as pd
 
 from sgw._input import checks
 from sgw._input.cells import Cell, Landmarks, read_layouts
+from sgw._input.checks import Keys
 from sgw._input.scalars import positive, positive_integer
 from sgw._input.sides import Side
 from sgw._method.embedding.points import Sources
@@ -17,7 +18,6 @@ from sgw._method.geometry.layout import Layout
 from sgw._method.matching.problem import Search
 from sgw._settings import Settings, current
 
-Keys = str | Sequence[str | None] | None  # one key for all sides, or one for each
 LinkTable: TypeAlias = (
     pd.DataFrame | pd.Series | Mapping[str, str | Sequence[str]] | Sequence[str | Sequence[str | float]]
 )

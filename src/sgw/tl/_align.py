@@ -8,10 +8,11 @@ from anndata import AnnData
 
 from sgw._input import checks
 from sgw._input.cells import Cell, Landmarks
+from sgw._input.checks import Keys
 from sgw._input.sides import Queries
 from sgw._runtime.progress import reporting
 from sgw._workflows.alignment import align_objects
-from sgw._workflows.options import Keys, LinkTable, Options
+from sgw._workflows.options import LinkTable, Options
 
 
 @reporting("Reading the data")

@@ -39,11 +39,11 @@ Purpose = Literal["matching", "integrating", "merging"]
 class Sources:
     """The arguments that say what represents the cells, as the user gave them."""
 
-    use_rep: Any = None
-    joint_rep: Any = None
-    layer: Any = None
-    use_raw: Any = None
-    gene_symbols: Any = None
+    use_rep: checks.Keys = None
+    joint_rep: checks.Keys = None
+    layer: checks.Keys = None
+    use_raw: bool | None = None
+    gene_symbols: checks.Keys = None
     n_pcs: int | None = None
 
     def __post_init__(self) -> None:
