@@ -13,8 +13,9 @@ from sklearn.decomposition import PCA
 
 import sgw
 from sgw import _store
+from sgw._input.colours import UNMATCHED_COLOUR
 from sgw.pl import _components, _panels
-from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE, UNMATCHED_COLOUR
+from sgw.pl._colours import HIGHLIGHT, MATCHED, NO_VALUE
 from sgw.pl._tsne import tsne
 
 

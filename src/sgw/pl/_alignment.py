@@ -13,6 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import sparse
 
 from sgw import _store
+from sgw._input.colours import UNMATCHED_COLOUR
 from sgw._input.scalars import positive
 from sgw._input.sides import Queries
 from sgw.pl import _axes, _colours, _panels
@@ -125,12 +126,12 @@ def alignment(
         any_unmatched = False
         for end, panel, colours, has_match in zip(ends, panels, colouring.cells, matched, strict=True):
             if is_grey:
-                colours = np.where(has_match[:, None], colours, to_rgba(_colours.UNMATCHED_COLOUR))
+                colours = np.where(has_match[:, None], colours, to_rgba(UNMATCHED_COLOUR))
             if level == "cells":
                 enlarge_rare = may_grow and bool(colouring.palette)
                 is_dot = has_match | is_grey  # the others are crosses
                 _draw_cells(canvas, panel.points[is_dot], colours[is_dot], dots, enlarge_rare)
-                fill = _colours.UNMATCHED_COLOUR if is_grey else "white"
+                fill = UNMATCHED_COLOUR if is_grey else "white"
                 areas = _panels.outline_unmatched(canvas, panel.points, has_match, fill, dots, may_grow)
                 _draw_crosses(canvas, panel.points[~is_dot], colours[~is_dot], areas[~is_dot], dots)
                 any_unmatched |= not has_match.all()
@@ -284,7 +285,7 @@ def _draw_legend(
     elif any(values.isna().any() for values in drawn_values):
         entries["no value"] = _colours.NO_VALUE
     if unmatched_marker is not None:
-        entries["unmatched"] = _colours.UNMATCHED_COLOUR if unmatched_marker == "o" else "black"
+        entries["unmatched"] = UNMATCHED_COLOUR if unmatched_marker == "o" else "black"
     _axes.legend(
         ax,
         entries,

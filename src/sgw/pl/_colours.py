@@ -13,7 +13,7 @@ from matplotlib.colors import Colormap, Normalize, to_hex, to_rgba, to_rgba_arra
 
 from sgw import _store
 from sgw._input import checks
-from sgw._input.colours import UNMATCHED_COLOUR, scanpy_plotting, spelled, stored_colours
+from sgw._input.colours import scanpy_plotting, spelled, stored_colours
 from sgw._input.features import Features, gene_columns
 from sgw._input.labels import as_labels, holds_labels, label_name
 from sgw._input.objects import has_raw
@@ -22,7 +22,6 @@ from sgw._workflows.transfer.fields import transferred_name
 from sgw.pl._panels import for_each_side
 
 MATCHED = "#0072b2"  # blue
-UNMATCHED_COLOUR = UNMATCHED_COLOUR  # grey
 HIGHLIGHT = "#d55e00"  # vermilion
 NO_VALUE = "#37474f"  # dark slate
 MIN_SATURATION = 0.1  # a greyer colour would read as "unmatched"

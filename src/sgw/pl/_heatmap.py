@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from sgw.pl import _axes, _colours
+from sgw._input.colours import UNMATCHED_COLOUR
+from sgw.pl import _axes
 
 MAX_GROUPS = 200  # along one axis
 MAX_ANNOTATED = 300  # entries
@@ -54,7 +55,7 @@ def heatmap(
         axis.set_tick_params(length=6, width=min(9, 40 * entry_inches))
         for tick, name in zip(axis.get_major_ticks(), names, strict=False):
             _axes.disable_math(tick.label1)
-            tick.tick1line.set_markeredgecolor(palette.get(name, _colours.UNMATCHED_COLOUR))
+            tick.tick1line.set_markeredgecolor(palette.get(name, UNMATCHED_COLOUR))
     right, top = ax.secondary_yaxis("right").yaxis, ax.secondary_xaxis("top").xaxis
     for axis, sizes in ((right, row_marks.sizes), (top, column_marks.sizes)):
         texts = ["" if np.isnan(size) else f"{size:,.0f}" for size in sizes]

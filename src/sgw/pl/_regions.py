@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgba_array
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.colours import UNMATCHED_COLOUR
 from sgw._input.sides import Queries, Side
 from sgw.pl import _axes, _colours, _panels
 
@@ -106,9 +107,9 @@ def landmarks(
     dots = _axes.dot_style(max(len(panel.points) for panel in panels))
     rings = {"facecolors": "none", "edgecolors": _colours.HIGHLIGHT, "linewidths": 1, "gid": "landmarks"}
     for panel, (cells, weights) in zip(panels, side_landmarks, strict=True):
-        _panels.scatter(ax, panel.points, color=_colours.UNMATCHED_COLOUR, gid="cells", **dots)
+        _panels.scatter(ax, panel.points, color=UNMATCHED_COLOUR, gid="cells", **dots)
         _panels.scatter(ax, panel.points[cells], s=_panels.landmark_areas(weights), **rings)
-    _axes.legend(ax, {"cells": _colours.UNMATCHED_COLOUR, "landmarks": _colours.HIGHLIGHT}, position="below")
+    _axes.legend(ax, {"cells": UNMATCHED_COLOUR, "landmarks": _colours.HIGHLIGHT}, position="below")
     return _axes.finish(ax, show, save, "landmarks")
 
 

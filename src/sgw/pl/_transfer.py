@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from sgw import _store
 from sgw._input import checks
+from sgw._input.colours import UNMATCHED_COLOUR
 from sgw._input.labels import as_labels
 from sgw._input.sides import Queries, Side
 from sgw._workflows.transfer.fields import transferred_name
@@ -22,7 +23,7 @@ BAND_COLOURS = {
     "over 0.9": "#08519c",
     "0.7 to 0.9": "#6baed6",
     "under 0.7": "#e69f00",
-    "none": _colours.UNMATCHED_COLOUR,
+    "none": UNMATCHED_COLOUR,
 }
 
 
