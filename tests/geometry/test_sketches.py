@@ -49,32 +49,22 @@ def test_a_geometric_sketch_follows_area_and_not_density(sketch, seed):
 def test_the_packages_sketch_is_what_the_package_gives_when_called_plainly(seed):
     points = uneven_clusters(seed)[::5]
     picked = landmarks.by_geosketch(points, 50, np.random.RandomState(seed))
-    components = landmarks.principal_components(points, points.shape[1])
+    components = landmarks.principal_components(points, landmarks.N_SKETCHED_COMPONENTS)
     np.testing.assert_array_equal(picked, points[geosketch.gs(components, 50, seed=seed)])
 
 
-def gap_ratios(point_sets, quantile):
-    """Return the cells' mean distance to a landmark, and a quantile of it: ours over the package's."""
-
+@pytest.mark.parametrize("make_points", [blood, uneven_clusters, thinning_curve])
+def test_our_landmarks_cover_the_cells_as_well_as_the_packages(make_points):
     def gaps(seed, layout):
-        points = point_sets[seed].astype(np.float32)
+        """Return the mean and the 99th percentile of the cells' distances to their landmarks."""
+        points = make_points(seed).astype(np.float32)
         centres = build_space(points, layout, DEFAULTS, np.random.default_rng(seed)).centres
         distances = cdist(points, centres).min(axis=1)
-        return distances.mean(), np.quantile(distances, quantile)
+        return distances.mean(), np.quantile(distances, 0.99)
 
-    seeds = range(len(point_sets))
-    on_grid = np.mean([gaps(seed, Layout()) for seed in seeds], axis=0)
-    by_package = np.mean([gaps(seed, Layout(uses_geosketch_package=True)) for seed in seeds], axis=0)
-    return on_grid / by_package
-
-
-@pytest.mark.parametrize("make_points", [blood, uneven_clusters, thinning_curve])
-def test_our_landmarks_cover_the_cells_about_as_well_as_the_packages(make_points):
-    point_sets = [make_points(seed) for seed in range(3)]
-    leading = [landmarks.principal_components(points, landmarks.GRID_DIMENSIONS) for points in point_sets]
-    assert gap_ratios(leading, 0.99).max() < 1.1
-    # The grid does not see lone cells that stand out in later components alone. The package does.
-    assert gap_ratios(point_sets, 0.9).max() < 1.1
+    on_grid = np.mean([gaps(seed, Layout()) for seed in range(3)], axis=0)
+    by_package = np.mean([gaps(seed, Layout(uses_geosketch_package=True)) for seed in range(3)], axis=0)
+    assert (on_grid < 1.1 * by_package).all(), on_grid / by_package
 
 
 def test_the_package_serves_the_papers_pipeline_and_pp_landmarks_only(monkeypatch):

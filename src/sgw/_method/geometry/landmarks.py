@@ -17,8 +17,8 @@ from sgw._method.geometry.neighbors import settle
 from sgw._method.geometry.priorities import ranks_in_runs
 from sgw._runtime.warnings import ignoring
 
+N_SKETCHED_COMPONENTS = 8  # boxes along later principal components would be spent on lone outliers
 GRID_POINTS = 1_000  # the random points that the grid is laid over; `coverage` adds the groups that they miss
-GRID_DIMENSIONS = 8  # principal components; later ones are narrower than a box, but for lone outliers
 BOX_COUNT_TOLERANCE = 0.25  # the share by which the grid's number of boxes may miss that of the landmarks
 N_BISECTIONS = 30  # the most that the search for the side of a box takes
 K_MEANS_STEPS = 8  # enough to move a seed off an outlier
@@ -46,15 +46,14 @@ def by_geosketch(points: np.ndarray, n_landmarks: int, rng: np.random.Generator)
         "sys": SimpleNamespace(stderr=io.StringIO()),
     }
     sketch = FunctionType(gs_gap.__code__, gs_gap.__globals__ | replaced, argdefs=gs_gap.__defaults__)
-    # Its boxes lie along the axes, which it expects to be principal components.
-    components = principal_components(points, points.shape[1])
+    components = principal_components(points, N_SKETCHED_COMPONENTS)
     return points[sketch(components, n_landmarks, max_iter=N_BISECTIONS)]
 
 
 def by_grid_sketch(points: np.ndarray, n_landmarks: int, rng: np.random.Generator) -> np.ndarray:
     """Return a geometric sketch whose boxes are those of a regular grid, which needs no loop over cells."""
     rows = rng.permutation(len(points))[: max(GRID_POINTS, 2 * n_landmarks)]
-    boxes = _grid_boxes(principal_components(points[rows], GRID_DIMENSIONS), n_landmarks, rng)
+    boxes = _grid_boxes(principal_components(points[rows], N_SKETCHED_COMPONENTS), n_landmarks, rng)
     by_box = np.argsort(boxes, kind="stable")
     # Every box gives its first cell, in random order, before any gives its second.
     priorities = ranks_in_runs(boxes[by_box]) + rng.random(len(boxes))
