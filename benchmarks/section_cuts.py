@@ -68,10 +68,10 @@ def dealt(file, name, kept, change=None, *, folder, seed) -> Sections:
     """Deal a section's cells into two, and keep a share of each from opposite ends."""
     adata, rng = _section(folder, file, name), np.random.default_rng([seed, 7])
     places = np.asarray(adata.obsm["spatial"], float)
-    along, was_stored_first = places @ rng.normal(size=2), rng.random(adata.n_obs) < 0.5
+    along, is_first = places @ rng.normal(size=2), rng.random(adata.n_obs) < 0.5
     masks = (
-        was_stored_first & (along <= np.quantile(along, kept)),
-        ~was_stored_first & (along >= np.quantile(along, 1 - kept)),
+        is_first & (along <= np.quantile(along, kept)),
+        ~is_first & (along >= np.quantile(along, 1 - kept)),
     )
     reference, query = (adata[mask].copy() for mask in masks)
     truth = places[masks[1]]

@@ -99,10 +99,10 @@ def test_mouse_alpha_cells_are_found_when_the_human_reference_has_none(cuts):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_staggered_course_runs_the_right_way_or_is_flagged(cuts, seed):
     adata = cuts.load(DATA, "pancreas_endocrinogenesis")
-    ranks, was_stored_first = adata.obs["pseudotime"].rank(pct=True), np.arange(adata.n_obs) % 2 == 0
+    ranks, is_first = adata.obs["pseudotime"].rank(pct=True), np.arange(adata.n_obs) % 2 == 0
     genes = np.arange(adata.n_vars) % 2 == 0
-    reference = adata[was_stored_first & (ranks < 0.75)].copy()[:, genes].copy()
-    query = adata[~was_stored_first & (ranks > 0.25)].copy()[:, ~genes].copy()
+    reference = adata[is_first & (ranks < 0.75)].copy()[:, genes].copy()
+    query = adata[~is_first & (ranks > 0.25)].copy()[:, ~genes].copy()
     align_quietly(reference, query, shared_features=False, rng=seed)
     sgw.tl.transfer(reference, query, obs="pseudotime")
     assert query.obs["pseudotime_sgw"].corr(query.obs["pseudotime"]) > 0 or query.uns["sgw"]["ambiguous"]
@@ -207,8 +207,8 @@ def test_peaks_beside_the_genes_are_no_change(cuts):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_genes_turned_down_late_in_a_course_lead_the_trends(cuts, name, seed):
     adata, rng = cuts.load(DATA, name, counts=False), np.random.default_rng(seed)
-    was_stored_first = rng.random(adata.n_obs) < 0.5
-    reference, query = sgw.tl.align(adata[was_stored_first], adata[~was_stored_first], copy=True)
+    is_first = rng.random(adata.n_obs) < 0.5
+    reference, query = sgw.tl.align(adata[is_first], adata[~is_first], copy=True)
     assert sgw.get.trends(reference, query, time="pseudotime")["effect"].max() < 0.75
 
     counts = sparse.csr_matrix(query.X).toarray().astype(int)
