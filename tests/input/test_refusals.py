@@ -21,7 +21,7 @@ def objects():
         adata.obsm["X_emb"] = np.random.default_rng(0).normal(size=(50, width))
         adata.obsm["words"] = np.full((50, 2), "a")
         adata.obsm["flat"] = np.ones((50, 2))
-        adata.obs["own"] = f"only {width}"
+        adata.obs["unshared"] = f"only {width}"
     second.obsm["holed"] = first.obsm["holed"] = np.where(np.eye(50, 2), np.inf, 1)
     first.uns["taken"], first.uns["array"] = {"mine": 1}, np.arange(3)
     return first, second
@@ -46,9 +46,11 @@ def objects():
         ({"n_landmarks": 1}, "`n_landmarks` gives"),
         ({"downsample": "random"}, "`downsample` is 'random'"),
         ({"landmarks": "kind"}, "not boolean"),
+        ({"landmarks": "sgw_landmark"}, "Call `sgw.pp.landmarks` first"),
+        ({"landmarks": 20}, "pass `n_landmarks=20`"),
         ({"landmarks": ([0, 1, 2], [0, 1, 50])}, "`landmarks` has a position outside `adata2`"),
         ({"labels": "type"}, "`labels` names 'type'.*'kind'"),
-        ({"labels": "own"}, "no label in common"),
+        ({"labels": "unshared"}, "no label in common"),
         ({"roots": "s1c0"}, r"`roots` holds 's1c0'"),
         ({"roots": ("s1c0", "s1c0")}, r"`roots` names 's1c0'.*adata2.obs_names"),
         ({"pairs": [(0, 1, 2)]}, "`pairs` holds"),
@@ -108,7 +110,7 @@ def test_bad_batches(objects):
     first, _ = objects
     first.obs["gaps"] = first.obs["kind"].where(first.obs["kind"] != "B")
     for options, message in [
-        ({"batch_key": "own"}, "holds 1 batch"),
+        ({"batch_key": "unshared"}, "holds 1 batch"),
         ({"batch_key": "gaps"}, "10 cells have no batch"),
         ({"batch_key": "kind", "reference": "Z"}, "`reference` names 'Z'.*'A', 'B'"),
     ]:

@@ -30,11 +30,11 @@ def test_given_geodesics_are_the_ones_used_and_stale_ones_are_refused():
     first, second = uneven_blobs(0), uneven_blobs(1)
     for adata in (first, second):
         points = adata.obsm["X_emb"]
-        adata.obsm["own"] = np.linalg.norm(points[:, None] - points, axis=2)
-    sgw.tl.align(first, second, use_rep="X_emb", geodesics="own")
+        adata.obsm["straight"] = np.linalg.norm(points[:, None] - points, axis=2)
+    sgw.tl.align(first, second, use_rep="X_emb", geodesics="straight")
     stored = first.uns["sgw"]["landmark_distances"]["first"]
     np.testing.assert_allclose(
-        stored / stored.mean(), first.obsm["own"] / first.obsm["own"].mean(), atol=1e-5
+        stored / stored.mean(), first.obsm["straight"] / first.obsm["straight"].mean(), atol=1e-5
     )
     with pytest.raises(ValueError, match=r"call `sgw.pp.geodesics` again"):
-        sgw.tl.align(first[1:], second, use_rep="X_emb", geodesics="own")
+        sgw.tl.align(first[1:], second, use_rep="X_emb", geodesics="straight")

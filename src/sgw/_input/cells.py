@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,6 +90,8 @@ def read_layouts(
     sides: list[Side], layout: Layout, landmarks: Landmarks | None, geodesics: Any
 ) -> list[Layout]:
     """Add each side's given landmarks to a layout, and refuse at once a number that cannot be solved."""
+    if isinstance(landmarks, Integral):
+        raise TypeError(f"`landmarks` names cells. For their number, pass `n_landmarks={landmarks}`.")
     is_one_object = len({id(side.adata) for side in sides}) == 1
     repeated = [landmarks] * len(sides) if landmarks is not None and is_one_object else landmarks
     landmarks_by_side = checks.one_a_side(repeated, len(sides), "landmarks")
@@ -132,6 +135,11 @@ def _check_neighbors(n_neighbors: int | None, side: Side) -> None:
 def _read_landmarks(side: Side, landmarks: Any) -> np.ndarray:
     if not isinstance(landmarks, str):
         return np.flatnonzero(np.isin(side.rows, find_rows(side, landmarks, "landmarks")))
+    if landmarks not in side.adata.obs.columns:
+        raise checks.MissingKeyError(
+            f"`landmarks` names {landmarks!r}, which is not in `{side.argument}.obs`. Call "
+            "`sgw.pp.landmarks` first, or pass a column of True and False."
+        )
     flags = side.column(landmarks, "landmarks")
     if not pd.api.types.is_bool_dtype(flags):
         raise TypeError(

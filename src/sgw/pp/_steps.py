@@ -92,8 +92,9 @@ def geodesics(
 
     Returns
     -------
-    `None`. The object gains `.obsm["sgw_geodesics"]`, with a column for each landmark in row order. The mean
-    distance is about 1, and :doc:`/method` defines it. An all-zero cell gets the largest distance.
+    `None`. The object gains `.obsm["sgw_geodesics"]`, with a column for each landmark in row order. Each is a
+    blend of three distances: hops in the neighbour graph, the length of the path, and the straight line. The
+    mean is about 1, and an all-zero cell gets the largest distance.
 
     Examples
     --------

@@ -136,6 +136,7 @@ def align(
         a side.
     landmarks
         Your own: a boolean column of `.obs`, or for each object its cells by name, position or mask.
+        With them, or with `geodesics`, `n_landmarks` and `downsample` play no part.
     geodesics
         A key of `.obsm` written by :func:`sgw.pp.geodesics`, to reuse with its landmarks.
     n_neighbors

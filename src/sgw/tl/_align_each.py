@@ -50,7 +50,7 @@ def align_each(
     if call.arguments["reference"] is not None or call.arguments["copy"]:
         raise ValueError("`align_each` takes neither `reference` nor `copy`. Leave them out.")
     if isinstance(queries, AnnData | str | dict) or not isinstance(queries, Iterable):
-        raise TypeError(f"`queries` is a {type(queries).__name__}. Pass a list or a generator of objects.")
+        raise TypeError(f"`queries` is one {type(queries).__name__}. Pass a list or a generator of objects.")
     key = checks.storage_key(call.arguments["key_added"], "key_added")
     checks.writable(checks.annotated_data(adata1, "adata1"), "adata1")
     mapper = Mapper.of(adata1, Options.read(call.arguments))
