@@ -80,6 +80,7 @@ def report(runs: pd.DataFrame) -> None:
     ):
         show(title, runs.pivot_table(value, "method", "family", sort=False))
     held_out = runs["data"].isin(HELD_OUT).rename("held out")
+    show("On the data sets held out, and the others", runs.pivot_table("score", held_out, "method"))
     show("By data set", runs.pivot_table("score", [held_out, "data"], "method"))
     show("By task, with the rarest", runs.pivot_table("every type", ["family", "task"], "method", sort=False))
     show("By task", runs.pivot_table("score", ["family", "task"], "method", sort=False))
