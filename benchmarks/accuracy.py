@@ -18,6 +18,8 @@ from joblib import Parallel, delayed
 
 import sgw
 
+NOTABLE_CHANGE = 0.02
+
 
 def with_sgw(changes, cut) -> dict:
     with ablations.applied(changes) as options:
@@ -98,6 +100,20 @@ def report(runs: pd.DataFrame) -> None:
     show("Flagged as ambiguous, by score", flags.agg(["sum", "size"]))
 
 
+def report_ablations(runs: pd.DataFrame) -> None:
+    """Show how the tasks' scores change when each ingredient is turned off."""
+    for by_shape, group in runs.groupby("by_shape"):
+        scores = group.pivot_table("score", ["family", "task"], "method", sort=False)
+        changes = scores.drop(columns="sgw").sub(scores["sgw"], axis=0)
+        summary = {
+            "tasks": changes.count(),
+            "mean change": changes.mean(),
+            f"worse by {NOTABLE_CHANGE}": (changes < -NOTABLE_CHANGE).sum(),
+            f"better by {NOTABLE_CHANGE}": (changes > NOTABLE_CHANGE).sum(),
+        }
+        show("Beside sgw, by shape" if by_shape else "Beside sgw, with features", pd.DataFrame(summary))
+
+
 def report_nudges(runs: pd.DataFrame) -> None:
     """Show the cliffs, and what tuning would gain on a data set that had no say in it."""
     for _, group in runs.groupby("by_shape"):
@@ -134,6 +150,8 @@ def main() -> None:
         report_nudges(runs)
     else:
         report(runs)
+    if "ablations" in args.extras:
+        report_ablations(runs)
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def test_later_neurons_are_labelled_as_far_as_the_reference_reaches(cuts):
         assert is_right[is_reached].mean() > 0.85
 
 
-@pytest.mark.xfail(reason="a close call at one `rng` in five: see docs/limits.md", raises=AssertionError)
+@pytest.mark.xfail(reason="a close call at some values of `rng`: see docs/limits.md", raises=AssertionError)
 def test_mouse_alpha_cells_are_found_when_the_human_reference_has_none(cuts):
     cut = cuts.batches("pancreas_species", ("human", "mouse"), cuts.without("alpha"), folder=DATA, seed=0)
     shares = [labels.notna().groupby(cut.truth, observed=True).mean() for labels in labels_by_seed(cut)]
