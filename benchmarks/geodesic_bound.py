@@ -30,7 +30,7 @@ RHO_MULTIPLES = (2, 1, 0.7)  # of the typical pair's worst distortion
 
 def landmark_geodesics(space) -> np.ndarray:
     """Return the shortest paths between landmarks, with a mean of 1. The graph is the side's own."""
-    sources = np.searchsorted(space.subsample, space.landmarks)
+    sources = space.landmarks_in_subsample
     lengths = shortest_paths(sources, space.graph)[sources]
     lengths = (lengths + lengths.T) / 2
     return lengths / lengths.mean()

@@ -120,6 +120,11 @@ class Matrix:
         for _, tile, values in results:
             yield tile.cells, within(columns, tile.columns)[0], values
 
+    def read_sparse_rows(self, rows: np.ndarray) -> sparse.csr_matrix:
+        """Do `read_sparse` for distinct rows of the object, in any order. A file gives them only sorted."""
+        ranks = np.argsort(np.argsort(rows))
+        return self.only(np.sort(rows)).read_sparse()[ranks]
+
     def read_sparse(self) -> sparse.csr_matrix:
         """Return all columns in float32, NaN included."""
         bands: dict[int, list[sparse.csr_matrix]] = {}

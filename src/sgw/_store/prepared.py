@@ -8,7 +8,6 @@ cell that stands for it, and its *number* is its id less the first id. As stored
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -224,7 +223,5 @@ def checksum(source: Features | Matrix, rows_by_id: np.ndarray) -> str:
     """Hash the names of the features, and the values of the cells with the lowest ids."""
     matrix = source.matrix if isinstance(source, Features) else source
     names = list(map(str, source.var.index)) if isinstance(source, Features) else matrix.shape[1]
-    checked_rows = rows_by_id[:CELLS_CHECKED]
-    ranks = np.argsort(np.argsort(checked_rows))  # a matrix gives its rows only in order
-    values = dense(replace(matrix, rows=np.sort(checked_rows)).read_sparse())[ranks]
+    values = dense(matrix.read_sparse_rows(rows_by_id[:CELLS_CHECKED]))
     return hashlib.sha256(repr(names).encode() + np.nan_to_num(values).tobytes()).hexdigest()

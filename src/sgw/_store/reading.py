@@ -256,6 +256,11 @@ class Pairing:
         return self._oriented(np.asarray(self.first.record["landmark_coupling"]))
 
     @property
+    def remaining_landmark_coupling(self) -> np.ndarray:
+        """The same, with zeros for the landmarks whose cells have been removed since."""
+        return self.landmark_coupling * np.outer(self.first.landmarks >= 0, self.second.landmarks >= 0)
+
+    @property
     def problem(self) -> LandmarkProblem:
         """The sGW problem that the landmark coupling solves."""
         record = self.first.record

@@ -40,11 +40,8 @@ class _CellResults:
 
     @classmethod
     def of(cls, rows: np.ndarray, graph: sparse.csr_matrix, records: list[Any], slot: str) -> "_CellResults":
-        """Sum up one side of some pairs: its mean mass, its least novelty, and its best status."""
-        partner_axis = 1 - SLOTS.index(slot)
-        mass = np.mean([record["coupling"].sum(axis=partner_axis).A1 for record in records], axis=0)
-        novelty = np.min([record["novelty"][slot] for record in records], axis=0)
-        status = np.min([record["status"][slot] for record in records], axis=0)
+        """Sum up one side of some pairs."""
+        mass, novelty, status = _over_partners(records, slot)
         population = population_column(records[0], slot)
         if len(records) > 1:  # each partner leaves other populations out
             population = population.set_categories([])
@@ -57,6 +54,15 @@ class _CellResults:
             population=population,
             graph=graph,
         )
+
+
+def _over_partners(records: list[Any], slot: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each cell's mean mass, least novelty and best status, over the pairs that its side is in."""
+    partner_axis = 1 - SLOTS.index(slot)
+    mass = np.mean([record["coupling"].sum(axis=partner_axis).A1 for record in records], axis=0)
+    novelty = np.min([record["novelty"][slot] for record in records], axis=0)
+    status = np.min([record["status"][slot] for record in records], axis=0)
+    return mass, novelty, status
 
 
 def check_destinations(objects: Mapping[str, AnnData], key: str, copy: bool) -> None:
@@ -133,11 +139,10 @@ def _reference_columns(
 
     A cell that was not kept has no mass, and takes the other values from the kept cell that stands for it.
     """
-    kept_masses = np.mean([record["coupling"].sum(axis=1).A1 for record in records], axis=0)[cells]
-    kept_novelties = np.min([record["novelty"]["first"] for record in records], axis=0)[cells]
+    summaries = _over_partners(records, "first")
+    kept_masses, kept_novelties, kept_statuses = (values[cells] for values in summaries)
     mass = np.zeros(len(hosts))
     mass[rows] = kept_masses
-    kept_statuses = np.min([record["status"]["first"] for record in records], axis=0)[cells]
     # The appended values are those of cells whose host is -1.
     return {
         "matched": np.append(kept_masses > 0, False)[hosts],

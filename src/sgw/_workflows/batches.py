@@ -46,9 +46,7 @@ class Batches:
     embedding: Embedding
     spaces: list[Space]
     pool: Pool
-    pool_summaries: list[
-        _store.Summary
-    ]  # for each batch, what is stored of the pool that it was matched with
+    pool_summaries: list[_store.Summary]  # for each batch, of the pool that it was matched with
     matches: list[Match]  # their couplings have a row for each of the pool's cells of other batches
     stays_apart: np.ndarray  # whether each looks sorted, and lies too far from its matches to be moved
     merged: list[np.ndarray]  # the points without batch effects

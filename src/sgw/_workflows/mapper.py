@@ -110,8 +110,7 @@ class Mapper:
         features = _features(side, sources, options, REFERENCE)
         values = reference.values
         if features is not None and values is None:
-            rows = np.sort(reference.kept)
-            values = features.among(rows).matrix.read_sparse()[np.searchsorted(rows, reference.kept)]
+            values = features.matrix.read_sparse_rows(reference.kept)
         kept_side = replace(side, rows=reference.kept)
         kept_side = _extracted(kept_side, values if features else None, features, options, REFERENCE)
         with one_blas_thread():

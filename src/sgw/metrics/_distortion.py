@@ -40,8 +40,7 @@ def distortion(adata1: AnnData, adata2: Queries | None = None, *, key: str = "sg
     """
     loss = squared_mass = 0.0
     for pairing in _store.load(adata1, adata2, key):
-        both_remain = np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
-        plan = pairing.landmark_coupling * both_remain
+        plan = pairing.remaining_landmark_coupling
         D1, D2 = pairing.problem.D1.astype(float), pairing.problem.D2.astype(float)
         p, q = plan.sum(axis=1), plan.sum(axis=0)
         # The Gromov-Wasserstein loss with its square expanded, in terms of the marginals p and q.

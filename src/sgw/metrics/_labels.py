@@ -11,7 +11,7 @@ from sgw._input import checks
 from sgw._input.sides import Queries
 from sgw._settings import current
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.classify import class_balanced_votes
+from sgw._workflows.transfer.classify import default_votes
 
 
 def label_accuracy(
@@ -67,10 +67,7 @@ def _are_right(pairing: _store.Pairing, first_labels: pd.Categorical, column: st
     """Tell, for each cell of the second side that has a true label, if it got it or was rightly unmatched."""
     truth = pairing.second.side.column(column, "labels")
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
-    if pairing.vote == "plain":
-        votes = carrier.votes(first_labels.codes, len(first_labels.categories))
-    else:
-        votes = class_balanced_votes(pairing, first_labels.codes, len(first_labels.categories), current())
+    votes = default_votes(pairing, first_labels.codes, len(first_labels.categories), current())
     predicted_codes = carrier.winners(votes, first_labels)[0].codes
     true_codes = first_labels.categories.astype(object).get_indexer(truth.astype(object))
     is_right = np.where(true_codes >= 0, predicted_codes == true_codes, ~pairing.is_matched)

@@ -167,8 +167,8 @@ def _check_options(level: Any, legend_loc: Any, n_lines: Any, size: Any) -> None
 def _landmarks_as_cells(pairing: _store.Pairing) -> sparse.csr_matrix:
     """Put the coupling of the remaining landmarks at the rows and columns of their cells."""
     first, second = pairing.first.landmarks, pairing.second.landmarks
-    plan = pairing.landmark_coupling
-    rows, columns = np.nonzero(plan * np.outer(first >= 0, second >= 0))
+    plan = pairing.remaining_landmark_coupling
+    rows, columns = np.nonzero(plan)
     shape = len(pairing.first.cells), len(pairing.second.cells)
     return sparse.csr_matrix((plan[rows, columns], (first[rows], second[columns])), shape)
 

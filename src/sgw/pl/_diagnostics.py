@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sgw import _store
 from sgw._input.sides import Queries
+from sgw._method.matching.problem import sampled_matches
 from sgw.pl import _axes, _colours, _panels
 
 MATCHES_DRAWN = 120  # each pair of matches gives one point
@@ -76,12 +77,11 @@ def distances(
 
 
 def _paired_distances(pairing: _store.Pairing) -> np.ndarray:
-    """Sample the landmarks' matches by mass (systematic sampling). Return distances, as pairs x 2 sides."""
-    plan = pairing.landmark_coupling * np.outer(pairing.first.landmarks >= 0, pairing.second.landmarks >= 0)
+    """Sample the landmarks' matches by mass. Return distances, as pairs x 2 sides."""
+    plan = pairing.remaining_landmark_coupling
     if not plan.any():
         return np.zeros((0, 2))
-    quantiles = (np.arange(MATCHES_DRAWN) + 0.5) / MATCHES_DRAWN
-    drawn = np.unique(np.searchsorted(np.cumsum(plan) / plan.sum(), quantiles))
+    drawn = np.unique(sampled_matches(plan, MATCHES_DRAWN))
     rows, columns = np.unravel_index(drawn, plan.shape)
     i, j = np.triu_indices(len(drawn), 1)
     problem = pairing.problem

@@ -69,14 +69,14 @@ def export_reference(
     values, var = None, None
     if joint_rep is None or has_features(atlas):
         features = choose_features([atlas], [None], [arguments.get("layer")], arguments.get("use_raw"))[0]
-        values = _read_rows(features.matrix, kept_rows) if reference.values is None else reference.values
+        values = features.matrix.read_sparse_rows(kept_rows) if reference.values is None else reference.values
         values = _compact(values)
         var = features.var.copy()
     with _store.quietly():
         exported = AnnData(values, labels.iloc[kept_rows].set_axis(pd.Index(adata.obs_names)[kept_rows]), var)
     for key in (joint_rep, "X_umap" if umap else None):
         if key is not None and key in adata.obsm:
-            exported.obsm[key] = _read_rows(Matrix.of_embedding(atlas, key, "obsm"), kept_rows).toarray()
+            exported.obsm[key] = Matrix.of_embedding(atlas, key, "obsm").read_sparse_rows(kept_rows).toarray()
     for column in columns:
         _keep_colours(exported, adata, column)
 
@@ -88,12 +88,6 @@ def export_reference(
         exported.obsm["X_umap"] = umap_of(exported.obsm["X_sgw_prepared"])
     say(f"exported a reference. {contents}")
     return exported
-
-
-def _read_rows(matrix: Matrix, rows: np.ndarray) -> sparse.csr_matrix:
-    """Read rows in their stored order, and return them in the order asked for."""
-    ranks = np.argsort(np.argsort(rows))
-    return matrix.only(np.sort(rows)).read_sparse()[ranks]
 
 
 def _compact(values: sparse.csr_matrix) -> sparse.csr_matrix:

@@ -47,9 +47,8 @@ def same_across_samples(distances: np.ndarray, samples: np.ndarray) -> np.ndarra
     """Give one number to populations of different samples whose distances are under 1 on average."""
     if len(np.unique(samples)) < 2:
         return np.arange(len(samples))
-    distances = np.where(
-        np.equal.outer(samples, samples), UNJOINABLE_DISTANCE, distances
-    )  # never join within a sample
+    # Populations of one sample are never joined.
+    distances = np.where(np.equal.outer(samples, samples), UNJOINABLE_DISTANCE, distances)
     tree = linkage(distances[np.triu_indices(len(samples), 1)], "average")
     return pd.factorize(fcluster(tree, 1, "distance"))[0]
 

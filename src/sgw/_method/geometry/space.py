@@ -48,6 +48,11 @@ class Space:
         return int(self.graph_neighbors.rows.shape[1])
 
     @property
+    def landmarks_in_subsample(self) -> np.ndarray:
+        """The position of each landmark's cell in the subsample, and so its node in the graph."""
+        return np.searchsorted(self.subsample, self.landmarks)
+
+    @property
     def landmark_of_sampled(self) -> np.ndarray:
         """The landmark that stands for each cell of the subsample."""
         return self.landmark_of_cell[self.subsample]
@@ -92,7 +97,7 @@ class Space:
     def landmark_distances(self) -> np.ndarray:
         """Subsample x landmarks: the user's distances or the blended ones, about 1 between average cells."""
         if self.layout.geodesics is None:
-            sources = np.searchsorted(self.subsample, self.landmarks)
+            sources = self.landmarks_in_subsample
             sampled = self.points[self.subsample]
             distances = geodesics.blended_distances(sources, self.centres, sampled, self.graph, self.settings)
         else:

@@ -78,11 +78,11 @@ def _geodesics(space: Space, unit: float) -> np.ndarray:
     """Return sample x landmarks, in the units of the input."""
     if space.layout.geodesics is not None:
         return space.layout.geodesics[space.subsample].astype(float)
-    return unit * shortest_paths(np.searchsorted(space.subsample, space.landmarks), space.graph.astype(float))
+    return unit * shortest_paths(space.landmarks_in_subsample, space.graph.astype(float))
 
 
 def _between_landmarks(space: Space, geodesics: np.ndarray) -> np.ndarray:
-    distances = geodesics[np.searchsorted(space.subsample, space.landmarks)]
+    distances = geodesics[space.landmarks_in_subsample]
     return (distances + distances.T) / 2
 
 

@@ -62,11 +62,9 @@ class FeatureEvidence:
             all_pairs = np.ones([len(space.landmarks) for space in redrawn], bool)
             return _compare(redrawn, noise, all_pairs, ~all_pairs, overlap, settings)
 
-        if not permitted.any():
+        if not permitted.any():  # all are new
             draws = [compare(None)]
-            side_verdicts = [
-                NoveltyScores(*np.ones((2, len(space.landmarks)))) for space in spaces
-            ]  # all are new
+            side_verdicts = [NoveltyScores(*np.ones((2, len(space.landmarks)))) for space in spaces]
         else:
             # Known pairs and labels are tied to these landmarks, and stabilise the verdict without redraws.
             has_hints = known_pairs.any() or not permitted.all()

@@ -56,9 +56,7 @@ def priors_of_landmarks(
     ):
         counts = np.zeros((len(space.landmarks), n_classes))
         np.add.at(counts, (space.landmark_of_cell[codes >= 0], codes[codes >= 0]), 1)
-        holds_pair = (
-            np.arange(len(counts))[:, None] == space.landmark_of_cell[cells]
-        )  # landmarks x known pairs
+        holds_pair = np.arange(len(counts))[:, None] == space.landmark_of_cell[cells]  # landmarks x pairs
         ties = np.hstack([holds_pair, counts[:, shared_codes[shared_codes >= 0]]])
         probabilities = _class_probabilities(space, counts, settings)
         hints.append(LandmarkPriors(ties / ties.sum(axis=0), probabilities, _ages(space, roots)))

@@ -61,8 +61,7 @@ class LandmarkProblem:
         """Return the distortion between every two of some matches, spread evenly over the plan's mass."""
         if not plan.any():
             return np.zeros((1, 1))
-        quantiles = (np.arange(N_MEASURED_MATCHES) + 0.5) / N_MEASURED_MATCHES
-        matches = np.unravel_index(np.searchsorted(np.cumsum(plan) / plan.sum(), quantiles), plan.shape)
+        matches = np.unravel_index(sampled_matches(plan, N_MEASURED_MATCHES), plan.shape)
         return self._between(matches, matches)
 
     def worst_distortions(self, pairs: np.ndarray, against: np.ndarray) -> np.ndarray:
@@ -89,6 +88,12 @@ class LandmarkProblem:
         is_required = is_strongest & known_pairs
         required_rho = self.worst_distortions(is_required, is_strongest).max() if is_required.any() else 0
         return max(float(np.quantile(worst, TOLERATED_SHARE)), float(required_rho), MIN_RHO * self.unit)
+
+
+def sampled_matches(plan: np.ndarray, n_matches: int) -> np.ndarray:
+    """Return flat indices that are spread evenly over a plan's mass (systematic sampling), with repeats."""
+    quantiles = (np.arange(n_matches) + 0.5) / n_matches
+    return np.searchsorted(np.cumsum(plan) / plan.sum(), quantiles)
 
 
 def within_weights(plan: np.ndarray, row_weights: np.ndarray, column_weights: np.ndarray) -> np.ndarray:

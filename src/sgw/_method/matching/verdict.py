@@ -57,15 +57,14 @@ def verdicts(draws: list[AnchoredSides], decoder: np.ndarray | None) -> list[Nov
 
     def verdict_of(side: int) -> NoveltyScores:
         # The draws have different landmarks but one sample of cells, so they are combined cell by cell.
-        sample = spaces[side].subsample
         distance_grades, marker_grades = [], []  # draws x sampled cells
         for draw, evidence in zip(draws, evidence_by_draw, strict=True):
-            members = draw.spaces[side].landmark_of_cell[sample]
+            members = draw.spaces[side].landmark_of_sampled
             distance_grades.append(evidence[side].p_no_counterpart[members])
             marker_grades.append(_by_markers(draw, evidence, side, is_small_panel, are_unrelated)[members])
         # Markers count as lacking only if every draw finds so; otherwise the population is uncertain.
         cell_grades = np.column_stack([np.mean(distance_grades, axis=0), np.min(marker_grades, axis=0)])
-        p_no_counterpart, by_markers = means_by_label(cell_grades, spaces[side].landmark_of_cell[sample]).T
+        p_no_counterpart, by_markers = means_by_label(cell_grades, spaces[side].landmark_of_sampled).T
         return NoveltyScores(
             np.minimum(p_no_counterpart, MAX_NOVELTY), np.maximum(by_markers, settings.distance_only_cap)
         )

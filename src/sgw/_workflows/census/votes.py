@@ -14,7 +14,7 @@ from sgw._method.geometry.neighbors import nearest
 from sgw._settings import Settings
 from sgw._workflows.census.groups import Groups
 from sgw._workflows.transfer.carry import Carrier
-from sgw._workflows.transfer.classify import calibrated, class_balanced_votes
+from sgw._workflows.transfer.classify import calibrated, default_votes
 
 MIN_RELATIVE_WEIGHT = 0.5  # of the median: a lighter cell lies beside the labelled cells, not among them
 
@@ -35,10 +35,7 @@ def vote(pairing: _store.Pairing, groups: Groups, settings: Settings) -> Votes:
     carrier = Carrier(pairing.plan.T, pairing.second.certainty)
     voter_codes = groups.labels.codes[pairing.first.side.rows].astype(int)
     n_groups = len(groups.names)
-    if pairing.vote == "plain":
-        shares = carrier.votes(voter_codes, n_groups)
-    else:
-        shares = class_balanced_votes(pairing, voter_codes, n_groups, settings)
+    shares = default_votes(pairing, voter_codes, n_groups, settings)
     winners, confidences = carrier.winners(shares, groups.labels)
     codes = winners.codes.astype(int)
     weights = shares @ np.ones(n_groups)  # the share of each cell's matches that have a label

@@ -31,6 +31,15 @@ MAX_CELLS_FOR_COVARIANCE = 100_000  # more are thinned evenly
 MIN_PROBABILITY = 1e-3  # smaller ones are dropped, which keeps the votes sparse
 
 
+def default_votes(
+    pairing: _store.Pairing, codes: np.ndarray, n_classes: int, settings: Settings
+) -> sparse.csr_matrix:
+    """Return `class_balanced_votes`, or plain ones for a result that was stored with the plain vote."""
+    if pairing.vote == "plain":
+        return Carrier(pairing.plan.T, pairing.second.certainty).votes(codes, n_classes)
+    return class_balanced_votes(pairing, codes, n_classes, settings)
+
+
 def class_balanced_votes(
     pairing: _store.Pairing, codes: np.ndarray, n_classes: int, settings: Settings
 ) -> sparse.csr_matrix:
